@@ -25,6 +25,8 @@ class Format(Struct, frozen=True):
     magic: bytes | None = None  # and so is a file that starts with this
     schemes: tuple[str, ...] = ()
     options: tuple[str, ...] = ()
+    # False where the mode of the store is only that of its top entry, copied from elsewhere.
+    heeds_write_protection: bool = True
 
     @property
     def backend(self) -> Backend:
@@ -49,7 +51,7 @@ FORMATS = (
         (".bcolz-store.json", "meta/sizes", "meta/storage", "__rootdirs__"),
         options=("layout",),
     ),
-    Format("dir", ".zarr"),
+    Format("dir", ".zarr", heeds_write_protection=False),
 )
 BY_NAME = {each.name: each for each in FORMATS}
 _URL = re.compile(r"(flux):|([a-z][a-z0-9+]+)://")
@@ -126,8 +128,7 @@ def open_store(location: str, options: Options, format: str | None = None) -> St
         )
     chosen = by_name(format) if format else recognise(location)
     _check_fit(chosen, location, options)
-    # A plain folder has the mode that it was copied with, and its owner can get past that.
-    if options.writable and chosen.name != "dir" and is_write_protected(location):
+    if options.writable and chosen.heeds_write_protection and is_write_protected(location):
         raise Refused(errno.EROFS, f"{location} is write-protected; it can only be read")
     return chosen.backend.open_store(canonical(location), options)
 

@@ -16,8 +16,9 @@ from backends.bcolz.marker import SHIPPED
 from backends.bcolz.metadata import Storage
 from backends.bcolz.superchunk import Superchunk
 from backends.changes import Change, Content
+from backends.durable import write_at
 from backends.errors import Damaged, Unsupported
-from backends.folder.files import Generated, write_at
+from backends.folder.files import Generated
 from backends.folder.plan import Patch
 from backends.folder.store import FolderStore
 from backends.tree import Bytes, BytesReader, Info, join

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from backends.bcolz import codec
 from backends.bcolz.blp import MAGIC
+from backends.durable import write_at
 from backends.errors import Damaged, Unsupported
-from backends.folder.files import write_at
 from backends.tree import Bytes, Reader
 
 MAX_CHUNKS = 1 << 20

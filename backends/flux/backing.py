@@ -10,6 +10,7 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
+from backends.durable import sync_name
 from backends.errors import Damaged, Unsupported
 from backends.flux.treeobj import PARSE_ERRORS, Blobref
 from backends.store import Root
@@ -60,20 +61,12 @@ def check_version(version: object, location: str) -> None:
         )
 
 
-def sync_path(path: str) -> None:
-    fd = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(fd)
-    finally:
-        os.close(fd)
-
-
 def make_folder(path: str) -> None:
     """With its parents, so that it survives a power cut."""
     if not os.path.isdir(path):
         make_folder(os.path.dirname(path) or ".")
         os.mkdir(path)
-        sync_path(os.path.dirname(path) or ".")
+        sync_name(path)
 
 
 class Backing(ABC):

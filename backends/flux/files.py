@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 
 import msgspec
 
+from backends.durable import sync_path
 from backends.errors import Damaged, Refused
 from backends.flux.backing import (
     RECORDS_VERSION,
@@ -15,7 +16,6 @@ from backends.flux.backing import (
     Versioned,
     check_version,
     make_folder,
-    sync_path,
 )
 from backends.flux.treeobj import (
     BLOBREF,

@@ -9,6 +9,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 import lz4.block
 from msgspec import Struct
 
+from backends.durable import sync_path
 from backends.errors import Damaged, NotAStore, Refused
 from backends.flux.backing import (
     RECORDS_VERSION,
@@ -16,7 +17,6 @@ from backends.flux.backing import (
     Checkpoint,
     check_version,
     make_folder,
-    sync_path,
 )
 from backends.flux.connection import (
     SQLITE_ERRORS,

@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 
 from backends.changes import Content
+from backends.durable import write_at
 from backends.errors import Refused
 from backends.folder.host import Descriptor, shown
-from backends.tree import BLOCK, Bytes, Reader
+from backends.tree import BLOCK, Reader
 
 # Readers share a quarter of the process's descriptors. Any further reader opens for each read.
 _held: set[int] = set()
@@ -107,13 +108,6 @@ class Generated(Content):
     def __init__(self, write: Callable[[int], None]) -> None:
         super().__init__(0, ())
         self.write = write
-
-
-def write_at(fd: int, data: Bytes, offset: int) -> None:
-    rest = memoryview(data)
-    while rest:
-        count = os.pwrite(fd, rest, offset)
-        rest, offset = rest[count:], offset + count
 
 
 def write_content(fd: int, content: Content) -> None:

@@ -9,6 +9,7 @@ from functools import cached_property
 
 from backends.errors import NotAStore, Refused
 from backends.folder import linux
+from backends.mounts import mounts
 from backends.tree import join
 
 DIRECTORY = os.O_PATH | os.O_DIRECTORY
@@ -60,10 +61,11 @@ class Host:
             self.fd = os.open(location, os.O_RDONLY | os.O_DIRECTORY)
         except ABSENT:
             raise NotAStore(f"{location} is not a folder") from None
-        mounts, top = linux.mounts(), os.fsencode(location).rstrip(b"/") + b"/"
-        holder = max((at for at in mounts if top.startswith(at.rstrip(b"/") + b"/")), default=b"")
-        self.is_native = mounts.get(holder) in linux.NATIVE
-        self.inner_mounts = tuple(at[len(top) :] + b"/" for at in mounts if at.startswith(top))
+        types = {os.fsencode(each.point): each.type for each in mounts()}
+        top = os.fsencode(location).rstrip(b"/") + b"/"
+        holder = max((at for at in types if top.startswith(at.rstrip(b"/") + b"/")), default=b"")
+        self.is_native = types.get(holder) in linux.NATIVE
+        self.inner_mounts = tuple(at[len(top) :] + b"/" for at in types if at.startswith(top))
 
     def __del__(self) -> None:
         # Not when the store closes: a reader on another thread could then hit a reused number.

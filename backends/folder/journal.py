@@ -15,10 +15,10 @@ from contextlib import suppress
 from functools import partial
 from itertools import count
 
+from backends.durable import write_at
 from backends.errors import Refused
 from backends.folder.attributes import assign, describe
 from backends.folder.barrier import Barrier
-from backends.folder.files import write_at
 from backends.folder.host import ABSENT, Descriptor, Host, ancestors, shown, split
 from backends.folder.plan import (
     DONE,

@@ -4,7 +4,6 @@ import ctypes
 import errno
 import os
 import platform
-import re
 import struct
 
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -36,13 +35,3 @@ def syncfs(fd: int) -> None:
 def by_descriptor(fd: int) -> bytes:
     """A path to exactly what `fd` is open on, for the calls that refuse an O_PATH descriptor."""
     return b"/proc/self/fd/%d" % fd
-
-
-def mounts() -> dict[bytes, str]:
-    """The type of filesystem at each mount point."""
-    with open("/proc/self/mounts", "rb") as table:
-        rows = [line.split(b" ") for line in table]
-    return {
-        re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), row[1]): os.fsdecode(row[2])
-        for row in rows
-    }

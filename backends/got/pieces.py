@@ -2,9 +2,9 @@
 
 from contextlib import suppress
 
+from backends.cache import Cache
 from backends.errors import Damaged
 from backends.got.blobs import Ref, ref_of
-from backends.got.cache import Cache
 from backends.got.fs.values import PIECE_MAX, Span
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import Transaction

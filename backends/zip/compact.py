@@ -5,6 +5,7 @@ from contextlib import closing
 
 from msgspec.structs import replace
 
+from backends.durable import sync_name
 from backends.errors import Damaged
 from backends.store import Progress
 from backends.zip import records as r
@@ -18,7 +19,7 @@ from backends.zip.output import Output
 from backends.zip.source import FileSource, Source
 from backends.zip.tree import digest
 from backends.zip.verdict import about
-from backends.zip.writer import Replacement, sync_folder
+from backends.zip.writer import Replacement
 
 _CHUNK = 1 << 20
 _MAX_FALSE_STARTS = 1000
@@ -70,7 +71,7 @@ def compact(archive: Archive, old: History, history: History, progress: Progress
     archive.close()
     archive.lock = lock
     archive.load(FileSource(path, writable=True))
-    sync_folder(path)
+    sync_name(path)
     return max(before - output.position, 0)
 
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from isal.isal_zlib import crc32
 
+from backends.durable import sync_name
 from backends.errors import Refused
 from backends.lock import WriterLock
 from backends.store import Options
@@ -24,7 +25,7 @@ from backends.zip.names import RESERVED, normalised
 from backends.zip.output import Output, local_header
 from backends.zip.plan import new_entry
 from backends.zip.source import FileSource
-from backends.zip.writer import Replacement, create_empty, sync_folder, undone_on_failure
+from backends.zip.writer import Replacement, create_empty, undone_on_failure
 
 if TYPE_CHECKING:
     from numpy.typing import DTypeLike, NDArray
@@ -330,6 +331,6 @@ def _open(path: str, mode: str, options: Options) -> Archive:
                 lock = new.install()
         finally:
             old_lock.release()
-        sync_folder(path)
+        sync_name(path)
         return Archive(FileSource(path, writable=True), options, lock)
     return Archive.open(path, options)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 
 from isal.isal_zlib import crc32
 
+from backends.durable import write_at
 from backends.errors import StoreError
 from backends.tree import Bytes, Reader
 from backends.zip.metadata import time_field
@@ -14,13 +15,6 @@ _BUFFER = 1 << 20
 _WRITEBACK = 16 << 20
 # unzip takes exact times from the local header alone. In a tiny entry that copy costs too much.
 _TINY = 128
-
-
-def write_at(fd: int, data: Bytes, offset: int) -> None:
-    rest = memoryview(data)
-    while rest:
-        written = os.pwrite(fd, rest, offset)
-        rest, offset = rest[written:], offset + written
 
 
 class Output:

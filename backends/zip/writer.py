@@ -13,12 +13,13 @@ from contextlib import contextmanager, suppress
 
 from isal.isal_zlib import crc32
 
+from backends.durable import sync_name, write_at
 from backends.errors import Refused, StoreError
 from backends.lock import WriterLock
 from backends.zip import records as r
 from backends.zip.directory import MAX_SIZE, Directory
 from backends.zip.layout import REACH, Layout, locate
-from backends.zip.output import Output, write_at
+from backends.zip.output import Output
 from backends.zip.source import FileSource
 
 _PAGE = 4096
@@ -185,14 +186,6 @@ def undone_on_failure(abort: Callable[[], None]) -> Iterator[None]:
         raise
 
 
-def sync_folder(path: str) -> None:
-    fd = os.open(os.path.dirname(path) or ".", os.O_RDONLY)
-    try:
-        os.fsync(fd)
-    finally:
-        os.close(fd)
-
-
 def draft_path(path: str) -> str:
     folder, name = os.path.split(os.fsencode(path))
     return os.fsdecode(os.path.join(folder, b".%b.%08x.fusefs-new" % (name[:200], crc32(name))))
@@ -209,7 +202,7 @@ def create_empty(path: str) -> None:
         raise
     finally:
         os.close(fd)
-    sync_folder(path)
+    sync_name(path)
 
 
 class Replacement:

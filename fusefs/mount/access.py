@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from backends import formats
 from backends.errors import Busy, NotAStore, Refused
+from backends.mounts import mounts
 from backends.store import Options, Store
 from fusefs.mount import control, table
 
@@ -86,7 +87,7 @@ def _with_mount_point(busy: Busy, store: str) -> Refused:
     ours = {each.point_digest for each in control.daemons_of(store) if each.pid == busy.pid}
     points = [
         each.point
-        for each in table.mounts()
+        for each in mounts()
         if (each.type, each.source) == (table.TYPE, store)
         and (not ours or control.digest(each.point) in ours)
     ]

@@ -1,40 +1,16 @@
-"""The kernel's table of mounts, and what may serve as a mount point."""
+"""Mount points: what is mounted there, whether one may be used, and clearing one."""
 
 import errno
 import os
-import re
 import shutil
 import subprocess
 from contextlib import suppress
 from pathlib import Path
 
-from msgspec import Struct
-
 from backends.errors import Refused
+from backends.mounts import Mounted, mounts
 
 TYPE = "fuse.fusefs"
-
-
-class Mounted(Struct, frozen=True):
-    point: str
-    type: str
-    source: str
-    device: str  # major:minor
-    owner: int | None  # of a FUSE mount
-
-
-def mounts() -> list[Mounted]:
-    found = []
-    for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
-        before, after = (part.split(b" ") for part in line.split(b" - ", 1))
-        owner = re.search(rb"\buser_id=(\d+)", after[2])
-        point, kind, source = map(_unescape, (before[4], after[0], after[1]))
-        found.append(Mounted(point, kind, source, before[2].decode(), owner and int(owner[1])))
-    return found
-
-
-def _unescape(field: bytes) -> str:
-    return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), field))
 
 
 def mounted_at(point: str) -> Mounted | None:

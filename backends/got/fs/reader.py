@@ -5,9 +5,9 @@ from contextlib import suppress
 from threading import Event, Lock
 from typing import TYPE_CHECKING
 
+from backends.cache import Cache
 from backends.errors import Damaged, StoreError
 from backends.got.blobs import Blobs, Ref
-from backends.got.cache import Cache
 from backends.got.fs.keys import extent_key, extents_end
 from backends.got.fs.values import Span, decode_extent
 from backends.got.kv import GotKV

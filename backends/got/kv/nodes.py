@@ -12,9 +12,9 @@ from typing import Annotated
 from msgspec import Meta, Struct
 from msgspec.msgpack import Decoder, encode
 
+from backends.cache import Cache
 from backends.errors import Damaged, Refused
 from backends.got.blobs import REF_SIZE, Blobs, Ref, parse
-from backends.got.cache import Cache
 
 LEVEL_MAX = 32
 ENTRIES_MAX = 4096

@@ -10,9 +10,9 @@ from threading import Event, Lock
 
 from msgspec.msgpack import Decoder, encode
 
+from backends.cache import Cache
 from backends.errors import Damaged, StoreError, Unsupported
 from backends.got.blobs import parse, ref_of
-from backends.got.cache import Cache
 from backends.got.packs.blocks import BLOCK, BlockCache
 from backends.got.packs.files import (
     MARKER,

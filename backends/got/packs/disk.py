@@ -6,9 +6,10 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
+from backends.cache import Cache
+from backends.durable import sync_name, sync_path
 from backends.errors import Busy, Damaged, StoreError
 from backends.got.blobs import ref_of
-from backends.got.cache import Cache
 from backends.got.packs.files import (
     MARKER,
     REFS,
@@ -55,7 +56,7 @@ class DiskFiles(Files):
     def write_marker(self, marker: bytes) -> None:
         _remove(self._path(MARKER))
         _write(self._path(MARKER), [marker])
-        _sync_folder(self.location)
+        sync_path(self.location)
 
     def is_empty(self) -> bool:
         return not os.path.exists(self.location) or not os.listdir(self.location)
@@ -91,7 +92,7 @@ class DiskFiles(Files):
         _write(draft, [data])
         try:
             os.rename(draft, self._path(REFS))
-            _sync_folder(self.location)
+            sync_path(self.location)
         except OSError as error:
             raise StoreError(f"cannot sync {self.location}: {error.strerror}") from error
 
@@ -116,7 +117,7 @@ class DiskFiles(Files):
         folder = os.path.dirname(path)
         _make_folder(folder)
         _write(path, parts)
-        _sync_folder(folder)
+        sync_path(folder)
 
     def delete(self, files: Iterable[FileId]) -> None:
         for file in files:
@@ -201,7 +202,7 @@ def _make_folder(path: str) -> None:
     if not os.path.isdir(path):
         with suppress(FileExistsError):
             os.mkdir(path)
-        _sync_folder(os.path.dirname(os.path.abspath(path)))
+        sync_name(path)
 
 
 def _tag(branch: bytes) -> bytes:
@@ -227,11 +228,3 @@ def _write(path: str, parts: Iterable[Bytes], sync: bool = True) -> None:
 def _remove(path: str) -> None:
     with suppress(FileNotFoundError):
         os.unlink(path)
-
-
-def _sync_folder(path: str) -> None:
-    fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        os.fsync(fd)
-    finally:
-        os.close(fd)

@@ -10,9 +10,9 @@ from typing import TypeVar
 
 from msgspec.structs import replace
 
+from backends.cache import Cache
 from backends.errors import Damaged, Refused, StoreError
 from backends.got.blobs import BLOB_MAX, Blobs, Ref, ref_of
-from backends.got.cache import Cache
 from backends.got.packs.codec import looks_compressible, shrink
 from backends.got.packs.pack import PIECE
 from backends.got.packs.packer import Packer

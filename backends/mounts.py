@@ -1,0 +1,30 @@
+"""The kernel's table of mounts."""
+
+import os
+import re
+
+from msgspec import Struct
+
+
+class Mounted(Struct, frozen=True):
+    point: str
+    type: str
+    source: str
+    device: str  # major:minor
+    owner: int | None  # of a FUSE mount
+
+
+def mounts() -> list[Mounted]:
+    """Of two at one point, the later one is on top."""
+    found = []
+    with open("/proc/self/mountinfo", "rb") as table:
+        for line in table:
+            before, after = (part.split(b" ") for part in line.split(b" - ", 1))
+            owner = re.search(rb"\buser_id=(\d+)", after[2])
+            point, kind, source = map(_unescape, (before[4], after[0], after[1]))
+            found.append(Mounted(point, kind, source, before[2].decode(), owner and int(owner[1])))
+    return found
+
+
+def _unescape(field: bytes) -> str:
+    return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), field))
