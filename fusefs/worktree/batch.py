@@ -207,6 +207,7 @@ class Batch:
                 if frozen.draft and (node.opens or node.draft):
                     overlay.reader(node)
         stored = {place: frozen for frozen in self._frozen for place in frozen.places}
+        linked = {frozen.info.link: frozen.node for frozen in self._frozen if frozen.info.link}
         for place, edit in overlay.edits.items():
             if place in stored or place in self._removed:
                 ours = stored.get(place)
@@ -214,6 +215,9 @@ class Batch:
                 edit.displaced = ours.node if ours and ours.info.is_dir else None
                 with suppress(StoreError, OSError):
                     edit.was = overlay.stat_in_head(place)
+            elif edit.was and edit.was.link in linked:
+                # A name that we first met during the commit, of a file that the commit changed.
+                edit.was = linked[edit.was.link].stored
 
 
 def is_loss(error: BaseException) -> bool:

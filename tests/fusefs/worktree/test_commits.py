@@ -176,6 +176,28 @@ def opened(tree, name, data, truncating=False):
     return node
 
 
+def test_our_own_write_to_a_hard_link_does_not_contest_its_other_names(store):
+    put(store, {b"one": b"old"})
+    linker = WorkTree(store)
+    linker.link(linker.lookup(linker.root, b"one"), linker.root, b"two")
+    Committer(linker).commit()
+    store.staleness = 1.0
+    tree, real_commit, seen = WorkTree(store), store.commit, []
+
+    def commit(changes, pause):
+        if not seen:
+            tree.remove(tree.root, b"two", is_dir=False)
+        seen.extend(changes)
+        real_commit(changes, pause)
+
+    store.commit = commit
+    tree.close(opened(tree, b"one", b"longer"), writing=True)
+    Committer(tree).commit()
+    Committer(tree).commit()
+    assert contents(store.head) == {b"one": b"longer"}
+    assert not [change.path for change in seen if change.contested]
+
+
 def test_the_timer_leaves_out_open_files_and_keeps_what_they_replace(store):
     put(store, {b"rewritten": b"old", b"recreated": b"old", b"backed up": b"old"})
     tree = WorkTree(store)
