@@ -15,7 +15,7 @@ from backends.zip.archive import Archive
 from backends.zip.catalog import Catalog
 from backends.zip.directory import Directory
 from backends.zip.output import Output
-from backends.zip.plan import OVERHEAD, new_entry
+from backends.zip.plan import OVERHEAD, can_copy, new_entry
 from backends.zip.source import Source
 from backends.zip.tree import ZipTree
 
@@ -52,11 +52,30 @@ def has_own_header(source: Source, entry: r.Entry) -> bool:
     )
 
 
+def is_listed(front: int, directory: Directory) -> bool:
+    return any(entry.offset == front for entry in directory.entries())
+
+
+def _spare_room(archive: Archive, front: int) -> int | None:
+    """The length of the header's name and extra fields. None if other entries need those bytes."""
+    source = archive.contents.source
+    length = r.local_length(source.read(front, r.LOCAL.size))
+    # A damaged length takes in the entries that follow, and a damaged offset shares the header.
+    if (
+        front + length > archive.writer.directory_start
+        or r.LOCAL_SIGNATURE in source.read(front + 1, length + 2)
+        or is_listed(front, archive.catalog.directory)
+    ):
+        return None
+    return length - r.LOCAL.size
+
+
 def reassign(archive: Archive, head: ZipTree, front: int) -> None:
-    """Call after the commit in which the entry at `front` left the directory."""
-    room = r.local_length(archive.contents.source.read(front, r.LOCAL.size)) - r.LOCAL.size
+    """Call after a commit in which the entry at `front` may have left the directory."""
     if (front + r.LOCAL.size - 1) % _SECTOR < 3:
         return  # a power cut could part the two lengths at the header's end
+    if (room := _spare_room(archive, front)) is None:
+        return
     children = islice(head.catalog.children(b""), 1000)
     folders = [name + b"/" for name, is_dir, _ in children if is_dir and name.isascii()]
     for name in (*folders, *_ROOT_NAMES):
@@ -86,7 +105,9 @@ def with_own_headers(archive: Archive, root: Directory, output: Output) -> Direc
     front = min((entry.offset for entry in root.entries()), default=0)
     for position in list(root.positions()):
         old = root.entry(position)
-        if old.offset == front and not has_own_header(contents.source, old):
+        if old.offset != front or has_own_header(contents.source, old):
+            continue
+        if can_copy(contents, old):
             root = root.minus([position])
             if not is_stand_in(old):
                 entry = replace(old, flags=old.flags & ~r.HAS_DESCRIPTOR)

@@ -3,13 +3,15 @@
 import errno
 import os
 import stat
+from collections import deque
 from collections.abc import Iterator, Sequence
 
 from backends.changes import Change
-from backends.errors import Refused
+from backends.errors import Damaged, Refused
 from backends.tree import BytesReader, Info, Reader, join
 from backends.zip import records as r
 from backends.zip.catalog import Catalog
+from backends.zip.contents import Contents
 from backends.zip.metadata import SECOND, mode_of, mtime_of, set_mode, set_mtime
 from backends.zip.names import RESERVED, pin, set_name
 from backends.zip.output import Output
@@ -38,6 +40,14 @@ def new_entry(key: bytes, size: int, mode: int, mtime_ns: int) -> r.Entry:
     set_mode(entry, mode)
     set_mtime(entry, mtime_ns)
     return entry
+
+
+def can_copy(contents: Contents, entry: r.Entry) -> bool:
+    """False if damage hides where the entry's data begins or ends."""
+    try:
+        return contents.data_start(entry) + entry.packed_size <= contents.end
+    except Damaged:
+        return False
 
 
 def _ancestors(path: bytes) -> Iterator[bytes]:
@@ -74,9 +84,10 @@ class Plan:
         elif (content := change.content) is not None:
             if stays:
                 self._guard(path)
-            if source is not None and any(each.data is None for each in content.extents):
+            if content.old is not None and any(each.data is None for each in content.extents):
                 # Or damaged bytes would pass into the new entry, under a CRC that fits them.
-                self._tree.contents.verify(source, self._old(source))
+                # The reader remembers a failure, so the caller can tell which file is at fault.
+                deque(content.old.blocks(), maxlen=0)
             self._add(path, info, content)
         elif source is None:
             self._add(path, info, _NOTHING)
@@ -90,8 +101,8 @@ class Plan:
         old = self._catalog.entry(key) if stays else None
         if old is None:
             self._add(key, info, _NOTHING)
-        elif not self._append_only or mode_of(old, True) != info.mode:
-            # Under append-only, a new file must not fail for the time that it gives its directory.
+        elif not self._append_only:
+            # Programs set a directory's mode and time after filling it, which must not fail.
             self._relabel(key, old, info, stays)
         if source is not None and not stays:
             self._bring_descendants(source, path)
@@ -165,7 +176,6 @@ class Plan:
     def _copy(self, source: bytes, path: bytes, info: Info | None) -> None:
         """The name is in the local header too, so an entry cannot move without its data."""
         old, entry = self._old(source), self._old(source)
-        self._tree.contents.check_extent(source, old)
         set_name(entry, path)
         set_mode(entry, info.mode if info else mode_of(old, False))
         set_mtime(entry, info.mtime_ns if info else mtime_of(old))
@@ -173,8 +183,11 @@ class Plan:
         entry.needed, entry.zip64 = max(entry.needed, r.ZIP64_VERSION), True
         entry.extra = r.without_fields(entry.extra, (r.ZIP64_FIELD,))
         self.edits[path] = entry
-        self._writes.append((entry, (source, old)))
-        self.size += OVERHEAD + 2 * len(path) + len(entry.extra) + entry.packed_size
+        self.size += OVERHEAD + 2 * len(path) + len(entry.extra)
+        # Otherwise the new name points at the old bytes, which stay as damaged as they were.
+        if can_copy(self._tree.contents, old):
+            self._writes.append((entry, (source, old)))
+            self.size += entry.packed_size
 
     def write(self, output: Output) -> Catalog:
         self._write_entries(output)

@@ -31,6 +31,7 @@ class RemoteSource(Source):
     def __init__(self, remote: Remote, version: Version | None = None) -> None:
         self.location, self._remote = remote.name, remote
         self._version = version or _look(remote)
+        # Not a `Cache`: with three files being read, a turn of that drops blocks not yet used.
         self._blocks: OrderedDict[int, bytes] = OrderedDict()
         self._fetching: set[int] = set()
         self._runs: dict[int, int] = {}  # from the block after a request to that request's length

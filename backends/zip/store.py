@@ -91,8 +91,8 @@ class ZipStore(Store):
         offset, new = self._front(old), self._archive.catalog
         return front.is_among(offset, old, keys) and not front.is_among(offset, new, keys)
 
-    def _publish(self, lost_front: bool) -> None:
-        if lost_front:
+    def _publish(self, may_have_lost_front: bool) -> None:
+        if may_have_lost_front:
             # The commit is durable already, and this second one only humours 7-Zip.
             with suppress(OSError, StoreError):
                 front.reassign(self._archive, self._latest(), self._front(self._archive.catalog))
@@ -182,12 +182,7 @@ class ZipStore(Store):
                 self._read_history()
                 # With nothing in the head to put first, gc has begun with a snapshot's entry.
                 catalog = self._archive.catalog
-                is_bare = bool(catalog.own) and not catalog.visible().count
-                self._publish(is_bare and not self._lists_front(catalog))
-
-    def _lists_front(self, catalog: Catalog) -> bool:
-        offset = self._front(catalog)
-        return any(entry.offset == offset for entry in catalog.directory.entries())
+                self._publish(bool(catalog.own) and not catalog.visible().count)
 
     def log(self) -> Iterator[Root]:
         roots = [kept.root for kept in self._history.roots()]
@@ -264,5 +259,4 @@ class ZipStore(Store):
         if new_head is None:
             self._publish(self._loses_front(catalog, catalog.own))
         else:
-            new = self._archive.catalog
-            self._publish(self._lists_front(catalog) and not self._lists_front(new))
+            self._publish(front.is_listed(self._front(catalog), catalog.directory))

@@ -121,6 +121,29 @@ def test_append_only_refuses_at_the_call(mount, path):
     assert by_zipfile(path) == {b"d/old": b"1", b"d/new": b"2"}
 
 
+def test_append_only_keeps_a_directory_as_committed_and_goes_on(mount, path):
+    mounted = mount(zipped(path, {"d/": ""}), "--append-only")
+    before = (mounted / "d").stat().st_mode
+    (mounted / "d").chmod(0o700)
+    write_durably(mounted / "d/new", b"1")
+    mounted.unmount()
+    assert by_zipfile(path) == {b"d/new": b"1"}
+    assert (mount(path) / "d").stat().st_mode == before
+
+
+@pytest.mark.parametrize("script", ["mv d/headless moved", "mv d e", "truncate -s 9999 bad"])
+def test_changing_a_damaged_file_does_not_hold_back_the_others(mount, path, script):
+    zipped(path, {"d/headless": "1", "bad": noise(3_000_000)})
+    flip(path, 0)
+    flip(path, 5000)
+    mounted = mount(path)
+    run("sh", "-ec", script, cwd=mounted)
+    write_durably(mounted / "new", b"2")
+    with zipfile.ZipFile(path) as archive:
+        assert (archive.read("new"), archive.getinfo("bad").file_size) == (b"2", 3_000_000)
+    (mounted / "bad").unlink()
+
+
 def test_damage_and_truncation_are_eio_and_the_mount_lives(mount, path):
     zipped(path, {"good": "1", "bad": noise(3_000_000), "cut": noise(3_000_000)})
     flip(path, 100_000)

@@ -238,13 +238,45 @@ def test_damage_is_not_passed_on_under_a_new_crc(store, path):
     assert [each.path for each in problems(store)] == [b"g"]
 
 
-def test_a_damaged_size_does_not_make_a_rename_fill_the_disk(path):
-    data = zipped(path, {"f": noise(2_000_000)}).read_bytes()
-    flip(path, data.rindex(b"PK\1\2") + 23)
-    before = path.read_bytes()
-    with opened(path, writable=True) as store, pytest.raises(Damaged, match="reaches past"):
-        commit(store, Change(b"f", None), moved(store, b"f", b"g"))
-    assert path.read_bytes() == before
+@pytest.mark.parametrize("damage", ["signature", "size", "offset"])
+@pytest.mark.parametrize(("old", "new"), [(b"d/f", b"d/g"), (b"d", b"e")])
+def test_an_entry_that_cannot_be_copied_is_renamed_where_it_lies(path, damage, old, new):
+    data = zipped(path, {"d/f": noise(2_000_000), "good": "1"}).read_bytes()
+    start = data.index(b"PK\1\2", 2_000_000)
+    flip(path, {"signature": 0, "size": start + 23, "offset": start + 45}[damage])
+    entries = path.read_bytes()[:start]
+    with opened(path, writable=True) as store:
+        root = store.add_snapshot("one")
+        commit(store, Change(old, None), moved(store, old, new), new_file(b"new", b"2"))
+        assert [each.path for each in problems(store) if not each.revision] == [
+            b"d/f".replace(old, new)
+        ]
+        assert (read(store.head, b"good"), read(store.head, b"new")) == (b"1", b"2")
+        store.restore(store.tree(root.id))
+        assert store.head.id == root.id
+    assert path.read_bytes()[100:start] == entries[100:]
+    assert path.stat().st_size < len(data) + 5000
+
+
+@pytest.mark.parametrize("offset", [26, 27, 28, 29])
+@pytest.mark.parametrize("only_in_a_snapshot", [False, True])
+def test_deleting_a_first_entry_with_a_damaged_length_spares_the_next(
+    path, offset, only_in_a_snapshot
+):
+    flip(zipped(path, {"bad": "1234", "good": noise(50_000)}), offset)
+    with opened(path, writable=True) as store:
+        root = store.add_snapshot("one")
+        commit(store, Change(b"bad", None), *[Change(b"good", None)] * only_in_a_snapshot)
+        assert read(store.tree(root.id), b"good") == noise(50_000)
+
+
+def test_deleting_an_entry_that_points_at_the_first_leaves_that_its_header(path):
+    data = zipped(path, {"good": "1", "bad": "2"}).read_bytes()
+    at = data.rindex(b"PK\1\2") + 42
+    path.write_bytes(data[:at] + bytes(4) + data[at + 4 :])
+    with opened(path, writable=True) as store:
+        commit(store, Change(b"bad", None))
+    assert by_zipfile(path) == {b"good": b"1"}
 
 
 @pytest.mark.parametrize("how", ["appended", "replaced", "truncated"])
