@@ -10,8 +10,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from typing import TYPE_CHECKING, Any, Self
 
-from isal.isal_zlib import crc32
-
 from backends.durable import sync_name
 from backends.errors import Refused
 from backends.lock import WriterLock
@@ -22,7 +20,7 @@ from backends.zip.archive import Archive
 from backends.zip.contents import is_plain
 from backends.zip.mapping import FileMapping
 from backends.zip.names import RESERVED, normalised
-from backends.zip.output import Output, local_header
+from backends.zip.pending import Pending
 from backends.zip.plan import new_entry
 from backends.zip.source import FileSource
 from backends.zip.writer import Replacement, create_empty, undone_on_failure
@@ -62,12 +60,6 @@ class MmapZipStore(Mapping[str, memoryview]):
         if mode != "r" and max_file_size < r.TAIL_SIZE:
             raise ArchiveFull(errno.EFBIG, f"max_file_size must be at least {r.TAIL_SIZE}")
         self._lock = threading.RLock()
-        self._output: Output | None = None  # set while a commit is under way
-        self._pending: dict[bytes, r.Entry] = {}
-        self._pending_folders: set[bytes] = set()
-        self._pending_records = 0
-        self._reserved: dict[bytes, FileMapping] = {}
-        self._finished: list[FileMapping] = []  # reservations that wait for their batch
         self._batches = 0
         self._batch_failed = False
         options = Options(writable=mode != "r", password=(lambda: password) if password else None)
@@ -83,6 +75,7 @@ class MmapZipStore(Mapping[str, memoryview]):
         except BaseException:
             archive.close()
             raise
+        self._pending = Pending(archive)
         self._opened: Archive | None = archive
 
     @property
@@ -100,6 +93,7 @@ class MmapZipStore(Mapping[str, memoryview]):
                 finally:
                     self._opened.close()
                     self._opened = None
+                    del self._pending  # it holds the archive, and so the mapping
 
     def __enter__(self) -> Self:
         return self
@@ -119,7 +113,7 @@ class MmapZipStore(Mapping[str, memoryview]):
         if not isinstance(key, str) or key.endswith("/") or "\0" in key:
             return None
         name = _encoded(key)
-        return self._pending.get(name) or archive.catalog.entry(name)
+        return self._pending.entries.get(name) or archive.catalog.entry(name)
 
     def __contains__(self, key: object) -> bool:
         with self._lock:
@@ -127,7 +121,7 @@ class MmapZipStore(Mapping[str, memoryview]):
 
     def __iter__(self) -> Iterator[str]:
         with self._lock:
-            index, pending = self._archive.catalog.index, list(self._pending)
+            index, pending = self._archive.catalog.index, list(self._pending.entries)
         for names in ((name for name, _ in index.items()), pending):
             for name in names:
                 if not name.endswith(b"/"):
@@ -135,7 +129,7 @@ class MmapZipStore(Mapping[str, memoryview]):
 
     def __len__(self) -> int:
         with self._lock:
-            return self._archive.catalog.index.count_without(b"/") + len(self._pending)
+            return self._archive.catalog.index.count_without(b"/") + len(self._pending.entries)
 
     def __getitem__(self, key: str) -> memoryview:
         """A read-only view: of the mapping if the entry is stored and committed, else of a copy."""
@@ -143,13 +137,12 @@ class MmapZipStore(Mapping[str, memoryview]):
             if (entry := self._entry(key)) is None:
                 raise KeyError(key)
             name, contents = _encoded(key), self._archive.contents
-            if name in self._reserved:
-                return self._reserved[name].view.toreadonly()
-            if name in self._pending:
+            if name in self._pending.reserved:
+                return self._pending.reserved[name].view.toreadonly()
+            if name in self._pending.entries:
                 # A view would fault, or show other bytes, if the batch were rolled back.
-                assert self._output is not None
                 with self._aborting():
-                    self._output.flush()
+                    self._pending.flush()
                 return memoryview(contents.read(name, entry))
         view = contents.view(name, entry)
         return memoryview(contents.read(name, entry)) if view is None else view
@@ -168,7 +161,7 @@ class MmapZipStore(Mapping[str, memoryview]):
                 return None
             if entry.size != math.prod(dimensions) * kind.itemsize:
                 return None
-            reservation = self._reserved.get(_encoded(key))
+            reservation = self._pending.reserved.get(_encoded(key))
             view = reservation.view if reservation else self[key]
             if self._archive.contents.data_start(entry) % kind.alignment:
                 return None
@@ -185,7 +178,7 @@ class MmapZipStore(Mapping[str, memoryview]):
         with self._lock:
             entry = self._admit(key, content.size)
             with self._aborting():
-                self._begin(entry).add(entry, content)
+                self._pending.add(entry, content)
                 self._commit_if_due()
 
     def __delitem__(self, key: str) -> None:
@@ -198,11 +191,7 @@ class MmapZipStore(Mapping[str, memoryview]):
         with self._lock:
             entry = self._admit(key, size)
             with self._aborting():
-                output = self._begin(entry)
-                start = output.begin(entry)
-                self._archive.writer.allocate(output, size)
-                mapping = self._reserved[entry.name] = FileMapping(self._fd, start, size, True)
-            return mapping.view[:]
+                return self._pending.reserve(entry, self._fd)
 
     def patch_crc(self, key: str) -> None:
         """Finish a reservation. Later writes through its view no longer reach the archive."""
@@ -210,14 +199,10 @@ class MmapZipStore(Mapping[str, memoryview]):
             name = _encoded(key)
             if self._entry(key) is None:
                 raise KeyError(key)
-            if name not in self._reserved:
+            if name not in self._pending.reserved:
                 raise ValueError(f"{key!r} is not a reservation that is waiting to be finished")
-            assert self._output is not None
             with self._aborting():
-                mapping = self._reserved[name]
-                mapping.detach(keep_content=True)
-                self._output.patch_crc(self._pending[name], crc32(mapping.view))
-                self._finished.append(self._reserved.pop(name))
+                self._pending.finish(name)
                 self._commit_if_due()
 
     @contextmanager
@@ -248,66 +233,42 @@ class MmapZipStore(Mapping[str, memoryview]):
         _ = self._archive.writer
         if self._batch_failed:
             raise ValueError("the batch was rolled back; leave it before appending more")
-        if self._reserved and not self._batches:
-            waiting = os.fsdecode(next(iter(self._reserved)))
+        if self._pending.reserved and not self._batches:
+            waiting = os.fsdecode(next(iter(self._pending.reserved)))
             raise ValueError(f"the reservation {waiting!r} was not finished with patch_crc")
 
     def _admit(self, key: str, size: int) -> r.Entry:
         """The entry for a new key. A refusal leaves a batch as it was."""
         self._check_appendable()
-        archive, name = self._archive, _encoded(key)
+        name = _encoded(key)
         if name.endswith(b"/") or normalised(name) != name or name.startswith(RESERVED + b"/"):
             raise ValueError(f"{key!r} is not a key: it must be a plain relative path")
         if self._entry(key):
             raise KeyExists(f"{key!r} is already in {self.path}, which is append-only")
-        folders = [name[:at] for at in range(len(name)) if name[at] == 47]
-        index = archive.catalog.index
-        if (
-            name in self._pending_folders
-            or index.has_prefix(name + b"/")
-            or any(each in self._pending or index.get(each) is not None for each in folders)
-        ):
+        if self._pending.would_clash(name):
             raise KeyExists(f"{key!r} would make one path in {self.path} a file and a directory")
         entry = new_entry(name, size, stat.S_IFREG | 0o644, time.time_ns())
-        entry.offset = self._output.position if self._output else archive.writer.free
-        record = len(r.pack_central(entry))
-        directory = archive.catalog.directory.size + self._pending_records + record
-        end = entry.offset + len(local_header(entry)) + size + directory + r.TAIL_SIZE
-        if (end := end + len(archive.comment)) > self.max_file_size:
+        if (end := self._pending.size_with(entry)) > self.max_file_size:
             raise ArchiveFull(
                 errno.EFBIG,
                 f"{key!r} would grow {self.path} to {end} bytes, "
                 f"past its max_file_size of {self.max_file_size}",
             )
-        self._pending_records += record
-        self._pending_folders.update(folders)
         return entry
 
-    def _begin(self, entry: r.Entry) -> Output:
-        if self._output is None:
-            self._output = self._archive.writer.begin(entry.size + 2 * self._pending_records)
-        self._pending[entry.name] = entry
-        return self._output
-
     def _commit_if_due(self) -> None:
-        if self._output and not self._batches and not self._reserved:
-            self._archive.commit(self._output, self._archive.catalog.edited(self._pending))
-            self._reset()
+        if not self._batches and not self._pending.reserved:
+            self._pending.commit()
+            self._pending = Pending(self._archive)
 
     def _aborting(self) -> AbstractContextManager[None]:
         return undone_on_failure(self._abort)
 
     def _abort(self) -> None:
         self._batch_failed = self._batches > 0
-        for mapping in (*self._reserved.values(), *self._finished):
-            mapping.detach(keep_content=False)
-        self._reset()
-        if self._opened and self._opened.lock:
-            self._opened.writer.abort()
-
-    def _reset(self) -> None:
-        self._output, self._pending, self._pending_records = None, {}, 0
-        self._pending_folders, self._reserved, self._finished = set(), {}, []
+        if self._opened:
+            dropped, self._pending = self._pending, Pending(self._opened)
+            dropped.abort()
 
 
 def _encoded(key: str) -> bytes:

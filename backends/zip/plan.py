@@ -50,7 +50,7 @@ def can_copy(contents: Contents, entry: r.Entry) -> bool:
         return False
 
 
-def _ancestors(path: bytes) -> Iterator[bytes]:
+def ancestors(path: bytes) -> Iterator[bytes]:
     while path := path.rpartition(b"/")[0]:
         yield path
 
@@ -71,7 +71,7 @@ class Plan:
 
     def _take(self, change: Change) -> None:
         path, info, source = change.path, change.info, change.source
-        stays = source == path and self._cleared.isdisjoint(_ancestors(path))
+        stays = source == path and self._cleared.isdisjoint(ancestors(path))
         if info is None or not stays:
             self._clear(path)
         if info is None:
@@ -141,7 +141,7 @@ class Plan:
         if index.get(path) is not None:
             keys = [path]
         elif index.has_prefix(path + b"/"):
-            if not self._cleared.isdisjoint(_ancestors(path)):
+            if not self._cleared.isdisjoint(ancestors(path)):
                 return
             self._cleared.add(path)
             keys = [key for key, _ in self._catalog.below(path + b"/")]
@@ -196,7 +196,7 @@ class Plan:
         # A directory without a record of its own would vanish with its last entry.
         for folder in sorted(self._emptied - self._cleared - {b""}):
             if not catalog.index.has_prefix(folder + b"/") and self._cleared.isdisjoint(
-                _ancestors(folder)
+                ancestors(folder)
             ):
                 info = self._tree.stat(folder)
                 assert info is not None
