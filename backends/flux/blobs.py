@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Protocol
 
-from backends.flux.cache import Cache
+from backends.cache import Cache
 from backends.flux.treeobj import blobref, missing
 
 BLOB_CACHE = 32 << 20
@@ -24,7 +24,7 @@ class Source(Protocol):
 class Blobs:
     def __init__(self, source: Source) -> None:
         self.source = source
-        self._data = Cache[bytes](BLOB_CACHE)
+        self._data = Cache[str, bytes](BLOB_CACHE)
         # A size that the source states has no checksum. One seen on the blob itself is proved.
         self._stated: dict[str, int] = {}
         self._proved: dict[str, int] = {}

@@ -7,9 +7,9 @@ from itertools import count
 
 from msgspec import Raw
 
+from backends.cache import Cache
 from backends.errors import Damaged
 from backends.flux.blobs import Blobs
-from backends.flux.cache import Cache
 from backends.flux.names import ALIAS_MARK, alias_of, key_of, name_of
 from backends.flux.treeobj import Dir, Dirref, Hdir, decode, encode
 
@@ -97,7 +97,7 @@ class Directories:
 
     def __init__(self, blobs: Blobs) -> None:
         self.blobs = blobs
-        self._cache = Cache[Directory](DIRECTORY_CACHE)
+        self._cache = Cache[bytes, Directory](DIRECTORY_CACHE)
 
     def open(self, entry: bytes) -> Directory:
         found = self._cache.get(entry)
@@ -113,13 +113,14 @@ class Directories:
             found, weight = Hashed(node.data.bucket, self), weight + 200 * node.data.size
         else:
             raise Damaged("a dirref leads to something that is not a directory")
-        # A huge directory has to stay, or each lookup in it would parse it again.
-        self._cache.put(entry, found, min(weight, DIRECTORY_CACHE // 3))
+        # A huge directory has to stay, or each lookup in it would parse it again. At this weight
+        # two of them share a generation with the small directories above them.
+        self._cache.put(entry, found, min(weight, DIRECTORY_CACHE // 5))
         return found
 
     def forget(self) -> None:
         """After garbage collection, when a cached directory may be gone from the store."""
-        self._cache = Cache[Directory](DIRECTORY_CACHE)
+        self._cache.clear()
 
     def _load(self, refs: Sequence[str]) -> bytes:
         if len(refs) > 1 and sum(self.blobs.sizes(refs)) > MAX_DIRECTORY:

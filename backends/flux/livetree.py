@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping, Sequence
 from weakref import WeakKeyDictionary
 
+from backends.cache import Cache
 from backends.errors import Damaged
 from backends.flux.blobs import BLOB_CACHE
-from backends.flux.cache import Cache
 from backends.flux.client import Rejected, Unreachable
 from backends.flux.instance import Instance
 from backends.flux.links import NAMESPACES, folder_of, namespace_of, text_of
@@ -26,8 +26,8 @@ class Session:
         self.instance, self.view = instance, view
         self.origins: WeakKeyDictionary[Reader, bytes] = WeakKeyDictionary()
         # Where a link to each namespace's root was seen. A job's ends up grafted there.
-        self.links = Cache[bytes](64 * MAX_WATCHED)
-        self.guest_values = Cache[bytes](BLOB_CACHE)
+        self.links = Cache[str, bytes](64 * MAX_WATCHED)
+        self.guest_values = Cache[str, bytes](BLOB_CACHE)
 
 
 class LiveTree(FluxTree):
@@ -109,8 +109,10 @@ class LiveTree(FluxTree):
     def _link_text(self, link: Link, path: bytes) -> bytes:
         if self.is_foreign(path):
             return text_of(link, path, self.shared.namespace, b"/".join(path.split(b"/")[:2]))
-        if isinstance(link.namespace, str) and not link.target.strip("."):
-            self._session.links.put(link.namespace, path, 1)
+        links, namespace = self._session.links, link.namespace
+        # Each `put` counts, so one link that is looked at often would push out the others.
+        if namespace and not link.target.strip(".") and links.get(namespace) != path:
+            links.put(namespace, path, 1)
         return super()._link_text(link, path)
 
     def _need_broker(self) -> None:

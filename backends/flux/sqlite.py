@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 import lz4.block
 from msgspec import Struct
 
-from backends.durable import sync_path
+from backends.durable import sync_name, write_at
 from backends.errors import Damaged, NotAStore, Refused
 from backends.flux.backing import (
     RECORDS_VERSION,
@@ -64,8 +64,7 @@ class _LogMark(Struct, frozen=True):
 
 
 def create_sqlite(path: str, first: Checkpoint) -> None:
-    folder = os.path.dirname(path) or "."
-    make_folder(folder)
+    make_folder(os.path.dirname(path) or ".")
     # An old log beside the new file would be replayed into it.
     for taken in (path, path + "-wal", path + "-journal"):
         if os.path.lexists(taken):
@@ -79,13 +78,12 @@ def create_sqlite(path: str, first: Checkpoint) -> None:
     image[18:20] = b"\2\2"  # write-ahead logging, which a database in memory cannot ask for
     with open(path, "xb", buffering=0) as file:
         try:
-            while image:
-                del image[: file.write(image)]
+            write_at(file.fileno(), image, 0)
             os.fsync(file.fileno())
         except OSError:
             os.unlink(path)
             raise
-    sync_path(folder)
+    sync_name(path)
 
 
 class SqliteBacking(Backing):
