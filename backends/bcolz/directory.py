@@ -1,19 +1,21 @@
-"""One directory's share of a commit: which files become datasets, and where everything goes."""
+"""One directory's share of a commit: where in the host folder each of its items goes."""
 
 import os
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from backends.bcolz import attrs, datasets, npy, saving, tables
+from backends.bcolz import attrs, datasets, tables
 from backends.bcolz.attrs import Attributes
-from backends.bcolz.chunks import ArrayReader, StoredArray, data_folder
-from backends.bcolz.datasets import Nested, column_name, housing
+from backends.bcolz.chunks import StoredArray
+from backends.bcolz.datasets import Nested, housing
 from backends.bcolz.documents import Document
 from backends.bcolz.edits import NewArray, as_folder
+from backends.bcolz.items import Item, gather
 from backends.bcolz.marker import MARKER, SHIPPED
-from backends.bcolz.metadata import Field, Storage, choose_storage
+from backends.bcolz.metadata import Storage
 from backends.bcolz.names import LONGEST_STEM, META_FILES, Names
+from backends.bcolz.site import Site
 from backends.bcolz.surroundings import Surroundings
 from backends.bcolz.view import (
     ATTRS,
@@ -21,32 +23,13 @@ from backends.bcolz.view import (
     ROOT_ARRAY,
     ROOTDIRS,
     TABLE_ATTRS,
-    Entry,
     Folder,
     Plain,
     parts,
 )
 from backends.changes import Change, Content
 from backends.folder.host import split
-from backends.tree import Info, Reader, join
-
-
-class _Item(Struct):
-    """A name that the commit touches."""
-
-    change: Change
-    old: Entry | None  # what has the name now
-    source: Entry | None
-    array: NewArray | None = None  # if it can be a dataset
-    is_column: bool = False  # of a nested dtype
-
-    @property
-    def stays(self) -> bool:
-        """Whether an array takes the place of an array, in the same folder."""
-        old = self.old
-        return bool(
-            self.array and isinstance(old, StoredArray) and bool(old.field) == self.is_column
-        )
+from backends.tree import Info, join
 
 
 class _Owner(Struct):
@@ -58,28 +41,18 @@ class _Owner(Struct):
 
 
 class Directory:
-    def __init__(
-        self,
-        around: Surroundings,
-        path: bytes,
-        old_path: bytes | None,
-        place: bytes,
-        old: Folder | None,
-        nested: Nested | None = None,
-    ) -> None:
+    def __init__(self, around: Surroundings, site: Site) -> None:
         self._around, self._view, self._edits = around, around.view, around.edits
-        self.path, self._old_path, self._place, self._old = path, old_path, place, old
-        self.field: Field = old.field if old and nested else ()
+        self._old = old = site.old
         if old and old.dataset and not old.is_array and not old.field:
-            nested = Nested(self._edits, old.dataset, old.base, place)
-        self.nested = nested
-        # A group of columns that leaves its dataset is made anew, as a folder of arrays.
-        self._is_rebuilt = bool(old and old.field and not nested)
-        self._names = Names(self._view.folder, None if self._is_rebuilt else old, place)
-        self._has_root_array = not path and (around.marker.root_array or bool(old and old.is_array))
+            site = replace(site, nested=Nested(self._edits, old.dataset, old.base, site.place))
+        self.site = site
+        self._names = Names(self._view.folder, None if site.is_rebuilt else old, site.place)
+        is_array = around.marker.root_array or bool(old and old.is_array)
+        self._has_root_array = is_array and not site.path
         if self._has_root_array:
             self._names.reserved.update(parts(SHIPPED))
-        self._items: dict[bytes, _Item] = {}
+        self._items: dict[bytes, Item] = {}
         self._inner: dict[bytes, Directory] = {}
         self._arrays: dict[bytes, Storage] = {}  # those written, by stem
         self._owners: dict[bytes, _Owner] = {}  # by the name of their JSON file
@@ -91,11 +64,11 @@ class Directory:
         old = self._view.lookup(self._old, name) if self._old else None
         if name in self._items or not isinstance(old, Folder):
             return None
-        return self._below(name, self._old_name(name), self._rebased(old.place), old, True)
+        return self._below(name, self.site.old_name(name), self.site.rebased(old.place), old, True)
 
     def apply(self, changes: dict[bytes, Change]) -> dict[bytes, "Directory"]:
         """Returns the directories that it made, moved or changed."""
-        self._gather(changes)
+        self._items = gather(self._around, self.site, changes)
         for name, item in self._items.items():
             self._vacate(name, item)
         # Those that can have only one name go first. Attributes need their datasets.
@@ -108,107 +81,17 @@ class Directory:
         self._update_table()
         return self._inner
 
-    def _gather(self, changes: dict[bytes, Change]) -> None:
-        for name, change in changes.items():
-            old = self._view.lookup(self._old, name) if self._old else None
-            source = None
-            if change.source is not None:
-                is_here = change.source == self._old_name(name)
-                source = old if is_here else self._around.source(change.source)
-            if change.info and change.source is not None and change.content is None:
-                if isinstance(source, Folder) != change.info.is_dir:
-                    source = None
-                if source is None and not change.info.is_dir:
-                    continue  # another program has removed it
-            self._items[name] = _Item(change, old, source)
-        if self._old and self._is_rebuilt:
-            for name, entry in self._view.entries(self._old).items():
-                self._imply(name, entry)
-        for name, item in list(self._items.items()):
-            self._consider_array(name, item)
-            is_edited = item.stays and item.source is item.old and item.array and item.array.old
-            if self._old and name.endswith(NPY) and not is_edited:
-                beside = name.removesuffix(NPY) + ATTRS
-                found = self._view.lookup(self._old, beside)
-                if isinstance(found, Attributes) or (item.array and isinstance(found, Plain)):
-                    self._imply(beside, found)
-        for name, item in list(self._items.items()):
-            is_hiding = item.old and not self._is_at(item.old, name) and not item.stays
-            if self._old and is_hiding:
-                for alias, entry in self._view.displaced(self._old, name).items():
-                    self._imply(alias, entry)
-
-    def _imply(self, name: bytes, entry: Entry) -> None:
-        """Touch a name that stays as it is in the mount, but may have to be stored otherwise."""
-        if name not in self._items:
-            info = self._around.tree.describe(entry)
-            change = Change(join(self.path, name), info, self._old_name(name), in_place=True)
-            self._items[name] = _Item(change, entry, entry)
-
-    def _consider_array(self, name: bytes, item: _Item) -> None:
-        change, source = item.change, item.source
-        if not (name.endswith(NPY) and change.info and change.info.is_file):
-            return
-        if isinstance(source, Plain) and source is item.old and change.content is None:
-            return
-        file = self._reader(item)
-        header = saving.whole_array(file)
-        if header is None:
-            return
-        storage = self._as_column(name.removesuffix(NPY), header, item.old)
-        item.is_column = storage is not None
-        if isinstance(source, StoredArray) and self._around.may_take(
-            change.source or b"", change.path
-        ):
-            is_sibling = bool(self.nested and source.field and source.base == self.nested.old_base)
-            if is_sibling if item.is_column else not source.field:
-                old = (
-                    file
-                    if isinstance(file, ArrayReader)
-                    else ArrayReader(self._view.folder, source)
-                )
-                item.array = saving.amended(file, header, old)
-        if item.array is None:
-            like = next(
-                (each.storage for each in (item.old, source) if isinstance(each, StoredArray)), None
-            )
-            storage = storage or choose_storage(self._layout(like), header, like)
-            item.array = saving.saved(file, header, storage) if storage else None
-
-    def _layout(self, like: Storage | None) -> str:
-        if self._table:
-            return SHIPPED
-        dataset = self._old.dataset if self._old else None
-        return (like or dataset or self._around.marker).layout
-
-    def _as_column(self, stem: bytes, header: npy.Header, old: Entry | None) -> Storage | None:
-        nested, name = self.nested, column_name(stem)
-        if (
-            not nested
-            or not name
-            or header.fortran_order
-            or header.shape[1:] != nested.old.shape[1:]
-        ):
-            return None
-        if not (isinstance(old, StoredArray) and old.field):
-            lengths = {each.grid.shape[0] for each in nested.old.columns.values()}
-            folder = data_folder(nested.old_base, (*self.field, name))
-            is_taken = name in nested.group(self.field) or self._view.folder.stat(folder)
-            if is_taken or (lengths and header.shape[0] not in lengths):
-                return None
-        return nested.old.column(header.dtype, header.shape[0])
-
-    def _vacate(self, name: bytes, item: _Item) -> None:
+    def _vacate(self, name: bytes, item: Item) -> None:
         old, info = item.old, item.change.info
-        if old is None or self._is_rebuilt or item.stays:
+        if old is None or self.site.is_rebuilt or item.stays:
             return
         if isinstance(old, Attributes):
             if owner := self._owner(name):
                 owner.blank = old.info
         elif not isinstance(old, Plain) and old.field:
-            if self.nested and not (isinstance(old, Folder) and item.source is old):
-                self.nested.drop(old.field)
-                self._names.vacated.update([old.field[-1].encode()] if self.field else [])
+            if self.site.nested and not (isinstance(old, Folder) and item.source is old):
+                self.site.nested.drop(old.field)
+                self._names.vacated.update([old.field[-1].encode()] if self.site.field else [])
         elif isinstance(old, StoredArray) and not old.base:
             for part in parts(old.storage.layout):
                 self._edits.remove(part)
@@ -217,21 +100,21 @@ class Directory:
             self._edits.write(MARKER, housing(self._around.tree.describe(old)), marker.encode())
         else:
             place = old.base if isinstance(old, StoredArray) else old.place
-            self._edits.remove(self._rebased(place))
+            self._edits.remove(self.site.rebased(place))
             if self._old and split(place)[0] == self._old.place:
                 if self._keeps_name(name, item) and info:
                     self._names.given.add(split(place)[1])
                 else:
                     self._names.vacated.add(split(place)[1])
 
-    def _keeps_name(self, name: bytes, item: _Item) -> bool:
+    def _keeps_name(self, name: bytes, item: Item) -> bool:
         """Whether the new entry goes where the old one is, even if that name is reserved."""
         old = item.old
-        if self._is_rebuilt or item.array or not old or not self._is_at(old, name):
+        if self.site.is_rebuilt or item.array or not old or not self.site.holds(old, name):
             return False
         return item.source is old or not isinstance(item.source, Folder)
 
-    def _store(self, name: bytes, item: _Item, info: Info) -> None:
+    def _store(self, name: bytes, item: Item, info: Info) -> None:
         source = item.source
         if item.array and self._store_array(name.removesuffix(NPY), item, item.array, info):
             return
@@ -244,22 +127,22 @@ class Directory:
         if isinstance(source, Plain) and item.change.content is None:
             self._edits.add(Change(place, info, source.place))
         elif info.is_file:
-            content = item.change.content or Content.of(self._reader(item))
+            content = item.change.content or Content.of(item.reader(self._around))
             self._edits.add(Change(place, info, content=content))
         else:
             self._edits.add(Change(place, info))
         if info.is_dir:
             self._inner[name] = self._below(name, None, place, None, False)
 
-    def _place_for(self, name: bytes, item: _Item, *, must_escape: bool = False) -> bytes:
+    def _place_for(self, name: bytes, item: Item, *, must_escape: bool = False) -> bytes:
         if self._keeps_name(name, item):
             return self._names.take(name)
         return self._names.take_or_escape(name, must_escape=must_escape)
 
-    def _store_folder(self, name: bytes, item: _Item, source: Folder, info: Info) -> None:
-        is_group_in_place = bool(source.field and source is item.old and self.nested)
+    def _store_folder(self, name: bytes, item: Item, source: Folder, info: Info) -> None:
+        is_group_in_place = bool(source.field and source is item.old and self.site.nested)
         if is_group_in_place:
-            place = self._rebased(source.place)
+            place = self.site.rebased(source.place)
         else:
             inside = (self._view.folder.stat(join(source.place, each)) for each in META_FILES)
             place = self._place_for(name, item, must_escape=name == b"meta" and any(inside))
@@ -267,21 +150,21 @@ class Directory:
         self._edits.add(Change(place, info, None if is_rebuilt else source.place))
         self._inner[name] = self._below(name, item.change.source, place, source, is_group_in_place)
 
-    def _store_array(self, stem: bytes, item: _Item, array: NewArray, info: Info) -> bool:
+    def _store_array(self, stem: bytes, item: Item, array: NewArray, info: Info) -> bool:
         if array.old:
             directory, was = split(item.change.source or b"")
-            if directory == self._old_path and was != stem + NPY:
+            if directory == self.site.old_path and was != stem + NPY:
                 self._renamed[os.fsdecode(was.removesuffix(NPY))] = os.fsdecode(stem)
-        if self.nested and item.is_column:
-            if self.field and not item.stays and stem in self._names.given:
+        if self.site.nested and item.is_column:
+            if self.site.field and not item.stays and stem in self._names.given:
                 return False
-            self._names.given.update([stem] if self.field else [])
-            self.nested.write((*self.field, os.fsdecode(stem)), info, array)
+            self._names.given.update([stem] if self.site.field else [])
+            self.site.nested.write((*self.site.field, os.fsdecode(stem)), info, array)
             return True
-        old = item.old if item.stays and not self._is_rebuilt else None
+        old = item.old if item.stays and not self.site.is_rebuilt else None
         replaced = old if isinstance(old, StoredArray) else None
         if replaced:
-            base = self._rebased(replaced.base)
+            base = self.site.rebased(replaced.base)
         elif (
             self._has_root_array
             and stem == ROOT_ARRAY
@@ -297,7 +180,7 @@ class Directory:
         is_same = replaced and replaced.storage.layout == layout
         if array.old:
             is_same = replaced and replaced.base == array.old.array.base
-        elif not self._around.may_take(self._old_name(stem + NPY) or b"", item.change.path):
+        elif not self._around.may_take(self.site.old_name(stem + NPY) or b"", item.change.path):
             is_same = False
         for part in parts(replaced.storage.layout) if replaced and not is_same else ():
             self._edits.remove(join(base, part))
@@ -313,26 +196,26 @@ class Directory:
         if name in self._owners or old is None:
             return self._owners.get(name)
         if name == TABLE_ATTRS and old.attrs_layout:
-            self._owners[name] = _Owner(self._place, old.attrs_layout)
-        elif name.endswith(ATTRS) and not self._is_rebuilt:
+            self._owners[name] = _Owner(self.site.place, old.attrs_layout)
+        elif name.endswith(ATTRS) and not self.site.is_rebuilt:
             array, item = self._view.array(old, stem), self._items.get(stem + NPY)
             if array and not array.field and (item is None or item.stays):
-                self._owners[name] = _Owner(self._rebased(array.base), array.storage.layout)
+                self._owners[name] = _Owner(self.site.rebased(array.base), array.storage.layout)
         return self._owners.get(name)
 
-    def _store_attributes(self, name: bytes, item: _Item, info: Info) -> bool:
+    def _store_attributes(self, name: bytes, item: Item, info: Info) -> bool:
         owner = self._owner(name)
         if owner is None and not (name == TABLE_ATTRS and self._may_become_table()):
             return False
         layout = owner.layout if owner else SHIPPED
-        file, old = self._reader(item), item.old
+        file, old = item.reader(self._around), item.old
         stored = old.stored if isinstance(old, Attributes) else Document({}, layout != SHIPPED)
         values = attrs.parse(file)
         data = None if values is None else attrs.encode(values, layout, stored)
         if data is None:
             return False
         if owner is None:
-            owner = self._owners[name] = _Owner(self._place, layout)
+            owner = self._owners[name] = _Owner(self.site.place, layout)
             self._table = Document({"names": []})
         text = bytes(file.read(0, file.size))
         datasets.write_attributes(self._edits, owner.base, layout, info, data, text)
@@ -367,35 +250,17 @@ class Directory:
             like = old and self._view.folder.stat(join(old.place, ROOTDIRS))
             info = like or housing(self._items[TABLE_ATTRS].change.info or Info(0))
             document = Document(table.values | {"names": names})
-            self._edits.write(join(self._place, ROOTDIRS), info, document.encode())
-
-    def _reader(self, item: _Item) -> Reader:
-        if item.change.content is not None:
-            return item.change.content
-        return self._around.tree.reader(item.source) if item.source else Content(0, ())
+            self._edits.write(join(self.site.place, ROOTDIRS), info, document.encode())
 
     def _below(
         self, name: bytes, old_path: bytes | None, place: bytes, old: Folder | None, stays: bool
     ) -> "Directory":
-        nested = self.nested if stays and old and old.field else None
-        return Directory(self._around, join(self.path, name), old_path, place, old, nested)
-
-    def _old_name(self, name: bytes) -> bytes | None:
-        return None if self._old_path is None else join(self._old_path, name)
-
-    def _is_at(self, entry: Entry, name: bytes) -> bool:
-        """Whether the entry is stored as itself, under that name."""
-        is_itself = isinstance(entry, Plain) or (isinstance(entry, Folder) and not entry.field)
-        place = entry.place if isinstance(entry, Folder | Plain) else None
-        return bool(is_itself and self._old and place == join(self._old.place, name))
-
-    def _rebased(self, place: bytes) -> bytes:
-        """Where something stored below this directory is, once the directory has moved."""
-        rest = place[len(self._old.place) if self._old else 0 :].lstrip(b"/")
-        return join(self._place, rest) if rest else self._place
+        nested = self.site.nested if stays and old and old.field else None
+        site = Site(join(self.site.path, name), old_path, place, old, nested)
+        return Directory(self._around, site)
 
 
-def _turn(name: bytes, item: _Item) -> int:
+def _turn(name: bytes, item: Item) -> int:
     if name.endswith(ATTRS) or name == TABLE_ATTRS:
         return 2
     return 1 if item.array else 0

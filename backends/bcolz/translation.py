@@ -8,6 +8,7 @@ from backends.bcolz.datasets import Nested
 from backends.bcolz.directory import Directory
 from backends.bcolz.edits import Edits
 from backends.bcolz.marker import Marker
+from backends.bcolz.site import Site
 from backends.bcolz.surroundings import Surroundings
 from backends.bcolz.view import View
 from backends.changes import Change
@@ -33,14 +34,15 @@ def translate(changes: Sequence[Change], view: View, marker: Marker, edits: Edit
 
     around = Surroundings(view, marker, edits, changes)
     datasets: list[Nested] = []
-    pending = [Directory(around, b"", b"", b"", view.root())]
+    pending = [Directory(around, Site(b"", b"", b"", view.root()))]
     while pending:
         directory = pending.pop()
-        if directory.nested and not directory.field:
-            datasets.append(directory.nested)
-        inner = directory.apply(by_directory.get(directory.path, {}))
-        for name in leading.get(directory.path, set()) - inner.keys():
-            below = join(directory.path, name)
+        site = directory.site
+        if site.nested and not site.field:
+            datasets.append(site.nested)
+        inner = directory.apply(by_directory.get(site.path, {}))
+        for name in leading.get(site.path, set()) - inner.keys():
+            below = join(site.path, name)
             if found := directory.enter(name):
                 inner[name] = found
             elif any(each.info and each.path.startswith(below + b"/") for each in changes):
