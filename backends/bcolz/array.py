@@ -2,6 +2,7 @@
 
 import errno
 import json
+import operator
 import os
 from collections.abc import Callable, Iterator, MutableMapping, Sequence
 from contextlib import contextmanager
@@ -140,6 +141,9 @@ def _changed(old: ArrayReader, rows: int | None, box: Box, values: np.ndarray | 
     if not npy.is_within_limits(shape, dtype):
         raise Unsupported("an array can hold at most 2**62 bytes")
     grid = replace(old.grid, shape=shape)
+    storage = replace(was.storage, grid=grid)
+    if storage.has_too_many_files(old.grid.count):
+        raise Unsupported(f"one change can add at most {metadata.MAX_FILES} files to an array")
     box = (*box, *map(range, shape[len(box) :]))
     changed = set() if values is None else set(grid.touching(box))
 
@@ -157,7 +161,7 @@ def _changed(old: ArrayReader, rows: int | None, box: Box, values: np.ndarray | 
         return grid.pack(elements.view(grid.element))
 
     header = was.header if shape == was.header.shape else npy.Header.usual(dtype, shape)
-    return NewArray(replace(was.storage, grid=grid), header, chunk, old, changed)
+    return NewArray(storage, header, chunk, old, changed)
 
 
 class Array:
@@ -235,7 +239,7 @@ class Array:
         if length < 0:
             raise ValueError("a length cannot be negative")
         with self._open(to_write=True) as opened:
-            opened.write(int(length))
+            opened.write(operator.index(length))
 
 
 class _Attrs(MutableMapping[str, Any]):
@@ -246,7 +250,7 @@ class _Attrs(MutableMapping[str, Any]):
         found = attrs.load(opened.store.folder, opened.base, opened.layout)
         if found is None:
             return {}, Document({}, opened.layout != SHIPPED)
-        if found.problem:
+        if found.text is None:
             raise Damaged(f"{self._array.location}: {found.problem}")
         return attrs.parse(BytesReader(found.text)) or {}, found.stored
 

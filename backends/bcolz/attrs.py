@@ -1,6 +1,7 @@
 """A dataset's attributes, as the JSON file that a mount shows."""
 
 import json
+from contextlib import suppress
 from typing import Any
 
 from msgspec import Struct
@@ -8,8 +9,9 @@ from msgspec import Struct
 from backends.bcolz import documents
 from backends.bcolz.documents import Document
 from backends.bcolz.marker import SHIPPED
-from backends.errors import Damaged
-from backends.tree import Info, Reader, Tree
+from backends.errors import Damaged, Refused
+from backends.folder.store import reason_of
+from backends.tree import Info, Reader, Tree, join
 
 # Beside the attributes: the text as the user saved it, if ours would be spaced otherwise.
 VERBATIM = b".fusefs-attrs"
@@ -17,10 +19,11 @@ _RECORD_KEYS = {"value", "type", "dtype"}
 
 
 class Attributes(Struct, frozen=True):
-    text: bytes
-    info: Info  # of the file that they are in
+    place: bytes  # of the file that they are in
+    info: Info
     stored: Document
-    problem: str | None = None  # then `text` is that file as it is, to be mended
+    text: bytes | None = None  # None: the file is shown as it is, to be mended
+    problem: str | None = None
 
 
 def paths(layout: str) -> tuple[bytes, bytes]:
@@ -33,26 +36,25 @@ def paths(layout: str) -> tuple[bytes, bytes]:
 def load(folder: Tree, base: bytes, layout: str) -> Attributes | None:
     """None if there are none."""
     name, verbatim = paths(layout)
-    prefix = base + b"/" if base else b""
-    info = folder.stat(prefix + name)
+    place = join(base, name)
+    info = folder.stat(place)
     if info is None or not info.is_file:
         return None
-    data = bytes(folder.open(prefix + name).read(0, documents.MAX_JSON + 1))
     try:
+        data = documents.read(folder.open(place))
         stored = documents.parse(data, name.decode(), allow_yaml=layout != SHIPPED)
-    except Damaged as error:
-        return Attributes(data, info, Document({}), str(error))
+    except (Damaged, PermissionError) as error:
+        return Attributes(place, info, Document({}), problem=reason_of(error))
     values = stored.values
     if layout != SHIPPED:
         values = {key: _value(each) for key, each in values.items()}
     text = render(values)
-    copy = folder.stat(prefix + verbatim)
-    if copy and copy.is_file:
-        saved = folder.open(prefix + verbatim)
+    with suppress(OSError, Refused):
+        saved = folder.open(join(base, verbatim))
         # Another program may have changed the attributes since.
         if (parsed := parse(saved)) is not None and render(parsed) == text:
-            return Attributes(bytes(saved.read(0, saved.size)), info, stored)
-    return Attributes(text, info, stored) if values else None
+            return Attributes(place, info, stored, documents.read(saved))
+    return Attributes(place, info, stored, text) if values else None
 
 
 def parse(file: Reader) -> dict[str, Any] | None:
@@ -60,7 +62,7 @@ def parse(file: Reader) -> dict[str, Any] | None:
     if file.size > documents.MAX_JSON:
         return None
     try:
-        return documents.parse(bytes(file.read(0, file.size)), "", allow_yaml=False).values
+        return documents.parse(documents.read(file), "", allow_yaml=False).values
     except Damaged:
         return None
 

@@ -1,7 +1,5 @@
 """Reading one stored array: its chunks, boxes of its elements, and its bytes as a `.npy` file."""
 
-import threading
-from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
@@ -14,12 +12,12 @@ from backends.bcolz.grid import Box, boxes, overlap
 from backends.bcolz.marker import SHIPPED
 from backends.bcolz.metadata import Field, Metadata, Storage
 from backends.bcolz.superchunk import Superchunk
+from backends.cache import Cache
 from backends.errors import Damaged, Refused, Unsupported
 from backends.folder.host import ABSENT, shown
 from backends.folder.tree import FolderTree
 from backends.tree import Bytes, Reader, join
 
-CACHE_BYTES = 48 << 20
 # Among the chunks: the `.npy` header as it was saved, if ours would differ from it.
 SAVED_HEADER = b".fusefs-header"
 
@@ -44,31 +42,9 @@ def file_name(storage: Storage, number: int) -> bytes:
     return blp.file_name(number) if storage.layout == SHIPPED else superchunk.file_name(number)
 
 
-class _Cache:
-    """Decoded chunks of all arrays. The newest stays, however large."""
-
-    def __init__(self) -> None:
-        self._chunks: OrderedDict[tuple[int, int], bytes] = OrderedDict()
-        self._size = 0
-        self._lock = threading.Lock()
-
-    def get(self, key: tuple[int, int]) -> bytes | None:
-        with self._lock:
-            if key in self._chunks:
-                self._chunks.move_to_end(key)
-            return self._chunks.get(key)
-
-    def add(self, key: tuple[int, int], data: bytes) -> None:
-        overhead = 256
-        with self._lock:
-            if key not in self._chunks:
-                self._chunks[key] = data
-                self._size += len(data) + overhead
-            while self._size > CACHE_BYTES and len(self._chunks) > 1:
-                self._size -= len(self._chunks.popitem(last=False)[1]) + overhead
-
-
-_cache = _Cache()
+# Decoded chunks of all arrays, by reader and index.
+_cache: Cache[tuple[int, int], bytes] = Cache(64 << 20)
+_ITEM_OVERHEAD = 256
 _serials = count()
 
 
@@ -124,7 +100,7 @@ class ArrayReader(Reader):
                 data = codec.decompress(packed, self._chunk_bytes)
                 if len(data) < needed:
                     raise Damaged(f"it has {len(data)} bytes, too few for the array's shape")
-            _cache.add((self._serial, index), data)
+            _cache.put((self._serial, index), data, len(data) + _ITEM_OVERHEAD)
         return data
 
     def elements(self, box: Box) -> np.ndarray:

@@ -71,9 +71,14 @@ class Settings(Struct, frozen=True):
         # What could not be read back must not be written.
         sizes = Document({"shape": values.shape}).encode()
         try:
-            return metadata.parse(sizes, metadata.storage_document(storage).encode()).columns[()]
+            storage = metadata.parse(sizes, metadata.storage_document(storage).encode()).columns[()]
         except Damaged as error:
             raise ValueError(str(error).removeprefix(f"{metadata.STORAGE}: ")) from None
+        if storage.has_too_many_files():
+            raise Unsupported(
+                f"the array would need over {metadata.MAX_FILES} files; choose larger chunks"
+            )
+        return storage
 
 
 def _fields(dtype: np.dtype, above: Field) -> Iterator[Field]:

@@ -7,6 +7,7 @@ from typing import Any
 from msgspec import Struct
 
 from backends.errors import Damaged
+from backends.tree import Reader
 
 MAX_JSON = 16 << 20
 MAX_YAML = 256 << 10  # its parser is a hundred times slower
@@ -27,6 +28,11 @@ class Document(Struct, frozen=True):
             if len(text) <= MAX_YAML:
                 return text
         return json.dumps(self.values).encode() + b"\n"
+
+
+def read(file: Reader) -> bytes:
+    """All of it, or just enough for `parse` to refuse it."""
+    return bytes(file.read(0, MAX_JSON + 1))
 
 
 def parse(data: bytes, name: str, *, allow_yaml: bool = True) -> Document:

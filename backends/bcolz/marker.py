@@ -30,7 +30,7 @@ def read_marker(folder: Tree) -> Marker | None:
     if folder.stat(MARKER) is None:
         return None
     name = MARKER.decode()
-    text = bytes(folder.open(MARKER).read(0, documents.MAX_JSON + 1))
+    text = documents.read(folder.open(MARKER))
     values = documents.parse(text, name, allow_yaml=False).values
     version = values.get("version")
     if type(version) is not int or version < 1:

@@ -37,6 +37,10 @@ class Storage(Struct, frozen=True):
     per_file: int | None = 1  # None: the files must tell
     default: Any = None  # the value that growing fills in
 
+    def has_too_many_files(self, old_chunks: int = 0) -> bool:
+        """For one commit to write."""
+        return self.grid.count - old_chunks > MAX_FILES * (self.per_file or 1)
+
 
 class Metadata(Struct, frozen=True):
     sizes: Document
@@ -64,9 +68,8 @@ class Metadata(Struct, frozen=True):
             storage = _proposed(self.storage.values, dtype, (length, *self.shape[1:]))
         except (Damaged, Unsupported):
             return None
-        if storage.grid.count > MAX_FILES * (storage.per_file or CHUNKS_PER_FILE):
-            return None
-        return replace(storage, per_file=storage.per_file or CHUNKS_PER_FILE)
+        storage = replace(storage, per_file=storage.per_file or CHUNKS_PER_FILE)
+        return None if storage.has_too_many_files() else storage
 
 
 def parse(sizes: bytes, storage: bytes) -> Metadata:
@@ -250,9 +253,8 @@ def choose_storage(layout: str, header: npy.Header, like: Storage | None = None)
             # Chunks that were sized for a small array would make countless files of a large one.
             if kept.count <= max(4096, 2 * like.grid.count) and kept.fortran_order >= is_fortran:
                 grid = kept
-    if grid.count > MAX_FILES * per_file:
-        return None
-    return Storage(layout, dtype, grid, compression, per_file, default)
+    storage = Storage(layout, dtype, grid, compression, per_file, default)
+    return None if storage.has_too_many_files() else storage
 
 
 def storage_document(storage: Storage, old: Metadata | None = None) -> Document:

@@ -8,7 +8,7 @@ from backends.bcolz import npy
 from backends.bcolz.chunks import ArrayReader
 from backends.bcolz.edits import NewArray
 from backends.bcolz.grid import boxes, gather
-from backends.bcolz.metadata import MAX_FILES, Storage
+from backends.bcolz.metadata import Storage
 from backends.changes import Content
 from backends.tree import Bytes, Reader
 
@@ -49,9 +49,7 @@ def amended(file: Reader, header: npy.Header, old: ArrayReader) -> NewArray | No
     is_same_array = (file.old.anchor.path, file.old.array.header) == (old.anchor.path, was)
     grid = replace(old.grid, shape=header.shape)
     storage = replace(old.array.storage, grid=grid)
-    if forms[0] != forms[1] or not is_same_array:
-        return None
-    if grid.count - old.grid.count > MAX_FILES * (storage.per_file or 1):
+    if forms[0] != forms[1] or not is_same_array or storage.has_too_many_files(old.grid.count):
         return None
     changed: set[int] = set()
     for start, end in _new_ranges(file, len(header.raw)):

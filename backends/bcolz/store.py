@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 
-from backends.bcolz.attrs import Attributes
 from backends.bcolz.chunks import ArrayReader, StoredArray
 from backends.bcolz.edits import Edits
 from backends.bcolz.marker import Marker, read_marker
@@ -21,15 +20,14 @@ from backends.store import Problem, Progress
 from backends.tree import Info, join
 
 _MOST_PROBLEMS = 10  # told of one array; damaged metadata may claim any number of chunks
-_MOST_NOTES = 20
 
 
 class BcolzStore(FolderStore):
     def __init__(self, location: str, writable: bool) -> None:
-        # A growing file is admitted at every write.
-        self._resolve = lru_cache(64)(lambda path: self.view.resolve(path))
         super().__init__(location, writable)
         self.view = View(self.folder)
+        # A growing file is admitted at every write.
+        self._resolve = lru_cache(64)(self.view.resolve)
         self.head = self.datasets = DatasetTree(self.view)
         try:
             self.marker()
@@ -78,7 +76,9 @@ class BcolzStore(FolderStore):
         yield from (Problem(None, reason) for reason in self._marker_damage())
         for path, entry in self._walk():
             try:
-                if reason := _known_problem(entry):
+                if isinstance(entry, Exception):
+                    yield Problem(path or None, reason_of(entry))
+                elif reason := self.datasets.notice(path, entry):
                     yield Problem(path or None, reason)
                 elif isinstance(entry, StoredArray):
                     yield from self._check_chunks(path, entry, progress)
@@ -111,14 +111,7 @@ class BcolzStore(FolderStore):
                 yield Problem(path or None, f"the table's column {name[:255]!r} is missing")
 
     def notes(self) -> list[str]:
-        notes = [
-            f"{shown(path)}: {reason}"
-            for path, entry in self._walk()
-            if (reason := _known_problem(entry))
-        ]
-        if len(notes) > _MOST_NOTES:
-            notes[_MOST_NOTES:] = [f"and {len(notes) - _MOST_NOTES} more; see 'fusefs check'"]
-        return super().notes() + self._marker_damage() + notes
+        return [*super().notes(), *self._marker_damage(), *self.datasets.problems_met()]
 
     def _walk(self) -> Iterator[tuple[bytes, Entry | Exception]]:
         pending: list[tuple[bytes, Entry]] = [(b"", self.view.root())]
@@ -131,11 +124,3 @@ class BcolzStore(FolderStore):
                 yield path, error
                 continue
             pending += ((join(path, name), entries[name]) for name in sorted(entries, reverse=True))
-
-
-def _known_problem(entry: Entry | Exception) -> str | None:
-    if isinstance(entry, Exception):
-        return reason_of(entry)
-    if isinstance(entry, Folder) and entry.problem:
-        return f"the dataset is shown as its stored files, because {entry.problem}"
-    return entry.problem if isinstance(entry, Attributes) else None

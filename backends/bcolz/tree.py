@@ -14,16 +14,17 @@ from msgspec.structs import replace
 from backends.bcolz.attrs import Attributes
 from backends.bcolz.chunks import ArrayReader, StoredArray
 from backends.bcolz.documents import MAX_JSON
-from backends.bcolz.view import TABLE_ATTRS, Entry, Folder, Plain, View
+from backends.bcolz.view import TABLE_ATTRS, Entry, Folder, View
 from backends.errors import Refused, StoreError
-from backends.folder.host import split
-from backends.tree import Bytes, BytesReader, Info, Reader, Tree
+from backends.folder.host import shown, split
+from backends.tree import BytesReader, Info, Reader, Tree, join
 
 # Only a look at every chunk shows that bcolz has changed one in place. For an array of many
 # files that look is repeated once a second for each thousand of them.
 _SECONDS_PER_FILE = 0.001
 _MANY_FILES = 256
 _MOST_SURVEYS = 4096
+_MOST_NOTES = 20
 
 
 class _Survey(Struct, frozen=True):
@@ -37,20 +38,46 @@ class DatasetTree(Tree):
     def __init__(self, view: View) -> None:
         self._view = view
         self._surveys: dict[bytes, _Survey] = {}
+        self._suspects: set[bytes] = set()
 
     def forget(self) -> None:
         self._surveys = {}
 
     def stat(self, path: bytes) -> Info | None:
         entry = self._view.resolve(path)
-        return None if entry is None else self.describe(entry)
+        return None if entry is None else self._meet(path, entry)
 
     def list(self, path: bytes) -> Iterator[tuple[bytes, Info]]:
         folder = self._view.resolve(path)
         if not isinstance(folder, Folder):
             raise _failure(errno.ENOTDIR if folder else errno.ENOENT, path)
         entries = self._view.entries(folder).items()
-        return iter([(name, self.describe(entry)) for name, entry in entries])
+        return iter([(name, self._meet(join(path, name), entry)) for name, entry in entries])
+
+    def _meet(self, path: bytes, entry: Entry) -> Info:
+        self.notice(path, entry)
+        return self.describe(entry)
+
+    def notice(self, path: bytes, entry: Entry | None) -> str | None:
+        """What is wrong with an entry, which `problems_met` will then tell too."""
+        reason = entry.problem if isinstance(entry, Folder | Attributes) else None
+        if reason and len(self._suspects) <= _MOST_NOTES:
+            self._suspects.add(path)
+        if reason and isinstance(entry, Folder):
+            return f"the dataset is shown as its stored files, because {reason}"
+        return reason
+
+    def problems_met(self) -> Iterator[str]:
+        """Those that last, of the entries looked at so far. Finding all would take a walk."""
+        found = []
+        for path in sorted({b"", *self._suspects}):
+            self._suspects.discard(path)
+            with suppress(OSError, StoreError):
+                if reason := self.notice(path, self._view.resolve(path)):
+                    found.append(f"{shown(path)}: {reason}")
+        yield from found[:_MOST_NOTES]
+        if len(found) > _MOST_NOTES:
+            yield "and more; see 'fusefs check'"
 
     def open(self, path: bytes) -> Reader:
         with self._view.folder.moving:
@@ -62,22 +89,26 @@ class DatasetTree(Tree):
     def reader(self, entry: Entry) -> Reader:
         if isinstance(entry, StoredArray):
             return ArrayReader(self._view.folder, entry)
-        if isinstance(entry, Attributes):
+        if isinstance(entry, Attributes) and entry.text is not None:
             return BytesReader(entry.text)
         if isinstance(entry, Folder):
             raise Refused(errno.EISDIR)
         return self._view.folder.open(entry.place)
 
     def describe(self, entry: Entry) -> Info:
-        if isinstance(entry, Attributes):
-            return _stamped(entry.info, entry.text)
-        if isinstance(entry, Plain) and entry.info.is_file and TABLE_ATTRS in split(entry.place)[1]:
+        if isinstance(entry, StoredArray):
+            return self._describe_array(entry)
+        is_attributes = isinstance(entry, Attributes)
+        if is_attributes or (entry.info.is_file and TABLE_ATTRS in split(entry.place)[1]):
             # It moves in and out of a dataset as its array comes and goes, and is still one file.
             with suppress(OSError, StoreError):
-                if entry.info.size <= MAX_JSON:
-                    return _stamped(entry.info, self.reader(entry).read(0, MAX_JSON))
-        if isinstance(entry, Folder | Plain):
-            return entry.info
+                file = self.reader(entry)
+                if isinstance(file, BytesReader) or file.size <= MAX_JSON:
+                    stamp = hashlib.sha256(file.read(0, file.size)).digest()
+                    return replace(entry.info, size=file.size, stamp=stamp)
+        return entry.info
+
+    def _describe_array(self, entry: StoredArray) -> Info:
         folder = self._view.folder.stat(entry.data)
         survey = _Survey(0, 0)
         if folder and folder.is_dir:
@@ -113,10 +144,6 @@ class DatasetTree(Tree):
                 surveys.clear()
             surveys[data] = survey
         return survey
-
-
-def _stamped(info: Info, text: Bytes) -> Info:
-    return replace(info, size=len(text), stamp=hashlib.sha256(text).digest())
 
 
 def _failure(code: int, path: bytes) -> OSError:

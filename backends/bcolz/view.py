@@ -207,7 +207,7 @@ class View:
     def column(self, base: bytes, dataset: Metadata, field: Field) -> StoredArray:
         storage, data = dataset.columns[field], data_folder(base, field)
         if storage.per_file is None:
-            storage = replace(storage, per_file=self._chunks_per_file(data))
+            storage = replace(storage, per_file=self._chunks_per_file(data, storage.grid.count))
         header = npy.Header.usual(storage.dtype, storage.grid.shape)
         with suppress(OSError, StoreError):
             saved = npy.read_header(self.folder.open(join(data, SAVED_HEADER)))
@@ -216,12 +216,12 @@ class View:
                 header = saved
         return StoredArray(base, dataset, field, storage, header)
 
-    def _chunks_per_file(self, data: bytes) -> int:
+    def _chunks_per_file(self, data: bytes, count: int) -> int:
         first = 0
         with suppress(OSError, StoreError):
             file = self.folder.open(join(data, superchunk.file_name(0)))
             first = superchunk.Superchunk(file).header.nchunks
-        if self.folder.stat(join(data, superchunk.file_name(1))):
+        if 0 < first < count or self.folder.stat(join(data, superchunk.file_name(1))):
             # With the first file lost no chunk's place is known, so none may be served.
             return first or superchunk.MAX_CHUNKS
         return max(first, metadata.CHUNKS_PER_FILE)
@@ -255,10 +255,9 @@ class View:
 
     def _read(self, place: bytes, name: str) -> bytes:
         try:
-            file = self.folder.open(join(place, name.encode()))
+            return documents.read(self.folder.open(join(place, name.encode())))
         except ABSENT:
             raise Damaged(f"{name} is missing") from None
-        return bytes(file.read(0, documents.MAX_JSON + 1))
 
 
 def _unless_array(entry: Folder | Plain) -> Folder | Plain:

@@ -9,10 +9,11 @@ from contextlib import contextmanager, suppress
 from functools import cache
 
 from backends.changes import Change
+from backends.durable import sync_path
 from backends.errors import Refused, StoreError
 from backends.folder import linux
 from backends.folder.attributes import assign
-from backends.folder.host import ABSENT, Descriptor, Host, shown
+from backends.folder.host import ABSENT, Host, shown
 from backends.folder.journal import Journal
 from backends.folder.plan import JOURNAL, Patch, is_in_journal
 from backends.folder.staging import Staging
@@ -26,15 +27,15 @@ _LONGEST_TARGET = 4095
 
 def make_folder(location: str) -> None:
     """An empty folder that a power cut will not take away."""
-    made = [location]
+    made = [os.path.abspath(location)]
     while not os.path.isdir(made[-1]):
         made.append(os.path.dirname(made[-1]))
     os.makedirs(location, exist_ok=True)
     if os.listdir(location):
         raise Refused(errno.EEXIST, f"{location} already exists; choose another name")
     for path in made:
-        with suppress(PermissionError), Descriptor(os.open(path, os.O_RDONLY)) as fd:
-            os.fsync(fd)
+        with suppress(PermissionError):
+            sync_path(path)
 
 
 def _standing_at(path: bytes, origins: dict[bytes, bytes | None]) -> bytes | None:
@@ -64,7 +65,8 @@ class FolderStore(Store):
         try:
             if self.writable and self.host.status(JOURNAL):
                 self._tidy()
-            self.refresh()
+            elif not self.writable:
+                self._rewind()
         except BaseException:
             self._release()
             raise
@@ -174,12 +176,15 @@ class FolderStore(Store):
 
     def refresh(self) -> None:
         if not self.writable:
-            # The journal of another user's commit is private.
-            with suppress(PermissionError):
-                self.folder.rewind()
+            self._rewind()
         elif self._has_leftovers and self._slots_in_use - self.folder.slots_in_use():
             with suppress(OSError):
                 self._tidy()
+
+    def _rewind(self) -> None:
+        # The journal of another user's commit is private.
+        with suppress(PermissionError):
+            self.folder.rewind()
 
     def admit(self, path: bytes, info: Info) -> None:
         if is_in_journal(path):

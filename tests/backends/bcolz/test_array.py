@@ -1,5 +1,6 @@
 """The array API, against numpy and against bcolz."""
 
+import gc
 import hashlib
 import json
 import os
@@ -12,9 +13,11 @@ import numpy as np
 import pytest
 import yaml
 
-from backends.bcolz import codec, create_array, open_array
+from backends.bcolz import codec, create, create_array, open_array
+from backends.bcolz.metadata import MAX_FILES
 from backends.bcolz.superchunk import Superchunk
 from backends.errors import Busy, NotAStore, Refused, Unsupported
+from backends.store import Options
 from backends.tree import BytesReader
 from tests.backends.bcolz.arrays import created, load, opened, problems, records, same
 from tests.trees import SHARED, folder_contents, needs_samples
@@ -198,3 +201,31 @@ def test_the_example_in_the_docs_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(example, {})
     assert bcolz.open("depth.bcolz").shape == (500, 3)
+
+
+def test_a_change_that_needs_too_many_files_is_refused(tmp_path):
+    with pytest.raises(Unsupported, match="files"):
+        create_array(tmp_path / "a", np.zeros(MAX_FILES + 1, "u1"), chunkshape=(1,))
+    array = create_array(tmp_path / "a", np.arange(3))
+    with pytest.raises(Unsupported, match="files"):
+        array.resize(10**15)
+    with pytest.raises(TypeError):
+        array.resize(1.5)
+    same(array[:], np.arange(3))
+
+
+def test_an_array_holds_no_descriptor_between_calls(tmp_path):
+    array = create_array(tmp_path / "a", np.arange(3))
+    gc.disable()
+    try:
+        before = len(os.listdir("/proc/self/fd"))
+        array[0] = array[1]
+        assert len(os.listdir("/proc/self/fd")) == before
+    finally:
+        gc.enable()
+
+
+def test_a_store_can_be_made_at_a_relative_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    create("new/store", Options())
+    assert os.listdir(tmp_path / "new/store") == [".bcolz-store.json"]

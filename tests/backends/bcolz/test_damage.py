@@ -5,6 +5,7 @@ import io
 import json
 import pickle
 import random
+import shutil
 import struct
 
 import bcolz
@@ -13,6 +14,7 @@ import pytest
 
 from backends.bcolz import create_array, documents, open_array
 from backends.bcolz.npy import Header, read_header
+from backends.changes import Change
 from backends.errors import Damaged, StoreError, Unsupported
 from backends.tree import BytesReader
 from tests.backends.bcolz.arrays import (
@@ -167,6 +169,41 @@ def test_broken_attributes_are_shown_as_they_are(top):
         same(load(store, b"old.npy"), VALUES)
         put(store, {b"old.attrs.json": b'{"b": 2}'})
         assert (attributes(store, b"old.attrs.json"), problems(store)) == ({"b": 2}, [])
+
+
+def test_attributes_over_the_limit_are_shown_whole_and_outlast_their_array(top):
+    text = json.dumps({"a": "x" * (documents.MAX_JSON + 99)}).encode()
+    (top / "old/__attrs__").write_bytes(text)
+    with opened(top) as store:
+        assert store.head.stat(b"old.attrs.json").size == len(text)
+        commit(store, Change(b"old.npy", None))
+    assert (top / "old.attrs.json").stat().st_size == len(text)
+    assert (top / "old.attrs.json").read_bytes() == text
+
+
+def test_notes_tell_of_the_problems_met_and_list_no_folder(top, monkeypatch):
+    for number in range(25):
+        (top / f"d/{number}/meta").mkdir(parents=True)
+        (top / f"d/{number}/meta/sizes").write_text("{")
+    (top / "old/__attrs__").write_text("{oops")
+    with opened(top) as store:
+        contents(store.head)
+        monkeypatch.setattr(store.folder, "list", None)
+        *notes, last = store.notes()
+        assert len(notes) == 20 and "fusefs check" in last
+        shutil.rmtree(top / "d")
+        (note,) = store.notes()
+        assert "old.attrs.json" in note
+
+
+def test_a_lost_superchunk_does_not_shift_the_later_ones(tmp_path):
+    array = create_array(tmp_path / "a", np.arange(100), **SUPERCHUNKS | {"chunkshape": (1,)})
+    storage, lost = tmp_path / "a/meta/storage", tmp_path / "a/data/__2__.bin"
+    storage.write_text(storage.read_text().replace("superchunksize: 2", ""))
+    lost.rename(tmp_path / "saved")
+    array[0] = 0
+    (tmp_path / "saved").rename(lost)
+    same(array[:], np.arange(100))
 
 
 @pytest.mark.parametrize(("old", "new"), [("lz4", "fastlz"), ("shuffle", "truncate")])
