@@ -52,8 +52,8 @@ def _root_at(store: Store, text: str) -> Root:
         moment = datetime.fromisoformat(text).astimezone()
     except (ValueError, OverflowError, OSError):
         raise UnknownRevision(f"'{text}' is no date or time; write 2030-01-31T14:05") from None
-    clock = re.split(r"[Z+-]", text[11:])[0]
-    unit = {0: "days", 2: "hours", 5: "minutes", 8: "seconds"}.get(len(clock), "microseconds")
+    clock = re.split(r"[Z+-]", text[11:])[0].replace(":", "")
+    unit = {0: "days", 2: "hours", 4: "minutes", 6: "seconds"}.get(len(clock), "microseconds")
     limit = (moment - _EPOCH + timedelta(**{unit: 1})) // timedelta(microseconds=1) * 1000
     # The log is newest first, so of several with one time the first is the latest.
     earlier = [root for root in (*store.log(), *store.snapshots().values()) if root.time_ns < limit]

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import pytest
 
+from backends.formats import BY_NAME
+
 TOP = Path(__file__).parents[1]
 SOURCES = sorted(
     path for package in ("fusefs", "backends") for path in (TOP / package).rglob("*.py")
 )
-FORMATS = ("got", "zip", "flux", "bcolz", "dir")
 # From the bottom. A module that is not named is in the layer of its package.
 LAYERS = [
     ["backends"],
@@ -51,5 +52,5 @@ def test_a_module_imports_only_what_lies_below_it(path):
         assert layer(imported) <= layer(module), imported
         if within(imported, "pyfuse3") or within(imported, "trio"):
             assert within(module, "fusefs.mount"), imported
-        for package in (f"backends.{name}" for name in FORMATS):
+        for package in (f"backends.{name}" for name in BY_NAME):
             assert not within(imported, package) or within(module, package), imported

@@ -1,14 +1,17 @@
-"""The `fusefs` command. Commands import what they need when they run, so `--help` is quick."""
+"""The `fusefs` command. Commands import what is slow when they run, so `--help` is quick."""
 
 import gc
+import os
 import signal
 import sys
+from contextlib import suppress
 from typing import NoReturn
 
 import click
 
 from fusefs.cli import mounts, revisions, status, stores
 from fusefs.cli.output import die_of, warn
+from fusefs.failures import describe
 
 
 @click.group(
@@ -28,6 +31,7 @@ for module in (stores, mounts, status, revisions):
 def main() -> NoReturn:
     # Commands make many long-lived objects and few cycles, which by default would be walked often.
     gc.set_threshold(50_000, 20, 20)
+    _fill_closed_streams()
     try:
         code = fusefs.main(_arguments(), prog_name="fusefs", standalone_mode=False)
         sys.stdout.flush()
@@ -43,11 +47,18 @@ def main() -> NoReturn:
     except BrokenPipeError:
         die_of(signal.SIGPIPE)
     except Exception as error:
-        from fusefs.failures import describe
-
         warn(describe(error))
         code = 1
+        with suppress(OSError):  # or Python would report a full stdout again as it exits
+            sys.stdout.close()
     sys.exit(code or 0)
+
+
+def _fill_closed_streams() -> None:
+    """Otherwise a store's file could get the number of one, and be printed into."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
 
 
 def _arguments() -> list[str]:

@@ -8,12 +8,25 @@ from typing import Any, TypeVar
 
 import click
 
+from backends import formats
+from backends.store import Options
+
 F = TypeVar("F", bound=Callable[..., Any])
 
-FORMAT_NAMES = ("got", "zip", "flux", "bcolz", "dir")
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
 
-PATH = click.Path(readable=False)  # for completion; each command says itself what is wrong
+
+class _Path(click.Path):
+    """For completion; each command says itself what is wrong with a path."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        # An unset shell variable would otherwise stand for the working directory.
+        if value == "":
+            self.fail("the path is empty", param, ctx)
+        return value
+
+
+PATH = _Path()
 
 
 def example(*lines: str) -> str:
@@ -30,7 +43,9 @@ def _all_of(*decorators: Callable[[F], F]) -> Callable[[F], F]:
 
 
 format_option = click.option(
-    "--format", type=click.Choice(FORMAT_NAMES), help="The store's format, if not the usual guess."
+    "--format",
+    type=click.Choice(list(formats.BY_NAME)),
+    help="The store's format, if not the usual guess.",
 )
 layout_option = click.option(
     "--layout",
@@ -69,15 +84,16 @@ def parse_age(context: click.Context, parameter: click.Parameter, text: str) -> 
 
 def complete_revision(context: click.Context, parameter: click.Parameter, start: str) -> list[str]:
     words = [context.params.get("target"), context.params.get("store"), *context.args]
-    location = next((word for word in words if word and os.path.exists(word)), None)
+    # The shell hands over the words as they were typed.
+    location = next(filter(os.path.exists, map(os.path.expanduser, filter(None, words))), None)
+    if location is None:
+        return []
     # Completion must never print an error, prompt or commit.
     with suppress(Exception):
-        from backends import formats
-        from backends.store import Options
         from fusefs import history
         from fusefs.cli.target import Target
 
-        with formats.open_store(Target(location or "").location, Options()) as store:
+        with formats.open_store(Target(location).location, Options()) as store:
             names = [*store.snapshots(), *history.branches(store)]
         return sorted(name for name in names if name.startswith(start))
     return []

@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from backends import formats
+from backends.errors import Refused, StoreError
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, example
 from fusefs.cli.output import progress, warn
@@ -14,18 +16,8 @@ _FOR_KERNEL = {"allow_other", "allow_root", "noexec"}
 _IGNORED = {
     *("rw", "dev", "nodev", "suid", "nosuid", "exec", "async", "defaults", "default_permissions"),
     *("atime", "noatime", "relatime", "norelatime", "nodiratime", "strictatime", "lazytime"),
-    *(
-        "auto",
-        "noauto",
-        "user",
-        "nouser",
-        "users",
-        "owner",
-        "group",
-        "nofail",
-        "_netdev",
-        "comment",
-    ),
+    *("auto", "noauto", "user", "nouser", "users", "owner", "group", "nofail", "_netdev"),
+    *("comment", "silent"),
 }
 
 
@@ -61,7 +53,6 @@ def mount(
     context: click.Context, /, store: str, directory: str, listed: list[str], **flags: Any
 ) -> None:
     """Show STORE as the directory DIR. Returns when the mount answers."""
-    from backends import formats
     from fusefs.cli.target import make_options
     from fusefs.mount import launch
     from fusefs.mount.settings import Settings
@@ -92,6 +83,11 @@ def _apply_listed(context: click.Context, listed: str, flags: dict[str, Any]) ->
             flags[str(parameter.name)] = parameter.is_flag or parameter.type_cast_value(
                 context, value
             )
+        elif parameter is not None:
+            wanted = "takes no value" if has_value else f"needs a value, as in {name}=VALUE"
+            raise click.UsageError(f"-o {name} {wanted}")
+        elif option == "remount":
+            raise click.UsageError("a mount cannot be changed; unmount it and mount it again")
         elif option in _FOR_KERNEL:
             for_kernel.append(option)
         elif name not in _IGNORED and not name.startswith("x-"):
@@ -108,16 +104,22 @@ def _apply_listed(context: click.Context, listed: str, flags: dict[str, Any]) ->
 )
 def unmount(directory: str, force: bool) -> None:
     """Commit, unmount DIR and wait for its daemon."""
-    from backends.errors import Refused, StoreError
     from fusefs.mount import control, table
 
     point = os.path.realpath(directory)
+    os.chdir("/")  # or this command could itself keep the mount busy
     daemon = control.daemon_at(point)
     if daemon is None:
         if not table.is_ours(point):
             raise StoreError(f"{directory} is not a fusefs mount; 'fusefs status' lists them")
-        table.detach(point, lazily=force or table.is_dead(point))
-        warn("its daemon had died; the store holds the last commit")
+        is_dead = table.is_dead(point)
+        table.detach(point, lazily=force or is_dead)
+        # A live daemon cannot be reached from another network namespace.
+        warn(
+            "its daemon had died; the store holds the last commit"
+            if is_dead
+            else "its daemon cannot be reached from here, and may still be committing"
+        )
         return
     with progress("committing"):
         if force:

@@ -9,16 +9,14 @@ from contextlib import contextmanager
 from datetime import datetime
 from typing import NoReturn
 
+from fusefs.failures import printable
+
 
 def warn(message: str) -> None:
-    from fusefs.failures import printable
-
     print(f"fusefs: {printable(message)}", file=sys.stderr)
 
 
 def say(line: str) -> None:
-    from fusefs.failures import printable
-
     _write(printable(line))
 
 

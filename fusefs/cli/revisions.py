@@ -2,16 +2,15 @@
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+from backends.errors import UnknownRevision, Unsupported
+from backends.store import Root
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, complete_revision, example
 from fusefs.cli.output import amount, local_time, progress, say, say_json
-
-if TYPE_CHECKING:
-    from backends.store import Root
 
 
 @click.command(epilog=example("fusefs snapshot mnt before", "fusefs snapshot --delete mnt before"))
@@ -21,7 +20,6 @@ if TYPE_CHECKING:
 @arguments.store_options
 def snapshot(target: str, name: str | None, delete: bool, **flags: Any) -> None:
     """Commit, name the root and print its id. NAME defaults to the time."""
-    from backends.errors import Unsupported
     from fusefs import history
     from fusefs.cli.target import Target
 
@@ -71,7 +69,7 @@ def log(target: str, as_json: bool, **flags: Any) -> None:
         say("  ".join([row["id"], row["time"], *labels]))
 
 
-def _by_id(named: "Mapping[str, Root]") -> dict[str, list[str]]:
+def _by_id(named: Mapping[str, Root]) -> dict[str, list[str]]:
     names: dict[str, list[str]] = {}
     for name in sorted(named):
         names.setdefault(named[name].id, []).append(name)
@@ -120,7 +118,6 @@ def restore(store: str, revision: str, **flags: Any) -> None:
 @click.option("--delete", is_flag=True, help="Remove the branch.")
 def branch(store: str, name: str | None, revision: str | None, delete: bool) -> None:
     """List a Got store's branches, or make one at REV, by default at the head."""
-    from backends.errors import UnknownRevision
     from fusefs import history
     from fusefs.cli.target import Target
     from fusefs.worktree.pinned import at_revision
@@ -145,7 +142,7 @@ def branch(store: str, name: str | None, revision: str | None, delete: bool) -> 
 @click.argument("source", metavar="SRC", type=PATH)
 @click.argument("destination", metavar="DST", type=PATH)
 def sync(source: str, destination: str) -> None:
-    """Bring a Got store's branches and snapshots to another, which is made if it is missing."""
+    """Bring a Got store's branches and snapshots to another. A missing DST is made."""
     from fusefs.cli.target import Target
 
     with Target(source).open() as origin:

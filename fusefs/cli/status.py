@@ -5,10 +5,14 @@ from contextlib import suppress
 from typing import Any
 
 import click
+from msgspec.structs import asdict
 
+from backends import formats
+from backends.errors import StoreError
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, example
 from fusefs.cli.output import amount, say, say_json
+from fusefs.failures import describe
 
 
 @click.command(epilog=example("fusefs status", "fusefs status --json mnt"))
@@ -26,9 +30,6 @@ def status(target: str | None, as_json: bool, **flags: Any) -> None:
 
 
 def _gather(text: str | None, flags: dict[str, Any]) -> dict[str, Any]:
-    from msgspec.structs import asdict
-
-    from backends import formats
     from fusefs.cli.target import Target
     from fusefs.folders import state_folder
     from fusefs.mount import control
@@ -64,9 +65,6 @@ def _sizes(
     measure: Callable[[], dict[str, int]], store: dict[str, Any]
 ) -> Mapping[str, int | None]:
     """`status` is wanted most when the store is damaged or away, so it goes on without these."""
-    from backends.errors import StoreError
-    from fusefs.failures import describe
-
     try:
         return measure()
     except (StoreError, OSError) as error:
@@ -80,7 +78,9 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         yield f"{store['location']} ({store['format']})"
         rows = {"head": store["head"]}
         if store["files"] is not None:
-            rows["logical size"] = f"{amount(store['logical_bytes'])} in {store['files']} files"
+            rows["logical size"] = _amount_in(
+                store["logical_bytes"], store["files"], "file", "files"
+            )
             rows["stored size"] = amount(store["stored_bytes"])
         yield from _rows(rows, store["notes"])
     for mount in report["mounts"]:
@@ -88,7 +88,9 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         if not mount["mounted"]:
             how = "unmounted, but still trying to commit"
         yield f"{mount['mount_point']} ({how}, process {mount['pid']})"
-        pending = f"{amount(mount['uncommitted_bytes'])} in {mount['uncommitted_entries']} entries"
+        pending = _amount_in(
+            mount["uncommitted_bytes"], mount["uncommitted_entries"], "entry", "entries"
+        )
         rows = {
             "store": None if store else f"{mount['store']} ({mount['format']})",
             **{key: mount[key] for key in ("at", "branch", "namespace", "head")},
@@ -104,6 +106,10 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         yield "not mounted" if store else "no mounts"
     for folder in report["rescued"]:
         yield f"files that could not be committed are in {folder}; delete it when you have them"
+
+
+def _amount_in(size: int, count: int, one: str, many: str) -> str:
+    return f"{amount(size)} in {count} {one if count == 1 else many}"
 
 
 def _rows(rows: dict[str, Any], notes: list[str]) -> Iterator[str]:

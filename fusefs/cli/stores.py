@@ -3,16 +3,16 @@
 import errno
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+from backends import formats
+from backends.errors import Refused
+from backends.store import Options, Problem
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, example
 from fusefs.cli.output import amount, progress, say, say_json, warn
-
-if TYPE_CHECKING:
-    from backends.store import Problem
 
 
 @click.command(epilog=example("fusefs init demo.got", "fusefs init --format zip results"))
@@ -21,8 +21,6 @@ if TYPE_CHECKING:
 @arguments.layout_option
 def init(store: str, format: str | None, layout: str | None) -> None:
     """Make an empty store: by its suffix (.zip, .sqlite, .bcolz, .zarr), or else Got."""
-    from backends import formats
-    from backends.store import Options
 
     formats.create(store, Options(layout=layout), format)
 
@@ -45,8 +43,6 @@ def copy(store: str, destination: str, at: str | None, delete: bool, **flags: An
     A missing DST is made by --format, else by its suffix, else as a plain folder. --format,
     --branch, --layout and --maxdirent are for DST, and the other options for SRC.
     """
-    from backends import formats
-    from backends.errors import Refused
     from fusefs import copying
     from fusefs.cli.target import Target
     from fusefs.worktree.pinned import at_revision
@@ -102,7 +98,7 @@ def check(store: str, repair: bool, as_json: bool, **flags: Any) -> int:
     return 0 if is_sound else 1
 
 
-def _line(problem: "Problem") -> str:
+def _line(problem: Problem) -> str:
     where = "" if problem.path is None else f"{os.fsdecode(problem.path) or '.'}: "
     return where + problem.reason + (f" (in {problem.revision})" if problem.revision else "")
 

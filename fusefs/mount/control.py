@@ -199,7 +199,7 @@ def daemon_at(point: str) -> Daemon | None:
     mounted = table.mounted_at(point)
     owner = mounted.owner if mounted and mounted.type == table.TYPE else None
     if owner is not None and os.getuid() not in (0, owner):
-        raise Refused(errno.EACCES, f"{point} is another user's mount")
+        raise Refused(errno.EACCES, f"{point} is another user's mount; run this as them or as root")
     found = [each for each in daemons(owner) if each.point_digest == digest(point)]
     if owner is not None and len(found) > 1:
         found = [each for each in found if _is_serving(each)]

@@ -53,7 +53,8 @@ def check_mount_point(point: str, store: str) -> None:
         raise Refused(errno.EINVAL, f"the store {store} is inside {point}; mount it elsewhere")
     while is_ours(point) and is_dead(point):
         detach(point, lazily=True)
-    if mounted := mounted_at(point):
+    # An automounter keeps a mount of its own at the point, on top of which ours is to go.
+    if (mounted := mounted_at(point)) and mounted.type != "autofs":
         raise Refused(
             errno.EBUSY, f"{point} is busy: {mounted.source} is mounted there; unmount it first"
         )

@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 import pytest
 
 import fusefs as library
+from backends import formats
 from fusefs.cli import fusefs as group
 from tests.mounting import COMMAND, FORMATS, SUFFIXES, WITH_HISTORY, fusefs, refusal, run
 from tests.trees import folder_contents, stored_size, stored_state
@@ -239,11 +240,14 @@ def test_copy_takes_a_revision(got, tmp_path):
 
 
 def test_every_help_has_an_example_and_imports_nothing_heavy():
-    script = "import sys, fusefs.cli; print(*sys.modules)"
-    loaded = {name.partition(".")[0] for name in run(sys.executable, "-c", script).stdout.split()}
-    assert not loaded & {"backends", "msgspec", "numpy", "pyfuse3", "rich", "trio"}
+    heavy = {"numpy", "pyfuse3", "rich", "trio", "fusefs.mount", "fusefs.worktree"}
+    heavy |= {f"backends.{name}" for name in formats.BY_NAME}
     for name in ["", *group.commands]:
-        assert f"Example:\n    fusefs {name}" in fusefs(*name.split(), "--help").stdout
+        done = run(sys.executable, "-X", "importtime", COMMAND, *name.split(), "--help")
+        assert f"Example:\n    fusefs {name}" in done.stdout
+        loaded = {line.split()[-1] for line in done.stderr.splitlines()}
+        assert "click" in loaded
+        assert not loaded & heavy
     assert fusefs("--version").stdout.startswith("fusefs 0.")
 
 
@@ -253,6 +257,54 @@ def test_every_help_has_an_example_and_imports_nothing_heavy():
 def test_wrong_usage_is_one_line_and_exit_2(arguments):
     done = fusefs(*arguments.split(), check=False)
     assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+
+
+@pytest.mark.parametrize(
+    ("option", "reason"),
+    [("at", "needs a value"), ("debug=1", "takes no value"), ("remount", "mount it again")],
+)
+def test_a_wrong_mount_option_is_told_apart_from_an_unknown_one(option, reason, tmp_path):
+    done = fusefs("mount", "-o", option, "s.got", "mnt", check=False, cwd=tmp_path)
+    assert done.returncode == 2
+    assert reason in done.stderr
+
+
+def test_an_empty_path_is_not_the_working_directory(got, tmp_path):
+    (tmp_path / "empty").mkdir()
+    for arguments in (["init", ""], ["mount", got, ""], ["copy", got, ""], ["unmount", ""]):
+        done = fusefs(*arguments, check=False, cwd=tmp_path / "empty")
+        assert (done.returncode, "the path is empty" in done.stderr) == (2, True)
+    assert os.listdir(tmp_path / "empty") == []
+
+
+def test_closed_streams_are_no_error_and_a_full_one_is_one_line(got):
+    run("sh", "-c", '"$@" <&- >&- 2>&-', "-", COMMAND, "snapshot", got, "unheard")
+    assert "unheard" in fusefs("log", got).stdout
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONUNBUFFERED"}
+    done = run("sh", "-c", '"$@" >/dev/full', "-", COMMAND, "log", got, check=False, env=env)
+    assert (done.returncode, done.stderr) == (1, "fusefs: No space left on device\n")
+
+
+def test_unmount_does_not_itself_keep_the_mount_busy(got, mount):
+    mounted = mount(got)
+    fusefs("unmount", ".", cwd=mounted)
+    assert not os.path.ismount(mounted)
+
+
+def test_unmount_does_not_call_a_daemon_dead_that_it_cannot_reach(got, mount):
+    if os.getuid() != 0:
+        pytest.skip("only root can make a network namespace and still unmount")
+    mounted = mount(got)
+    (mounted / "late").write_bytes(b"1")
+    assert "cannot be reached" in run("unshare", "--net", COMMAND, "unmount", mounted).stderr
+    mounted.wait()
+    assert values(got)["late"] == b"1"
+
+
+def test_a_time_without_colons_also_runs_to_the_end_of_its_minute(got):
+    newest = datetime.fromisoformat(as_json("log", got)[0]["time"])
+    for form in ("%Y-%m-%dT%H%M%z", "%Y-%m-%dT%H%M%S%z"):
+        assert values(got, at=newest.strftime(form)) == values(got)
 
 
 def test_a_closed_pipe_ends_a_command_quietly(got):
@@ -277,10 +329,12 @@ def test_progress_shows_only_on_a_terminal_and_obeys_no_color(got):
 def test_the_shell_completes_commands_and_snapshot_names(got):
     def completions(line):
         words = {"COMP_WORDS": line, "COMP_CWORD": str(len(line.split()) - 1)}
-        return fusefs(env=os.environ | words | {"_FUSEFS_COMPLETE": "bash_complete"}).stdout.split()
+        env = os.environ | words | {"_FUSEFS_COMPLETE": "bash_complete", "HOME": str(got.parent)}
+        return fusefs(env=env).stdout.split()
 
     assert completions("fusefs sn") == ["plain,snapshot"]
     assert completions(f"fusefs diff {got} f") == ["plain,first"]
+    assert completions(f"fusefs diff ~/{got.name} f") == ["plain,first"]
     assert completions(f"fusefs mount {got} mnt --at f") == ["plain,first"]
 
 
