@@ -97,6 +97,8 @@ def _is_dense(contents: Contents, entries: dict[Place, r.Entry], reach: int, end
     for _, entry in sorted(entries.items()):
         if entry.offset > reach:
             return False
+        # A damaged size would pass for covering all the dead bytes behind it.
+        contents.check_extent(entry.name, entry)
         length = len(_header(contents.source, entry)) + entry.packed_size
         length += r.DESCRIPTOR64.size if entry.flags & r.HAS_DESCRIPTOR else 0
         reach = max(reach, entry.offset + length)

@@ -258,6 +258,19 @@ def test_an_entry_that_cannot_be_copied_is_renamed_where_it_lies(path, damage, o
     assert path.stat().st_size < len(data) + 5000
 
 
+def test_gc_names_a_damaged_size_rather_than_free_nothing(path):
+    data = zipped(path, {"bad": "1", "gone": bytes(9999)}).read_bytes()
+    flip(path, data.index(b"PK\1\2") + 23)
+    with opened(path, writable=True) as store:
+        commit(store, Change(b"gone", None))
+        before = path.read_bytes()
+        with pytest.raises(Damaged, match="'bad': it reaches past"):
+            gc(store)
+        assert path.read_bytes() == before
+        commit(store, Change(b"bad", None))
+        assert gc(store) > 9999
+
+
 @pytest.mark.parametrize("offset", [26, 27, 28, 29])
 @pytest.mark.parametrize("only_in_a_snapshot", [False, True])
 def test_deleting_a_first_entry_with_a_damaged_length_spares_the_next(
