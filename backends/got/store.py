@@ -84,6 +84,12 @@ class GotStore(Store):
         base = self._head
 
         def work(transaction: Transaction) -> Head:
+            # Once a lease has lapsed, cached nodes may lead to blobs that are gone.
+            if self.remote and not self.repository.has(base.branch.head.root):
+                self._offers.clear()  # so that `refresh` moves on
+                raise Refused(
+                    errno.ESTALE, f"gc has freed the root of {self.location} that this builds on"
+                )
             fs = GotFS(transaction, self.fs.kv.nodes.cache)
             ours = change(fs, base.branch.head.root)
             # The same root with new blobs means that damaged ones were stored again.
@@ -117,6 +123,13 @@ class GotStore(Store):
 
     def admit(self, path: bytes, info: Info) -> None:
         admit(path, info)
+
+    def admit_change(self, path: bytes) -> None:
+        try:
+            self.fs.require_edges(self.head.root, path)
+        except Damaged as error:
+            message = f"{os.fsdecode(path)!r} reaches into a lost tree node: {error}"
+            raise Refused(errno.EIO, message) from None
 
     def notes(self) -> list[str]:
         faults = filter(None, (self._marker_fault, self.repository.state.fault))

@@ -49,7 +49,7 @@ class Editor:
         self._kv, self._root = kv, root
         self._blobs = kv.nodes.blobs
         self._builder = kv.builder()
-        self._open = [_Directory(b"", b"")]  # the changed directories above the position
+        self._open = [_Directory(b"", b"")]  # the new or moved directories above the position
         self._position = b""  # all keys of the new tree below this are dealt with
         self._shared = bytearray()
         self._digests: dict[bytes, int] = {}  # the whole files in `_shared`, and their offsets
@@ -98,7 +98,10 @@ class Editor:
         source = None if change.source is None else self._source_key(change.source)
         self._emit((key, encode_info(info)))
         if info.is_dir:
-            self._open.append(_Directory(key, source))
+            # One that stays where it is needs no cut at its end, where a node may be lost.
+            above = self._open[-1]
+            if above.source is None or source != above.source + key[len(above.key) :]:
+                self._open.append(_Directory(key, source))
             self._position = extents_end(key)
         elif change.content is not None:
             self._write(key, change.content, source)

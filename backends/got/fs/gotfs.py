@@ -154,6 +154,12 @@ class GotFS:
         """Many changes at once. The caller sees to it that each entry has its directory."""
         return Editor(self.kv, root).apply(changes)
 
+    def require_edges(self, root: Ref, path: bytes) -> None:
+        """Raise `Damaged` unless the nodes that `apply` must cut to change an entry can be read."""
+        key = info_key(path)
+        self.kv.seek(root, extent_key(key, 0), extents_end(key))
+        self.kv.leaf(root, subtree_end(key))
+
     def empty(self) -> Ref:
         """A root that is an empty directory."""
         return self.apply(self.kv.empty(), [Change(b"", new_info(stat.S_IFDIR | 0o755))])

@@ -1,5 +1,6 @@
 """Flipped, cut and missing files, and input that no writer of ours made."""
 
+import errno
 import os
 import random
 import shutil
@@ -9,7 +10,8 @@ import pytest
 from msgspec.msgpack import encode
 
 from backends import got
-from backends.errors import Damaged, StoreError
+from backends.changes import Change, Content
+from backends.errors import Damaged, Refused, StoreError
 from backends.got import GotFS, MemoryBlobs, history
 from backends.got.blobs import ref_of
 from backends.got.fs.walk import needs
@@ -20,7 +22,8 @@ from backends.got.tree import GotTree
 from backends.store import Options
 from backends.tree import Info
 from tests.backends.got.corpus import ignore, noise, small_files
-from tests.trees import contents, new_dir, new_file, put, read, stored_state
+from tests.contract import written
+from tests.trees import commit, contents, info, new_dir, new_file, put, read, stored_state
 
 FILES = {b"big/%d" % n: noise(150_000, n) for n in range(8)} | small_files(b"small", 200)
 
@@ -44,7 +47,8 @@ def flip(path, offset):
 
 
 def spoil(store, ref):
-    place = store.repository.fetch(ref).place
+    """A second call undoes it."""
+    place = next(store.repository.places(store.repository.refs.runs, ref, []))
     flip(f"{store.location}/{name_of(place.file)}", place.offset + place.length // 2)
 
 
@@ -168,11 +172,7 @@ def test_sync_from_a_sound_copy_mends_a_repaired_store(filled, reopen, tmp_path)
 
 
 def test_a_lost_leaf_spoils_only_its_own_entries(filled, reopen):
-    store = reopen()
-    nodes = store.fs.kv.nodes
-    top = nodes.child(nodes.root(store.head.root), 0)
-    assert top.level == 1
-    spoil(store, top.values[0])
+    spoil(store := reopen(), leaves(store)[0])
     tree = reopen().head
     failed = unreadable(tree)
     assert 0 < len(failed) < len(FILES) / 2
@@ -184,6 +184,63 @@ def test_a_lost_leaf_spoils_only_its_own_entries(filled, reopen):
     writer = reopen(writable=True)
     put(writer, {b"small/d9/new": b"1"})
     assert unreadable(reopen().head) == failed
+
+
+def leaves(store):
+    top = store.fs.kv.nodes.child(store.fs.kv.nodes.root(store.head.root), 0)
+    assert top.level == 1
+    return top.values
+
+
+def test_a_directory_that_ends_in_a_lost_leaf_takes_new_entries(filled, reopen):
+    spoil(store := reopen(), leaves(store)[-1])
+    writer = reopen(writable=True)
+    failed = unreadable(writer.head)
+    directories = (b"", b"small")
+    touched = [Change(path, writer.head.stat(path), path, in_place=True) for path in directories]
+    commit(writer, *touched, new_file(b"small/a", b"1"))
+    tree = reopen().head
+    assert read(tree, b"small/a") == b"1"
+    assert failed and unreadable(tree) == failed
+
+
+def test_a_change_beside_a_lost_leaf_is_refused_at_once_or_can_be_committed(store, reopen):
+    extents = [written(start, b"x") for start in range(0, 8192 * 500, 8192)]
+    sparse = Change(b"sparse", info(0o100644, 8192 * 500), content=Content(8192 * 500, extents))
+    put(store, small_files(b"small", 150))
+    commit(store, sparse, new_file(b"tail", b"1"))
+    entries, outcomes = dict(store.head.walk()), set()
+    refs = [each for each in needs(store.fs.kv.nodes, store.head.root, bool) if type(each) is bytes]
+    blobs = {ref: store.repository.get(ref) for ref in refs}
+    for lost in leaves(store)[1:]:
+        spoil(store, lost)
+        damaged, memory = reopen(), MemoryBlobs()
+        memory.blobs = {ref: blob for ref, blob in blobs.items() if ref != lost}
+        fs = GotFS(memory)
+        for path, each in entries.items():
+            try:
+                damaged.admit_change(path)
+            except Refused as error:
+                outcomes.add(error.errno)
+                continue
+            root = fs.apply(store.head.root, [Change(path, None), Change(b"a", each, path)])
+            assert fs.stat(root, b"a") == each
+            root = fs.apply(store.head.root, [Change(path, each, path, in_place=True)])
+            assert fs.stat(root, path) == each
+            outcomes.add(None)
+        spoil(store, lost)
+    assert outcomes == {None, errno.EIO}
+
+
+def test_a_mount_refuses_to_move_what_reaches_into_a_lost_leaf_and_goes_on(filled, reopen, mount):
+    spoil(store := reopen(), leaves(store)[-1])
+    mounted = mount(filled)
+    with pytest.raises(OSError) as caught:
+        os.rename(mounted / "small", mounted / "moved")
+    assert caught.value.errno == errno.EIO
+    os.rename(mounted / "big/0", mounted / "small/a")
+    mounted.unmount()
+    assert read(reopen().head, b"small/a") == FILES[b"big/0"]
 
 
 def test_a_lost_log_page_stops_no_commit(filled, reopen):
