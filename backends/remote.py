@@ -20,7 +20,7 @@ from backends.errors import MissingExtra, NotAStore, Refused, StoreError
 from backends.tree import Bytes
 
 if TYPE_CHECKING:
-    from obstore import GetOptions, PutMode, UpdateVersion
+    from obstore import GetOptions, ObjectMeta, PutMode, UpdateVersion
     from obstore.store import ClientConfig, GCSStore, HTTPStore, RetryConfig, S3Store
 
 T = TypeVar("T")
@@ -111,9 +111,7 @@ class Remote:
         return _connect(self._url, {"timeout": "20m"})[0]
 
     def head(self, name: str = "") -> Meta:
-        found = self._call(lambda: self._client.head(self._key(name)))
-        stamp = Stamp(found["e_tag"], found["version"])
-        return Meta(name, found["size"], int(found["last_modified"].timestamp() * 1e9), stamp)
+        return _meta(name, self._call(lambda: self._client.head(self._key(name))))
 
     def get(
         self,
@@ -140,9 +138,7 @@ class Remote:
 
         def request() -> tuple[bytes, Meta]:
             reply = self._client.get(self._key(name), options=options)
-            found = reply.meta
-            stamp = Stamp(found["e_tag"], found["version"])
-            meta = Meta(name, found["size"], int(found["last_modified"].timestamp() * 1e9), stamp)
+            meta = _meta(name, reply.meta)
             return bytes(reply.bytes()), meta
 
         return self._call(request)
@@ -198,11 +194,9 @@ class Remote:
         def request() -> Sequence[Meta]:
             found = []
             for page in self._client.list(self._key(folder) or None, chunk_size=at_most or 1000):
-                for each in page:
-                    time_ns = int(each["last_modified"].timestamp() * 1e9)
-                    stamp = Stamp(each["e_tag"], each["version"])
-                    found.append(Meta(each["path"][skip:], each["size"], time_ns, stamp))
-                if at_most:
+                # A web console makes a folder as an empty object, which has no name from here.
+                found += [_meta(name, each) for each in page if (name := each["path"][skip:])]
+                if at_most and len(found) >= at_most:
                     break
             return found
 
@@ -235,6 +229,11 @@ class Remote:
                 raise failure
             time.sleep(random.uniform(pause / 2, pause))
             pause = min(2 * pause, 2)
+
+
+def _meta(name: str, found: "ObjectMeta") -> Meta:
+    stamp = Stamp(found["e_tag"], found["version"])
+    return Meta(name, found["size"], int(found["last_modified"].timestamp() * 1e9), stamp)
 
 
 def _errors() -> tuple[type[Exception], ...]:
@@ -287,7 +286,8 @@ def _translate(error: Exception, name: str) -> StoreError:
     text = str(error)
     match = re.search(r"status(?: code)?: (\d{3})", text)
     status = int(match[1]) if match else None
-    match = re.search(r"<Code>([A-Za-z.]{1,64})</Code>", text)
+    # The second form is for one key of a delete, which fails inside a reply of status 200.
+    match = re.search(r"(?:<Code>|\(code: )([A-Za-z.]{1,64})[<)]", text)
     code = match[1] if match else ""
     reply = f"HTTP {status} {code}".strip() if status else code
     if code == "NoSuchBucket":
@@ -300,7 +300,8 @@ def _translate(error: Exception, name: str) -> StoreError:
     elif isinstance(error, exceptions.NotModifiedError):
         return Unchanged(f"{name} has not changed")
     denials = exceptions.PermissionDeniedError | exceptions.UnauthenticatedError
-    if isinstance(error, denials) or status in (401, 403) or "Token" in code:
+    is_denied = status in (401, 403) or code == "AccessDenied" or "Token" in code
+    if is_denied or isinstance(error, denials):
         return Refused(
             errno.EACCES, f"{name} refused access ({reply or 'no reason'}); check the credentials"
         )

@@ -91,6 +91,9 @@ class _Handler(BaseHTTPRequestHandler):
             text = f"<Error><Code>{code}</Code><Message>{quoted} {SECRET}</Message></Error>"
             self.reply(request, fault, [], text.encode())
             return
+        if isinstance(fault, bytes):
+            self.reply(request, 200, [], fault)
+            return
         if fault != DROP:
             status, reply_headers, data = _ask_moto(self.command, request.path, body, headers)
             if fault != LOSE_REPLY:
@@ -124,8 +127,8 @@ class _Handler(BaseHTTPRequestHandler):
 class S3:
     """`requests` lists all that came through the proxy; clear it to count afresh.
 
-    Set `fault` to a function from a `Request` to None, an HTTP status, or one of the faults above.
-    It may also alter the request's path and headers.
+    Set `fault` to a function from a `Request` to None, an HTTP status, the bytes of a reply, or one
+    of the faults above. It may also alter the request's path and headers.
     """
 
     def __init__(self):

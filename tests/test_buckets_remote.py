@@ -90,6 +90,17 @@ def test_an_error_is_one_line_without_a_secret(s3, status, kind, monkeypatch):
     assert status == 500 or len(s3.requests) == 1
 
 
+def test_a_delete_that_is_denied_inside_a_good_reply_is_not_taken_for_an_outage(s3, monkeypatch):
+    monkeypatch.setenv("FUSEFS_RETRY_SECONDS", "0.2")
+    s3.fault = lambda _: (
+        b"<DeleteResult><Error><Key>p/x</Key><Code>AccessDenied</Code>"
+        b"<Message>Access Denied</Message></Error></DeleteResult>"
+    )
+    with pytest.raises(Refused, match=r"refused access \(AccessDenied\)"):
+        Remote(s3.url("p")).delete(["x"])
+    assert len(s3.requests) == 1
+
+
 def test_a_large_file_goes_up_in_parts_and_from_its_start_again_after_a_failure(s3, tmp_path):
     (tmp_path / "f").write_bytes(DATA * 170)
     s3.fault = once(500, "PUT")

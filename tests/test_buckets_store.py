@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from backends import got
 from backends.changes import Change
-from backends.errors import Damaged, Unsupported
+from backends.errors import Damaged, Refused, Unsupported
 from backends.got.packs import bucket
 from backends.remote import Unreachable
 from backends.store import Options
@@ -197,6 +197,88 @@ def test_the_lease_of_a_dead_writer_lapses(s3, reopen, monkeypatch):
     assert admin.gc(0, ignore) < 1 << 20
     monkeypatch.setattr(bucket, "LEASE_SECONDS", -9)
     assert admin.gc(0, ignore) > 1 << 20
+
+
+@pytest.mark.parametrize("is_deleted", [False, True])
+def test_a_conflict_after_gc_makes_a_sound_branch(reopen, is_deleted):
+    admin = reopen(writable=True)
+    admin.add_branch("b", admin.head)
+    slow = reopen(writable=True, branch="b")
+    base = slow.head.id
+    put(reopen(writable=True, branch="b"), {b"f": b"first"})
+    if is_deleted:
+        admin.delete_branch("b")
+    admin.gc(10**18, ignore)
+    put(slow, {b"f": b"second"})
+    again = reopen(branch=slow.branch)
+    assert list(again.check(False, ignore)) == []
+    assert [root.id for root in again.log()][:2] == [slow.head.id, base]
+    admin.gc(0, ignore)
+
+
+def test_a_writer_whose_lease_has_lapsed_builds_on_nothing_that_is_gone(reopen, monkeypatch):
+    admin = reopen(writable=True)
+    put(admin, {b"f": noise(1 << 20)})
+    asleep = reopen(writable=True)
+    change = moved(asleep, b"f", b"copy")
+    commit(admin, Change(b"f", None))
+    monkeypatch.setattr(bucket, "LEASE_SECONDS", -9)
+    admin.gc(0, ignore)
+    with pytest.raises(Refused, match="gc has freed"):
+        commit(asleep, change)
+    asleep.refresh()
+    put(asleep, {b"g": b"1"})
+    assert contents(reopen().head) == {b"g": b"1"}
+    assert list(admin.check(False, ignore)) == []
+
+
+def test_gc_removes_nothing_from_the_writers_folder_but_leases(s3, reopen, monkeypatch):
+    strangers = {"store/writers/notes.txt", "store/writers/by-year/20242025"}
+    for key in strangers:
+        s3.put(key, b"not ours")
+    monkeypatch.setattr(bucket, "LEASE_SECONDS", -9)
+    reopen(writable=True).gc(0, ignore)
+    assert strangers <= s3.sizes().keys()
+
+
+def test_sync_outlasts_a_gc_of_its_source(reopen, tmp_path):
+    writer = reopen(writable=True)
+    put(writer, {b"f": noise(5 << 20)})
+    got.create(str(tmp_path / "disk"), Options())
+    calls = itertools.count()
+
+    def collect_once(_):
+        if next(calls) == 0:
+            commit(writer, Change(b"f", None), new_file(b"g", b"2"))
+            writer.gc(0, ignore)
+
+    with got.open_store(str(tmp_path / "disk"), Options(writable=True)) as local:
+        local.pull(reopen(), collect_once)
+        assert contents(local.head) == {b"g": b"2"}
+        assert list(local.check(False, ignore)) == []
+
+
+def test_a_store_can_be_made_in_a_folder_that_a_console_made(s3):
+    s3.put("made/", b"")
+    s3.put("made/theirs", b"1")
+    with pytest.raises(Refused, match="already exists"):
+        got.create(s3.url("made"), Options())
+    s3.delete("made/theirs")
+    got.create(s3.url("made"), Options())
+    with got.open_store(s3.url("made"), Options(writable=True)) as store:
+        put(store, {b"f": b"1"})
+        store.gc(0, ignore)
+        assert contents(store.head) == {b"f": b"1"}
+
+
+def test_the_cache_leaves_half_of_a_small_disk_free(reopen, tmp_path, monkeypatch):
+    def small_disk(_):
+        free = max((8 << 20) - stored_size(tmp_path / "c"), 0) // 4096
+        return os.statvfs_result((4096, 4096, 2048, free, free, 0, 0, 0, 0, 255))
+
+    monkeypatch.setattr(os, "statvfs", small_disk)
+    put(reopen(cache="c", writable=True), {b"f": noise(10 << 20)})
+    assert 1 << 20 < stored_size(tmp_path / "c") <= 4 << 20
 
 
 def test_random_faults_lose_and_double_nothing(s3, reopen):

@@ -68,11 +68,21 @@ class Move:
                 root = merge(self._kv, since, self._ours, current.head.root)
         name = base.name
         if root is None:
-            name, current, root = _free_name(refs, base.name), base.branch, self._ours
+            name, current, root = _free_name(refs, base.name), self._fork(refs, base), self._ours
         branch = history.extend(self._transaction, current, history.entry_now(root))
         self.result = Head(name, branch)
         self._offers.append(Offer(self.result, self._ours))
         return replace(refs, branches=refs.branches | {name: branch})
+
+    def _fork(self, refs: Refs, base: Head) -> Branch | None:
+        """The log that a new branch continues. gc frees a page once a longer one replaces it."""
+        if self._transaction.has(base.branch.log):
+            return base.branch
+        later = [each.branch for each in refs.retired if each.name == base.name]
+        for branch in filter(None, (refs.branches.get(base.name), *later)):
+            if history.revive(self._transaction, base.branch, branch):
+                return base.branch
+        return None
 
     def _is_in(self, refs: Refs, offer: Offer) -> bool:
         offered, current = offer.head.branch, refs.branches.get(offer.head.name)

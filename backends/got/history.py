@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 from typing import Annotated
 
@@ -33,18 +34,27 @@ def entry_now(root: Ref) -> Entry:
 
 def extend(blobs: Blobs, branch: Branch | None, entry: Entry) -> Branch:
     """The branch with `entry` as its head."""
-    page = _Page((entry,), None)
-    if branch is not None:
-        try:
+    page = _Page((entry,), branch.log if branch else None)
+    if branch:
+        # A lost log must not stop commits. The page stays linked, in case it comes back.
+        with suppress(Damaged):
             last = _load(blobs, branch.log)
-        except Damaged:
-            # A lost log must not stop commits. The page stays linked, in case it comes back.
-            page = _Page((entry,), branch.log)
-        else:
-            is_full = len(last.entries) == PAGE_ENTRIES
-            page = _Page((entry,), branch.log)
-            page = page if is_full else _Page((entry, *last.entries), last.older)
+            if len(last.entries) < PAGE_ENTRIES:
+                page = _Page((entry, *last.entries), last.older)
     return Branch(entry, branch.length + 1 if branch else 1, blobs.put(encode(page)))
+
+
+def revive(blobs: Blobs, old: Branch, later: Branch) -> bool:
+    """Store the newest page of `old` again, out of the log of `later`. False if it is not there."""
+    ref: Ref | None = later.log
+    with suppress(Damaged):
+        while ref is not None:
+            page = _load(blobs, ref)
+            if old.head in page.entries:
+                rest = page.entries[page.entries.index(old.head) :]
+                return blobs.put(encode(_Page(rest, page.older))) == old.log
+            ref = page.older
+    return False
 
 
 def pages(blobs: Blobs, branch: Branch) -> Iterator[tuple[Ref, tuple[Entry, ...]]]:

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 
 from msgspec.structs import replace
 
-from backends.errors import Refused
+from backends.errors import Damaged, Refused
 from backends.got import history
 from backends.got.blobs import Ref
 from backends.got.fs import GotFS
@@ -23,7 +23,19 @@ from backends.store import Progress
 
 def pull(source: Repository, target: Repository, open_branch: bytes, progress: Progress) -> int:
     """Returns the stored bytes sent. Moves every branch that is behind, or none."""
-    theirs = source.reload().refs
+    while True:
+        theirs = source.reload().refs
+        try:
+            return _pull(source, theirs, target, open_branch, progress)
+        except (Damaged, Refused):
+            # A gc of the source may have freed these heads, or the logs that show their descent.
+            if source.reload().refs.epoch == theirs.epoch:
+                raise
+
+
+def _pull(
+    source: Repository, theirs: Refs, target: Repository, open_branch: bytes, progress: Progress
+) -> int:
     with ExitStack() as locks:
         locked = {open_branch}
 

@@ -57,17 +57,15 @@ class BlockCache:
 
     def _make_room(self, cost: int) -> bool:
         with self._lock:
-            if cost > self._room or not os.path.isdir(self._folder):
-                # Other processes add blocks too, so each takes only a share between two looks.
-                share = max(self._limit // 8, cost)
-                if share > self._limit:
-                    return False
-                self._shrink_to(self._limit - share)
-                self._room = share
+            if cost <= self._limit and (cost > self._room or not os.path.isdir(self._folder)):
+                self._room = self._free_a_share(cost)
+            if cost > self._room:
+                return False
             self._room -= cost
             return True
 
-    def _shrink_to(self, goal: int) -> None:
+    def _free_a_share(self, at_least: int) -> int:
+        """Other processes add blocks too, so each takes only a share between two looks."""
         os.makedirs(self._folder, 0o700, exist_ok=True)
         found = []
         with os.scandir(self._folder) as entries:
@@ -78,12 +76,14 @@ class BlockCache:
         used = sum(cost for _, cost, _ in found)
         # A commit needs the disk more than the cache does.
         space = os.statvfs(self._folder)
-        goal = min(goal, (used + space.f_bavail * space.f_frsize) // 2)
+        limit = min(self._limit, (used + space.f_bavail * space.f_frsize) // 2)
+        share = min(max(limit // 8, at_least), limit)
         for _, cost, name in sorted(found):
-            if used <= goal:
+            if used <= limit - share:
                 break
             self.discard(name)
             used -= cost
+        return share
 
 
 def _cost(size: int) -> int:

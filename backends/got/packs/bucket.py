@@ -1,6 +1,7 @@
 """A store's files in a bucket."""
 
 import os
+import re
 import tempfile
 import time
 from collections.abc import Iterable, Iterator
@@ -33,6 +34,7 @@ LEASE_SECONDS = 7 * 86400
 _RENEW_SECONDS = 600
 _NEAR = 16  # blocks
 _LEASE = Decoder(Lease)
+_LEASE_NAME = re.compile(r"writers/([0-9a-f]{8})")
 
 
 class BucketFiles(Files):
@@ -231,12 +233,13 @@ class BucketFiles(Files):
         writers: dict[bytes, Lease | None] = {}
         lapsed = []
         for each in self._remote.list("writers"):
+            match = _LEASE_NAME.fullmatch(each.name)
+            if not match or (tag := bytes.fromhex(match[1])) == self.tag:
+                continue
             if time.time() - each.time_ns / 1e9 > LEASE_SECONDS:
                 lapsed.append(each.name)
-                continue
-            with suppress(Absent, Damaged, ValueError):
-                tag = bytes.fromhex(each.name.rpartition("/")[2])
-                if tag != self.tag:
+            else:
+                with suppress(Absent, Damaged):
                     writers[tag] = parse(_LEASE, self._remote.get(each.name)[0], each.name)
         self._remote.delete(lapsed)
         return writers
