@@ -74,12 +74,11 @@ class DiskStore(Store):
                     "copy your changes out of the mount"
                 )
             rootref = build()
-            if stored and stored.rootref == rootref and stored == self._checkpoint:
+            is_stored = stored and stored == self._checkpoint and stored.rootref == rootref
+            if rootref == self.head.id and (is_stored or isinstance(self.head, _LostTree)):
                 return
             new = Checkpoint.now(rootref, stored.sequence + 1 if stored else 0)
-            if stored != self._checkpoint:
-                self._checkpoint = stored
-            self._attempted = new
+            self._checkpoint, self._attempted = stored, new
             self._backing.set_checkpoint(new.encode())
         self._checkpoint, self.head = new, FluxTree(self._view, rootref)
 

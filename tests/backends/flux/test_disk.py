@@ -16,12 +16,13 @@ from contextlib import closing
 import pytest
 
 from backends import formats
+from backends.changes import Change
 from backends.errors import Damaged, NotAStore, StoreError, UnknownRevision, Unsupported
 from backends.store import Options
 from tests.backends.flux.stores import created, opened, problems, sql
 from tests.contract import NOISE
 from tests.mounting import run
-from tests.trees import contents, put, read, stored_size, stored_state
+from tests.trees import commit, contents, info, put, read, stored_size, stored_state
 
 DAY = 86_400 * 10**9
 
@@ -340,6 +341,20 @@ def test_a_commit_that_failed_after_its_checkpoint_can_be_followed_by_more(tmp_p
         assert contents(again.head) == {b"b": b"2"}
 
 
+def test_a_commit_moves_the_head_though_a_failed_attempt_stored_its_root(tmp_path, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.EIO, "failed")
+
+    with created(tmp_path / "content.files") as store:
+        for rename in (lambda *paths: fail(os.replace(*paths)), fail):
+            with monkeypatch.context() as patch, pytest.raises(OSError, match="failed"):
+                patch.setattr(os, "rename", rename)
+                put(store, {b"a": b"1"})
+        put(store, {b"a": b"1"})
+        put(store, {b"b": b"2"})
+        assert contents(store.head) == {b"a": b"1", b"b": b"2"}
+
+
 def test_a_lost_checkpoint_is_not_taken_for_an_empty_store(location):
     with created(location) as store:
         put(store, {b"a": NOISE})
@@ -351,6 +366,9 @@ def test_a_lost_checkpoint_is_not_taken_for_an_empty_store(location):
         for action in (lambda: contents(store.head), lambda: store.gc(0, lambda _: None)):
             with pytest.raises(Damaged, match="checkpoint"):
                 action()
+        before = stored_state(location.parent)
+        commit(store, Change(b"", info(0o40700), b"", in_place=True))
+        assert stored_state(location.parent) == before
         assert [each.path for each in problems(store)] == [None]
         store.restore(store.tree(next(store.log()).id))
         assert contents(store.head) == {b"a": NOISE}
