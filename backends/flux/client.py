@@ -6,16 +6,21 @@ import glob
 import os
 import shutil
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from ctypes import POINTER, byref, c_char_p, c_double, c_int, c_size_t, c_uint32, c_void_p
 from functools import cache
+from typing import TypeVar
 
 from backends.errors import NotAStore, StoreError, Unsupported
+
+T = TypeVar("T")
 
 TIMEOUT = 15.0
 # Once the broker has let one request wait in vain, the next ones do not each wait as long.
 _STALLED_TIMEOUT = 1.0
+# A socket takes this much without waiting for the broker, counting the overhead of each message.
+_BUFFERED, _OVERHEAD = 64 << 10, 1 << 10
 _LIBRARY = "libflux-core.so.2"
 _ANY_RANK = 0xFFFFFFFF
 _GONE = (errno.ECONNRESET, errno.EPIPE, errno.ENOTCONN, errno.ECONNREFUSED)
@@ -76,6 +81,8 @@ class Client:
         self._uri = uri
         self._name = f"the Flux instance at {uri}" if uri else "the current Flux instance"
         self._lock = threading.Lock()
+        self._futures: list[int] = []
+        self._sending: Future[None] | None = None  # while it runs, it alone may use the handle
         self.trouble: str | None = None  # why the last request had no answer
         try:
             self._handle: int | None = self._connect()
@@ -91,30 +98,25 @@ class Client:
 
     def requests(self, topic: str, payloads: Sequence[bytes]) -> list[bytes | Rejected]:
         """All are sent before the first answer is awaited."""
-        flux = self._flux
         with self._lock:
             if self._handle is None:
                 raise Unreachable(self.trouble or f"the connection to {self._name} is closed")
-            futures = []
             try:
-                for payload in payloads:
-                    future = flux.flux_rpc_raw(
-                        self._handle, topic.encode(), payload or None, len(payload), _ANY_RANK, 0
-                    )
-                    if not future:
-                        raise OSError(ctypes.get_errno(), "")
-                    futures.append(future)
-                return [self._answer(topic, future) for future in futures]
+                self._finish_sending()
+                self._drop_futures()
+                self._start_sending(topic, payloads)
+                self._finish_sending()
+                return [self._answer(topic, future) for future in self._futures]
             except OSError as error:
-                code = error.errno or errno.EIO
+                code = errno.ETIMEDOUT if self._sending else error.errno or errno.EIO
             finally:
-                for future in futures:
-                    flux.flux_future_destroy(future)
+                if not self._sending:
+                    self._drop_futures()
             if code == errno.ETIMEDOUT:
                 self.trouble = f"{self._name} does not answer"
             else:
                 self.trouble = f"{self._name} has gone away: {os.strerror(code)}"
-                flux.flux_close(self._handle)
+                self._flux.flux_close(self._handle)
                 self._handle = None
             raise Unreachable(self.trouble)
 
@@ -125,13 +127,47 @@ class Client:
 
     def close(self) -> None:
         with self._lock:
-            if self._handle is not None:
+            if self._handle is not None and (not self._sending or self._sending.done()):
+                self._drop_futures()
                 self._flux.flux_close(self._handle)
             self._handle = self.trouble = None
 
+    @property
+    def _timeout(self) -> float:
+        return _STALLED_TIMEOUT if self.trouble else TIMEOUT
+
+    def _start_sending(self, topic: str, payloads: Sequence[bytes]) -> None:
+        """Sending has no time limit, so it takes a thread whenever the socket may fill."""
+        handle = self._handle
+
+        def send() -> None:
+            for payload in payloads:
+                future = self._flux.flux_rpc_raw(
+                    handle, topic.encode(), payload or None, len(payload), _ANY_RANK, 0
+                )
+                if not future:
+                    raise OSError(ctypes.get_errno(), "")
+                self._futures.append(future)
+
+        if self.trouble or sum(len(each) + _OVERHEAD for each in payloads) > _BUFFERED:
+            self._sending = _in_background(send)
+        else:
+            send()
+
+    def _finish_sending(self) -> None:
+        if self._sending:
+            error = self._sending.exception(self._timeout)
+            self._sending = None
+            if error:
+                raise error
+
+    def _drop_futures(self) -> None:
+        while self._futures:
+            self._flux.flux_future_destroy(self._futures.pop())
+
     def _answer(self, topic: str, future: int) -> bytes | Rejected:
         flux = self._flux
-        if flux.flux_future_wait_for(future, _STALLED_TIMEOUT if self.trouble else TIMEOUT) < 0:
+        if flux.flux_future_wait_for(future, self._timeout) < 0:
             raise OSError(ctypes.get_errno(), "")
         data, size = c_void_p(), c_size_t()
         code = ctypes.get_errno() if flux.flux_rpc_get_raw(future, byref(data), byref(size)) else 0
@@ -144,21 +180,33 @@ class Client:
         return ctypes.string_at(data, size.value) if size.value else b""
 
     def _connect(self) -> int:
-        outcome = Future[tuple[int | None, int]]()
-
-        def open_handle() -> None:
-            handle = self._flux.flux_open(os.fsencode(self._uri) or None, 0)
-            code = ctypes.get_errno()
-            if outcome.set_running_or_notify_cancel():
-                outcome.set_result((handle, code))
-            elif handle:
-                self._flux.flux_close(handle)
+        def open_handle() -> int:
+            handle: int | None = self._flux.flux_open(os.fsencode(self._uri) or None, 0)
+            if not handle:
+                raise OSError(ctypes.get_errno(), "")
+            return handle
 
         # flux_open has no time limit, and waits for ever on a broker that has been stopped.
-        opener = threading.Thread(target=open_handle, name="flux-open", daemon=True)
-        opener.start()
-        opener.join(TIMEOUT)
-        handle, code = (None, errno.ETIMEDOUT) if outcome.cancel() else outcome.result()
-        if not handle:
-            raise Unreachable(f"cannot connect to {self._name}: {os.strerror(code)}")
-        return handle
+        opening = _in_background(open_handle)
+        try:
+            return opening.result(TIMEOUT)
+        except OSError as error:
+            reason = os.strerror(errno.ETIMEDOUT if error.errno is None else error.errno)
+        opening.add_done_callback(
+            lambda late: late.exception() or self._flux.flux_close(late.result())
+        )
+        raise Unreachable(f"cannot connect to {self._name}: {reason}")
+
+
+def _in_background(call: Callable[[], T]) -> Future[T]:
+    """Not an executor, whose threads would keep the process from exiting."""
+    outcome = Future[T]()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="flux-client", daemon=True).start()
+    return outcome

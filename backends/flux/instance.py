@@ -31,6 +31,7 @@ APPEND = 32
 _READDIR = 1
 _NO_MERGE, _SYNC = 1, 4
 _IN_FLIGHT = 32
+_LOST = (errno.ENOENT, errno.EINVAL, errno.EIO)  # errors that are about one blob
 
 
 class Operation(Struct, frozen=True):
@@ -74,7 +75,7 @@ class Instance:
                 return verified(ref, self.client.request("content.load", digest_of(ref)))
             return verified(ref, canonical(self._lookup(dirref(ref), ".", _READDIR)))
         except Rejected as error:
-            raise missing(ref) if error.code == errno.ENOENT else error from None
+            raise missing(ref) if error.code in _LOST else error from None
 
     def sizes(self, refs: Sequence[str]) -> dict[str, int]:
         found = {}
@@ -85,7 +86,7 @@ class Instance:
                 try:
                     if not isinstance(answer, Rejected):
                         found[ref] = len(verified(ref, answer))
-                    elif answer.code not in (errno.ENOENT, errno.EINVAL, errno.EIO):
+                    elif answer.code not in _LOST:
                         raise answer
                 except Damaged:
                     continue

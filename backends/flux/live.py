@@ -16,7 +16,7 @@ from backends.flux.client import Client, Rejected, Unreachable
 from backends.flux.directory import Directories
 from backends.flux.instance import Instance
 from backends.flux.livetree import MAX_WATCHED, GuestTree, LiveTree, Session
-from backends.flux.transaction import Transaction, key_at
+from backends.flux.transaction import Transaction, key_at, traced
 from backends.flux.tree import View
 from backends.flux.treeobj import PRIMARY
 from backends.flux.value import MAX_VALUE, PIECE
@@ -35,7 +35,7 @@ class LiveStore(Store):
         self.location, self.writable = location, options.writable
         self._namespace = options.namespace or os.environ.get("FLUX_KVS_NAMESPACE") or PRIMARY
         self._piece = min(PIECE, blob_limit)
-        self._is_in_doubt = False
+        self._unanswered: set[bytes] | None = None  # see `Transaction`
         self._instance = Instance(Client(uri))
         view = View.of(Directories(Blobs(self._instance)), self._namespace, time.time_ns())
         self._session = Session(self._instance, view)
@@ -63,20 +63,21 @@ class LiveStore(Store):
         self._instance.client.reconnect()
         seen = self.head
         latest = self._tree(self._rootref(*self._instance.roots([self._namespace])), seen.others)
-        transaction = Transaction(self._session, seen, latest, self._piece, self._is_in_doubt)
+        transaction = Transaction(self._session, seen, latest, self._piece, self._unanswered)
         transaction.add(changes)
-        if not transaction.operations:
-            return
+        rootref = latest.rootref
         try:
-            rootref = self._instance.commit(self._namespace, transaction.operations)
+            if transaction.operations:
+                rootref = self._instance.commit(self._namespace, transaction.operations)
         except Unreachable:
-            self._is_in_doubt = True
+            self._unanswered = {*transaction.moves, *(self._unanswered or ())}
             raise
-        self._is_in_doubt = False
+        self._unanswered = None
         own = {}
         with suppress(StoreError):  # the commit stands
             own = transaction.own_versions(self._tree(rootref, {}))
         pause()
+        self._follow(transaction.moves)
         self.head = self._tree(rootref, seen.others, own)
 
     def refresh(self) -> None:
@@ -86,7 +87,8 @@ class LiveStore(Store):
         watched = [*pinned][-MAX_WATCHED:]
         # Ours comes last: if a job's namespace has gone, this root already has it grafted.
         *answers, ours = self._instance.roots([*watched, self._namespace])
-        fresh = self._tree(self._rootref(ours), {})
+        # The caller would take our own moves for another writer's, and make them a second time.
+        fresh = self._tree(head.rootref if self._unanswered else self._rootref(ours), {})
         for namespace, answer in zip(watched, answers, strict=True):
             fresh.others[namespace] = fresh.root_of(namespace, answer)
         if (fresh.rootref, fresh.others) != (head.rootref, pinned) or head.own:
@@ -122,6 +124,13 @@ class LiveStore(Store):
 
     def close(self) -> None:
         self._instance.client.close()
+
+    def _follow(self, moves: Mapping[bytes, bytes]) -> None:
+        """Files that are open may have moved."""
+        origins = self._session.origins
+        for each in origins.keyrefs() if moves else ():
+            if (reader := each()) and (path := traced(origins[reader], moves)):
+                origins[reader] = path
 
     def _tree(
         self,

@@ -24,7 +24,7 @@ class Session:
 
     def __init__(self, instance: Instance, view: View) -> None:
         self.instance, self.view = instance, view
-        self.origins: WeakKeyDictionary[Reader, bytes] = WeakKeyDictionary()
+        self.origins = WeakKeyDictionary[Reader, bytes]()  # where the value of each reader is
         # Where a link to each namespace's root was seen. A job's ends up grafted there.
         self.links = Cache[str, bytes](64 * MAX_WATCHED)
         self.guest_values = Cache[str, bytes](BLOB_CACHE)

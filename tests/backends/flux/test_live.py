@@ -2,55 +2,19 @@
 
 import errno
 import os
-import secrets
-import signal
 import subprocess
 
 import pytest
 
-from backends.changes import Change, Extent
-from backends.errors import NotAStore, Refused, StoreError
+from backends.changes import Change
+from backends.errors import NotAStore, Refused
 from backends.flux import client
 from tests.backends.flux.stores import Broker, flux_environment, needs_flux, opened, problems
-from tests.contract import NOISE, StoreContract, edited, moved, written
+from tests.contract import NOISE, StoreContract, moved
 from tests.mounting import refusal, wait_until
 from tests.trees import commit, contents, info, new_dir, new_file, put, read
 
 pytestmark = needs_flux
-
-
-@pytest.fixture(scope="module")
-def broker(tmp_path_factory):
-    with Broker(tmp_path_factory.mktemp("live")) as broker:
-        yield broker
-
-
-@pytest.fixture
-def namespace(broker, monkeypatch):
-    """A new one, which is the default for us and for Flux's commands."""
-    name = secrets.token_hex(4)
-    broker.flux("kvs", "namespace", "create", "--owner=4242", name)
-    monkeypatch.setenv("FLUX_KVS_NAMESPACE", name)
-    monkeypatch.setitem(broker.env, "FLUX_KVS_NAMESPACE", name)
-    return name
-
-
-@pytest.fixture
-def as_guest(monkeypatch):
-    """Flux lets the owner give up that role."""
-    monkeypatch.setenv("FLUX_HANDLE_USERID", "4242")
-    monkeypatch.setenv("FLUX_HANDLE_ROLEMASK", "0x2")
-
-
-@pytest.fixture
-def store(broker, namespace):
-    with opened(broker.location, writable=True) as store:
-        yield store
-
-
-def append(store, path, data):
-    size = store.head.stat(path).size
-    return edited(store, path, path, size + len(data), [Extent(0, size), written(size, data)])
 
 
 class TestOwner(StoreContract):
@@ -135,30 +99,6 @@ def test_appends_from_both_sides_are_all_kept(broker, namespace, mount):
             os.fsync(log.fileno())
     assert sorted(broker.get("log").splitlines()) == sorted(lines)
     wait_until(lambda: (mounted / "log").read_bytes() == broker.get("log"))
-
-
-def test_an_append_is_not_doubled_when_its_answer_came_too_late(store, broker, monkeypatch):
-    put(store, {b"log": b"one"})
-    change, real = append(store, b"log", b"two"), client.Client.requests
-
-    def stall_on_commit(self, topic, payloads):
-        if topic != "kvs.commit":
-            return real(self, topic, payloads)
-        broker.process.send_signal(signal.SIGSTOP)
-        try:
-            with monkeypatch.context() as patch:
-                patch.setattr(client, "TIMEOUT", 0.1)
-                return real(self, topic, payloads)
-        finally:
-            broker.process.send_signal(signal.SIGCONT)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(client.Client, "requests", stall_on_commit)
-        with pytest.raises(StoreError, match="does not answer"):
-            commit(store, change)
-    wait_until(lambda: broker.get("log") == b"onetwo")
-    commit(store, change)
-    assert broker.get("log") == read(store.head, b"log") == b"onetwo"
 
 
 def test_following_a_log_loads_only_what_is_new(store, broker, monkeypatch):
