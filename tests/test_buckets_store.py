@@ -1,5 +1,6 @@
 """A Got store in a bucket: what it costs, several writers, and a failing service."""
 
+import errno
 import itertools
 import os
 import random
@@ -16,10 +17,12 @@ from backends.errors import Damaged, Refused, Unsupported
 from backends.got.packs import bucket
 from backends.remote import Unreachable
 from backends.store import Options
+from fusefs.worktree.committer import Committer
+from fusefs.worktree.tree import WorkTree
 from tests.backends.got.corpus import ignore, noise, small_files
 from tests.contract import edited, moved, written
 from tests.s3 import CUT_REPLY, DROP, LOSE_REPLY
-from tests.trees import commit, contents, new_file, put, read, stored_size
+from tests.trees import commit, contents, info, new_file, put, read, stored_size
 
 
 @pytest.fixture
@@ -86,11 +89,13 @@ def test_the_cache_keeps_to_its_limit_and_may_rot(s3, reopen, tmp_path, monkeypa
     data = noise(10 << 20)
     put(reopen(cache="c", writable=True), {b"f": data})
     assert 1 << 20 < stored_size(tmp_path / "c") <= 4 << 20
+    assert (tmp_path / "c/fusefs").stat().st_mode & 0o777 == 0o700
     for block in (tmp_path / "c/fusefs/blocks").iterdir():
         block.write_bytes(block.read_bytes()[:-40] + bytes(40))
     assert read(reopen(cache="c").head, b"f") == data
     assert stored_size(tmp_path / "c") <= 4 << 20
-    (tmp_path / "file").touch()
+    (tmp_path / "file/fusefs").mkdir(parents=True)
+    (tmp_path / "file/fusefs/blocks").touch()
     assert read(reopen(cache="file").head, b"f") == data
 
 
@@ -386,3 +391,20 @@ def test_a_store_goes_to_a_bucket_and_back_as_plain_files(s3, reopen, tmp_path):
         assert store.pull(local, ignore) < 10_000 and s3.sent < 50_000
         assert reopen().head.id == local.head.id
     assert contents(store.head) == {b"f": noise(5 << 20), b"g": b"2"}
+
+
+def test_a_working_tree_that_slept_past_its_lease_commits_on_the_new_head(reopen, monkeypatch):
+    admin = reopen(writable=True)
+    put(admin, {b"f": noise(1 << 20)})
+    tree = WorkTree(reopen(writable=True))
+    committer = Committer(tree)
+    tree.write(tree.create(tree.root, b"g", info(0o100644)), 0, b"ours")
+    commit(admin, Change(b"f", None))
+    monkeypatch.setattr(bucket, "LEASE_SECONDS", -9)
+    admin.gc(0, ignore)
+    with pytest.raises(Refused) as caught:
+        committer.commit()
+    assert caught.value.errno == errno.ESTALE
+    committer.refresh()
+    committer.commit()
+    assert contents(reopen().head) == {b"g": b"ours"}

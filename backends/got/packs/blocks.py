@@ -8,6 +8,7 @@ from zlib import crc32
 
 from backends.remote import setting
 from backends.tree import Bytes
+from backends.xdg import cache_folder
 
 BLOCK = 256 << 10
 LIMIT_MIB = 4096
@@ -19,8 +20,7 @@ class BlockCache:
     """Any failure is a miss: the cache may be full, read-only, damaged or removed at any time."""
 
     def __init__(self) -> None:
-        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-        self._folder = os.path.join(home, "fusefs", "blocks")
+        self._folder = str(cache_folder() / "blocks")
         self._limit = int(setting("FUSEFS_CACHE_MIB", LIMIT_MIB) * (1 << 20))
         self._lock = threading.Lock()
         self._room = 0  # what may be added before the folder is measured again

@@ -45,7 +45,9 @@ class BucketFiles(Files):
         self.location = location
         self.tag = os.urandom(TAG_SIZE)
         self._remote = Remote(location)
-        self._disk = BlockCache() if is_cached else None
+        self._disk: BlockCache | None = None
+        with suppress(OSError):  # reading needs no folder that can be written
+            self._disk = BlockCache() if is_cached else None
         self._place = ref_of(location.encode())[:8].hex()
         self._memory = Cache[tuple[FileId, int], bytes](16 << 20)
         self._coming: dict[tuple[FileId, int], Event] = {}
