@@ -3,12 +3,19 @@
 import errno
 import os
 
-from backends.errors import StoreError
+from backends.errors import Damaged, StoreError
 
 # Any other errno from the host, such as ENOENT for a piece of the store, would mislead a program.
 _TRUE_OF_THE_MOUNT = frozenset(
     (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EPERM, errno.EROFS, errno.EMFILE)
 )
+_ADVICE = {
+    **dict.fromkeys((errno.ENOENT, errno.ENOTDIR), "check the path, and that its folder exists"),
+    **dict.fromkeys((errno.EACCES, errno.EPERM), "check the permissions, or use another path"),
+    **dict.fromkeys((errno.ENOSPC, errno.EDQUOT), "make room and try again"),
+    errno.EROFS: "use a path that can be written",
+    errno.ENOTCONN: "a mount on that path has died; mount it again, or unmount it",
+}
 
 
 def is_expected(error: BaseException) -> bool:
@@ -31,6 +38,16 @@ def describe(error: BaseException) -> str:
     if is_expected(error):
         return printable(str(error))
     return printable(f"internal error ({type(error).__name__}: {error}); please report it")
+
+
+def advise(error: BaseException) -> str:
+    """The line that a command fails with: the cause, then after a semicolon what to do."""
+    line = describe(error)
+    if isinstance(error, OSError) and error.errno in _ADVICE:
+        return f"{line}; {_ADVICE[error.errno]}"
+    if isinstance(error, Damaged) and "; " not in line:
+        return f"{line}; if 'fusefs check --repair' cannot mend the store, use a backup"
+    return line
 
 
 def printable(text: str | bytes) -> str:

@@ -13,7 +13,7 @@ from backends.tree import Tree
 MAX_NAME_BYTES = 200
 _MIN_PREFIX = 4
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_EPOCH = datetime.fromtimestamp(0, UTC)
+_TICK = timedelta(microseconds=1)
 
 
 def branches(store: Store) -> Mapping[str, Root]:
@@ -48,15 +48,20 @@ def resolve(store: Store, revision: str) -> Tree:
 
 def _root_at(store: Store, text: str) -> Root:
     """The newest root up to the end of that day, minute or second."""
-    try:
-        moment = datetime.fromisoformat(text).astimezone()
-    except (ValueError, OverflowError, OSError):
-        raise UnknownRevision(f"'{text}' is no date or time; write 2030-01-31T14:05") from None
     clock = re.split(r"[Z+-]", text[11:])[0].replace(":", "")
     unit = {0: "days", 2: "hours", 4: "minutes", 6: "seconds"}.get(len(clock), "microseconds")
-    limit = (moment - _EPOCH + timedelta(**{unit: 1})) // timedelta(microseconds=1) * 1000
+    try:
+        last = datetime.fromisoformat(text) + (timedelta(**{unit: 1}) - _TICK)
+    except (ValueError, OverflowError):
+        raise UnknownRevision(f"'{text}' is no date or time; write 2030-01-31T14:05") from None
+
+    # By the wall clock, because a day on which the clocks change is not 24 hours long.
+    def is_earlier(root: Root) -> bool:
+        seconds, ns = divmod(root.time_ns, 10**9)
+        return datetime.fromtimestamp(seconds, last.tzinfo) + ns // 1000 * _TICK <= last
+
     # The log is newest first, so of several with one time the first is the latest.
-    earlier = [root for root in (*store.log(), *store.snapshots().values()) if root.time_ns < limit]
+    earlier = list(filter(is_earlier, (*store.log(), *store.snapshots().values())))
     if not earlier:
         raise UnknownRevision(
             f"{store.location} has no root from {text} or before; see 'fusefs log'"

@@ -10,13 +10,14 @@ from typing import NoReturn
 import click
 
 from fusefs.cli import mounts, revisions, status, stores
+from fusefs.cli.arguments import example
 from fusefs.cli.output import die_of, warn
-from fusefs.failures import describe
+from fusefs.failures import advise
 
 
 @click.group(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    epilog="\b\nExample:\n  fusefs mount --create demo.got mnt",
+    epilog=example("fusefs mount --create demo.got mnt"),
 )
 @click.version_option(package_name="fusefs-stores", message="fusefs %(version)s")
 def fusefs() -> None:
@@ -32,6 +33,9 @@ def main() -> NoReturn:
     # Commands make many long-lived objects and few cycles, which by default would be walked often.
     gc.set_threshold(50_000, 20, 20)
     _fill_closed_streams()
+    # mount.fuse3 gives root's home to every user. Without HOME, the account's own is used.
+    if os.getuid() != 0 and os.environ.get("HOME") == "/root":
+        del os.environ["HOME"]
     try:
         code = fusefs.main(_arguments(), prog_name="fusefs", standalone_mode=False)
         sys.stdout.flush()
@@ -47,7 +51,7 @@ def main() -> NoReturn:
     except BrokenPipeError:
         die_of(signal.SIGPIPE)
     except Exception as error:
-        warn(describe(error))
+        warn(advise(error))
         code = 1
         with suppress(OSError):  # or Python would report a full stdout again as it exits
             sys.stdout.close()

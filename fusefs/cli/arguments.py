@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -33,15 +34,6 @@ def example(*lines: str) -> str:
     return "\b\nExample:\n" + "\n".join(f"  {line}" for line in lines)
 
 
-def _all_of(*decorators: Callable[[F], F]) -> Callable[[F], F]:
-    def apply(function: F) -> F:
-        for decorator in reversed(decorators):
-            function = decorator(function)
-        return function
-
-    return apply
-
-
 format_option = click.option(
     "--format",
     type=click.Choice(list(formats.BY_NAME)),
@@ -63,13 +55,16 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON."
 
 def store_options(function: F) -> F:
     """How to open a store. They reach the command as keywords, to pass on to `Target`."""
-    return _all_of(
+    options = (
         format_option,
         click.option("--branch", metavar="NAME", help="Got: use this branch."),
         click.option("--namespace", metavar="NAME", help="Flux: use this KVS namespace."),
         click.option("--encoding", metavar="NAME", help="ZIP: the encoding of entry names."),
         click.option("--password-file", type=PATH, help="ZIP: read the password from this file."),
-    )(function)
+    )
+    for option in reversed(options):
+        function = option(function)
+    return function
 
 
 def parse_age(context: click.Context, parameter: click.Parameter, text: str) -> int:
@@ -95,5 +90,8 @@ def complete_revision(context: click.Context, parameter: click.Parameter, start:
 
         with formats.open_store(Target(location).location, Options()) as store:
             names = [*store.snapshots(), *history.branches(store)]
-        return sorted(name for name in names if name.startswith(start))
+        found = sorted(name for name in names if name.startswith(start))
+        # zsh and fish quote what they insert, and bash does not.
+        is_bash = os.environ.get("_FUSEFS_COMPLETE") == "bash_complete"
+        return list(map(shlex.quote, found)) if is_bash else found
     return []

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from backends import formats
 from backends.errors import UnknownRevision, Unsupported
 from backends.store import Root
 from fusefs.cli import arguments
@@ -27,7 +28,7 @@ def snapshot(target: str, name: str | None, delete: bool, **flags: Any) -> None:
         raise click.UsageError("--delete needs a NAME")
     found = Target(target, **flags)
     if found.at and not delete:
-        raise Unsupported(f"{target} shows '{found.at}', not the head; give the store instead")
+        raise Unsupported(f"{target} shows a revision, not the head; give the store instead")
     if daemon := found.writer():
         root_id = daemon.call("delete_snapshot" if delete else "snapshot", name)
     else:
@@ -145,6 +146,8 @@ def sync(source: str, destination: str) -> None:
     """Bring a Got store's branches and snapshots to another. A missing DST is made."""
     from fusefs.cli.target import Target
 
+    if formats.is_vacant(destination) and formats.by_location(destination, "got").name != "got":
+        raise Unsupported(f"{destination} would not be a Got store; use 'fusefs copy' to make it")
     with Target(source).open() as origin:
         origin.branches()  # refuses any other format before DST is made
         with Target(destination).open(True, create="got") as store, progress("sending") as advance:

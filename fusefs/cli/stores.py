@@ -21,7 +21,6 @@ from fusefs.cli.output import amount, progress, say, say_json, warn
 @arguments.layout_option
 def init(store: str, format: str | None, layout: str | None) -> None:
     """Make an empty store: by its suffix (.zip, .sqlite, .bcolz, .zarr), or else Got."""
-
     formats.create(store, Options(layout=layout), format)
 
 
@@ -95,6 +94,9 @@ def check(store: str, repair: bool, as_json: bool, **flags: Any) -> int:
             say(f"{'repaired' if problem.repaired else 'damaged'}: {_line(problem)}")
         if is_sound:
             say("ok")
+        else:
+            first = "" if repair else "try --repair, or "
+            warn(f"the check failed; {first}save what can be read with 'fusefs copy'")
     return 0 if is_sound else 1
 
 

@@ -25,7 +25,8 @@ class Target:
     def __init__(self, text: str, format: str | None = None, **flags: Any) -> None:
         self.location, self.format, self.options = text, format, make_options(**flags)
         self.daemon: control.Daemon | None = None
-        self.at: str | None = None
+        self.at: str | None = None  # the root that a mount made with --at shows
+        self._owner: int | None = None  # root may name another user's mount
         self._text, self._is_read_only_mount = text, False
         if formats.scheme_of(text):
             return
@@ -33,10 +34,15 @@ class Target:
         self.daemon = control.daemon_at(point)
         if self.daemon is not None:
             status = self.daemon.status()
-            self.location, self.format, self.at = status.store, status.format, status.at
-            self._is_read_only_mount = status.read_only
-            branch = self.options.branch or status.branch
-            self.options = replace(self.options, branch=branch, namespace=status.namespace)
+            self.location, self.format = status.store, status.format
+            # By id, since a name or a date may have come to mean another root.
+            self.at = status.at and status.head
+            self._owner, self._is_read_only_mount = self.daemon.owner, status.read_only
+            self.options = replace(
+                self.options,
+                branch=self.options.branch or status.branch,
+                namespace=self.options.namespace or status.namespace,
+            )
         elif table.is_ours(point):
             raise StoreError(f"the daemon of {text} has died; mount it again, or unmount it")
 
@@ -46,7 +52,9 @@ class Target:
             raise Refused(errno.EROFS, f"{self._text} is a read-only mount; name the store itself")
         options = replace(self.options, writable=writable)
         if_behind = None if latest else warn
-        store = access.open_store(self.location, options, self.format, create, if_behind)
+        store = access.open_store(
+            self.location, options, self.format, create, if_behind, self._owner
+        )
         if writable and not store.writable:
             with store:
                 raise Refused(errno.EROFS, "; ".join(store.notes()) or "the store is read-only")
@@ -54,9 +62,9 @@ class Target:
 
     def writer(self) -> control.Daemon | None:
         """The mount through which this store is being written, if there is one."""
-        found = access.writers(formats.canonical(self.location), self.options)
+        found = access.writers(formats.canonical(self.location), self.options, self._owner)
         mounted = {daemon: status for daemon, status in found if status.mounted}
-        if self.daemon is not None and not self._is_read_only_mount:
+        if self.daemon in mounted:
             return self.daemon
         if self.options.branch is None and any(each.branch for each in mounted.values()):
             with formats.open_store(self.location, self.options, self.format) as store:

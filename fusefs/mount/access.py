@@ -21,14 +21,16 @@ def open_store(
     format: str | None = None,
     create: str | None = None,
     if_behind: Callable[[str], None] | None = None,
+    owner: int | None = None,
 ) -> Store:
     """A reader sees a mount's latest changes. A writer waits for one that is on its way out.
 
     With `create`, a missing store is made: in `format`, else by suffix, else in that format.
     If a mount cannot commit, a reader is refused, unless `if_behind` is there to be told.
+    Only our own mounts are asked, and those of `owner`.
     """
     is_url = formats.scheme_of(location) is not None
-    for daemon, status in writers(formats.canonical(location), options):
+    for daemon, status in writers(formats.canonical(location), options, owner):
         if not (status.mounted and options.writable):
             _have_committed(daemon, status, None if options.writable else if_behind)
     if create and is_url:
@@ -51,9 +53,11 @@ def _open(location: str, options: Options, format: str | None) -> Store:
             time.sleep(0.05)
 
 
-def writers(store: str, options: Options) -> Iterator[tuple[control.Daemon, control.Status]]:
-    """Our own daemons that write to a store, on the branch and namespace asked for."""
-    for daemon in control.daemons_of(store):
+def writers(
+    store: str, options: Options, owner: int | None = None
+) -> Iterator[tuple[control.Daemon, control.Status]]:
+    """The daemons that write to a store, on the branch and namespace asked for."""
+    for daemon in control.daemons_of(store, owner):
         try:
             status = daemon.status()
         except control.Gone:

@@ -137,7 +137,7 @@ class Daemon(msgspec.Struct, frozen=True):
         if self.version > VERSION:
             raise StoreError(f"process {self.pid} is a newer fusefs; use that one, or upgrade")
         connection = socket.socket(socket.AF_UNIX)
-        gone = Gone(f"the mount's daemon, process {self.pid}, has exited")
+        gone = Gone(f"the mount's daemon, process {self.pid}, has exited; see 'fusefs status'")
         try:
             connection.connect(b"\0" + self.address)
             if _peer(connection) != (self.pid, self.owner):
@@ -190,8 +190,10 @@ def daemons(owner: int | None = None) -> list[Daemon]:
     return found
 
 
-def daemons_of(store: str) -> list[Daemon]:
-    return [each for each in daemons() if each.store_digest == digest(store)]
+def daemons_of(store: str, owner: int | None = None) -> list[Daemon]:
+    """Our own, and those of `owner`."""
+    found = dict.fromkeys(daemons() + ([] if owner is None else daemons(owner)))
+    return [each for each in found if each.store_digest == digest(store)]
 
 
 def daemon_at(point: str) -> Daemon | None:

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from backends import formats
 from backends.errors import Refused, StoreError, Unsupported
 from backends.store import Store
-from fusefs.failures import describe
+from fusefs.failures import advise, describe
 from fusefs.folders import cache_folder, state_folder
 from fusefs.mount import access, table
 from fusefs.mount.settings import Settings
@@ -65,7 +65,7 @@ def _be_daemon(settings: Settings, tell: Callable[[str], None], to_parent: int) 
         if is_ready:
             logging.getLogger(__name__).error("%s", describe(error))
         elif isinstance(error, Exception):
-            os.write(to_parent, _FAILED + describe(error).encode())
+            os.write(to_parent, _FAILED + advise(error).encode())
         os._exit(1)
     os._exit(0)
 

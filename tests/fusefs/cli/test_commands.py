@@ -144,6 +144,8 @@ def test_branches_are_made_written_synced_and_deleted(got, mount, tmp_path):
     (trial / "mine").write_bytes(b"1")
     fusefs("snapshot", trial, "on-trial")
     fusefs("snapshot", got, "on-main")
+    fusefs("snapshot", "--branch", "trial", main, "asked-for")
+    assert "mine" in values(got, at="asked-for")
     assert not (main / "mine").exists()
     assert values(got, at="on-trial") == FIRST | {"mine": b"1"}
     assert "mine" not in values(got, at="on-main")
@@ -155,7 +157,8 @@ def test_branches_are_made_written_synced_and_deleted(got, mount, tmp_path):
     fusefs("branch", "--delete", got, "trial")
     assert "no branch" in refusal("branch", "--delete", got, "trial")
     assert "only Got" in refusal("sync", tmp_path / "mnt0", tmp_path / "never")
-    assert not (tmp_path / "never").exists()
+    assert "fusefs copy" in refusal("sync", got, tmp_path / "never.zip")
+    assert not list(tmp_path.glob("never*"))
 
 
 @pytest.fixture
@@ -232,11 +235,29 @@ def test_copy_salvages_all_but_what_cannot_be_read_or_stored(source, tmp_path):
     done = fusefs("check", "--json", archive, check=False)
     assert done.returncode == 1
     assert [problem["path"] for problem in json.loads(done.stdout)["problems"]] == ["big"]
+    assert "fusefs copy" in refusal("check", archive)
 
 
 def test_copy_takes_a_revision(got, tmp_path):
     fusefs("copy", "--at", "first", got, tmp_path / "out")
     assert values(tmp_path / "out") == FIRST
+
+
+def test_copying_a_mount_of_a_revision_takes_what_it_shows(got, mount, tmp_path):
+    old = mount(got, "--at", "first")
+    fusefs("snapshot", "--delete", got, "first")
+    fusefs("snapshot", got, "first")
+    fusefs("copy", old, tmp_path / "out")
+    assert values(tmp_path / "out") == FIRST
+
+
+def test_the_hosts_errors_and_damage_come_with_a_next_step(got, tmp_path):
+    assert "its folder exists" in refusal("init", tmp_path / "missing/s.got")
+    (tmp_path / "file").touch()
+    assert "its folder exists" in refusal("mount", got, tmp_path / "file/mnt")
+    damaged = with_history(tmp_path, "flux")
+    os.truncate(damaged, 3000)
+    assert "check --repair" in refusal("mount", damaged, tmp_path / "mnt")
 
 
 def test_every_help_has_an_example_and_imports_nothing_heavy():
@@ -282,7 +303,8 @@ def test_closed_streams_are_no_error_and_a_full_one_is_one_line(got):
     assert "unheard" in fusefs("log", got).stdout
     env = {name: value for name, value in os.environ.items() if name != "PYTHONUNBUFFERED"}
     done = run("sh", "-c", '"$@" >/dev/full', "-", COMMAND, "log", got, check=False, env=env)
-    assert (done.returncode, done.stderr) == (1, "fusefs: No space left on device\n")
+    assert done.returncode == 1
+    assert done.stderr == "fusefs: No space left on device; make room and try again\n"
 
 
 def test_unmount_does_not_itself_keep_the_mount_busy(got, mount):
@@ -330,12 +352,14 @@ def test_the_shell_completes_commands_and_snapshot_names(got):
     def completions(line):
         words = {"COMP_WORDS": line, "COMP_CWORD": str(len(line.split()) - 1)}
         env = os.environ | words | {"_FUSEFS_COMPLETE": "bash_complete", "HOME": str(got.parent)}
-        return fusefs(env=env).stdout.split()
+        return fusefs(env=env).stdout.splitlines()
 
     assert completions("fusefs sn") == ["plain,snapshot"]
     assert completions(f"fusefs diff {got} f") == ["plain,first"]
     assert completions(f"fusefs diff ~/{got.name} f") == ["plain,first"]
     assert completions(f"fusefs mount {got} mnt --at f") == ["plain,first"]
+    fusefs("snapshot", got, "two words")
+    assert completions(f"fusefs diff {got} t") == ["plain,'two words'"]
 
 
 def test_a_read_only_mount_is_no_way_to_write_to_its_store(got, mount, tmp_path):

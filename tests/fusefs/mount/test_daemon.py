@@ -187,13 +187,13 @@ def test_the_mount_helper_convention_and_its_options(store, mount, tmp_path):
 
 def test_debug_traces_requests_into_a_log_of_bounded_size(store, mount):
     mounted = mount(store, "--debug")
-    for number in range(9000):
+    for number in range(30_000):
         os.path.exists(mounted / f"{number:0200}")
     os.mkdir(mounted / "traced")
     assert "b'traced'" in mounted.log.read_text()
     sizes = [each.stat().st_size for each in mounted.log.parent.glob(mounted.log.name + "*")]
     assert max(sizes) <= 1 << 20
-    assert len(sizes) <= 2
+    assert len(sizes) == 2
 
 
 def test_many_signals_while_a_mapping_is_being_written_still_end_in_a_commit(store, mount):

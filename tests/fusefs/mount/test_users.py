@@ -45,10 +45,17 @@ class Machine:
         return run(*self._enter, *command, **options)
 
     def user(self, name, *command, **options):
+        return run(*self._as(name), *command, **options)
+
+    def start(self, name, *command):
+        pipe = subprocess.PIPE
+        return subprocess.Popen([*self._as(name), *command], stdin=pipe, stdout=pipe)
+
+    def _as(self, name):
         ids = pwd.getpwnam(name)
         drop = ["setpriv", f"--reuid={ids.pw_uid}", f"--regid={ids.pw_gid}", "--clear-groups"]
-        env = {"HOME": str(self.top / name), "PATH": "/usr/sbin:/usr/bin:/sbin:/bin"}
-        return run(*self._enter, *drop, *command, env=env, **options)
+        env = ["env", "-i", f"HOME={self.top / name}", "PATH=/usr/sbin:/usr/bin:/sbin:/bin"]
+        return [*self._enter, *drop, *env]
 
 
 def _barrier(path):
@@ -89,6 +96,30 @@ def test_a_user_writes_a_store_and_reads_it_from_read_only_media(format, machine
     assert machine.user(OWNER, "cat", point / "d/f").stdout == "data\n"
     machine.user(OWNER, COMMAND, "unmount", point)
     fusefs("check", store)
+
+
+def test_a_mount_through_the_helper_keeps_its_log_in_the_users_own_home(machine):
+    home, ids = machine.top / OWNER, pwd.getpwnam(OWNER)
+    (machine.top / "passwd").write_text(f"{OWNER}:x:{ids.pw_uid}:{ids.pw_gid}::{home}:/bin/sh\n")
+    machine.root("mount", "--bind", machine.top / "passwd", "/etc/passwd")
+    # mount(8) takes HOME away from a user's helper.
+    env = ["env", "-u", "HOME", f"PATH={os.path.dirname(COMMAND)}:/usr/sbin:/usr/bin:/sbin:/bin"]
+    helper = ["mount.fuse3", home / "s.got", home / "mnt", "-t", "fusefs", "-o", "create"]
+    machine.user(OWNER, *env, *helper)
+    assert f"{home}/.local/state/fusefs/" in machine.user(OWNER, COMMAND, "status").stdout
+    machine.user(OWNER, COMMAND, "unmount", home / "mnt")
+
+
+def test_root_copies_the_latest_of_a_users_mount(machine):
+    store, point = machine.top / OWNER / "s.got", machine.top / OWNER / "mnt"
+    machine.user(OWNER, COMMAND, "mount", "--create", store, point)
+    # A file that is still open is committed only on request.
+    script = f"f = open('{point}/f', 'wb', 0); f.write(b'data'); print(flush=True); open(0).read()"
+    with machine.start(OWNER, sys.executable, "-c", script) as writer:
+        writer.stdout.readline()
+        machine.root(COMMAND, "copy", point, machine.top / "out")
+    assert (machine.top / "out/f").read_text() == "data"
+    machine.root(COMMAND, "unmount", point)
 
 
 def test_another_user_can_neither_reach_a_mount_nor_control_it(machine):
