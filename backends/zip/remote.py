@@ -1,14 +1,15 @@
 """An archive at s3://, gs:// or http(s)://, read by ranged requests."""
 
 import threading
-from collections import OrderedDict
 
+from backends.cache import Cache
 from backends.errors import NotAStore
 from backends.remote import Changed, Meta, PastEnd, Remote
 from backends.zip.source import Source, Version
 
 BLOCK = 256 << 10
-CACHE_BLOCKS = 128
+# Only half is sure to be kept, and that must hold what was fetched ahead for several files.
+_CACHE_BLOCKS = 256
 _MAX_REQUEST_BLOCKS = 32
 _MAX_RUNS = 16
 
@@ -31,8 +32,7 @@ class RemoteSource(Source):
     def __init__(self, remote: Remote, version: Version | None = None) -> None:
         self.location, self._remote = remote.name, remote
         self._version = version or _look(remote)
-        # Not a `Cache`: with three files being read, a turn of that drops blocks not yet used.
-        self._blocks: OrderedDict[int, bytes] = OrderedDict()
+        self._blocks: Cache[int, bytes] = Cache(_CACHE_BLOCKS)
         self._fetching: set[int] = set()
         self._runs: dict[int, int] = {}  # from the block after a request to that request's length
         self._changed = threading.Condition()
@@ -67,17 +67,14 @@ class RemoteSource(Source):
     def _block(self, number: int, last: int) -> bytes:
         with self._changed:
             self._changed.wait_for(lambda: number not in self._fetching)
-            if number in self._blocks:
-                self._blocks.move_to_end(number)
-                return self._blocks[number]
+            if block := self._blocks.get(number):
+                return block
             claimed = self._claim(number, last)
         try:
             data = self._get(number * BLOCK, min(claimed.stop * BLOCK, self._version.size))
             with self._changed:
                 for at, each in zip(range(0, len(data), BLOCK), claimed, strict=False):
-                    self._blocks[each] = data[at : at + BLOCK]
-                while len(self._blocks) > CACHE_BLOCKS:
-                    self._blocks.popitem(last=False)
+                    self._blocks.put(each, data[at : at + BLOCK], 1)
             return data[:BLOCK]
         finally:
             with self._changed:
@@ -88,7 +85,7 @@ class RemoteSource(Source):
         """A request that goes on where an earlier one ended is twice as long."""
         length = min(max(2 * self._runs.pop(first, 0), last + 1 - first), _MAX_REQUEST_BLOCKS)
         stop = first + 1
-        while stop < first + length and stop not in self._blocks and stop not in self._fetching:
+        while stop < first + length and not self._blocks.get(stop) and stop not in self._fetching:
             stop += 1
         self._runs[stop] = stop - first
         if len(self._runs) > _MAX_RUNS:
