@@ -29,6 +29,7 @@ class Archive:
         self.location, self.lock = source.location, lock
         self._encoding = options.encoding
         self._writer: Writer | None = None
+        self._pid = os.getpid()  # a forked child does not inherit the lock
         self.recovered = False
         if self._encoding:
             _check_encoding(self._encoding)
@@ -77,11 +78,15 @@ class Archive:
         if self._writer is None:
             why = "encrypted, so it is read-only" if self.catalog.encrypted else "not open to write"
             raise Refused(errno.EROFS, f"{self.location} is {why}")
+        if self._pid != os.getpid():
+            raise Refused(
+                errno.EBUSY, f"a forked process must open {self.location} itself to write"
+            )
         return self._writer
 
     def append(self, expected: int, write: Callable[[Output], Catalog]) -> None:
         """One commit: `write` adds entries of about `expected` bytes, and gives the new catalog."""
-        with undone_on_failure(self.writer.abort):
+        with undone_on_failure(self.abort):
             output = self.writer.begin(expected)
             self.commit(output, write(output))
 
@@ -91,10 +96,14 @@ class Archive:
         self.writer.commit(output, catalog.directory)
         self.catalog, self.contents.end = catalog, self.writer.directory_start
 
+    def abort(self) -> None:
+        """Undo a commit that was begun, unless that is the parent's."""
+        if self._writer and self._pid == os.getpid():
+            self._writer.abort()
+
     def close(self) -> None:
-        if self._writer:
-            with suppress(OSError):
-                self._writer.abort()
+        with suppress(OSError):
+            self.abort()
         if self.lock:
             self.lock.release()
         self._writer = self.lock = None

@@ -31,7 +31,7 @@ Place = tuple[int, bytes, int]
 def compact(archive: Archive, old: History, history: History, progress: Progress) -> int:
     """Keep the head and the roots of `history`, which replaces `old`. Returns the bytes freed."""
     catalog, contents, path = archive.catalog, archive.contents, archive.location
-    archive.writer.check_untouched()
+    archive.writer.check_untouched(by_name=True)
     head, before = catalog.visible(), contents.source.version().size
     end = archive.writer.directory_start
 
@@ -66,7 +66,7 @@ def compact(archive: Archive, old: History, history: History, progress: Progress
         start = output.position
         output.write_all(directory.chunks())
         output.write(r.pack_tail(directory.count, start, directory.size, archive.comment))
-        archive.writer.check_untouched()
+        archive.writer.check_untouched(by_name=True)
         lock = new.install()
     archive.close()
     archive.lock = lock

@@ -2,6 +2,7 @@
 
 import errno
 import math
+import operator
 import os
 import stat
 import threading
@@ -56,6 +57,7 @@ class MmapZipStore(Mapping[str, memoryview]):
     ) -> None:
         if mode not in ("r", "r+", "w+", "w"):
             raise ValueError(f"the mode must be 'r', 'r+', 'w+' or 'w', not {mode!r}")
+        max_file_size = operator.index(max_file_size)
         self.path, self.mode, self.max_file_size = os.path.realpath(path), mode, max_file_size
         if mode != "r" and max_file_size < r.TAIL_SIZE:
             raise ArchiveFull(errno.EFBIG, f"max_file_size must be at least {r.TAIL_SIZE}")
@@ -186,7 +188,8 @@ class MmapZipStore(Mapping[str, memoryview]):
 
     def reserve(self, key: str, size: int) -> memoryview:
         """Zeroed, writable room for an entry, which `patch_crc` finishes."""
-        if size < 0:
+        # A numpy integer would pass into every later offset.
+        if (size := operator.index(size)) < 0:
             raise ValueError(f"cannot reserve {size} bytes")
         with self._lock:
             entry = self._admit(key, size)
@@ -201,6 +204,7 @@ class MmapZipStore(Mapping[str, memoryview]):
                 raise KeyError(key)
             if name not in self._pending.reserved:
                 raise ValueError(f"{key!r} is not a reservation that is waiting to be finished")
+            _ = self._archive.writer  # refuses a forked child, even in a batch
             with self._aborting():
                 self._pending.finish(name)
                 self._commit_if_due()

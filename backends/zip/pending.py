@@ -76,5 +76,4 @@ class Pending:
     def abort(self) -> None:
         for mapping in self._mappings:
             mapping.detach(keep_content=False)
-        if self._archive.lock:
-            self._archive.writer.abort()
+        self._archive.abort()

@@ -77,7 +77,6 @@ class ZipStore(Store):
         if keys := list(work.edits):
             old = self._archive.catalog
             self._archive.append(work.size, work.write)
-            self._method_notes = None
             self._publish(self._loses_front(old, keys))
 
     def _front(self, catalog: Catalog) -> int:
@@ -96,7 +95,7 @@ class ZipStore(Store):
             # The commit is durable already, and this second one only humours 7-Zip.
             with suppress(OSError, StoreError):
                 front.reassign(self._archive, self._latest(), self._front(self._archive.catalog))
-        self.head = self._latest()
+        self.head, self._method_notes = self._latest(), None
 
     def refresh(self) -> None:
         if self.writable:
@@ -110,8 +109,7 @@ class ZipStore(Store):
                 archive.load(source)
             if archive.catalog is not self.head.catalog:
                 self._read_history()
-                self.head = self._latest()
-                self._method_notes = None
+                self._publish(may_have_lost_front=False)
         except (StoreError, OSError) as error:
             # What is still there can still be read.
             self._refresh_failure = f"showing the last state that could be read: {error}"

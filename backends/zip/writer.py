@@ -32,7 +32,7 @@ class Writer:
     def __init__(self, source: FileSource, layout: Layout, directory: Directory) -> None:
         self._source, self._fd = source, source.fd
         self._layout, self._directory = layout, directory
-        self._version, self._pid = source.version(), os.getpid()
+        self._version = source.version()
         self._overwritten: list[tuple[int, int]] = []  # ranges past `free` that may not be zeros
 
     @property
@@ -59,7 +59,6 @@ class Writer:
             space = os.fstatvfs(self._fd)
             if space.f_blocks and expected > space.f_bfree * space.f_frsize:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), self._source.location)
-        self._pid = os.getpid()
         self._overwritten.append((self._layout.free, self._layout.end))
         tail = r.TAIL_SIZE + len(self._layout.comment)
         self._make_room(self._layout.free + expected + self._directory.size + tail)
@@ -94,8 +93,7 @@ class Writer:
     def abort(self) -> None:
         """Put the old directory back. If this fails too, the parked copy still serves."""
         layout = self._layout
-        # A forked child that closes its copy of the store must leave the parent's commit alone.
-        if layout.misplaced and self._pid == os.getpid():
+        if layout.misplaced:
             output = Output(self._fd, layout.start, self._make_room)
             self._finish(output, self._directory, layout.tail)
 
@@ -158,18 +156,22 @@ class Writer:
             os.fdatasync(self._fd)
             self._version = self._source.version()
 
-    def check_untouched(self) -> None:
-        """The lock binds only fusefs, and we must not write over the work of another program."""
-        if not os.fstat(self._fd).st_nlink:
+    def check_untouched(self, by_name: bool = False) -> None:
+        """The lock binds only fusefs, and we must not write over the work of another program.
+
+        Commits follow a file that was renamed. Replacing it is safe only `by_name`.
+        """
+        source = self._source
+        if not os.fstat(self._fd).st_nlink or (by_name and source.current() is not source):
             raise StoreError(
-                f"{self._source.location} was removed or replaced by another program; "
+                f"{source.location} was removed or replaced by another program; "
                 "copy your changes out and open it again"
             )
-        if not self._layout.misplaced and self._source.version() != self._version:
-            layout, found, version = locate(self._source)
+        if not self._layout.misplaced and source.version() != self._version:
+            layout, found, version = locate(source)
             if layout != self._layout or found.records != self._directory.joined():
                 raise StoreError(
-                    f"{self._source.location} was changed by another program; "
+                    f"{source.location} was changed by another program; "
                     "copy your changes out and open it again"
                 )
             self._version = version

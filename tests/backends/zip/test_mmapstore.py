@@ -189,6 +189,43 @@ def test_a_forked_child_that_exits_leaves_the_reservation_alone(path):
     assert by_zipfile(path) == {b"r": b"x" * 99_999}
 
 
+def test_a_forked_child_can_fill_a_reservation_and_cannot_commit(path):
+    script = """if True:
+        import os, sys, pytest
+        from backends.errors import Refused
+        from backends.zip import MmapZipStore
+
+        def in_child(call):
+            if not os.fork():
+                with pytest.raises(Refused, match="forked"):
+                    call()
+                os._exit(0)
+            assert os.wait()[1] == 0
+
+        def fill_and_finish():
+            view[:] = b"child"
+            store.patch_crc("r")
+
+        with MmapZipStore(sys.argv[1], "w") as store:
+            in_child(lambda: store.__setitem__("unlocked", b"1"))
+            view = store.reserve("r", 5)
+            in_child(fill_and_finish)
+            store.patch_crc("r")
+    """
+    run(sys.executable, "-c", script, path)
+    assert by_zipfile(path) == {b"r": b"child"}
+
+
+def test_sizes_may_be_numpy_integers(path):
+    with MmapZipStore(path, "w", numpy.int64(1 << 20)) as store:
+        store.reserve("r", numpy.prod((2, 3)))
+        store.patch_crc("r")
+        store["next"] = b"1"
+        with pytest.raises(TypeError):
+            store.reserve("s", 1e3)
+    assert by_zipfile(path) == {b"r": bytes(6), b"next": b"1"}
+
+
 def test_a_reservation_on_a_full_disk_fails_before_it_is_mapped(store, path, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")

@@ -239,6 +239,17 @@ def test_seeking_in_deflate_starts_from_a_checkpoint(tmp_path, bytes_read):
     assert sum(bytes_read) < 2.5 * path.stat().st_size
 
 
+def test_checkpoints_hold_little_input_where_the_ratio_changes(tmp_path):
+    data = bytes(24 << 20) + random.Random(0).randbytes(8 << 20)
+    with opened(zipped(tmp_path / "a.zip", {"f": data}, zipfile.ZIP_DEFLATED)) as store:
+        reader = store.head.open(b"f")
+        for offset in (len(data) - 9, 12 << 20, 25 << 20):
+            assert reader.read(offset, 9) == data[offset : offset + 9]
+    held = [len(each.decoder._inflater.unconsumed_tail) for each in reader._checkpoints._saved]
+    assert len(held) > 8
+    assert max(held) <= 32 << 10
+
+
 def test_threads_share_readers_and_a_budget_of_checkpoints(tmp_path, monkeypatch):
     monkeypatch.setattr(streams, "CHECKPOINTS_IN_ALL", 6)
     data = TEXT * 2

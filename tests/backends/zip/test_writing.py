@@ -312,6 +312,27 @@ def test_the_work_of_another_program_is_not_overwritten(store, path, tmp_path, h
     assert path.read_bytes() == before
 
 
+def test_gc_spares_a_file_that_has_taken_the_name_of_the_archive(store, path, tmp_path):
+    put(store, {b"f": b"1", b"gone": noise(999)})
+    commit(store, Change(b"gone", None))
+    path.rename(tmp_path / "backup.zip")
+    zipped(path, {"theirs": "2"})
+    with pytest.raises(StoreError, match="another program"):
+        gc(store)
+    assert (by_zipfile(path), shown(tmp_path / "backup.zip")) == ({b"theirs": b"2"}, {b"f": b"1"})
+    assert len(os.listdir(tmp_path)) == 2
+
+
+def test_the_note_on_unsupported_methods_follows_the_head(path):
+    assembled(path, raw_entry(b"first"), raw_entry(b"odd", method=98))
+    with opened(path, writable=True) as store:
+        root = store.add_snapshot("one")
+        commit(store, Change(b"odd", None))
+        assert store.notes() == []
+        store.restore(store.tree(root.id))
+        assert "PPMd" in "".join(store.notes())
+
+
 def test_a_reader_sees_only_whole_commits(store, path):
     def write():
         for step in range(1, 80):
