@@ -66,6 +66,7 @@ class KeyValueStore:
         self._tree = WorkTree(store)
         self._committer = Committer(self._tree)
         self._is_closed = False
+        self._pid = os.getpid()
         self._umask = _umask()
         self._last_used: Node | None = None  # keeps its directories loaded for the next key
 
@@ -202,19 +203,21 @@ class KeyValueStore:
     def _children(self, start: str, directory: Node | None) -> Iterator[tuple[str, Node, bool]]:
         if directory is None or not directory.info.is_dir:
             return
+        self._check_open()
         for name, entry in self._tree.entries(directory):
             is_link = entry.info.is_symlink
             if node := resolve(self._tree, directory, [name]) if is_link else entry:
                 yield start + os.fsdecode(name), node, is_link
+                self._check_open()
 
     def commit(self) -> None:
         """Make all changes so far durable, as one step."""
-        self._check_open()
+        self._check_ours()
         self._committer.commit()
 
     def snapshot(self, name: str) -> str:
         """Commit, name the root, and return its id."""
-        self._check_open()
+        self._check_ours()
         return self._committer.snapshot(name).id
 
     def close(self) -> None:
@@ -246,8 +249,15 @@ class KeyValueStore:
         if self._is_closed:
             raise ValueError("the store is closed")
 
-    def _check_writable(self) -> None:
+    def _check_ours(self) -> None:
+        """A forked child has no lock, and would write over its parent's part of the spool."""
         self._check_open()
+        if self._store.writable and self._pid != os.getpid():
+            location = self._store.location
+            raise Refused(errno.EBUSY, f"a forked process must open {location} itself to write")
+
+    def _check_writable(self) -> None:
+        self._check_ours()
         if not self._store.writable:
             raise Refused(errno.EROFS, f"{self._store.location} is open read-only; use mode 'r+'")
 

@@ -26,7 +26,7 @@ class Writers:
         self.lock = threading.RLock()
         self.open: dict[str, KeyValueStore] = {}
         self.closes = 0  # lets a reader know that it may be behind
-        self._is_ending = False  # no later commit can be counted on, so each change makes its own
+        self._commits_each_change = False  # set once no later commit can be counted on
         self._owners: dict[str, set[object]] = {}
 
     def acquire(
@@ -37,7 +37,8 @@ class Writers:
             if keys is None:
                 keys = self.open[location] = keyvalue.open(location, mode, format=format)
                 keys._committer.start()
-                self._outlive_a_pool()
+                if not self.outlive_a_pool():
+                    self._commits_each_change = True
             elif mode == "w":
                 keys._start_empty()
             self._owners.setdefault(location, set()).add(owner)
@@ -66,15 +67,21 @@ class Writers:
             if keys._committer.is_crowded:
                 keys._committer.make_room()
             yield keys
-            if self._is_ending:
+            if self._commits_each_change:
                 keys.commit()
 
-    def _outlive_a_pool(self) -> None:
-        """multiprocessing ends a pool's workers with SIGTERM, which runs no exit hook."""
+    def outlive_a_pool(self) -> bool:
+        """multiprocessing ends a pool's workers with SIGTERM, which runs no exit hook.
+
+        False if that needs a handler, and this is not the main thread, which alone may set one.
+        """
         is_worker = multiprocessing.parent_process() is not None
         if is_worker and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
-            with suppress(ValueError):  # only the main thread may
+            try:
                 signal.signal(signal.SIGTERM, self._on_sigterm)
+            except ValueError:
+                return False
+        return True
 
     def _on_sigterm(self, *_: object) -> None:
         def commit_and_die() -> None:
@@ -97,7 +104,7 @@ class Writers:
         self.closes += 1
 
     def commit_or_rescue(self) -> None:
-        self._is_ending = True
+        self._commits_each_change = True
         for location, keys in list(self.open.items()):
             try:
                 keys.commit()

@@ -73,6 +73,8 @@ class ZarrStore(Store):
 
     def __setstate__(self, state: tuple[str, str | None, str | None, bool]) -> None:
         self._begin(*state)
+        if not self.read_only:
+            WRITERS.outlive_a_pool()  # now, as the first write will come on zarr's own thread
 
     def with_read_only(self, read_only: bool = False) -> Self:
         keyvalue.check_mode("r" if read_only else "r+", self._at)
@@ -150,9 +152,12 @@ class ZarrStore(Store):
         with self._writing() as keys, suppress(KeyError):
             keys.delete(key)
 
-    def _clear(self) -> None:
-        with self._writing() as keys:
-            keys._clear()
+    def _delete_dir(self, key: str) -> None:
+        with self._writing() as keys, suppress(KeyError):
+            if not key:
+                keys._clear()
+            elif key not in keys:
+                keys.delete(key)
 
     def _set_if_missing(self, key: str, value: Buffer) -> None:
         with self._writing() as keys:
@@ -198,8 +203,7 @@ class ZarrStore(Store):
         await self._run(self.delete_sync, key)
 
     async def delete_dir(self, prefix: str) -> None:
-        key = prefix.removesuffix("/")
-        await self._run(lambda: self.delete_sync(key) if key else self._clear())
+        await self._run(self._delete_dir, prefix.removesuffix("/"))
 
     async def is_empty(self, prefix: str) -> bool:
         return await self._run(lambda: next(self._keys().list_prefix(prefix), None) is None)

@@ -1,4 +1,5 @@
 import os
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 import fusefs
 from backends import formats
 from backends.store import Options
-from tests.mounting import FORMATS, SUFFIXES, WITH_HISTORY
+from tests.mounting import FORMATS, SUFFIXES, WITH_HISTORY, run
 from tests.trees import commit, folder_contents, new_symlink
 
 FILES = {"a/b/c": b"abc", "a/b.x": b"", "a/d": b"0123456789", "top": b"t"}
@@ -71,6 +72,37 @@ def test_an_exception_drops_what_was_not_committed(path):
     assert everything(path) == FILES | {"kept": b"1"}
     with pytest.raises(ValueError, match="closed"):
         store.get("kept")
+
+
+def test_a_listing_that_outlives_its_store_says_so(path):
+    with fusefs.open(path) as store:
+        unbegun, begun = store.list(), store.list()
+        next(begun)
+    for keys in (unbegun, begun):
+        with pytest.raises(ValueError, match="store is closed"):
+            next(keys)
+
+
+def test_a_forked_child_can_read_and_cannot_write(path):
+    script = """if True:
+        import os, sys, fusefs, pytest
+        with fusefs.open(sys.argv[1], "r+") as store:
+            store.set("new", b"parent")
+            if not os.fork():
+                assert store.get("top") == b"t"
+                for call, *arguments in (
+                    (store.set, "new", b"child"),
+                    (store.delete, "top"),
+                    (store.commit,),
+                    (store.snapshot, "name"),
+                ):
+                    with pytest.raises(fusefs.StoreError, match="forked"):
+                        call(*arguments)
+                sys.exit()
+            assert os.wait()[1] == 0
+    """
+    run(sys.executable, "-c", script, path)
+    assert everything(path) == FILES | {"new": b"parent"}
 
 
 def test_a_refused_call_changes_nothing(path):

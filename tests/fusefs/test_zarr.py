@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import zarr
 from zarr.core.buffer import cpu
-from zarr.storage import LocalStore, ZipStore
+from zarr.storage import LocalStore, MemoryStore, ZipStore
 from zarr.testing.store import StoreTests
 
 import fusefs
@@ -155,6 +155,20 @@ def write():
     zarr.create_array(ZarrStore(sys.argv[1], "w"), data=data, chunks=(700_000,), compressors=None)
 ready = {}
 zarr.create_array(ready, data=data, chunks=(700_000,), compressors=None)
+def empty_array():
+    with ZarrStore(sys.argv[1], "w") as store:
+        return zarr.create_array(store, shape=data.shape, dtype=data.dtype, chunks=(700_000,))
+def fill(given=None):  # the store is first written on zarr's own thread
+    (inherited if given is None else given)[:] = data
+def in_pool(*call):
+    with multiprocessing.Pool(1) as pool:
+        pool.apply(*call)
+        pool.apply_async(keep_busy)
+        busy.wait()  # an idle worker may exit by itself before the signal comes
+busy = multiprocessing.Event()
+def keep_busy():
+    busy.set()
+    time.sleep(99)
 def write_late():  # when zarr's own threads have stopped
     store = ZarrStore(sys.argv[1], "w")
     for key, value in ready.items():
@@ -165,7 +179,9 @@ def write_late():  # when zarr's own threads have stopped
 ENDINGS = [
     "write(); 1 / 0",
     "p = multiprocessing.Process(target=write); p.start(); p.join()",
-    "with multiprocessing.Pool(1) as pool: pool.apply(write); pool.apply_async(time.sleep, [99])",
+    "in_pool(write)",
+    "in_pool(fill, [empty_array()])",
+    "inherited = empty_array(); in_pool(fill)",
     "threading.Thread(target=lambda: threading.main_thread().join() or write_late()).start()",
     "LAST.append(write_late)",
 ]
@@ -244,6 +260,15 @@ def test_writes_through_a_copy_survive_the_closing_of_the_original(path):
     ZarrStore(path, "w", read_only=True).close()
     with fusefs.open(path) as keys:
         assert len(list(keys.list())) == 300
+
+
+@pytest.mark.parametrize("path", ["zip"], indirect=True)
+def test_delete_dir_spares_a_key_of_that_name(path):
+    for store in (ZarrStore(path, "w"), MemoryStore()):
+        for key in ("a", "b/c"):
+            store.set_sync(key, cpu.Buffer.from_bytes(b"v"))
+            zarr.core.sync.sync(store.delete_dir(key[0]))
+        assert (store.get_sync("a").to_bytes(), store.get_sync("b/c")) == (b"v", None)
 
 
 def test_a_forked_child_does_not_keep_the_lock(tmp_path):
