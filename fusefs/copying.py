@@ -128,6 +128,8 @@ class _Copy:
         old = node.info
         if old.mode >> 12 != info.mode >> 12 or (old.target, old.rdev) != (info.target, info.rdev):
             return False
+        if old.nlink > info.nlink:
+            return False  # or its metadata would also go to names that the source keeps apart
         if not info.is_file:
             return True
         if old.size != info.size or node.draft is not None:
