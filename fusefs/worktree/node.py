@@ -3,6 +3,8 @@
 from itertools import count
 from typing import TYPE_CHECKING
 
+from msgspec import Struct, field
+
 from backends.tree import Info, Reader
 from fusefs.worktree.draft import Draft
 
@@ -18,7 +20,7 @@ Home = tuple["Node | None", bytes]
 _numbers = count(2)
 
 
-class Node:
+class Node(Struct, eq=False, weakref=True):
     """It has two positions: `names`, where it is now, and `home`, where the head has it.
 
     Both are relative to another node, so moving or committing a directory touches one node,
@@ -26,39 +28,23 @@ class Node:
     a node below it, or an uncommitted change.
     """
 
-    __slots__ = (
-        "__weakref__",
-        "checked",
-        "draft",
-        "due",
-        "edits",
-        "home",
-        "info",
-        "is_superseded",
-        "names",
-        "number",
-        "opens",
-        "reader",
-        "stored",
-        "tree",
-        "writers",
-    )
+    tree: "WorkTree"
+    info: Info
+    stored: Info  # what the head has; meaningless without a home
+    home: Home | None
+    names: tuple[Place, ...] = ()  # of a committed hard link, only those seen so far
+    checked: int = -1  # the epoch of the head that `stored` was last compared with
+    number: int = field(default_factory=_numbers.__next__)
+    edits: "dict[bytes, Node | None] | None" = None  # uncommitted names; None is a removal
+    draft: Draft | None = None
+    reader: Reader | None = None  # of the committed content
+    is_superseded: bool = False  # another writer has replaced or removed it
+    opens: int = 0
+    writers: int = 0
+    due: bool = False  # the next commit takes the draft, even if the file is open
 
-    def __init__(self, tree: "WorkTree", info: Info, home: Home | None) -> None:
-        self.tree = tree
-        self.number = next(_numbers)
-        self.info = info
-        self.stored = info  # what the head has; meaningless without a home
-        self.checked = -1  # the epoch of the head that `stored` was last compared with
-        self.home = home
-        self.names: tuple[Place, ...] = ()  # of a committed hard link, only those seen so far
-        self.edits: dict[bytes, Node | None] | None = None  # uncommitted names; None is a removal
-        self.draft: Draft | None = None
-        self.reader: Reader | None = None  # of the committed content
-        self.is_superseded = False  # another writer has replaced or removed it
-        self.opens = 0
-        self.writers = 0
-        self.due = False  # the next commit takes the draft, even if the file is open
+    def __repr__(self) -> str:
+        return f"<Node {self.number} {self.path()!r}>"
 
     @property
     def is_removed(self) -> bool:

@@ -71,7 +71,7 @@ def _carry_over(overlay: Overlay, node: Node, fresh: Info) -> None:
         for field in ("mode", "uid", "gid", "xattrs")
         if getattr(node.info, field) != getattr(node.stored, field)
     }
-    heir = Node(node.tree, fresh, node.home)
+    heir = Node(node.tree, fresh, fresh, node.home)
     nlink = fresh.nlink + node.info.nlink - node.stored.nlink if fresh.link else len(node.names)
     for place in node.names:
         overlay.set_name(place, heir)
@@ -81,7 +81,7 @@ def _carry_over(overlay: Overlay, node: Node, fresh: Info) -> None:
 
 
 def _holds_our_changes(overlay: Overlay, directory: Node) -> bool:
-    nodes = [*overlay.dirty, *(node for node in overlay.loaded.values() if node.writers)]
+    nodes = [*overlay.dirty, *(node for node in overlay.loaded.nodes() if node.writers)]
     return any(node.is_within(directory) for node in nodes)
 
 

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from backends.errors import Damaged, Refused
 from backends.store import Store
 from backends.tree import Info, Reader, join, link_path
+from fusefs.worktree.loaded import Loaded
 from fusefs.worktree.node import Node, Place
 
 if TYPE_CHECKING:
@@ -38,18 +39,19 @@ class Overlay:
         self.store = store
         self.base = store.head
         self.epoch = 0  # counts the moves of `base`
+        self.names_set = 0  # counts the calls of `set_name`
         self.generation = 0
         self.dirty: dict[Node, int] = {}
         self.edits: dict[Place, Edit] = {}
         self.committing: set[Node] = set()  # frozen for the commit that is running
-        self.loaded: WeakValueDictionary[Place, Node] = WeakValueDictionary()
+        self.loaded = Loaded()
         self.linked: WeakValueDictionary[int, Node] = WeakValueDictionary()
         self.removed: WeakSet[Node] = WeakSet()  # files whose content is still in the head
         self.remembered: set[Node] = set()  # the store could not keep all that these know
         info = self.base.stat(b"")
         if info is None:
             raise Damaged(f"{store.location} has no root directory; run 'fusefs check'")
-        self.root = Node(tree, info, (None, b""))
+        self.root = Node(tree, info, info, (None, b""))
 
     def follow_head(self) -> None:
         self.base = self.store.head
@@ -71,16 +73,15 @@ class Overlay:
 
     def load(self, place: Place, info: Info) -> Node:
         """The node for an entry of the head."""
-        node = self.linked.get(info.link) if info.link else None
-        if node is None:
-            node = Node(self._tree, info, place)
-            node.checked = self.epoch
+        if info.link and (node := self.linked.get(info.link)):
+            node.names += (place,)
+        else:
+            node = Node(self._tree, info, info, place, (place,), self.epoch)
             if info.link:
                 self.linked[info.link] = node
                 if self.store.hard_links:
                     node.home = (None, link_path(info.link))
-        node.names += (place,)
-        self.loaded[place] = node
+        self.loaded.put(place, node)
         return node
 
     def reader(self, node: Node) -> Reader:
@@ -109,6 +110,7 @@ class Overlay:
     def set_name(self, place: Place, node: Node | None) -> None:
         """Point a name at a node, or at nothing. Whatever it pointed at must be loaded."""
         directory, name = place
+        self.names_set += 1
         old = self.loaded.get(place)
         if edit := self.edits.get(place):
             edit.generation = self.generation
@@ -124,10 +126,10 @@ class Overlay:
         directory.edits[name] = node
         if node is not None:
             node.names += (place,)
-            self.loaded[place] = node
+            self.loaded.put(place, node)
 
     def unload(self, place: Place) -> None:
-        if node := self.loaded.pop(place, None):
+        if node := self.loaded.pop(place):
             node.names = tuple(each for each in node.names if each != place)
 
     def clear_edit(self, place: Place) -> None:

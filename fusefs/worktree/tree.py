@@ -31,6 +31,8 @@ class WorkTree:
         self.overlay = Overlay(self, store)
         self.root = self.overlay.root
         self.old_files_edited = 0  # each may hold a descriptor until it is committed
+        # Whether it is cheap to load what nobody has asked for yet, and plain when that is stale.
+        self.may_look_ahead = store.has_history and not store.remote
         self._is_shared = store.staleness is not None
         self._spool = Spool()
 
@@ -94,6 +96,10 @@ class WorkTree:
             if node is not None:
                 yield name, node
 
+    def version(self, directory: Node) -> object:
+        """With history, a directory has the same entries for as long as this is equal."""
+        return self.overlay.epoch, self.overlay.names_set, directory.is_removed
+
     def create(self, directory: Node, name: bytes, info: Info) -> Node:
         """Make an entry of any type. `info` needs no times."""
         now = time.time_ns()
@@ -104,7 +110,7 @@ class WorkTree:
                 mode = info.mode | stat.S_ISGID if info.is_dir else info.mode
                 info = replace(info, mode=mode, gid=directory.info.gid)
             self.store.admit(join(directory.path(), name), info)
-            node = Node(self, info, None)
+            node = Node(self, info, info, None)
             if info.is_file:
                 node.draft = Draft(0)
             self._set_name((directory, name), node, now)

@@ -281,7 +281,7 @@ def test_nodes_that_nothing_holds_are_dropped(store):
     Committer(tree, remember=True).commit()
     assert len(shown(tree)) == 51
     gc.collect()
-    assert len(tree.overlay.loaded) == 0
+    assert list(tree.overlay.loaded.nodes()) == []
 
 
 def test_a_rewritten_file_never_shows_its_old_content_under_a_new_name(store):
