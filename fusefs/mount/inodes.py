@@ -1,11 +1,9 @@
-"""What the kernel holds: inodes that it has looked up, and open files and directories."""
+"""What the kernel holds: the inodes that it has looked up, and their attributes."""
 
-from collections.abc import Iterator
-from itertools import count
 from typing import Any
 
 import pyfuse3
-from pyfuse3 import EntryAttributes, FileHandleT
+from pyfuse3 import EntryAttributes
 
 from backends.tree import Info
 from fusefs.worktree.node import Node
@@ -64,45 +62,3 @@ def fill(entry: Any, node: Node, info: Info) -> None:
     entry.st_atime_ns = info.atime_ns
     entry.st_mtime_ns = info.mtime_ns
     entry.st_ctime_ns = info.ctime_ns
-
-
-class Listing:
-    """An open directory. A position is an index into the names met so far, so it stays valid."""
-
-    def __init__(self, directory: Node) -> None:
-        self.directory = directory
-        self.rewind()
-
-    def rewind(self) -> None:
-        self._entries = self.directory.tree.entries(self.directory)
-        self._names = [b".", b".."]
-        self._failure: Exception | None = None
-
-    def since(self, start: int) -> Iterator[tuple[int, bytes, Node]]:
-        """The entries from a position on, each with the position after it."""
-        directory, names = self.directory, self._names
-        for position in range(start, len(names)):
-            name = names[position]
-            if position < 2:
-                is_parent = position == 1 and directory.names
-                yield position + 1, name, directory.names[0][0] if is_parent else directory
-            elif node := directory.tree.lookup(directory, name):
-                yield position + 1, name, node
-        # An iterator that has raised is finished, which must not pass for the directory's end.
-        if self._failure:
-            raise self._failure
-        try:
-            for name, node in self._entries:
-                names.append(name)
-                if len(names) > start:
-                    yield len(names), name, node
-        except Exception as error:
-            self._failure = error
-            raise
-
-
-_handles = count(1)
-
-
-def new_handle() -> FileHandleT:
-    return FileHandleT(next(_handles))

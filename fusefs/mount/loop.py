@@ -6,16 +6,19 @@ and another starts only when a handler has to wait. pyfuse3 reaches its event lo
 attribute, which is how its own asyncio support is plugged in; we use the same hook.
 """
 
+import logging
 import os
 import select
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from types import SimpleNamespace
 from typing import TypeVar
 
 import pyfuse3
 import trio
+
+log = logging.getLogger(__name__)
 
 R = TypeVar("R")
 
@@ -31,6 +34,8 @@ class Loop:
     _nursery: trio.Nursery
 
     def __init__(self) -> None:
+        # For a handler to set: work for a request that it expects, done in steps while none waits.
+        self.chore: Iterator[None] | None = None
         self._poll = select.poll()
         self._fd = -1
         self._waiting = 0  # handlers that are on threads
@@ -65,10 +70,24 @@ class Loop:
             self._fd = fd
             self._poll.register(fd, select.POLLIN)
         if not self._waiting and self._turn % _REQUESTS_PER_TURN:
-            poll, deadline = self._poll.poll, time.perf_counter() + self._look
+            poll = self._poll.poll
+            if poll(0) or (self.chore and self._do_chore(self.chore)):
+                return
+            deadline = time.perf_counter() + self._look
             while time.perf_counter() < deadline:
                 if poll(0):
                     return
             if poll(_DOZE_MILLISECONDS):
                 return
         await trio.lowlevel.wait_readable(fd)
+
+    def _do_chore(self, chore: Iterator[None]) -> bool:
+        """True if a request has come first."""
+        try:
+            for _ in chore:
+                if self._poll.poll(0):
+                    return True
+        except Exception as error:
+            log.debug("ahead of a request, which will meet it too: %r", error)
+        self.chore = None
+        return False

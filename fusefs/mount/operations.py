@@ -7,23 +7,24 @@ import errno
 import os
 import stat
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import count
 from typing import cast
 
 import pyfuse3
 from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, InodeT, RequestContext
 
-from backends.errors import Refused, StoreError
+from backends.errors import Refused
 from backends.tree import NAME_MAX, Info
 from fusefs.mount import snapshots
-from fusefs.mount.inodes import FOREVER, Inodes, Listing, attributes, blank, fill, new_handle
+from fusefs.mount.inodes import FOREVER, Inodes, attributes, blank, fill
+from fusefs.mount.listings import Listing, Walk
+from fusefs.mount.offers import Offers
 from fusefs.mount.requests import Handlers, request
 from fusefs.worktree.committer import NO_ROOM, Committer
 from fusefs.worktree.node import Node
 
-# A file up to this size goes to the kernel when it is opened, which saves the request to read it.
-_OFFER_LIMIT = 128 << 10
 _SETTABLE = {
     "update_mode": "mode",
     "update_uid": "uid",
@@ -41,6 +42,9 @@ class Operations(Handlers):
         self._tree = tree = committer.tree
         self._inodes = Inodes(tree.root)
         self._nodes = self._inodes.nodes
+        self._offers = Offers(self._inodes, self.loop)
+        self._walk = Walk(self._inodes, self.loop)
+        self._handles = cast(Iterator[FileHandleT], count(1))
         self._files: dict[int, tuple[Node, bool]] = {}  # the flag: open for writing
         self._listings: dict[int, Listing] = {}
         self._timeout = tree.store.staleness or FOREVER
@@ -85,6 +89,9 @@ class Operations(Handlers):
         return self._entry(directory, node) if node else blank(self._timeout_in(directory))
 
     async def forget(self, inode_list: Sequence[tuple[InodeT, int]]) -> None:
+        # Or a guess could keep a deleted file, and with it its space.
+        self._offers.let_go()
+        self._walk.let_go()
         for number, lookups in inode_list:
             with suppress(KeyError):
                 self._inodes.forget(number, lookups)
@@ -195,8 +202,8 @@ class Operations(Handlers):
 
     @request()
     def opendir(self, inode: int, ctx: RequestContext) -> FileHandleT:
-        handle = new_handle()
-        self._listings[handle] = Listing(self._nodes[inode])
+        handle = next(self._handles)
+        self._listings[handle] = self._walk.open(self._nodes[inode])
         return handle
 
     @request()
@@ -206,18 +213,22 @@ class Operations(Handlers):
         if start == 0:
             listing.rewind()
         reply, count_lookup, done = pyfuse3.readdir_reply, self._inodes.count_lookup, start
+        subdirectories = []
         try:
             for position, name, node in listing.since(start):
-                fill(entry, node, node.info)
+                fill(entry, node, info := node.info)
                 if not reply(token, name, entry, position):
-                    return
+                    break
                 done = position
                 if position > 2:  # the kernel does not count "." and ".."
                     count_lookup(node)
+                    if stat.S_ISDIR(info.mode):
+                        subdirectories.append(node.number)
         except Exception:
             # An error would void the entries so far; the next request meets it again.
             if done == start:
                 raise
+        self._walk.on_listed(subdirectories)
 
     @request()
     def releasedir(self, handle: int) -> None:
@@ -272,16 +283,17 @@ class Operations(Handlers):
     def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         node = self._nodes[inode]
         opened = self._open(node, flags)
+        self._offers.let_go()
         if flags & os.O_TRUNC and ctx.uid != 0:
             self._drop_privileges(node)
         elif flags & os.O_ACCMODE == os.O_RDONLY:
-            self._offer_content(node)
+            self._offers.on_open(node)
         return opened
 
     def _open(self, node: Node, flags: int) -> FileInfo:
         writing = flags & os.O_ACCMODE != os.O_RDONLY
         node.tree.open(node, writing, truncating=bool(flags & os.O_TRUNC))
-        handle = new_handle()
+        handle = next(self._handles)
         self._files[handle] = node, writing
         return FileInfo(handle, keep_cache=True)
 
@@ -292,17 +304,6 @@ class Operations(Handlers):
         if mode & lost:
             node.tree.set_info(node, mode=mode & ~lost)
             pyfuse3.invalidate_inode(InodeT(node.number), attr_only=True)
-
-    def _offer_content(self, node: Node) -> None:
-        # Another opener might hold a page locked while it waits for us, so only the first will do.
-        is_alone = node.opens == 1
-        is_small = 0 < node.info.size <= _OFFER_LIMIT and not self.is_remote
-        if is_alone and is_small and node.number not in self._inodes.cached:
-            self._inodes.cached.add(node.number)
-            # Whatever fails here fails again in `read`, which can report it.
-            with suppress(StoreError, OSError):
-                data = node.tree.read(node, 0, node.info.size)
-                pyfuse3.notify_store(InodeT(node.number), 0, cast(bytes, data))
 
     @request(fetches=True)
     def read(self, handle: int, offset: int, size: int) -> bytes:
