@@ -93,6 +93,9 @@ class Decoder(ABC):
     def read(self) -> bytes:
         """The next piece, which is empty only at the end."""
 
+    def aim(self, distance: int) -> None:  # noqa: B027
+        """A hint: the caller needs about this many more bytes."""
+
     def copy(self) -> "Decoder | None":
         """One that goes on from here by itself, if the method allows it."""
         return None
@@ -134,10 +137,18 @@ class _SeekableDeflate(_Deflate):
 
         self.packed, self._inflater = packed, zlib_ng.decompressobj(-15)
         self._error = cast(type[Exception], zlib_ng.error)
-        # A copy holds on to the input that is left, and a seek decodes a whole piece.
-        self._step = _INPUT // 4
+        self._density = min((packed.end - packed.position) / max(size, 1), 1)
+        self.aim(0)
 
-    def copy(self) -> Decoder:
+    def aim(self, distance: int) -> None:
+        # Large steps are a quarter faster, but a seek pays for the whole of its last one.
+        plain = min(distance + _INPUT // 2, PIECE + _INPUT // 2)
+        self._step = max(int(plain * self._density), 1024)
+
+    def copy(self) -> Decoder | None:
+        # A copy would hold on to the input that is left.
+        if len(self._inflater.unconsumed_tail) > _INPUT // 4:
+            return None
         twin = copy.copy(self)
         twin.packed, twin._inflater = self.packed.copy(), self._inflater.copy()
         return twin

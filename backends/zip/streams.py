@@ -92,9 +92,13 @@ class StreamReader(EntryReader):
                 parts.append(memoryview(piece)[offset - start : end - start])
                 offset = start + len(piece)
             self._wanted = end
-            if end - self._run_start >= _BEHIND and self._is_behind(_AHEAD // 2):
+            if self._is_in_order and self._is_behind(_AHEAD // 2):
                 self._start_reading_ahead()
         return parts[0] if len(parts) == 1 else b"".join(parts)
+
+    @property
+    def _is_in_order(self) -> bool:
+        return self._wanted - self._run_start >= _BEHIND
 
     def _piece_at(self, offset: int) -> tuple[int, bytes]:
         while True:
@@ -133,6 +137,7 @@ class StreamReader(EntryReader):
         cursor, self._cursor = self._cursor, None
         assert cursor is not None
         start = cursor.position
+        cursor.decoder.aim(_AHEAD if self._is_in_order else self._wanted - start)
         self._decoding = True
         self._changed.release()
         try:
