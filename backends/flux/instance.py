@@ -2,6 +2,7 @@
 
 import errno
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TypeVar
 
 import msgspec
@@ -31,7 +32,8 @@ APPEND = 32
 _READDIR = 1
 _NO_MERGE, _SYNC = 1, 4
 _IN_FLIGHT = 32
-_LOST = (errno.ENOENT, errno.EINVAL, errno.EIO)  # errors that are about one blob
+# Errors that are about one blob. The last is for a digest of another hash function.
+_LOST = (errno.ENOENT, errno.EINVAL, errno.EIO, errno.EPROTO)
 
 
 class Operation(Struct, frozen=True):
@@ -83,13 +85,11 @@ class Instance:
             batch = refs[start : start + _IN_FLIGHT]
             answers = self.client.requests("content.load", [digest_of(ref) for ref in batch])
             for ref, answer in zip(batch, answers, strict=True):
-                try:
-                    if not isinstance(answer, Rejected):
+                if not isinstance(answer, Rejected):
+                    with suppress(Damaged):
                         found[ref] = len(verified(ref, answer))
-                    elif answer.code not in _LOST:
-                        raise answer
-                except Damaged:
-                    continue
+                elif answer.code not in _LOST:
+                    raise answer
         return found
 
     def value(self, directory: bytes, key: str) -> bytes:

@@ -1,6 +1,7 @@
 """A running instance, with Flux's own commands as the other writer."""
 
 import errno
+import json
 import os
 import subprocess
 
@@ -9,7 +10,14 @@ import pytest
 from backends.changes import Change
 from backends.errors import NotAStore, Refused
 from backends.flux import client
-from tests.backends.flux.stores import Broker, flux_environment, needs_flux, opened, problems
+from tests.backends.flux.stores import (
+    Broker,
+    flux_environment,
+    needs_flux,
+    opened,
+    problems,
+    treeobj,
+)
 from tests.contract import NOISE, StoreContract, moved
 from tests.mounting import refusal, wait_until
 from tests.trees import commit, contents, info, new_dir, new_file, put, read
@@ -197,6 +205,14 @@ def test_check_reads_the_instance(store):
     sizes = []
     assert list(store.check(False, sizes.append)) == problems(store) == []
     assert sum(sizes) == len(NOISE)
+
+
+def test_check_names_a_blob_that_flux_refuses_to_look_for(store, broker):
+    entry = treeobj("valref", ["sha256-" + "0" * 64])  # this instance uses SHA-1
+    broker.flux("kvs", "put", "--treeobj", f"bad={json.dumps(entry)}")
+    store.refresh()
+    assert [name for name, _ in store.head.list(b"")] == [b"bad"]
+    assert [each.path for each in problems(store)] == [b"bad"]
 
 
 def test_wrong_addresses_get_one_line(broker, tmp_path):
