@@ -3,7 +3,7 @@
 import os
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence, Set
+from collections.abc import Iterator, Sequence, Set
 from contextlib import AbstractContextManager
 from typing import Annotated
 
@@ -13,7 +13,7 @@ from msgspec import Meta, Struct
 from backends.durable import sync_name
 from backends.errors import Damaged, Unsupported
 from backends.flux.treeobj import PARSE_ERRORS, Blobref
-from backends.store import Root
+from backends.store import Progress, Root
 from backends.tree import Bytes
 
 RECORDS_VERSION = 1  # of our snapshots and history, which sit beside Flux's own records
@@ -109,9 +109,7 @@ class Backing(ABC):
         """Add a name or remove it, durably."""
 
     @abstractmethod
-    def sweep(
-        self, records: Set[bytes], digests: Set[bytes], progress: Callable[[int], None]
-    ) -> None:
+    def sweep(self, records: Set[bytes], digests: Set[bytes], progress: Progress) -> None:
         """Drop all history but `records`, and then all blobs but `digests`."""
 
     def faults(self) -> Iterator[str]:

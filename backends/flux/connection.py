@@ -15,6 +15,7 @@ from typing import TypeVar
 from urllib.parse import quote
 
 from backends.errors import Damaged, Refused, StoreError
+from backends.xdg import cache_folder
 
 T = TypeVar("T")
 
@@ -192,13 +193,7 @@ def _identity(path: str) -> tuple[int, int, int]:
 
 def _recovered_copy(path: str) -> sqlite3.Connection:
     """A crashed writer left commits in its log, and replaying them means writing."""
-    cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder: str | None = os.path.join(cache, "fusefs")
-    try:
-        os.makedirs(os.path.join(cache, "fusefs"), 0o700, exist_ok=True)
-    except OSError:
-        folder = None
-    with tempfile.TemporaryDirectory(prefix="flux-", dir=folder) as scratch:
+    with tempfile.TemporaryDirectory(prefix="flux-", dir=cache_folder()) as scratch:
         copy = os.path.join(scratch, "content.sqlite")
         shutil.copyfile(path, copy)
         for suffix in ("-wal", "-journal"):

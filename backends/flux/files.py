@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Callable, Iterator, Sequence, Set
+from collections.abc import Iterator, Sequence, Set
 from contextlib import contextmanager, suppress
 
 import msgspec
@@ -27,9 +27,10 @@ from backends.flux.treeobj import (
     verified,
 )
 from backends.lock import WriterLock
+from backends.store import Progress
 from backends.tree import Bytes
 
-CHECKPOINT = "kvs-primary"
+_CHECKPOINT = "kvs-primary"
 _HISTORY = "fusefs-history"  # a record a line, oldest first
 _SNAPSHOTS = "fusefs-snapshots"
 _SCRATCH = "fusefs-scratch"
@@ -41,7 +42,7 @@ class _Snapshots(Versioned, frozen=True):
 
 def holds_records(path: str) -> bool:
     """The history is enough, since `restore` brings a lost checkpoint back from it."""
-    return any(os.path.exists(os.path.join(path, name)) for name in (CHECKPOINT, _HISTORY))
+    return any(os.path.exists(os.path.join(path, name)) for name in (_CHECKPOINT, _HISTORY))
 
 
 def create_files(path: str, first: Checkpoint) -> None:
@@ -75,14 +76,12 @@ class FilesBacking(Backing):
     def sizes(self, refs: Sequence[str]) -> dict[str, int]:
         found = {}
         for ref in refs:
-            try:
+            with suppress(FileNotFoundError):
                 found[ref] = os.stat(self._path + ref).st_size
-            except FileNotFoundError:
-                continue
         return found
 
     def checkpoint(self) -> bytes | None:
-        return self._read(CHECKPOINT)
+        return self._read(_CHECKPOINT)
 
     def history(self) -> list[bytes]:
         head = self.checkpoint()
@@ -133,7 +132,7 @@ class FilesBacking(Backing):
         if old and old != self._logged:
             self._log(old)
         self._sync_blobs()
-        self._replace(CHECKPOINT, record)
+        self._replace(_CHECKPOINT, record)
         with suppress(OSError):  # the commit stands, and the next one logs this record
             self._log(record)
 
@@ -143,9 +142,7 @@ class FilesBacking(Backing):
             records[name] = msgspec.Raw(record)
         self._replace(_SNAPSHOTS, msgspec.json.encode(_Snapshots(RECORDS_VERSION, records)))
 
-    def sweep(
-        self, records: Set[bytes], digests: Set[bytes], progress: Callable[[int], None]
-    ) -> None:
+    def sweep(self, records: Set[bytes], digests: Set[bytes], progress: Progress) -> None:
         history = self.history()
         kept = [record for record in reversed(history) if record in records]
         if len(kept) < len(history):
@@ -185,19 +182,19 @@ class FilesBacking(Backing):
         self._unsynced = {}
 
     def _log(self, record: bytes) -> None:
-        with open(self._path + _HISTORY, "ab") as file:
-            file.write(b"\n" + _one_line(record))
-            file.flush()
-            os.fsync(file.fileno())
+        self._write(_HISTORY, "ab", b"\n" + _one_line(record))
         self._logged = record
 
     def _replace(self, name: str, data: bytes) -> None:
-        with open(self._path + _SCRATCH, "wb") as file:
+        self._write(_SCRATCH, "wb", data)
+        os.rename(self._path + _SCRATCH, self._path + name)
+        sync_path(self._path)
+
+    def _write(self, name: str, mode: str, data: bytes) -> None:
+        with open(self._path + name, mode) as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        os.rename(self._path + _SCRATCH, self._path + name)
-        sync_path(self._path)
 
 
 def _one_line(record: bytes) -> bytes:

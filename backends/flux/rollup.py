@@ -57,7 +57,6 @@ def unroll(store: Store, rolled: bytes) -> None:
     """Make a rolled-up tree the head of a store on disk. The old head stays in the log."""
     if not isinstance(store, DiskStore):
         raise Unsupported("a tree can be unrolled only into a Flux store on disk")
-    disk = store
 
     def spread(node: Dir, depth: int) -> Dirref:
         _check_depth(depth)
@@ -69,15 +68,15 @@ def unroll(store: Store, rolled: bytes) -> None:
             elif not isinstance(child, Val | Symlink):
                 raise Damaged("a rolled-up tree cannot refer to blobs")
             elif isinstance(child, Val) and len(child.data) > MAX_INLINE:
-                starts = range(0, len(child.data), disk.piece)
-                child = Valref(1, [disk.put(child.data[at : at + disk.piece]) for at in starts])
+                starts = range(0, len(child.data), store.piece)
+                child = Valref(1, [store.put(child.data[at : at + store.piece]) for at in starts])
             entries[key] = Raw(encode(child))
-        return disk.writer.flat(entries)
+        return store.writer.flat(entries)
 
     root = decode(rolled)
     if not isinstance(root, Dir):
         raise Damaged("a rolled-up tree must be a dir object")
-    disk.advance(lambda: as_root(spread(root, 0)))
+    store.advance(lambda: as_root(spread(root, 0)))
 
 
 def _check_depth(depth: int) -> None:

@@ -3,7 +3,7 @@
 import errno
 import os
 import sqlite3
-from collections.abc import Callable, Iterator, Sequence, Set
+from collections.abc import Iterator, Sequence, Set
 from contextlib import ExitStack, closing, contextmanager, suppress
 
 import lz4.block
@@ -28,6 +28,7 @@ from backends.flux.connection import (
 )
 from backends.flux.treeobj import EMPTY_DIR, MAX_BLOB, digest_of, missing, verified
 from backends.lock import WriterLock
+from backends.store import Progress
 from backends.tree import Bytes
 
 _COMPRESS_FROM = 256
@@ -250,9 +251,7 @@ class SqliteBacking(Backing):
                 insert = f"INSERT INTO fusefs_snapshots VALUES ({_TEXT}, {_TEXT})"
                 self._writer.execute(insert, (key, record))
 
-    def sweep(
-        self, records: Set[bytes], digests: Set[bytes], progress: Callable[[int], None]
-    ) -> None:
+    def sweep(self, records: Set[bytes], digests: Set[bytes], progress: Progress) -> None:
         writer = self._writer
         before = writer.total_changes
         with self.transaction():
