@@ -10,7 +10,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Literal, Self
 
-from backends.errors import Refused
+from backends.errors import Refused, StoreError
 from backends.store import Options, Store
 from backends.tree import Bytes, Info, join
 from fusefs.keys import resolve, split_key, split_prefix
@@ -203,12 +203,14 @@ class KeyValueStore:
     def _children(self, start: str, directory: Node | None) -> Iterator[tuple[str, Node, bool]]:
         if directory is None or not directory.info.is_dir:
             return
-        self._check_open()
-        for name, entry in self._tree.entries(directory):
-            is_link = entry.info.is_symlink
-            if node := resolve(self._tree, directory, [name]) if is_link else entry:
-                yield start + os.fsdecode(name), node, is_link
-                self._check_open()
+        try:
+            for name, entry in self._tree.entries(directory):
+                is_link = entry.info.is_symlink
+                if node := resolve(self._tree, directory, [name]) if is_link else entry:
+                    yield start + os.fsdecode(name), node, is_link
+        except StoreError:
+            self._check_open()  # a closed store may look damaged
+            raise
 
     def commit(self) -> None:
         """Make all changes so far durable, as one step."""

@@ -74,13 +74,14 @@ def test_an_exception_drops_what_was_not_committed(path):
         store.get("kept")
 
 
-def test_a_listing_that_outlives_its_store_says_so(path):
+def test_a_listing_that_outlives_its_store_goes_on_or_says_why_not(path):
     with fusefs.open(path) as store:
-        unbegun, begun = store.list(), store.list()
-        next(begun)
-    for keys in (unbegun, begun):
+        keys = store.list()
+    if formats.recognise(str(path)).name == "flux":
         with pytest.raises(ValueError, match="store is closed"):
-            next(keys)
+            list(keys)
+    else:
+        assert sorted(keys) == sorted(FILES)
 
 
 def test_a_forked_child_can_read_and_cannot_write(path):
