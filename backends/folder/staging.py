@@ -4,6 +4,7 @@ import errno
 import os
 import stat
 from collections.abc import Mapping, Sequence
+from operator import attrgetter
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -17,6 +18,8 @@ from backends.folder.journal import Journal
 from backends.folder.plan import JOURNAL, PUTTING, TAKING, Patch, Plan, Put, Take, is_in_journal
 from backends.folder.tree import FolderTree
 from backends.tree import Info, join
+
+_METADATA = attrgetter("mode", "uid", "gid", "mtime_ns", "xattrs")
 
 
 class _Directory(Struct, frozen=True):
@@ -68,7 +71,7 @@ class Staging:
                     continue
                 if change.info.is_dir:
                     self._movers[change.source] = change.path
-                elif not _is_shared(found, change.info):
+                elif not self._is_shared(change.source, found, change.info):
                     files.append((change.source, change.path))
         for source, path in files:
             if new_path(source, self._changes, self._movers) is None:
@@ -96,7 +99,7 @@ class Staging:
                 # Another program has removed it. Only a directory may have entries of ours to hold.
                 if not info.is_dir or (found and source == occupant):
                     return
-            elif source == occupant and not _is_shared(found, info):
+            elif source == occupant and not self._is_shared(source, found, info):
                 self._keep(path, info, source, join(parent.place, name))
                 return
             elif self._movers.get(source) == path:
@@ -107,6 +110,13 @@ class Staging:
             elif info.is_file:
                 content = Content.of(self._tree.open(source))
         self._make(path, info, content, parent)
+
+    def _is_shared(self, old: bytes, found: os.stat_result, info: Info) -> bool:
+        """Whether giving a file this `info` would also change it under a name that is not ours."""
+        if found.st_nlink == 1 or info.is_dir:
+            return False
+        with self._host.entry(old) as fd:
+            return _METADATA(describe(fd)) != _METADATA(info)
 
     def _keep(self, path: bytes, info: Info, source: bytes, place: bytes) -> None:
         self._remember(source)
@@ -264,10 +274,3 @@ def new_path(
             if change and change.source != prefix:
                 new = None
     return new
-
-
-def _is_shared(found: os.stat_result, info: Info) -> bool:
-    """Whether giving a file this `info` would also change it under a name that is not ours."""
-    present = (found.st_mode, found.st_uid, found.st_gid, found.st_mtime_ns)
-    wanted = (info.mode, info.uid, info.gid, info.mtime_ns)
-    return found.st_nlink > 1 and not info.is_dir and present != wanted

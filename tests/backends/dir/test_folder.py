@@ -130,6 +130,16 @@ def test_a_second_name_outside_the_store_is_left_alone(store, top):
     assert (top.parent / "backup").stat().st_mode == 0o100644
 
 
+def test_a_second_name_keeps_its_extended_attributes(store, top):
+    if not store.keeps_xattrs:
+        pytest.skip("the filesystem has no extended attributes")
+    put(store, {b"f": b"1"})
+    os.link(top / "f", top.parent / "backup")
+    commit(store, retouched(store, b"f", xattrs=((b"user.a", b"1"),)))
+    assert "user.a" in os.listxattr(top / "f")
+    assert "user.a" not in os.listxattr(top.parent / "backup")
+
+
 def test_a_replaced_file_is_never_missing_or_partial(store, top):
     put(store, {b"f": b"old"})
     seen = set()
