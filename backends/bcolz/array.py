@@ -4,8 +4,8 @@ import errno
 import json
 import operator
 import os
-from collections.abc import Callable, Iterator, MutableMapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, Literal
 
 import numpy as np
@@ -25,7 +25,9 @@ from backends.bcolz.selection import select
 from backends.bcolz.store import BcolzStore
 from backends.bcolz.view import ROOTDIRS, Folder
 from backends.errors import Damaged, NotAStore, Refused, Unsupported
+from backends.folder.host import ABSENT, ancestors
 from backends.folder.store import make_folder
+from backends.lock import WriterLock
 from backends.tree import BytesReader, Info, join
 
 PathLike = str | os.PathLike[str]
@@ -54,7 +56,7 @@ def create_array(
         raise Refused(errno.EEXIST, f"{location} already exists; choose another name")
     if not base:
         make_folder(location)
-    with BcolzStore(top, writable=True) as store:
+    with BcolzStore(top, writable=True) as store, _locked(top, [base]):
         edits = Edits(store)
         write_new(edits, base, store.new_file(), values, columns)
         edits.commit(lambda: None)
@@ -79,6 +81,16 @@ def _enclosing_store(location: str) -> tuple[str, bytes]:
     if top == location and os.path.exists(os.path.join(location, "..", ROOTDIRS.decode())):
         top = os.path.dirname(location)
     return top, b"" if top == location else os.fsencode(os.path.relpath(location, top))
+
+
+@contextmanager
+def _locked(top: str, bases: Iterable[bytes]) -> Iterator[None]:
+    """Any folder from below `top` down to a dataset may be mounted as a store of its own."""
+    with ExitStack() as locks:
+        for path in {each for base in bases for each in (*ancestors(base), base) if each}:
+            with suppress(*ABSENT):
+                locks.callback(WriterLock(os.path.join(top, os.fsdecode(path))).release)
+        yield
 
 
 class _Opened:
@@ -176,7 +188,10 @@ class Array:
         if to_write and not self._writable:
             raise Refused(errno.EROFS, f"{self.location} is open read-only; use mode='r+'")
         with BcolzStore(self._top, to_write) as store:
-            yield _Opened(store, self._base, self.location)
+            opened = _Opened(store, self._base, self.location)
+            bases = [column.base for column in opened.columns.values()] if to_write else []
+            with _locked(self._top, bases):
+                yield opened
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -127,6 +127,21 @@ def test_a_dataset_in_a_store_has_the_stores_one_writer(tmp_path):
             array.append(3)
 
 
+@pytest.mark.parametrize("held", ["d", "d/t", "d/t/b"])
+@pytest.mark.parametrize("changed", ["d/t", "d/t/b"])
+def test_a_writer_of_a_folder_inside_the_store_is_respected_too(tmp_path, held, changed):
+    created(tmp_path / "s").close()
+    create_array(tmp_path / "s/d/t", records(3)["g"])
+    array = open_array(tmp_path / "s" / changed, "r+")
+    with opened(tmp_path / "s" / held):
+        with pytest.raises(Busy):
+            array.resize(1)
+        with pytest.raises(Busy):
+            create_array(tmp_path / "s" / held / "new", [1])
+        assert len(array) == 3
+    array.resize(1)
+
+
 def test_growing_fills_in_the_default_that_bcolz_was_given(tmp_path):
     bcolz.carray([1.0], dflt=np.nan, rootdir=str(tmp_path / "a"))
     open_array(tmp_path / "a", "r+").resize(3)
