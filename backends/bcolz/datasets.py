@@ -5,6 +5,7 @@ import json
 import os
 import stat
 import time
+from contextlib import suppress
 
 from msgspec.structs import replace
 
@@ -15,6 +16,7 @@ from backends.bcolz.edits import Edits, NewArray, Tally, as_folder
 from backends.bcolz.marker import SHIPPED
 from backends.bcolz.metadata import Field, Fields, Metadata, Storage
 from backends.changes import Change
+from backends.folder.host import ABSENT
 from backends.tree import BytesReader, Info, join
 
 SIZES, STORAGE = metadata.SIZES.encode(), metadata.STORAGE.encode()
@@ -46,6 +48,23 @@ def write_array(
         return
     like = old.sizes if old else Document({}, storage.layout != SHIPPED)
     write_sizes(edits, base, info, like, {(): storage}, storage.grid.shape, tally)
+
+
+def copy_undecoded(edits: Edits, base: bytes, info: Info, array: StoredArray) -> None:
+    """Make a dataset of the array's chunk files as they are, so that damage stays as it is."""
+    old, data, tally = array.metadata, data_folder(base, ()), Tally(0)
+    for folder in (base, join(base, b"meta")):
+        edits.add(Change(folder, as_folder(housing(info))))
+    edits.add(Change(data, as_folder(info)))
+    with suppress(*ABSENT):
+        for name, found in edits.folder.list(array.data):
+            if found.is_file:
+                edits.copy(join(data, name), info, join(array.data, name))
+                tally.cbytes += found.size
+    storage = old.columns[array.field]
+    document = metadata.storage_document(storage, old)
+    edits.write(join(base, STORAGE), housing(info), document.encode())
+    write_sizes(edits, base, info, old.sizes, {(): storage}, storage.grid.shape, tally)
 
 
 def write_sizes(

@@ -123,6 +123,10 @@ class Directory:
         if isinstance(source, Folder) and info.is_dir:
             self._store_folder(name, item, source, info)
             return
+        if damaged := item.damaged_source(self._around):
+            base = self._names.take_or_escape(name, must_escape=True)
+            datasets.copy_undecoded(self._edits, base, info, damaged)
+            return
         place = self._place_for(name, item)
         if isinstance(source, Plain) and item.change.content is None:
             self._edits.add(Change(place, info, source.place))

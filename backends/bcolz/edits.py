@@ -18,7 +18,8 @@ from backends.bcolz.superchunk import Superchunk
 from backends.changes import Change, Content
 from backends.durable import write_at
 from backends.errors import Damaged, Unsupported
-from backends.folder.files import Generated
+from backends.folder.files import Generated, write_content
+from backends.folder.host import shown
 from backends.folder.plan import Patch
 from backends.folder.store import FolderStore
 from backends.tree import Bytes, BytesReader, Info, join
@@ -78,6 +79,11 @@ class Edits:
     def write_late(self, path: bytes, info: Info, data: Callable[[], bytes]) -> None:
         self._generate(path, info, lambda fd: write_at(fd, data(), 0))
 
+    def copy(self, path: bytes, info: Info, source: bytes) -> None:
+        self._generate(
+            path, info, lambda fd: write_content(fd, Content.of(self.folder.open(source)))
+        )
+
     def _generate(self, path: bytes, info: Info, write: Callable[[int], None]) -> None:
         self.add(Change(path, as_file(info), content=Generated(write)))
 
@@ -110,7 +116,7 @@ class Edits:
             elif before and self._patch(array, number, indices, tally):
                 continue
             else:
-                write = partial(_write_superchunk, array, number, indices, tally)
+                write = partial(_write_superchunk, array, number, indices, bool(before), tally)
             self._generate(join(place, name), info, write)
 
     def _old_files(self, old: ArrayReader, numbers: range) -> Iterator[tuple[bytes, Info]]:
@@ -179,15 +185,22 @@ def _write_blp(array: NewArray, index: int, tally: Tally, fd: int) -> None:
 
 
 def _write_superchunk(
-    array: NewArray, number: int, indices: set[int], tally: Tally, fd: int
+    array: NewArray, number: int, indices: set[int], exists: bool, tally: Tally, fd: int
 ) -> None:
     storage, held = array.storage, _held_by(array.storage, number)
     old: Superchunk | None = None
     checksum, metadata = _CRC32, b""
-    if array.old and held.start < array.old.grid.count:
-        with suppress(Damaged, Unsupported):
+    if array.old and exists and held.start < array.old.grid.count:
+        try:
             old = array.old.superchunk(number)
             checksum, metadata = old.header.checksum, old.metadata()
+        except (Damaged, Unsupported) as error:
+            # Behind a bad header the other chunks may be whole.
+            if len(indices) < len(held):
+                path = join(array.old.array.data, file_name(storage, number))
+                raise Damaged(
+                    f"{shown(path)}: {error}; mend or remove it, or write all of its chunks"
+                ) from None
 
     def record(index: int) -> Bytes | None:
         if index in indices:

@@ -11,8 +11,11 @@ from backends.bcolz.marker import SHIPPED
 from backends.bcolz.metadata import Storage, choose_storage
 from backends.bcolz.site import Site
 from backends.bcolz.surroundings import Surroundings
-from backends.bcolz.view import ATTRS, NPY, Entry, Folder, Plain
+from backends.bcolz.view import ATTRS, ESCAPE, NPY, Entry, Folder, Plain
 from backends.changes import Change, Content
+from backends.errors import Damaged
+from backends.folder.host import split
+from backends.folder.store import read_through
 from backends.tree import Reader, join
 
 
@@ -29,14 +32,27 @@ class Item(Struct):
     def stays(self) -> bool:
         """Whether an array takes the place of an array, in the same folder."""
         old = self.old
-        return bool(
-            self.array and isinstance(old, StoredArray) and bool(old.field) == self.is_column
-        )
+        if self.array is None or not isinstance(old, StoredArray):
+            return False
+        return self.is_column if old.field else not (self.is_column or _is_escaped(old))
+
+    def damaged_source(self, around: Surroundings) -> StoredArray | None:
+        """The array that this is an unchanged copy of, if that cannot be decoded."""
+        if isinstance(self.source, StoredArray) and self.change.content is None:
+            try:
+                read_through(self.reader(around), lambda _: None)
+            except Damaged:
+                return self.source
+        return None
 
     def reader(self, around: Surroundings) -> Reader:
         if self.change.content is not None:
             return self.change.content
         return around.tree.reader(self.source) if self.source else Content(0, ())
+
+
+def _is_escaped(array: StoredArray) -> bool:
+    return split(array.base)[1].startswith(ESCAPE)
 
 
 def gather(around: Surroundings, site: Site, changes: dict[bytes, Change]) -> dict[bytes, Item]:
@@ -96,7 +112,7 @@ def _consider_array(around: Surroundings, site: Site, name: bytes, item: Item) -
         if is_sibling if item.is_column else not source.field:
             old = file if isinstance(file, ArrayReader) else ArrayReader(around.view.folder, source)
             item.array = saving.amended(file, header, old)
-    if item.array is None:
+    if item.array is None and not item.damaged_source(around):
         arrays = (each.storage for each in (item.old, source) if isinstance(each, StoredArray))
         like = next(arrays, None)
         storage = storage or choose_storage(_layout(around, site.old, like), header, like)

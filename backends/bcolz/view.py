@@ -23,6 +23,7 @@ NPY, ATTRS, TABLE_ATTRS = b".npy", b".attrs.json", b"attrs.json"
 ROOT_ARRAY = b"array"
 ROOTDIRS = b"__rootdirs__"
 # Before the stored name of a file whose own name is taken, or would be mistaken for metadata.
+# An array's folder with such a name is shown as a file with just that name.
 ESCAPE = b".fusefs-as-is."
 
 
@@ -170,7 +171,10 @@ class View:
             return Folder(place, info, None, parent.dataset, parent.base, field)
         place = join(parent.place, ESCAPE + name)
         if len(ESCAPE + name) <= NAME_MAX and (info := self.folder.stat(place)):
-            return _unless_array(self._as_entry(place, info))
+            entry = self._as_entry(place, info)
+            if isinstance(entry, Folder) and entry.dataset and entry.is_array:
+                return self.column(place, entry.dataset, ())
+            return entry
         return self._as_itself(parent, name)
 
     def _as_itself(self, parent: Folder, name: bytes) -> Folder | Plain | None:

@@ -2,12 +2,14 @@
 
 import io
 import random
+from unittest.mock import Mock
 
 import bcolz
 import numpy as np
 import pytest
 
-from backends.bcolz import create_array
+from backends.bcolz import create_array, items
+from backends.errors import Damaged
 from tests.backends.bcolz.arrays import created, npy, opened, problems, records
 from tests.backends.folder.model import random_commit
 from tests.trees import commit, contents, put
@@ -96,6 +98,13 @@ def exercise(top, kind, seed):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_random_commits_give_the_tree_that_they_describe(tmp_path, kind):
+    for seed in range(3):
+        exercise(tmp_path / str(seed), kind, seed)
+
+
+@pytest.mark.parametrize("kind", ["table", "nested", "mixed"])
+def test_random_commits_do_so_when_no_array_may_be_decoded_to_move_it(tmp_path, kind, monkeypatch):
+    monkeypatch.setattr(items, "read_through", Mock(side_effect=Damaged))
     for seed in range(3):
         exercise(tmp_path / str(seed), kind, seed)
 

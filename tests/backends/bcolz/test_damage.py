@@ -28,7 +28,7 @@ from tests.backends.bcolz.arrays import (
     same,
 )
 from tests.backends.folder.model import changed
-from tests.trees import commit, contents, folder_contents, info, put
+from tests.trees import commit, contents, folder_contents, info, put, read
 
 VALUES = np.arange(40)
 SUPERCHUNKS = {"layout": "superchunk", "chunkshape": (10,), "superchunksize": 2}
@@ -244,6 +244,41 @@ def test_a_partial_write_to_a_bad_chunk_fails_and_changes_nothing(top):
         with pytest.raises(Damaged):
             commit(store, change)
     assert folder_contents(top) == before
+
+
+@pytest.mark.parametrize("is_kept", [False, True])
+@pytest.mark.parametrize(
+    "target", [b"x.bak", b"x.npy", b"table.npy", b"table/x.npy", b"nested/x.npy", b"x.attrs.json"]
+)
+@pytest.mark.parametrize("name", ["old", "nested/a"])
+def test_a_damaged_array_can_be_renamed_or_linked_and_mended_later(top, name, target, is_kept):
+    source = name.encode() + b".npy"
+    file = top / {"old": "old/data/__1.blp", "nested/a": "nested/data/a/__1__.bin"}[name]
+    with opened(top) as store:
+        data, good = read(store.head, source), file.read_bytes()
+        file.write_bytes(b"spoilt")
+        changes = [Change(target, store.head.stat(source), source)]
+        commit(store, *changes, *([] if is_kept else [Change(source, None)]))
+        assert {path for path, _ in problems(store)} == {target, *[source] * is_kept}
+        assert store.head.stat(target).size == len(data)
+        for each in top.rglob(file.name):
+            if each.read_bytes() == b"spoilt":
+                each.write_bytes(good)
+        assert read(store.head, target) == data
+        commit(store, Change(b"y.npy", store.head.stat(target), target), Change(target, None))
+    assert npy(open_array(top / "y")[:]) == data
+    assert not list(top.rglob(".fusefs-as-is.*"))
+
+
+def test_a_bad_header_does_not_cost_the_chunks_behind_it(top):
+    file, array = top / "new/data/__1__.bin", open_array(top / "new", "r+")
+    file.write_bytes(b"B" + file.read_bytes()[1:])
+    before = folder_contents(top)
+    with pytest.raises(Damaged, match=r"__1__\.bin.*blpk"):
+        array[:10] = 0
+    assert folder_contents(top) == before
+    array[:20] = VALUES[:20]
+    same(array[:], VALUES)
 
 
 def mutated(rng, data):

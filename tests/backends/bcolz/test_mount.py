@@ -203,7 +203,10 @@ def test_damage_is_an_error_for_its_range_and_is_explained(mount, tmp_path):
         assert failure.value.errno == errno.EIO
         for index in (0, 99_000, 201_000, 399_999):
             assert os.pread(file.fileno(), 8, 128 + 8 * index) == values[index].tobytes()
+    (mounted / "a.npy").rename(mounted / "a.bad")
+    mounted.remount()
     assert "pickles" in fusefs("status", mounted).stdout
+    assert sorted(os.listdir(mounted)) == ["a.bad", "objects"]
     report = fusefs("check", store, check=False)
     assert report.returncode == 1
     assert "__1.blp" in report.stdout and "pickles" in report.stdout
