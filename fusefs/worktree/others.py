@@ -183,7 +183,9 @@ def removals(overlay: Overlay, place: Place, path: bytes) -> Iterator[bytes]:
         yield path
         return
     for name in directory.edits or ():
-        yield from removals(overlay, (directory, name), join(path, name))
+        below = (directory, name)
+        if (info := overlay.stat_in_head(below)) and _have_seen(overlay, below, info):
+            yield from removals(overlay, below, join(path, name))
 
 
 def _strangers(overlay: Overlay, place: Place) -> Iterator[bytes]:
@@ -197,8 +199,14 @@ def _strangers(overlay: Overlay, place: Place) -> Iterator[bytes]:
         path = directory.home_path()
         if path is None or not same_entry(directory.stored, overlay.base.stat(path)):
             continue
-        for name, _ in overlay.base.list(path):
-            if (directory, name) in overlay.edits:
+        for name, info in overlay.base.list(path):
+            if _have_seen(overlay, (directory, name), info):
                 pending.append((directory, name))
             else:
                 yield name
+
+
+def _have_seen(overlay: Overlay, place: Place, info: Info) -> bool:
+    """Whether the head's entry is one that we removed, and not another's under the same name."""
+    edit = overlay.edits.get(place)
+    return edit is not None and edit.was is not None and edit.was.is_dir == info.is_dir
