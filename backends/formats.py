@@ -122,10 +122,14 @@ def create(location: str, options: Options, format: str | None = None) -> Format
 
 
 def open_store(location: str, options: Options, format: str | None = None) -> Store:
-    if not scheme_of(location) and not os.path.exists(location):
-        raise NotAStore(
-            f"{location} does not exist; make it with 'fusefs init' or 'mount --create'"
-        )
+    try:
+        if not scheme_of(location):
+            os.stat(location)
+    except (FileNotFoundError, NotADirectoryError):
+        advice = "check the path, or make it with 'fusefs init' or 'mount --create'"
+        raise NotAStore(f"{location} does not exist; {advice}") from None
+    except OSError as error:
+        raise NotAStore(f"cannot reach {location}: {error.strerror}; check its folders") from None
     chosen = by_name(format) if format else recognise(location)
     _check_fit(chosen, location, options)
     if options.writable and chosen.heeds_write_protection and is_write_protected(location):

@@ -166,4 +166,6 @@ class Store(ABC):
         )
 
     def _no_branches(self) -> Unsupported:
-        return Unsupported(f"{self.location} has no branches; only Got stores do")
+        return Unsupported(
+            f"{self.location} has no branches; leave out --branch, or copy it to Got"
+        )

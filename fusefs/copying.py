@@ -182,6 +182,7 @@ class _SourceFile(Reader):
     def __init__(self, copy: _Copy, path: bytes, info: Info) -> None:
         self._copy, self._path, self._info, self.size = copy, path, info, info.size
         self._reader: weakref.ref[Reader] | None = None
+        self._reached = 0
 
     def read(self, offset: int, size: int) -> Bytes:
         try:
@@ -194,7 +195,9 @@ class _SourceFile(Reader):
         except (StoreError, OSError):
             self._copy.source_has_failed = True
             raise
-        self._copy.progress(len(data))
+        # A store may read some bytes twice.
+        before, self._reached = self._reached, max(self._reached, offset + len(data))
+        self._copy.progress(min(self._reached - before, len(data)))
         return data
 
     def _is_as_listed(self) -> bool:

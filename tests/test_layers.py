@@ -22,6 +22,7 @@ LAYERS = [
     ["fusefs.mount"],
     ["fusefs"],
     ["fusefs.cli"],
+    ["fusefs.start"],
 ]
 
 

@@ -128,7 +128,7 @@ class Archive:
             except Unsupported:
                 continue
         if wrong:
-            raise Refused(errno.EACCES, f"wrong password for {self.location}")
+            raise Refused(errno.EACCES, f"wrong password for {self.location}; try another")
 
     def _encrypted(self) -> Iterator[Entry]:
         entries = self.catalog.directory.entries()

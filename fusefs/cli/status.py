@@ -40,11 +40,12 @@ def _gather(text: str | None, flags: dict[str, Any]) -> dict[str, Any]:
         daemons = control.daemons()
     elif (target := Target(text, **flags)).daemon:
         daemons = [target.daemon]
-        mount = asdict(target.daemon.status())
-        store = {"location": mount["store"]} | {
-            key: mount[key] for key in ("format", "head", "notes")
-        }
-        store |= _sizes(lambda: daemons[0].call("sizes"), store)
+        store = {"notes": []}
+        found = _sizes(lambda: daemons[0].call("sizes"), store)
+        mount = target.daemon.status()  # afterwards, since measuring may have met damage
+        notes = [*mount.notes, *store["notes"]]
+        store = {"location": mount.store, "format": mount.format, "head": mount.head}
+        store |= {"notes": notes, **found}
     else:
         daemons = control.daemons_of(formats.canonical(text))
         with formats.open_store(text, target.options, target.format) as opened:

@@ -1,3 +1,5 @@
+import random
+
 from backends import formats
 from backends.store import Options
 from backends.tree import Info
@@ -43,3 +45,16 @@ def test_names_that_are_no_longer_linked_get_their_own_modes(tmp_path):
         Committer(tree).commit()
         assert copy(Plan(origin.head), store, lambda _: None) == []
         assert {name.decode(): each.mode for name, each in store.head.list(b"")} == modes
+
+
+def test_progress_counts_each_byte_once(tmp_path):
+    source, target, steps = tmp_path / "source", str(tmp_path / "s.got"), []
+    source.mkdir()
+    (source / "f").write_bytes(random.Random(0).randbytes(9 << 20))
+    formats.create(target, Options())
+    with (
+        formats.open_store(str(source), Options()) as origin,
+        formats.open_store(target, Options(writable=True)) as store,
+    ):
+        assert copy(Plan(origin.head), store, steps.append) == []
+    assert sum(steps) == 9 << 20

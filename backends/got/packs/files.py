@@ -67,7 +67,7 @@ class Files(ABC):
 
     location: str
     remote = False
-    parallel = 1  # how many transfers are worth running at once
+    parallel = 2  # how many threads are worth reading ahead on
     tag = bytes(TAG_SIZE)  # starts the id of each file that this writer makes
 
     def prepare(self) -> None:  # noqa: B027

@@ -369,3 +369,27 @@ def test_a_read_only_mount_is_no_way_to_write_to_its_store(got, mount, tmp_path)
     assert "read-only mount" in refusal("copy", "--delete", tmp_path / "empty", old)
     assert "no revision ''" in refusal("copy", "--at", "", got, tmp_path / "out")
     assert stored_state(got) == before
+
+
+def test_ctrl_c_is_quiet_while_the_command_loads(tmp_path):
+    (tmp_path / "click.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    done = subprocess.run(
+        [COMMAND, "--version"],
+        env=os.environ | {"PYTHONPATH": str(tmp_path)},
+        capture_output=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    assert (done.returncode, done.stderr) == (-signal.SIGINT, b"")
+
+
+def test_a_path_that_cannot_be_followed_is_not_called_missing(tmp_path):
+    (tmp_path / "loop").symlink_to("loop")
+    assert "cannot reach" in refusal("log", tmp_path / "loop/s.got")
+    assert "does not exist" in refusal("log", tmp_path / "s.got")
+
+
+def test_the_first_status_of_a_mount_tells_of_damage_that_it_meets(tmp_path, mount):
+    fusefs("init", store := tmp_path / "s.bcolz")
+    (store / "d/broken/meta").mkdir(parents=True)
+    (store / "d/broken/meta/sizes").write_text("{")
+    assert "broken" in "".join(as_json("status", mount(store))["store"]["notes"])

@@ -65,7 +65,9 @@ def _barrier(path):
 @pytest.fixture
 def machine():
     require_fuse()
-    command = ["unshare", "--mount", "sh", "-c", "echo; read _"]
+    # The new namespace's copies would keep other tests' mounts alive after they are unmounted.
+    script = "umount -a -l -t fuse.fusefs 2>/dev/null; echo; read _"
+    command = ["unshare", "--mount", "--propagation", "private", "sh", "-c", script]
     with (
         tempfile.TemporaryDirectory() as top,
         subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder,

@@ -1,0 +1,14 @@
+"""The command's entry point. Apart, so that Ctrl-C is quiet even while its modules load."""
+
+import signal
+from typing import NoReturn
+
+
+def main() -> NoReturn:
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is signal.default_int_handler:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    from fusefs import cli
+
+    signal.signal(signal.SIGINT, handler)
+    cli.main()
