@@ -166,6 +166,4 @@ class Store(ABC):
         )
 
     def _no_branches(self) -> Unsupported:
-        return Unsupported(
-            f"{self.location} has no branches; leave out --branch, or copy it to Got"
-        )
+        return Unsupported(f"{self.location} has no branches, as only Got does; copy it to Got")

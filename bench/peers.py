@@ -19,6 +19,7 @@ ZIP_READERS = [
     Contender("fuse-zip", "fuse-zip -f -r {store} {point}"),
     Contender("ratarmount", "ratarmount -f --index-file :memory: {store} {point}"),
 ]
+FLOOR = Contender("floor", "python -m bench.floor {store} {point}")
 RESTIC = Contender(
     "restic",
     "restic -q -r {store} mount {point}",
@@ -102,7 +103,8 @@ def zip_read(rig: Rig) -> None:
         command = "cd {source} && zip -qr1 {store} small text && zip -qr0 {store} big"
         rig.shell(command, source=rig.corpus, store=archive)
     table = Table("Reading a ZIP, in seconds")
-    race_reads(rig, table, dict.fromkeys(rig.present(ZIP_READERS), archive))
+    stores = dict.fromkeys(rig.present(ZIP_READERS), archive)
+    race_reads(rig, table, stores | dict.fromkeys(rig.present([FLOOR]), rig.corpus))
     targets = {"walk": 0.5, "read-small": 0.7, "read-big": 1.0, "read-text": 0.8, "seek-text": 0.8}
     table.show(["fusefs"], [each.name for each in ZIP_READERS[1:]], targets)
 
