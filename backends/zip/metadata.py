@@ -25,16 +25,25 @@ _DOS_DIRECTORY = 0x10
 _HOSTS_WITH_MODES = (UNIX, 19)  # 19 is macOS
 
 
-def mode_of(entry: Entry, is_dir: bool) -> int:
+def mode_and_mtime(entry: Entry, is_dir: bool) -> tuple[int, int]:
+    return _decoded(entry.made_by, entry.external, is_dir, entry.dos_time, entry.extra)
+
+
+@lru_cache(64)  # neighbours in a listing often agree
+def _decoded(
+    made_by: int, external: int, is_dir: bool, dos_time: int, extra: bytes
+) -> tuple[int, int]:
+    return _mode(made_by, external, is_dir), _mtime(dos_time, extra)
+
+
+def _mode(made_by: int, external: int, is_dir: bool) -> int:
     """Anything but a directory or a symlink is a regular file: `zip -` marks its input a FIFO."""
-    mode = entry.external >> 16
+    mode = external >> 16
     kind = mode & 0o170000
-    if not mode or not (
-        entry.made_by >> 8 in _HOSTS_WITH_MODES or kind in (stat.S_IFREG, stat.S_IFDIR)
-    ):
+    if not mode or not (made_by >> 8 in _HOSTS_WITH_MODES or kind in (stat.S_IFREG, stat.S_IFDIR)):
         if is_dir:
             return stat.S_IFDIR | 0o755
-        return stat.S_IFREG | (0o444 if entry.external & _DOS_READ_ONLY else 0o644)
+        return stat.S_IFREG | (0o444 if external & _DOS_READ_ONLY else 0o644)
     mode &= 0o7777
     if not is_dir:
         return mode | (stat.S_IFLNK if kind == stat.S_IFLNK else stat.S_IFREG)
@@ -49,8 +58,7 @@ def says_directory(external: int) -> bool:
     return kind == stat.S_IFDIR or (not kind and bool(external & _DOS_DIRECTORY))
 
 
-def mtime_of(entry: Entry) -> int:
-    extra = entry.extra
+def _mtime(dos_time: int, extra: bytes) -> int:
     if extra[:2] == b"UT" and len(extra) >= _TIME.size:
         _, length, which, seconds = _TIME.unpack_from(extra)
         if length >= 5 and which & 1 and seconds >= 0:
@@ -62,11 +70,11 @@ def mtime_of(entry: Entry) -> int:
                 return int(nanoseconds)
         elif kind == TIME_FIELD and len(body) >= 5 and body[0] & 1:
             # Writers disagree on the sign, and the DOS year tells which was meant.
-            signed = entry.dos_time < _DOS_2038
+            signed = dos_time < _DOS_2038
             return int.from_bytes(body[1:5], "little", signed=signed) * SECOND
         elif kind in OLD_UNIX_FIELDS and len(body) >= 8:
             return int.from_bytes(body[4:8], "little") * SECOND
-    return _from_dos(entry.dos_time)
+    return _from_dos(dos_time)
 
 
 @lru_cache(1024)

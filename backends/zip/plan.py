@@ -12,7 +12,7 @@ from backends.tree import BytesReader, Info, Reader, join
 from backends.zip import records as r
 from backends.zip.catalog import Catalog
 from backends.zip.contents import Contents
-from backends.zip.metadata import SECOND, mode_of, mtime_of, set_mode, set_mtime
+from backends.zip.metadata import SECOND, mode_and_mtime, set_mode, set_mtime
 from backends.zip.names import RESERVED, pin, set_name
 from backends.zip.output import Output
 from backends.zip.tree import ZipTree
@@ -158,8 +158,9 @@ class Plan:
 
     def _relabel(self, key: bytes, entry: r.Entry, info: Info, stays: bool) -> None:
         """New metadata goes into the directory alone."""
-        new_mode = mode_of(entry, info.is_dir) != info.mode
-        new_time = mtime_of(entry) // SECOND != info.mtime_ns // SECOND
+        mode, mtime_ns = mode_and_mtime(entry, info.is_dir)
+        new_mode = mode != info.mode
+        new_time = mtime_ns // SECOND != info.mtime_ns // SECOND
         if stays and not new_mode and not new_time:
             return
         self._guard(key)
@@ -177,8 +178,9 @@ class Plan:
         """The name is in the local header too, so an entry cannot move without its data."""
         old, entry = self._old(source), self._old(source)
         set_name(entry, path)
-        set_mode(entry, info.mode if info else mode_of(old, False))
-        set_mtime(entry, info.mtime_ns if info else mtime_of(old))
+        mode, mtime_ns = (info.mode, info.mtime_ns) if info else mode_and_mtime(old, False)
+        set_mode(entry, mode)
+        set_mtime(entry, mtime_ns)
         entry.flags &= ~r.HAS_DESCRIPTOR
         entry.needed, entry.zip64 = max(entry.needed, r.ZIP64_VERSION), True
         entry.extra = r.without_fields(entry.extra, (r.ZIP64_FIELD,))

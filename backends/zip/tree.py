@@ -10,7 +10,7 @@ from backends.tree import Info, Reader, Tree
 from backends.zip.catalog import Catalog
 from backends.zip.contents import Contents
 from backends.zip.directory import Directory
-from backends.zip.metadata import mode_of, mtime_of
+from backends.zip.metadata import mode_and_mtime
 from backends.zip.records import ENCRYPTED, Entry
 
 MAX_TARGET = 4095
@@ -68,7 +68,7 @@ class ZipTree(Tree):
         return entry
 
     def info(self, name: bytes, entry: Entry, is_dir: bool) -> Info:
-        mode, time, folder = mode_of(entry, is_dir), mtime_of(entry), self._folder
+        (mode, time), folder = mode_and_mtime(entry, is_dir), self._folder
         if is_dir:
             return Info(mode, 0, folder.uid, folder.gid, time, time, time)
         target = b""
