@@ -1,12 +1,10 @@
-"""Where a mount keeps its spool, its log, and the changes that it cannot commit."""
+"""Where a mount keeps its log, and the changes that it cannot commit."""
 
 import os
 from datetime import datetime
 from pathlib import Path
 
-from backends.xdg import cache_folder, private_folder
-
-__all__ = ["cache_folder", "rescue_folder", "state_folder"]
+from backends.xdg import private_folder
 
 
 def state_folder() -> Path:

@@ -40,20 +40,17 @@ def _gather(text: str | None, flags: dict[str, Any]) -> dict[str, Any]:
         daemons = control.daemons()
     elif (target := Target(text, **flags)).daemon:
         daemons = [target.daemon]
-        store = {"notes": []}
-        found = _sizes(lambda: daemons[0].call("sizes"), store)
+        found, failure = _sizes(lambda: daemons[0].call("sizes"))
         mount = target.daemon.status()  # afterwards, since measuring may have met damage
-        notes = [*mount.notes, *store["notes"]]
         store = {"location": mount.store, "format": mount.format, "head": mount.head}
-        store |= {"notes": notes, **found}
+        store |= {"notes": [*mount.notes, *failure], **found}
     else:
         daemons = control.daemons_of(formats.canonical(text))
         with formats.open_store(text, target.options, target.format) as opened:
             format = target.format or formats.recognise(text).name
             store = {"location": opened.location, "format": format, "head": opened.head.id or None}
-            store["notes"] = []
-            store |= _sizes(lambda: sizes(opened), store)
-            store["notes"] += opened.notes()
+            found, failure = _sizes(lambda: sizes(opened))
+            store |= {"notes": [*failure, *opened.notes()], **found}
     mounts = []
     for daemon in daemons:
         with suppress(control.Gone):
@@ -62,15 +59,13 @@ def _gather(text: str | None, flags: dict[str, Any]) -> dict[str, Any]:
     return {"store": store, "mounts": mounts, "rescued": rescued}
 
 
-def _sizes(
-    measure: Callable[[], dict[str, int]], store: dict[str, Any]
-) -> Mapping[str, int | None]:
-    """`status` is wanted most when the store is damaged or away, so it goes on without these."""
+def _sizes(measure: Callable[[], dict[str, int]]) -> tuple[Mapping[str, int | None], list[str]]:
+    """The sizes, or else a note: `status` is wanted most when the store is damaged or away."""
     try:
-        return measure()
+        return measure(), []
     except (StoreError, OSError) as error:
-        store["notes"] = [*store["notes"], f"sizes unknown: {describe(error)}"]
-        return dict.fromkeys(("files", "logical_bytes", "stored_bytes"))
+        unknown = dict.fromkeys(("files", "logical_bytes", "stored_bytes"))
+        return unknown, [f"sizes unknown: {describe(error)}"]
 
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:

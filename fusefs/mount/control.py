@@ -192,7 +192,7 @@ def daemons(owner: int | None = None) -> list[Daemon]:
 
 def daemons_of(store: str, owner: int | None = None) -> list[Daemon]:
     """Our own, and those of `owner`."""
-    found = dict.fromkeys(daemons() + ([] if owner is None else daemons(owner)))
+    found = daemons() + ([] if owner in (None, os.getuid()) else daemons(owner))
     return [each for each in found if each.store_digest == digest(store)]
 
 

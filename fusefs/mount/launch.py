@@ -12,8 +12,9 @@ from msgspec.structs import replace
 from backends import formats
 from backends.errors import Refused, StoreError, Unsupported
 from backends.store import Store
+from backends.xdg import cache_folder
 from fusefs.failures import advise, describe
-from fusefs.folders import cache_folder, state_folder
+from fusefs.folders import state_folder
 from fusefs.mount import access, table
 from fusefs.mount.settings import Settings
 from fusefs.worktree.pinned import at_revision

@@ -12,7 +12,7 @@ class _Ref(ref[Node]):
 
 
 class Loaded:
-    """A `WeakValueDictionary` at a third of the cost, which a listing pays for every entry.
+    """Cheaper than a `WeakValueDictionary`, whose cost a listing would pay for every entry.
 
     Use it under the tree's lock. Nodes die on any thread, so their places are cleared later.
     """

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from backends.changes import Extent
 from backends.errors import Damaged
 from backends.tree import Bytes, Reader
-from fusefs.folders import cache_folder
+from backends.xdg import cache_folder
 
 SLOT = 8 << 20
 
