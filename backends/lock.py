@@ -3,11 +3,12 @@
 So it adds no file to the store, and dies with its process.
 """
 
+import errno
 import fcntl
 import os
 from weakref import WeakSet
 
-from backends.errors import Busy
+from backends.errors import Busy, Refused
 
 
 class WriterLock:
@@ -34,6 +35,22 @@ class WriterLock:
             os.close(fd)
 
     __del__ = release
+
+
+class Opener:
+    """The process that opened a store. A forked child has the store's objects, but not its lock."""
+
+    def __init__(self, location: str) -> None:
+        self._location, self._pid = location, os.getpid()
+
+    @property
+    def is_us(self) -> bool:
+        return self._pid == os.getpid()
+
+    def check(self) -> None:
+        if not self.is_us:
+            message = f"a forked process must open {self._location} itself to write"
+            raise Refused(errno.EBUSY, message)
 
 
 def _release_in_child() -> None:

@@ -11,6 +11,7 @@ from types import TracebackType
 from typing import Literal, Self
 
 from backends.errors import Refused, StoreError
+from backends.lock import Opener
 from backends.store import Options, Store
 from backends.tree import Bytes, Info, join
 from fusefs.keys import resolve, split_key, split_prefix
@@ -66,7 +67,7 @@ class KeyValueStore:
         self._tree = WorkTree(store)
         self._committer = Committer(self._tree)
         self._is_closed = False
-        self._pid = os.getpid()
+        self._opener = Opener(store.location)
         self._umask = _umask()
         self._last_used: Node | None = None  # keeps its directories loaded for the next key
 
@@ -254,9 +255,8 @@ class KeyValueStore:
     def _check_ours(self) -> None:
         """A forked child has no lock, and would write over its parent's part of the spool."""
         self._check_open()
-        if self._store.writable and self._pid != os.getpid():
-            location = self._store.location
-            raise Refused(errno.EBUSY, f"a forked process must open {location} itself to write")
+        if self._store.writable:
+            self._opener.check()
 
     def _check_writable(self) -> None:
         self._check_ours()

@@ -25,9 +25,10 @@ from backends.bcolz.selection import select
 from backends.bcolz.store import BcolzStore
 from backends.bcolz.view import ROOTDIRS, Folder
 from backends.errors import Damaged, NotAStore, Refused, Unsupported
-from backends.folder.host import ABSENT, ancestors
+from backends.folder.host import ABSENT
 from backends.folder.store import make_folder
 from backends.lock import WriterLock
+from backends.paths import ancestors
 from backends.tree import BytesReader, Info, join
 
 PathLike = str | os.PathLike[str]

@@ -28,7 +28,7 @@ from backends.bcolz.view import (
     parts,
 )
 from backends.changes import Change, Content
-from backends.folder.host import split
+from backends.paths import split
 from backends.tree import Info, join
 
 

@@ -14,8 +14,8 @@ from backends.bcolz.surroundings import Surroundings
 from backends.bcolz.view import ATTRS, ESCAPE, NPY, Entry, Folder, Plain
 from backends.changes import Change, Content
 from backends.errors import Damaged
-from backends.folder.host import split
 from backends.folder.store import read_through
+from backends.paths import split
 from backends.tree import Reader, join
 
 
@@ -27,6 +27,7 @@ class Item(Struct):
     source: Entry | None
     array: NewArray | None = None  # if it can be a dataset
     is_column: bool = False  # of a nested dtype
+    is_damaged: bool | None = None  # None until `damaged_source` has read it
 
     @property
     def stays(self) -> bool:
@@ -38,12 +39,15 @@ class Item(Struct):
 
     def damaged_source(self, around: Surroundings) -> StoredArray | None:
         """The array that this is an unchanged copy of, if that cannot be decoded."""
-        if isinstance(self.source, StoredArray) and self.change.content is None:
+        if not isinstance(self.source, StoredArray) or self.change.content is not None:
+            return None
+        if self.is_damaged is None:
             try:
                 read_through(self.reader(around), lambda _: None)
+                self.is_damaged = False
             except Damaged:
-                return self.source
-        return None
+                self.is_damaged = True
+        return self.source if self.is_damaged else None
 
     def reader(self, around: Surroundings) -> Reader:
         if self.change.content is not None:

@@ -6,8 +6,9 @@ from backends.bcolz import attrs
 from backends.bcolz.marker import MARKER, SHIPPED
 from backends.bcolz.view import ESCAPE, ROOTDIRS, Folder
 from backends.errors import Refused
-from backends.folder.host import shown, split
+from backends.folder.host import shown
 from backends.folder.plan import JOURNAL
+from backends.paths import split
 from backends.tree import NAME_MAX, Tree, join
 
 LONGEST_STEM = NAME_MAX - len(ESCAPE)

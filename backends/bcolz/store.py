@@ -14,8 +14,9 @@ from backends.bcolz.tree import DatasetTree
 from backends.bcolz.view import ESCAPE, NPY, Entry, Folder, Plain, View
 from backends.changes import Change
 from backends.errors import Damaged, Refused, StoreError
-from backends.folder.host import shown, split
+from backends.folder.host import shown
 from backends.folder.store import FolderStore, read_through, reason_of
+from backends.paths import split
 from backends.store import Problem, Progress
 from backends.tree import Info, join
 

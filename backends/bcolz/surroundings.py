@@ -7,8 +7,8 @@ from backends.bcolz.marker import Marker
 from backends.bcolz.tree import DatasetTree
 from backends.bcolz.view import Entry, Folder, View
 from backends.changes import Change
-from backends.folder.host import split
 from backends.folder.staging import new_path
+from backends.paths import split
 
 
 class Surroundings:

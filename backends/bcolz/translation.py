@@ -13,7 +13,8 @@ from backends.bcolz.surroundings import Surroundings
 from backends.bcolz.view import View
 from backends.changes import Change
 from backends.errors import Refused
-from backends.folder.host import ancestors, is_confined, shown, split
+from backends.folder.host import is_confined, shown
+from backends.paths import ancestors, split
 from backends.tree import join
 
 

@@ -16,7 +16,8 @@ from backends.bcolz.chunks import ArrayReader, StoredArray
 from backends.bcolz.documents import MAX_JSON
 from backends.bcolz.view import TABLE_ATTRS, Entry, Folder, View
 from backends.errors import Refused, StoreError
-from backends.folder.host import shown, split
+from backends.folder.host import shown
+from backends.paths import split
 from backends.tree import BytesReader, Info, Reader, Tree, join
 
 # Only a look at every chunk shows that bcolz has changed one in place. For an array of many

@@ -16,10 +16,11 @@ from backends.flux.client import Client, Rejected, Unreachable
 from backends.flux.directory import Directories
 from backends.flux.instance import Instance
 from backends.flux.livetree import MAX_WATCHED, GuestTree, LiveTree, Session
-from backends.flux.transaction import Transaction, key_at, traced
+from backends.flux.transaction import Transaction, key_at
 from backends.flux.tree import View
 from backends.flux.treeobj import PRIMARY
 from backends.flux.value import MAX_VALUE, PIECE
+from backends.paths import traced
 from backends.store import Options, Problem, Progress, Store
 from backends.tree import Info, join
 

@@ -7,7 +7,7 @@ harmless to what others have committed meanwhile.
 import errno
 import os
 import secrets
-from collections.abc import Iterator, Mapping, Sequence, Set
+from collections.abc import Iterator, Sequence, Set
 
 from msgspec import Raw
 from msgspec.structs import replace
@@ -21,6 +21,7 @@ from backends.flux.names import ALIAS_MARK, key_of
 from backends.flux.tree import understood
 from backends.flux.treeobj import DIRECTORIES, EMPTY_DIR, Symlink, Val, Valref, encode, hash_name_of
 from backends.flux.value import appended_at, write_value
+from backends.paths import traced, upwards
 from backends.tree import Bytes, Reader, join
 
 # An append travels inside the transaction, which is all in memory at both ends.
@@ -194,7 +195,7 @@ class Transaction:
                 self._send(new, tree.open(old), 0)
             elif info.is_dir:
                 self._set(new, EMPTY_DIR)
-            elif self._removed.isdisjoint(_upwards(new)):
+            elif self._removed.isdisjoint(upwards(new)):
                 raise Refused(
                     errno.EPERM,
                     "only the owner of a Flux instance may move links; "
@@ -274,21 +275,6 @@ def key_at(tree: LiveTree, path: bytes, moved: dict[bytes, bytes]) -> str:
         new = join(new, name)
         old = moved.get(new) or join(old, name)
     return ".".join(keys)
-
-
-def traced(path: bytes, places: Mapping[bytes, bytes | None]) -> bytes | None:
-    """`path`, with the nearest of `places` that it is at or below swapped for its value."""
-    for top in _upwards(path) if places else ():
-        if top in places:
-            other = places[top]
-            return other and other + path[len(top) :]
-    return path
-
-
-def _upwards(path: bytes) -> Iterator[bytes]:
-    while path:
-        yield path
-        path = path.rpartition(b"/")[0]
 
 
 def _is(entry: bytes | None, *kinds: type) -> bool:

@@ -3,31 +3,18 @@
 import errno
 import os
 import stat
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 
 from backends.errors import NotAStore, Refused
 from backends.folder import linux
 from backends.mounts import mounts
+from backends.paths import split
 from backends.tree import join
 
 DIRECTORY = os.O_PATH | os.O_DIRECTORY
 _NAMELESS = os.O_TMPFILE | os.O_WRONLY
 ABSENT = (FileNotFoundError, NotADirectoryError)
-
-
-def split(path: bytes) -> tuple[bytes, bytes]:
-    directory, _, name = path.rpartition(b"/")
-    return directory, name
-
-
-def ancestors(path: bytes) -> Iterator[bytes]:
-    """From the root down to the parent."""
-    end = 0 if path else -1
-    while end >= 0:
-        yield path[:end]
-        end = path.find(b"/", end + 1)
 
 
 def is_confined(path: bytes) -> bool:

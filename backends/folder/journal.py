@@ -19,7 +19,7 @@ from backends.durable import write_at
 from backends.errors import Refused
 from backends.folder.attributes import assign, describe
 from backends.folder.barrier import Barrier
-from backends.folder.host import ABSENT, Descriptor, Host, ancestors, shown, split
+from backends.folder.host import ABSENT, Descriptor, Host, shown
 from backends.folder.plan import (
     DONE,
     DRAFT,
@@ -31,6 +31,7 @@ from backends.folder.plan import (
     find_unfinished,
     in_journal,
 )
+from backends.paths import ancestors, split
 from backends.tree import Info, join
 
 _SLOT = re.compile(rb"[0-9a-f]{8}-\d+")

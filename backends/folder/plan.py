@@ -12,7 +12,8 @@ import msgspec
 from msgspec import Struct
 
 from backends.errors import Damaged, Unsupported
-from backends.folder.host import ABSENT, Host, is_confined, split
+from backends.folder.host import ABSENT, Host, is_confined
+from backends.paths import split
 from backends.tree import Info
 
 JOURNAL = b".fusefs-journal"

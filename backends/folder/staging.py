@@ -13,10 +13,11 @@ from backends.changes import Change, Content
 from backends.errors import Refused
 from backends.folder.attributes import assign, describe
 from backends.folder.files import write_content
-from backends.folder.host import Descriptor, ancestors, is_confined, lacks, shown, split
+from backends.folder.host import Descriptor, is_confined, lacks, shown
 from backends.folder.journal import Journal
 from backends.folder.plan import JOURNAL, PUTTING, TAKING, Patch, Plan, Put, Take, is_in_journal
 from backends.folder.tree import FolderTree
+from backends.paths import ancestors, split
 from backends.tree import Info, join
 
 _METADATA = attrgetter("mode", "uid", "gid", "mtime_ns", "xattrs")

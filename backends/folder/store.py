@@ -19,6 +19,7 @@ from backends.folder.plan import JOURNAL, Patch, is_in_journal
 from backends.folder.staging import Staging
 from backends.folder.tree import FolderTree
 from backends.lock import WriterLock
+from backends.paths import split, traced
 from backends.store import Problem, Progress, Store
 from backends.tree import Info, Reader, Tree, join
 
@@ -40,12 +41,9 @@ def make_folder(location: str) -> None:
 
 def _standing_at(path: bytes, origins: dict[bytes, bytes | None]) -> bytes | None:
     """The old path of what would be at `path`, given where its directories come from."""
-    above = path
-    while above := above.rpartition(b"/")[0]:
-        if above in origins:
-            source = origins[above]
-            return None if source is None else source + path[len(above) :]
-    return path
+    directory, name = split(path)
+    old = traced(directory, origins)
+    return None if old is None else join(old, name)
 
 
 class FolderStore(Store):
@@ -96,7 +94,7 @@ class FolderStore(Store):
             old = _standing_at(path, origins)
             found = old is not None and old not in sources and self.head.stat(old)
             if old and found and found.is_dir and next(self.head.list(old), None):
-                directory, _, name = path.rpartition(b"/")
+                directory, name = split(path)
                 new_name = b"%b.displaced-%b" % (name[:200], os.urandom(4).hex().encode())
                 spared.append(Change(join(directory, new_name), found, old))
         yield sorted([*changes, *spared], key=lambda change: change.path) if spared else changes

@@ -13,10 +13,11 @@ from weakref import WeakSet
 from backends.errors import Refused
 from backends.folder.attributes import describe
 from backends.folder.files import FileReader, can_hold_descriptor
-from backends.folder.host import ABSENT, Descriptor, Host, ancestors, shown
+from backends.folder.host import ABSENT, Descriptor, Host, shown
 from backends.folder.linux import by_descriptor
 from backends.folder.plan import JOURNAL, find_unfinished, is_in_journal
 from backends.folder.rewound import Rewound
+from backends.paths import traced
 from backends.tree import Info, Reader, Tree, join
 
 # A FIFO that took a file's place must not block us.
@@ -115,10 +116,7 @@ class FolderTree(Tree):
     def follow(self, moves: Mapping[bytes, bytes]) -> None:
         """Tell the anchors where a commit has moved entries."""
         for anchor in self._anchors if moves else ():
-            for top in (anchor.path, *reversed([*ancestors(anchor.path)])):
-                if top in moves:
-                    anchor.path = moves[top] + anchor.path[len(top) :]
-                    break
+            anchor.path = traced(anchor.path, moves) or anchor.path
 
     def slots_in_use(self) -> set[bytes]:
         with self.moving:

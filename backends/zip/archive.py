@@ -9,7 +9,7 @@ from heapq import nsmallest
 from itertools import islice
 
 from backends.errors import Damaged, MissingExtra, Refused, StoreError, Unsupported
-from backends.lock import WriterLock
+from backends.lock import Opener, WriterLock
 from backends.store import Options
 from backends.zip.catalog import Catalog, catalog_of
 from backends.zip.contents import SMALL, Contents
@@ -29,7 +29,7 @@ class Archive:
         self.location, self.lock = source.location, lock
         self._encoding = options.encoding
         self._writer: Writer | None = None
-        self._pid = os.getpid()  # a forked child does not inherit the lock
+        self._opener = Opener(self.location)
         self.recovered = False
         if self._encoding:
             _check_encoding(self._encoding)
@@ -78,10 +78,7 @@ class Archive:
         if self._writer is None:
             why = "encrypted, so it is read-only" if self.catalog.encrypted else "not open to write"
             raise Refused(errno.EROFS, f"{self.location} is {why}")
-        if self._pid != os.getpid():
-            raise Refused(
-                errno.EBUSY, f"a forked process must open {self.location} itself to write"
-            )
+        self._opener.check()
         return self._writer
 
     def append(self, expected: int, write: Callable[[Output], Catalog]) -> None:
@@ -98,7 +95,7 @@ class Archive:
 
     def abort(self) -> None:
         """Undo a commit that was begun, unless that is the parent's."""
-        if self._writer and self._pid == os.getpid():
+        if self._writer and self._opener.is_us:
             self._writer.abort()
 
     def close(self) -> None:

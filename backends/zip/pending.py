@@ -2,12 +2,12 @@
 
 from isal.isal_zlib import crc32
 
+from backends.paths import above
 from backends.tree import Reader
 from backends.zip import records as r
 from backends.zip.archive import Archive
 from backends.zip.mapping import FileMapping
 from backends.zip.output import Output, local_header
-from backends.zip.plan import ancestors
 
 
 class Pending:
@@ -28,7 +28,7 @@ class Pending:
         return (
             name in self._folders
             or index.has_prefix(name + b"/")
-            or any(each in self.entries or index.get(each) is not None for each in ancestors(name))
+            or any(each in self.entries or index.get(each) is not None for each in above(name))
         )
 
     def size_with(self, entry: r.Entry) -> int:
@@ -55,7 +55,7 @@ class Pending:
         if self._output is None:
             self._output = self._archive.writer.begin(entry.size + 2 * self._records)
         self.entries[entry.name] = entry
-        self._folders.update(ancestors(entry.name))
+        self._folders.update(above(entry.name))
         return self._output
 
     def finish(self, name: bytes) -> None:

@@ -4,10 +4,11 @@ import errno
 import os
 import stat
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from backends.changes import Change
 from backends.errors import Damaged, Refused
+from backends.paths import above
 from backends.tree import BytesReader, Info, Reader, join
 from backends.zip import records as r
 from backends.zip.catalog import Catalog
@@ -50,11 +51,6 @@ def can_copy(contents: Contents, entry: r.Entry) -> bool:
         return False
 
 
-def ancestors(path: bytes) -> Iterator[bytes]:
-    while path := path.rpartition(b"/")[0]:
-        yield path
-
-
 class Plan:
     def __init__(self, tree: ZipTree, changes: Sequence[Change], append_only: bool) -> None:
         self._tree, self._catalog, self._append_only = tree, tree.catalog, append_only
@@ -71,7 +67,7 @@ class Plan:
 
     def _take(self, change: Change) -> None:
         path, info, source = change.path, change.info, change.source
-        stays = source == path and self._cleared.isdisjoint(ancestors(path))
+        stays = source == path and self._cleared.isdisjoint(above(path))
         if info is None or not stays:
             self._clear(path)
         if info is None:
@@ -141,7 +137,7 @@ class Plan:
         if index.get(path) is not None:
             keys = [path]
         elif index.has_prefix(path + b"/"):
-            if not self._cleared.isdisjoint(ancestors(path)):
+            if not self._cleared.isdisjoint(above(path)):
                 return
             self._cleared.add(path)
             keys = [key for key, _ in self._catalog.below(path + b"/")]
@@ -198,7 +194,7 @@ class Plan:
         # A directory without a record of its own would vanish with its last entry.
         for folder in sorted(self._emptied - self._cleared - {b""}):
             if not catalog.index.has_prefix(folder + b"/") and self._cleared.isdisjoint(
-                ancestors(folder)
+                above(folder)
             ):
                 info = self._tree.stat(folder)
                 assert info is not None

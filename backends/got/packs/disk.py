@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from backends.cache import Cache
-from backends.durable import sync_name, sync_path
+from backends.durable import sync_name, sync_path, write_at
 from backends.errors import Busy, Damaged, StoreError
 from backends.got.blobs import ref_of
 from backends.got.packs.files import (
@@ -212,10 +212,10 @@ def _tag(branch: bytes) -> bytes:
 def _write(path: str, parts: Iterable[Bytes], sync: bool = True) -> None:
     fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
     try:
+        offset = 0
         for part in parts:
-            rest = memoryview(part)
-            while rest:
-                rest = rest[os.write(fd, rest) :]
+            write_at(fd, part, offset)
+            offset += len(part)
         if sync:
             os.fsync(fd)
     except BaseException:
