@@ -130,6 +130,13 @@ class Tree(ABC):
     def open(self, path: bytes) -> Reader:
         """The content of a regular file."""
 
+    def open_by_stamp(self, stamp: Hashable) -> Reader | None:
+        """A shortcut for `open`, given the stamp that this very tree gave the file.
+
+        None if the format needs the path, also if only to say what is wrong with the file.
+        """
+        return None
+
     def view(self, path: bytes) -> memoryview | None:
         """A whole file without a copy, if the format can map it."""
         return None

@@ -1,6 +1,6 @@
 """A root in a running instance, with the other namespaces that its links lead to."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from weakref import WeakKeyDictionary
 
 from backends.cache import Cache
@@ -72,6 +72,9 @@ class LiveTree(FluxTree):
         reader = super().open(path)
         self._session.origins[reader] = path
         return reader
+
+    def open_by_stamp(self, stamp: Hashable) -> None:
+        """`origins` needs the path."""
 
     def entry(self, path: bytes) -> bytes | None:
         if path.count(b"/") < 2 and self.is_foreign(path):

@@ -4,7 +4,7 @@ import errno
 import hashlib
 import os
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 from msgspec import Raw, Struct
 
@@ -30,7 +30,8 @@ _DAMAGED_SIZE = 1
 _BATCH = 500
 _MAX_PATHS = 4096
 _LONG = 4096
-_SHORT = 128  # an entry with one blobref is no longer
+_SHORT = 128  # an entry with one blobref is no longer, and is its own stamp
+_DIGEST_SIZE = 32  # of the stamp of a longer one
 
 
 class View(Struct, frozen=True):
@@ -86,6 +87,14 @@ class FluxTree(Tree):
         if isinstance(node, Valref):
             return self._value(path, node)
         raise Refused(errno.ELOOP if isinstance(node, Symlink) else errno.EISDIR)
+
+    def open_by_stamp(self, stamp: Hashable) -> Reader | None:
+        if not isinstance(stamp, bytes) or len(stamp) == _DIGEST_SIZE:
+            return None
+        node = understood(stamp)
+        if isinstance(node, Valref):
+            return BlobValue(self._blobs, node.data)
+        return WholeValue(node.data) if isinstance(node, Val) else None
 
     def entry(self, path: bytes) -> bytes | None:
         if not path:

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING
 
-from isal import igzip_lib
+from isal.igzip_lib import IgzipDecompressor
 from isal.isal_zlib import crc32
+from msgspec import Struct
 
 from backends.errors import Damaged, StoreError
 from backends.tree import BytesReader, Reader
@@ -20,10 +21,21 @@ if TYPE_CHECKING:
     from backends.zip.mapping import FileMapping
 
 SMALL = 256 << 10  # entries up to this size are read and checked whole, when opened
-_EXTRA_GUESS = 96
+_HEADER_GUESS = 256
+_COMMON = (r.DEFLATED, r.STORED)
 _CHUNK = 1 << 20
 _KEPT_STORED = 256
 _KEPT_STREAMS = 3
+
+
+class Stamp(Struct, frozen=True, gc=False):
+    """All that it takes to read an entry that is not encrypted."""
+
+    offset: int
+    packed_size: int
+    size: int
+    crc: int
+    method: int
 
 
 class Contents:
@@ -67,33 +79,30 @@ class Contents:
     def read(self, path: bytes, entry: r.Entry) -> bytes:
         """A whole entry, checked."""
         try:
-            if entry.packed_size > 2 * SMALL or entry.size > SMALL or entry.flags & r.ENCRYPTED:
-                return b"".join(self.pieces(entry))
-            return self._read_small(entry)
+            data = None if entry.flags & r.ENCRYPTED else self.read_small(entry)
+            return b"".join(self.pieces(entry)) if data is None else data
         except StoreError as error:
             raise about(path, error) from None
 
-    def _read_small(self, entry: r.Entry) -> bytes:
-        method, packed_size = entry.method, entry.packed_size
-        if method != r.DEFLATED and method != r.STORED:
-            return b"".join(self.pieces(entry))
-        guess = r.LOCAL.size + len(entry.name) + _EXTRA_GUESS
-        raw = self.source.read(entry.offset, guess + packed_size)
+    def read_small(self, entry: r.Entry | Stamp) -> bytes | None:
+        """In one step, and checked. None unless it is small, and stored or deflated."""
+        method, packed_size, size = entry.method, entry.packed_size, entry.size
+        if size > SMALL or packed_size > 2 * SMALL or method not in _COMMON:
+            return None
+        raw = self.source.read(entry.offset, _HEADER_GUESS + packed_size)
         start = r.local_length(raw)
         data = raw[start : start + packed_size]
-        if start > guess:
+        if start > _HEADER_GUESS:
             data = self.source.read(entry.offset + start, packed_size)
-        if method == r.DEFLATED and entry.size:
+        if method == r.DEFLATED and size:
             try:
-                data = igzip_lib.IgzipDecompressor().decompress(data, entry.size)
+                data = IgzipDecompressor().decompress(data, size)
             except ISAL_ERROR as error:
                 raise undecodable(error) from None
-        elif method == r.DEFLATED:
-            data = b""
         else:
             # As `pieces` does, so that a read and `check` agree. The CRC decides.
-            data = data[: entry.size]
-        if len(data) != entry.size:
+            data = data[:size]
+        if len(data) != size:
             raise Damaged("its size is not what the directory says")
         if crc32(data) != entry.crc:
             raise Damaged("it fails its CRC")

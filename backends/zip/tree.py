@@ -3,12 +3,12 @@
 import errno
 import os
 import stat
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 
 from backends.errors import Damaged, Refused, Unsupported
-from backends.tree import Info, Reader, Tree
+from backends.tree import BytesReader, Info, Reader, Tree
 from backends.zip.catalog import Catalog
-from backends.zip.contents import Contents
+from backends.zip.contents import Contents, Stamp
 from backends.zip.directory import Directory
 from backends.zip.metadata import mode_and_mtime
 from backends.zip.records import ENCRYPTED, Entry
@@ -59,6 +59,13 @@ class ZipTree(Tree):
     def open(self, path: bytes) -> Reader:
         return self.contents.open(path, self._file(path))
 
+    def open_by_stamp(self, stamp: Hashable) -> Reader | None:
+        try:
+            data = self.contents.read_small(stamp) if isinstance(stamp, Stamp) else None
+        except Damaged:
+            return None
+        return None if data is None else BytesReader(data)
+
     def view(self, path: bytes) -> memoryview | None:
         return self.contents.view(path, self._file(path))
 
@@ -77,8 +84,9 @@ class ZipTree(Tree):
         size = entry.size
         if size >> 63:
             size = (1 << 63) - 1
-        # AES leaves the CRC out.
-        stamp = None if entry.flags & ENCRYPTED else (entry.offset << 64 | size) << 32 | entry.crc
+        stamp = None  # AES leaves the CRC out
+        if not entry.flags & ENCRYPTED:
+            stamp = Stamp(entry.offset, entry.packed_size, size, entry.crc, entry.method)
         return Info(mode, size, folder.uid, folder.gid, time, time, time, target, stamp=stamp)
 
     def _target(self, name: bytes, entry: Entry) -> bytes:

@@ -12,6 +12,7 @@ import select
 import time
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from itertools import cycle
 from types import SimpleNamespace
 from typing import TypeVar
 
@@ -34,12 +35,11 @@ class Loop:
     _nursery: trio.Nursery
 
     def __init__(self) -> None:
-        # For a handler to set: work for a request that it expects, done in steps while none waits.
+        # For a handler to set: work for a request that it expects, done in steps until one waits.
         self.chore: Iterator[None] | None = None
         self._poll = select.poll()
-        self._fd = -1
         self._waiting = 0  # handlers that are on threads
-        self._turn = 0
+        self._is_trios_turn = cycle([True] + [False] * _REQUESTS_PER_TURN)
         self._look = _LOOK_SECONDS if len(os.sched_getaffinity(0)) > 1 else 0
 
     async def run(self) -> None:
@@ -65,13 +65,11 @@ class Loop:
             self._waiting -= 1
 
     async def _next_request(self, fd: int) -> None:
-        self._turn += 1
-        if fd != self._fd:
-            self._fd = fd
+        if self._waiting or next(self._is_trios_turn):
             self._poll.register(fd, select.POLLIN)
-        if not self._waiting and self._turn % _REQUESTS_PER_TURN:
+        else:
             poll = self._poll.poll
-            if poll(0) or (self.chore and self._do_chore(self.chore)):
+            if (self.chore and self._do_chore(self.chore)) or poll(0):
                 return
             deadline = time.perf_counter() + self._look
             while time.perf_counter() < deadline:

@@ -1,7 +1,7 @@
 """Handing small files to the kernel before it asks, which saves the request to read them."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from stat import S_ISREG
 from typing import Any
 
 import pyfuse3
@@ -26,35 +26,40 @@ class Offers:
     def __init__(self, inodes: Inodes, loop: Loop) -> None:
         self._inodes, self._loop = inodes, loop
         self._expected = 0
-        self._held: Node | None = None  # opened by us, so that its own open finds it ready
+        self._held: Node | None = None  # has its reader ready for the open that we expect
 
     def let_go(self) -> None:
-        """After any open, the held file is either the program's or a wrong guess."""
         if node := self._held:
             self._held = None
-            node.tree.close(node, writing=False)
+            with node.tree.lock:
+                node.drop_reader()
 
     def on_open(self, node: Node) -> None:
-        # Another opener might hold a page locked while it waits for us, so only the first will do.
-        if node.opens == 1 and self._is_wanted(node) and not node.tree.store.remote:
-            self._offer(node)
-        if node.number == self._expected and node.tree.may_look_ahead:
+        """For reading."""
+        if node is self._held:
+            self._held = None
+        else:
+            self.let_go()
+            # Another opener might hold a page locked while it waits for us.
+            if node.opens == 1 and not node.tree.store.remote:
+                self._offer(node)
+        number = node.number
+        if number == self._expected and node.tree.may_look_ahead:
             self._loop.chore = self._offer_next()
-        self._expected = node.number + 1
+        self._expected = number + 1
 
     def _offer_next(self) -> Iterator[None]:
         node = self._inodes.nodes.get(self._expected)
-        if node and node.info.is_file and not (node.opens or node.draft) and self._is_wanted(node):
-            node.tree.open(node, writing=False)
+        if node and S_ISREG(node.info.mode) and not (node.opens or node.draft):
             self._held = node
             self._offer(node)
-        yield
-
-    def _is_wanted(self, node: Node) -> bool:
-        return 0 < node.info.size <= LIMIT and node.number not in self._inodes.cached
+        yield from ()
 
     def _offer(self, node: Node) -> None:
-        self._inodes.cached.add(node.number)
-        # Whatever fails here fails again in `read`, which can report it.
-        with suppress(StoreError, OSError):
-            _notify_store(node.number, 0, node.tree.read(node, 0, node.info.size))
+        cached, number = self._inodes.cached, node.number
+        if 0 < node.info.size <= LIMIT and number not in cached:
+            cached.add(number)
+            try:
+                _notify_store(number, 0, node.tree.read_all(node))
+            except (StoreError, OSError):
+                return  # it fails again in `open` or `read`, which can report it

@@ -25,6 +25,7 @@ from fusefs.mount.requests import Handlers, request
 from fusefs.worktree.committer import NO_ROOM, Committer
 from fusefs.worktree.node import Node
 
+_CHANGING = os.O_ACCMODE | os.O_TRUNC
 _SETTABLE = {
     "update_mode": "mode",
     "update_uid": "uid",
@@ -283,11 +284,10 @@ class Operations(Handlers):
     def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         node = self._nodes[inode]
         opened = self._open(node, flags)
-        self._offers.let_go()
-        if flags & os.O_TRUNC and ctx.uid != 0:
-            self._drop_privileges(node)
-        elif flags & os.O_ACCMODE == os.O_RDONLY:
+        if not flags & _CHANGING:
             self._offers.on_open(node)
+        elif flags & os.O_TRUNC and ctx.uid != 0:
+            self._drop_privileges(node)
         return opened
 
     def _open(self, node: Node, flags: int) -> FileInfo:
@@ -295,7 +295,7 @@ class Operations(Handlers):
         node.tree.open(node, writing, truncating=bool(flags & os.O_TRUNC))
         handle = next(self._handles)
         self._files[handle] = node, writing
-        return FileInfo(handle, keep_cache=True)
+        return FileInfo(handle)  # which keeps the cached pages
 
     def _drop_privileges(self, node: Node) -> None:
         """The kernel does this for every change of content but O_TRUNC."""

@@ -3,7 +3,7 @@
 import errno
 import logging
 import reprlib
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Coroutine
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -25,7 +25,7 @@ class Handlers(pyfuse3.Operations):
         self.loop = Loop()
         self.is_remote = committer.tree.store.remote
         self.is_traced = log.isEnabledFor(logging.DEBUG)
-        self.requests: Counter[str] = Counter()
+        self.requests = defaultdict[str, int](int)
 
 
 H = TypeVar("H", bound=Handlers)

@@ -50,6 +50,11 @@ class Node(Struct, eq=False, weakref=True):
     def is_removed(self) -> bool:
         return self.info.nlink == 0
 
+    def drop_reader(self) -> None:
+        """Unless the file is open, or nothing else could give its old bytes."""
+        if not self.opens and self.home and not (self.draft and self.draft.uses_old):
+            self.reader = None
+
     def home_path(self) -> bytes | None:
         """Its path in the head, if it has one."""
         parts = []

@@ -86,15 +86,20 @@ class Overlay:
 
     def reader(self, node: Node) -> Reader:
         if node.reader is None:
-            path = node.home_path()
-            if path is None:
-                raise Refused(errno.ESTALE)
-            reader = self.base.open(path)
-            # Another writer has been there since we looked.
-            if self.store.staleness is not None and reader.size != node.stored.size:
-                raise Refused(errno.ESTALE)
-            node.reader = reader
+            is_current = node.checked == self.epoch and node.home is not None
+            reader = self.base.open_by_stamp(node.stored.stamp) if is_current else None
+            node.reader = reader or self._open_home(node)
         return node.reader
+
+    def _open_home(self, node: Node) -> Reader:
+        path = node.home_path()
+        if path is None:
+            raise Refused(errno.ESTALE)
+        reader = self.base.open(path)
+        # Another writer has been there since we looked.
+        if self.store.staleness is not None and reader.size != node.stored.size:
+            raise Refused(errno.ESTALE)
+        return reader
 
     # Recording changes.
 

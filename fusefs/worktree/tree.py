@@ -267,13 +267,13 @@ class WorkTree:
 
     def open(self, node: Node, writing: bool, truncating: bool = False) -> None:
         with self.lock:
-            if node.draft is None:
+            if self._is_shared and node.draft is None:
                 self.stat(node)
             if writing:
                 self._check_changeable(node)
             if truncating:
                 self.truncate(node, 0)
-            elif node.draft is None:
+            elif node.draft is None and node.reader is None:
                 # So that a file that cannot be read fails here, even if it claims to be empty.
                 self.overlay.reader(node)
             node.opens += 1
@@ -283,8 +283,13 @@ class WorkTree:
         with self.lock:
             node.opens -= 1
             node.writers -= writing
-            if not node.opens and node.home and not (node.draft and node.draft.uses_old):
-                node.reader = None
+            node.drop_reader()
+
+    def read_all(self, node: Node) -> Bytes:
+        """A small file. If it is not open, `Node.drop_reader` must follow."""
+        with self.lock:
+            size = self.stat(node).size
+            return self._content(node, 0, size).read(0, size)
 
     def read(self, node: Node, offset: int, size: int) -> Bytes:
         with self.lock:
