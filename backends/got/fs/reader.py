@@ -9,7 +9,7 @@ from backends.cache import Cache
 from backends.errors import Damaged, StoreError
 from backends.got.blobs import Blobs, Ref
 from backends.got.fs.keys import extent_key, extents_end
-from backends.got.fs.values import Span, decode_extent
+from backends.got.fs.values import PIECE_MAX, Span, decode_extent
 from backends.got.kv import GotKV
 from backends.tree import Bytes, Reader
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 CACHE_BYTES = 40 << 20
 _BATCH = 2 << 20
 _NEAR = 1 << 20  # the kernel's own read-ahead arrives a little out of order
+_STREAM = 8 << 20
 _NOTHING = Span(0, 0, b"", 0)
 
 
@@ -58,6 +59,9 @@ class DataCache:
             self._coming.update(dict.fromkeys(refs, done))
             self._pool.submit(self._fetch, refs, done)
 
+    def discard(self, ref: Ref) -> None:
+        self._cache.discard(ref)
+
     def close(self) -> None:
         with self._lock:
             self._closed = True
@@ -93,15 +97,20 @@ class FileReader(Reader):
     ) -> None:
         self.size = size
         self._kv, self._data, self._root, self._key = kv, data, root, key
-        self._span = span or _NOTHING
+        self._span, self._passed = span or _NOTHING, _NOTHING
         self._position = self._streak = self._fetched = 0
 
     def read(self, offset: int, size: int) -> Bytes:
         end = min(offset + size, self.size)
         if offset >= end:
             return b""
-        if self.size > _NEAR:
-            self._read_ahead(offset, end)
+        if offset == self._position or abs(offset - self._position) <= min(_NEAR, 4 * size):
+            self._streak += end - offset
+        else:
+            self._streak = self._fetched = 0
+        self._position = end
+        if self._data.window and self._streak >= _NEAR // 2 and self.size > _NEAR:
+            self._read_ahead(end)
         span = self._span
         if span.start <= offset and end <= span.end:
             return self._slice(span, offset, end)
@@ -113,7 +122,9 @@ class FileReader(Reader):
                 parts.append(bytes(span.start - offset))
                 offset = span.start
             parts.append(self._slice(span, offset, min(span.end, end)))
-            self._span, offset = span, span.end
+            if span != self._span:
+                self._move_to(span)
+            offset = span.end
             if offset >= end:
                 break
         if offset < end:
@@ -143,14 +154,14 @@ class FileReader(Reader):
             return blob[shift + start : shift + end]
         return memoryview(blob)[shift + start : shift + end]
 
-    def _read_ahead(self, offset: int, end: int) -> None:
-        if abs(offset - self._position) <= min(_NEAR, 4 * (end - offset)):
-            self._streak += end - offset
-        else:
-            self._streak = self._fetched = 0
-        self._position = end
-        if self._streak < _NEAR // 2 or not self._data.window:
-            return
+    def _move_to(self, span: Span) -> None:
+        passed, self._passed, self._span = self._passed, self._span, span
+        # A stream does not come back, and memory that is used again is still in the CPU's cache.
+        is_own_blob = passed.end - passed.start > PIECE_MAX and passed.ref != span.ref
+        if self._streak > _STREAM and is_own_blob:
+            self._data.discard(passed.ref)
+
+    def _read_ahead(self, end: int) -> None:
         goal = min(end + min(4 * self._streak, self._data.window), self.size)
         position = max(self._fetched, end)
         with suppress(StoreError):

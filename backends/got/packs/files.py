@@ -67,7 +67,9 @@ class Files(ABC):
 
     location: str
     remote = False
-    parallel = 2  # how many threads are worth reading ahead on
+    # How many threads are worth reading ahead on. On a disk the kernel does that, and passing the
+    # GIL to a thread takes as long as hashing a blob.
+    parallel = 0
     tag = bytes(TAG_SIZE)  # starts the id of each file that this writer makes
 
     def prepare(self) -> None:  # noqa: B027
