@@ -84,9 +84,12 @@ def _from_dos(packed: int) -> int:
     return int(time.mktime((*day, *clock, 0, 0, -1))) * SECOND
 
 
-def set_mode(entry: Entry, mode: int) -> None:
-    entry.made_by = UNIX << 8 | entry.made_by & 0xFF
+def set_mode(entry: Entry, mode: int, keep_host: bool = False) -> None:
     entry.external = mode << 16 | (_DOS_DIRECTORY if stat.S_ISDIR(mode) else 0)
+    if not keep_host:
+        entry.made_by = UNIX << 8 | entry.made_by & 0xFF
+    elif entry.made_by >> 8 != UNIX and not mode & stat.S_IWUSR:
+        entry.external |= _DOS_READ_ONLY
 
 
 def set_mtime(entry: Entry, mtime_ns: int) -> None:

@@ -161,9 +161,10 @@ class Plan:
             return
         self._guard(key)
         if new_mode:
-            set_mode(entry, info.mode)
-        if key in self._catalog.displaced or (new_mode and b"\\" in entry.name):
-            # A mode makes the entry one from Unix, where a backslash separates nothing.
+            # Readers go by the host to decode a legacy name, and to split it at backslashes.
+            is_neutral = entry.name.isascii() and b"\\" not in entry.name
+            set_mode(entry, info.mode, keep_host=not is_neutral)
+        if key in self._catalog.displaced:
             pin(entry, key)
         if new_time or not entry.extra:
             set_mtime(entry, info.mtime_ns)

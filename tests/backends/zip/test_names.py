@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from backends.changes import Change
 from backends.errors import StoreError, Unsupported
-from tests.backends.zip.archives import assembled, created, files_of, opened, raw_entry, shown
+from tests.backends.zip.archives import assembled, created, files_of, opened, raw_entry, shown, tool
 from tests.trees import commit, contents, info, new_file, put
 
 NAMES = [
@@ -50,6 +50,26 @@ def test_a_backslash_separates_only_in_names_from_other_systems(tmp_path):
         assert contents(store.head) == expected
         commit(store, Change(b"a/b", info(0o100700, 1), b"a/b", in_place=True))
     assert shown(path) == expected
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o444])
+def test_a_new_mode_changes_no_name_for_unzip(tmp_path, mode):
+    path = assembled(tmp_path / "a.zip", raw_entry(b"a\\b"), raw_entry(b"caf\x82"))
+
+    def unzipped(folder):
+        # It exits with a warning about the backslash.
+        tool("unzip", "-q", path, "-d", folder, check=False)
+        return {each.relative_to(folder): each.stat().st_mode for each in folder.rglob("*")}
+
+    before = unzipped(tmp_path / "before")
+    assert len(before) == 3
+    with opened(path, writable=True) as store:
+        for name in (b"a/b", "café".encode()):
+            commit(store, Change(name, info(0o100000 | mode, 1), name, in_place=True))
+            assert store.head.stat(name).mode == 0o100000 | mode
+    after = unzipped(tmp_path / "after")
+    assert after.keys() == before.keys()
+    assert list(after.values()).count(0o100000 | mode) == 2
 
 
 PARTS = [b"a", b"a~1", b"a.b", b"", b".", b"..", b".fusefs", b"\0", b"\\", b"\x8e", b"L" * 300]
