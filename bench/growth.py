@@ -65,7 +65,9 @@ def directory_growth(rig: Rig) -> None:
             store = rig.fresh("stores") / "store"
             rig.shell(f"fusefs init --format {format} {{store}}", store=store)
             with rig.mounted(MOUNT, store) as mount:
-                command = f"cd {{top}}; mkdir d; for n in $(seq {entries}); do >d/$n; done; sync d"
+                # Committed first, or the smaller would be full before the store knew of it.
+                rig.shell("mkdir {top}/d && sync {top}/d", top=mount.root)
+                command = f"cd {{top}}; for n in $(seq {entries}); do >d/$n; done; sync d"
                 seconds = {"fill": timed(rig.shell, command, top=mount.root)}
             with rig.mounted(MOUNT, store) as mount:
                 seconds["list"] = timed(os.listdir, mount.root / "d")
