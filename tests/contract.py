@@ -119,6 +119,13 @@ class StoreContract:
             assert bytes(reader.read(offset, size)) == NOISE[offset : offset + size]
         assert bytes(reader.read(len(NOISE) + 5, 5)) == b""
 
+    def test_a_stamp_opens_the_bytes_of_its_file_or_nothing(self, store):
+        files = {b"f%d" % size: NOISE[:size] for size in (0, 10, 5000, len(NOISE))}
+        put(store, files)
+        for name, found in store.head.list(b""):
+            reader = store.head.open_by_stamp(found.stamp)
+            assert b"".join((reader or store.head.open(name)).blocks()) == files[name]
+
     def test_a_change_mixes_old_bytes_new_bytes_and_holes(self, store):
         put(store, {b"f": NOISE})
         extents = [

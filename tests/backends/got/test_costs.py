@@ -4,6 +4,7 @@ import os
 import random
 import subprocess
 import sys
+import tracemalloc
 from collections import Counter
 
 import pytest
@@ -36,7 +37,7 @@ def costs(monkeypatch):
         monkeypatch.setattr(owner, name, counted)
 
     count(os, "pread", len)
-    count(os, "write", int)
+    count(os, "pwrite", int)
     count(os, "fsync")
     count(Nodes, "save")
     return counts
@@ -87,7 +88,7 @@ def test_edits_of_a_large_file_reuse_its_blobs(store, location, costs, mib):
     middle, size = len(data) // 2, len(data) + 1
     extents = [Extent(0, middle), written(middle, b"?"), Extent(middle + 1, size)]
     commit(store, edited(store, b"f", b"f", size, extents))
-    assert costs["write bytes"] < 100_000
+    assert 0 < costs["pwrite bytes"] < 100_000
     assert costs["pread bytes"] < 3 << 20
     assert read(store.head, b"f") == b"!" + data[: middle - 1] + b"?" + data[middle:]
 
@@ -133,6 +134,21 @@ def test_a_commit_too_large_for_memory_spills_its_index(store, reopen, location,
     again = reopen()
     assert {path: read(again.head, path) for path in files} == files
     assert list(again.check(False, lambda _: None)) == []
+
+
+def test_a_stream_reads_each_blob_once_and_keeps_few(store, reopen, costs):
+    size, step = 64 << 20, 128 << 10
+    put(store, {b"f": random.Random(0).randbytes(size)})
+    reader = reopen().head.open(b"f")
+    costs.clear()
+    tracemalloc.start()
+    try:
+        for offset in range(0, size, step):
+            reader.read(offset, step)
+        assert tracemalloc.get_traced_memory()[1] < 16 << 20
+    finally:
+        tracemalloc.stop()
+    assert size <= costs["pread bytes"] < 1.01 * size
 
 
 def test_reading_imports_nothing_heavy(store, location):
@@ -182,7 +198,7 @@ def grown_costs(location, count, costs):
             with got.open_store(location, Options(writable=True)) as store:
                 job(store)
                 roots += [store.head.id] * (name == "commit")
-        found[name] = (costs["pread bytes"] + costs["write bytes"]) // 12
+        found[name] = (costs["pread bytes"] + costs["pwrite bytes"]) // 12
     return found
 
 

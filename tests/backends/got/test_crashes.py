@@ -146,7 +146,7 @@ def test_a_small_commit_needs_each_of_its_syncs(used, monkeypatch, skipped):
     assert syncs == 4 and broken > 0
 
 
-@pytest.mark.parametrize("call", ["write", "fsync", "rename"])
+@pytest.mark.parametrize("call", ["pwrite", "fsync", "rename"])
 def test_a_commit_can_fail_at_any_call_and_be_tried_again(used, tmp_path, monkeypatch, call):
     real, copy = getattr(os, call), tmp_path / "copy"
     changes = Change(b"b", None), moved(used, b"b", b"z"), new_file(b"c", NEW[b"c"])

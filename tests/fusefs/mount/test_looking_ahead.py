@@ -1,13 +1,16 @@
 """What is got ready for a program that goes in order is used, and is never stale."""
 
+import errno
 import os
 import stat
 from pathlib import Path
 
 import pytest
+from msgspec.structs import replace
 
 from backends import formats
 from backends.changes import Change
+from backends.errors import Refused
 from backends.store import Options
 from backends.tree import Info
 from fusefs.mount.inodes import Inodes
@@ -98,6 +101,37 @@ def test_a_directory_that_was_got_ready_is_listed_as_it_is_now(location, change,
             if change == "committed":
                 Committer(tree).commit()
         assert sorted(kernel.list(b"b")) == (NAMES if change == "none" else [*NAMES[1:], b"new"])
+
+
+@pytest.mark.parametrize("location", ["zip", "flux"], indirect=True)
+def test_a_listed_file_is_opened_without_looking_it_up_again(location):
+    with formats.open_store(location, Options()) as store:
+        kernel = Kernel(tree := WorkTree(store))
+        nodes = dict(tree.entries(kernel.node(b"b")))
+        store.head.open = store.head.stat = None
+        assert tree.read_all(nodes[b"07"]) == b"07" * (SIZE // 2)
+
+
+def test_a_listed_file_that_we_have_since_committed_gives_its_new_bytes(location):
+    with formats.open_store(location, Options(writable=True)) as store:
+        tree = WorkTree(store)
+        node = Kernel(tree).node(b"b/00")
+        tree.write(node, 0, b"new")
+        Committer(tree).commit()
+        assert bytes(tree.read_all(node)[:4]) == b"new0"
+
+
+def test_a_listed_file_never_gives_the_bytes_that_another_writer_put_in_its_place(location):
+    with formats.open_store(location, Options()) as store:
+        tree = WorkTree(store)
+        node = Kernel(tree).node(b"b/00")
+        with formats.open_store(location, Options(writable=True)) as other:
+            change = new_file(b"b/00", bytes(SIZE))
+            commit(other, replace(change, info=replace(change.info, ctime_ns=1)))
+        Committer(tree).refresh()
+        with pytest.raises(Refused) as refused:
+            tree.read_all(node)
+        assert refused.value.errno == errno.ESTALE
 
 
 def written_by(mounted):
