@@ -288,7 +288,7 @@ class WorkTree:
     def read_all(self, node: Node) -> Bytes:
         """A small file. If it is not open, `Node.drop_reader` must follow."""
         with self.lock:
-            size = self.stat(node).size
+            size = (node.info if node.opens else self.stat(node)).size
             return self._content(node, 0, size).read(0, size)
 
     def read(self, node: Node, offset: int, size: int) -> Bytes:
