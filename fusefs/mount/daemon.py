@@ -62,6 +62,7 @@ class Daemon:
         session.attach(self._operations, self._settings, read_only=not self._store.writable)
         self._is_serving = True
         try:
+            self._operations.mappings.start(self._settings.point)
             server = control.Server(self._settings.store, self._settings.point, commands)
             log.info(
                 "mounted %s at %s", *map(printable, (self._store.location, self._settings.point))
@@ -71,7 +72,7 @@ class Daemon:
             trio.run(self._serve)
         finally:
             self._is_serving = False
-            self._operations.end_write_back()
+            self._operations.mappings.end()
             pyfuse3.close(unmount=True)
             self._committer.stop()
             self._last_commit()
@@ -121,15 +122,15 @@ class Daemon:
     # Commands, each on a thread of its own.
 
     def _commit(self) -> None:
-        self._operations.write_back_mappings()
+        self._operations.mappings.write_back()
         self._committer.commit()
 
     def _snapshot(self, name: str | None) -> str:
-        self._operations.write_back_mappings()
+        self._operations.mappings.write_back()
         return self._committer.snapshot(name).id
 
     def _stop(self) -> None:
-        self._operations.write_back_mappings(for_the_last_time=True)
+        self._operations.mappings.write_back(for_the_last_time=True)
         self._told_to_stop.set()
         if self._token is not None:
             with suppress(trio.RunFinishedError):

@@ -6,7 +6,6 @@
 import errno
 import os
 import stat
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import count
@@ -20,6 +19,7 @@ from backends.tree import NAME_MAX, Info
 from fusefs.mount import snapshots
 from fusefs.mount.inodes import FOREVER, Inodes, attributes, blank, fill
 from fusefs.mount.listings import Listing, Walk
+from fusefs.mount.mappings import Mappings
 from fusefs.mount.offers import Offers
 from fusefs.mount.requests import Handlers, request
 from fusefs.worktree.committer import NO_ROOM, Committer
@@ -46,29 +46,17 @@ class Operations(Handlers):
         self._offers = Offers(self._inodes, self.loop)
         self._walk = Walk(self._inodes, self.loop)
         self._handles = cast(Iterator[FileHandleT], count(1))
-        self._files: dict[int, tuple[Node, bool]] = {}  # the flag: open for writing
+        self._files: dict[int, tuple[Node, int]] = {}  # with the access mode
         self._listings: dict[int, Listing] = {}
         self._timeout = tree.store.staleness or FOREVER
-        self._write_back_lock, self._may_write_back = threading.Lock(), True
+        self.mappings = Mappings(self._mappable)
         has_history = tree.store.has_history
         self._snapshots = snapshots.SnapshotFolder(tree.store).root if has_history else None
 
-    def write_back_mappings(self, for_the_last_time: bool = False) -> None:
-        """Have the kernel send us what programs have stored in shared mappings.
-
-        This waits for those requests, so the event loop must be free, and must not end meanwhile.
-        """
-        with self._write_back_lock:
-            files = list(self._files.values()) if self._may_write_back else []
-            for node in {node for node, writing in files if writing}:
-                with suppress(OSError):
-                    pyfuse3.invalidate_inode(InodeT(node.number))
-            self._may_write_back &= not for_the_last_time
-
-    def end_write_back(self) -> None:
-        """Before the session is closed, after which pyfuse3 must not be called."""
-        with self._write_back_lock:
-            self._may_write_back = False
+    def _mappable(self) -> set[Node]:
+        """The files that a program may have mapped to write. For any thread."""
+        files = list(self._files.values())
+        return {node for node, access in files if access == os.O_RDWR and not node.is_removed}
 
     def _timeout_in(self, directory: Node) -> float:
         # Snapshots come and go without the kernel's knowing.
@@ -153,7 +141,7 @@ class Operations(Handlers):
 
     @request(slow=True)
     def take_snapshot(self, name: bytes) -> None:
-        self.write_back_mappings()
+        self.mappings.write_back()
         self.committer.snapshot(os.fsdecode(name))
 
     async def rmdir(self, parent: InodeT, name: bytes, ctx: RequestContext) -> None:
@@ -291,10 +279,10 @@ class Operations(Handlers):
         return opened
 
     def _open(self, node: Node, flags: int) -> FileInfo:
-        writing = flags & os.O_ACCMODE != os.O_RDONLY
-        node.tree.open(node, writing, truncating=bool(flags & os.O_TRUNC))
+        access = flags & os.O_ACCMODE
+        node.tree.open(node, access != os.O_RDONLY, truncating=bool(flags & os.O_TRUNC))
         handle = next(self._handles)
-        self._files[handle] = node, writing
+        self._files[handle] = node, access
         return FileInfo(handle)  # which keeps the cached pages
 
     def _drop_privileges(self, node: Node) -> None:
@@ -335,8 +323,8 @@ class Operations(Handlers):
 
     @request()
     def release(self, handle: int) -> None:
-        node, writing = self._files.pop(handle)
-        node.tree.close(node, writing)
+        node, access = self._files.pop(handle)
+        node.tree.close(node, access != os.O_RDONLY)
 
 
 class XattrOperations(Operations):

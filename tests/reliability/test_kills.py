@@ -3,6 +3,8 @@
 import errno
 import random
 import shutil
+import subprocess
+import sys
 import threading
 import time
 from collections import Counter
@@ -10,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from fusefs.mount import table
+from fusefs.mount import control, table
 from tests.mounting import FORMATS
 from tests.reliability import maintenance
 from tests.reliability.forking import Command, fusefs
@@ -106,6 +108,40 @@ def test_a_killed_mount_comes_back_with_all_that_was_synced(name, kills, point, 
     fusefs("check", store)
     syncs = sum(each.syncs for each in workloads)
     print(f"{name}: {kills} kills, {dict(counts)}; {syncs} syncs had returned")
+
+
+SCRIBBLER = """
+import mmap, sys
+file = open(sys.argv[1], "w+b")
+file.truncate(16 << 20)
+mapped, data = mmap.mmap(file.fileno(), 0), b"x" * (16 << 20)
+print(flush=True)
+while True:
+    mapped[:] = data
+"""
+
+
+def test_a_daemon_that_is_killed_while_it_collects_mapped_pages_ends(point, tmp_path):
+    store = KINDS["got"].create(tmp_path / "disk")
+    for attempt in range(4):
+        mounted = point.mount(store)
+        daemon = control.daemon_at(str(mounted))
+        command = [sys.executable, "-c", SCRIBBLER, mounted / "mapped"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as scribbler:
+            try:
+                scribbler.stdout.readline()
+                time.sleep(0.1)
+                before = daemon.status().requests.get("write_data", 0)
+                with subprocess.Popen(["mkdir", mounted / f".snapshots/s{attempt}"]) as snapshot:
+                    while daemon.status().requests.get("write_data", 0) == before:
+                        if snapshot.poll() is not None:
+                            break
+                    assert point.daemon.kill()
+            finally:
+                scribbler.kill()
+    point.mount(store)
+    point.unmount()
+    fusefs("check", store)
 
 
 def kill_during(arguments, folder, kills, verify):

@@ -196,6 +196,25 @@ def test_debug_traces_requests_into_a_log_of_bounded_size(store, mount):
     assert len(sizes) == 2
 
 
+def test_a_mapping_is_committed_though_no_path_leads_to_its_file(store, mount):
+    mounted = mount(store)
+    script = (
+        "import mmap, sys\n"
+        "f = open(sys.argv[1], 'w+b'); f.truncate(10); m = mmap.mmap(f.fileno(), 0)\n"
+        "m[0] = 1; print(flush=True); sys.stdin.read()\n"
+    )
+    command = [sys.executable, "-c", script, mounted / "mapped"]
+    pid = mounted.pid
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+        writer.stdout.readline()
+        run("fusermount3", "-uz", mounted)
+        (mounted / "mapped").touch()
+        os.kill(pid, signal.SIGTERM)
+        mounted.wait()
+    (mounted / "mapped").unlink()
+    assert committed(store, b"mapped")[0] == 1
+
+
 def test_many_signals_while_a_mapping_is_being_written_still_end_in_a_commit(store, mount):
     mounted = mount(store)
     (mounted / "closed").write_bytes(b"1")
