@@ -20,7 +20,7 @@ _TINY = 128
 class Output:
     def __init__(self, fd: int, start: int, make_room: Callable[[int], None] | None = None) -> None:
         """`make_room` is told how far each write will reach, before it is made."""
-        self.position = self._unsynced = start
+        self.position = self._start = self._unsynced = start
         self._fd, self._make_room = fd, make_room
         self._pending: list[Bytes] = []
         self._flushed = start
@@ -45,9 +45,11 @@ class Output:
         data = self._pending[0] if len(self._pending) == 1 else b"".join(self._pending)
         write_at(self._fd, data, self._flushed)
         self._pending, self._flushed = [], self.position
-        if (length := self.position - self._unsynced) >= _WRITEBACK:
+        if self.position - self._unsynced >= _WRITEBACK:
             # This starts the disk on dirty pages, so the sync at the end has little to wait for.
-            os.posix_fadvise(self._fd, self._unsynced, length, os.POSIX_FADV_DONTNEED)
+            # It also frees those that the disk has, so a large entry reuses the same memory.
+            length = self.position - self._start
+            os.posix_fadvise(self._fd, self._start, length, os.POSIX_FADV_DONTNEED)
             self._unsynced = self.position
 
     def skip(self, size: int) -> None:

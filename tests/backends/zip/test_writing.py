@@ -476,3 +476,15 @@ def test_more_entries_than_the_old_end_record_can_count(store, path):
     passes_every_tool(path)
     with opened(path) as again:
         assert sum(1 for _ in again.head.list(b"")) == 69_999
+
+
+def test_a_large_entry_lets_go_of_its_own_pages_and_of_no_others(store, path, monkeypatch):
+    commit(store, new_file(b"old", noise(1 << 20)))
+    advised = []
+    monkeypatch.setattr(os, "posix_fadvise", lambda _, *advice: advised.append(advice))
+    commit(store, new_file(b"large", bytes(50 << 20)))
+    with zipfile.ZipFile(path) as archive:
+        start = archive.getinfo("large").header_offset
+    assert [(offset, length >> 20, advice) for offset, length, advice in advised] == [
+        (start, mib, os.POSIX_FADV_DONTNEED) for mib in (16, 32, 48)
+    ]
