@@ -5,7 +5,7 @@ import os
 import signal
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import pytest
 
@@ -28,9 +28,31 @@ def committed(store, key):
         return contents(opened.head).get(key)
 
 
+@contextmanager
+def inheriting_sighup(action):
+    """Or the daemon would get that of pytest, which may itself be under nohup."""
+    before = signal.signal(signal.SIGHUP, action)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGHUP, before)
+
+
+def test_a_mount_made_under_nohup_outlasts_a_hangup(store, mount):
+    with inheriting_sighup(signal.SIG_IGN):
+        mounted = mount(store)
+    os.kill(mounted.pid, signal.SIGHUP)
+    for number in range(20):
+        (mounted / "later").write_bytes(b"%d" % number)
+        run("sync", mounted / "later")
+    assert os.path.ismount(mounted)
+    assert committed(store, b"later") == b"19"
+
+
 @pytest.mark.parametrize("how", ["fusermount3", signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
 def test_every_way_of_stopping_commits(how, store, mount):
-    mounted = mount(store)
+    with inheriting_sighup(signal.SIG_DFL):
+        mounted = mount(store)
     (mounted / "closed").write_bytes(b"1")
     if how == "fusermount3":
         run("fusermount3", "-u", mounted)
