@@ -12,10 +12,10 @@ from typing import Any
 import pyfuse3
 import trio
 
-from fusefs.mount.inodes import FOREVER, blank
-from fusefs.mount.loop import Loop
-from fusefs.mount.offers import LIMIT
-from fusefs.mount.tuning import tune_process
+from fusefs.mount.daemon.tuning import tune_process
+from fusefs.mount.fuse.inodes import FOREVER, blank
+from fusefs.mount.fuse.loop import Loop
+from fusefs.mount.fuse.prefetch import LIMIT
 
 
 class Floor(pyfuse3.Operations):

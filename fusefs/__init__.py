@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from backends.errors import StoreError
-    from fusefs.keyvalue import KeyValueStore, open
+    from fusefs.api.keyvalue import KeyValueStore, open
 
 __all__ = ["KeyValueStore", "StoreError", "open"]
 
@@ -14,5 +14,5 @@ def __getattr__(name: str) -> object:
     # On demand, so that the command line does not pay for it.
     if name not in __all__:
         raise AttributeError(f"module 'fusefs' has no attribute '{name}'")
-    module = "backends.errors" if name == "StoreError" else "fusefs.keyvalue"
+    module = "backends.errors" if name == "StoreError" else "fusefs.api.keyvalue"
     return getattr(import_module(module), name)

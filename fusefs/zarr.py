@@ -9,9 +9,9 @@ from typing import Any, Self, TypeVar
 
 from backends import formats
 from backends.errors import MissingExtra
-from fusefs import keyvalue
-from fusefs.keyvalue import KeyValueStore, Mode
-from fusefs.writers import WRITERS
+from fusefs.api import keyvalue
+from fusefs.api.keyvalue import KeyValueStore, Mode
+from fusefs.api.shared_writers import WRITERS
 
 try:
     from zarr.abc.store import (

@@ -12,7 +12,7 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from fusefs.mount import control
+from fusefs.mount.daemon import control
 
 COMMAND = str(Path(sys.executable).with_name("fusefs"))
 SUFFIXES = {"got": ".got", "zip": ".zip", "flux": ".sqlite", "bcolz": ".bcolz", "dir": ".zarr"}

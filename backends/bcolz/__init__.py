@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
-from backends.bcolz.marker import MARKER, SHIPPED, Marker
+from backends.bcolz.format.marker import MARKER, SHIPPED, Marker
 from backends.changes import Change, Content
 from backends.folder.store import FolderStore, make_folder
 from backends.store import Options, Store
 from backends.tree import BytesReader
 
 if TYPE_CHECKING:
-    from backends.bcolz.array import Array, create_array, open_array
+    from backends.bcolz.arrays.array import Array, create_array, open_array
 
 __all__ = ["Array", "create", "create_array", "open_array", "open_store"]
 
@@ -18,7 +18,7 @@ def __getattr__(name: str) -> Any:
     # These bring in numpy, which `init` can do without.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from backends.bcolz import array
+    from backends.bcolz.arrays import array
 
     return getattr(array, name)
 

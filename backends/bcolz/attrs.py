@@ -6,9 +6,9 @@ from typing import Any
 
 from msgspec import Struct
 
-from backends.bcolz import documents
-from backends.bcolz.documents import Document
-from backends.bcolz.marker import SHIPPED
+from backends.bcolz.format import documents
+from backends.bcolz.format.documents import Document
+from backends.bcolz.format.marker import SHIPPED
 from backends.errors import Damaged, Refused
 from backends.folder.store import reason_of
 from backends.tree import Info, Reader, Tree, join

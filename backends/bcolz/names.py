@@ -3,12 +3,12 @@
 import errno
 
 from backends.bcolz import attrs
-from backends.bcolz.marker import MARKER, SHIPPED
+from backends.bcolz.format.marker import MARKER, SHIPPED
 from backends.bcolz.view import ESCAPE, ROOTDIRS, Folder
+from backends.common.paths import split
 from backends.errors import Refused
 from backends.folder.host import shown
 from backends.folder.plan import JOURNAL
-from backends.paths import split
 from backends.tree import NAME_MAX, Tree, join
 
 LONGEST_STEM = NAME_MAX - len(ESCAPE)

@@ -5,18 +5,18 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 
-from backends.bcolz.chunks import ArrayReader, StoredArray
-from backends.bcolz.edits import Edits
-from backends.bcolz.marker import Marker, read_marker
+from backends.bcolz.commit.edits import Edits
+from backends.bcolz.commit.translation import translate
+from backends.bcolz.format.chunks import ArrayReader, StoredArray
+from backends.bcolz.format.marker import Marker, read_marker
 from backends.bcolz.names import LONGEST_STEM, taken_by_dataset
-from backends.bcolz.translation import translate
 from backends.bcolz.tree import DatasetTree
 from backends.bcolz.view import ESCAPE, NPY, Entry, Folder, Plain, View
 from backends.changes import Change
+from backends.common.paths import split
 from backends.errors import Damaged, Refused, StoreError
 from backends.folder.host import shown
 from backends.folder.store import FolderStore, read_through, reason_of
-from backends.paths import split
 from backends.store import Problem, Progress
 from backends.tree import Info, join
 

@@ -12,12 +12,12 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from backends.bcolz.attrs import Attributes
-from backends.bcolz.chunks import ArrayReader, StoredArray
-from backends.bcolz.documents import MAX_JSON
+from backends.bcolz.format.chunks import ArrayReader, StoredArray
+from backends.bcolz.format.documents import MAX_JSON
 from backends.bcolz.view import TABLE_ATTRS, Entry, Folder, View
+from backends.common.paths import split
 from backends.errors import Refused, StoreError
 from backends.folder.host import shown
-from backends.paths import split
 from backends.tree import BytesReader, Info, Reader, Tree, join
 
 # Only a look at every chunk shows that bcolz has changed one in place. For an array of many

@@ -6,12 +6,13 @@ from contextlib import suppress
 from msgspec import Struct
 from msgspec.structs import replace
 
-from backends.bcolz import attrs, documents, metadata, npy, superchunk
+from backends.bcolz import attrs
 from backends.bcolz.attrs import Attributes
-from backends.bcolz.chunks import SAVED_HEADER, StoredArray, data_folder
-from backends.bcolz.documents import Document
-from backends.bcolz.marker import MARKER, SHIPPED
-from backends.bcolz.metadata import Field, Fields, Metadata
+from backends.bcolz.format import documents, metadata, npy, superchunk
+from backends.bcolz.format.chunks import SAVED_HEADER, StoredArray, data_folder
+from backends.bcolz.format.documents import Document
+from backends.bcolz.format.marker import MARKER, SHIPPED
+from backends.bcolz.format.metadata import Field, Fields, Metadata
 from backends.errors import Damaged, StoreError
 from backends.folder.host import ABSENT
 from backends.folder.plan import PUTTING, TAKING, in_journal

@@ -4,10 +4,10 @@ import errno
 import os
 
 from backends.errors import NotAStore, Refused, Unsupported
-from backends.flux.backing import Backing, Checkpoint
-from backends.flux.disk import DiskStore
+from backends.flux.disk.backing import Backing, Checkpoint
+from backends.flux.disk.store import DiskStore
+from backends.flux.objects.treeobj import EMPTY_DIR, MAX_BLOB, PRIMARY, HashName, blobref
 from backends.flux.rollup import roll_up, unroll
-from backends.flux.treeobj import EMPTY_DIR, MAX_BLOB, PRIMARY, HashName, blobref
 from backends.store import Options, Store
 
 __all__ = ["create", "open_store", "roll_up", "unroll"]
@@ -24,11 +24,11 @@ def create(location: str, options: Options, hash_name: HashName = "sha1") -> Non
     _check_options(location, options)
     first = Checkpoint.now(blobref(hash_name, EMPTY_DIR), 0)
     if os.path.basename(location) == _FILES:
-        from backends.flux.files import create_files
+        from backends.flux.disk.files import create_files
 
         create_files(location, first)
         return
-    from backends.flux.sqlite import create_sqlite
+    from backends.flux.disk.sqlite import create_sqlite
 
     if os.path.isdir(location) or not location.lower().endswith(".sqlite"):
         location = os.path.join(location, _SQLITE)
@@ -41,7 +41,7 @@ def open_store(location: str, options: Options, blob_limit: int = MAX_BLOB) -> S
     if not 0 < blob_limit <= MAX_BLOB:
         raise Refused(errno.EINVAL, f"the blob size limit must be from 1 to {MAX_BLOB}")
     if location.startswith(_SCHEME):
-        from backends.flux.live import LiveStore
+        from backends.flux.live.store import LiveStore
 
         return LiveStore(location, location.removeprefix(_SCHEME), options, blob_limit)
     backing = _open_backing(location, options.writable)
@@ -65,8 +65,8 @@ def _check_options(location: str, options: Options) -> None:
 
 
 def _open_backing(location: str, writable: bool) -> Backing:
-    from backends.flux.files import FilesBacking, holds_records
-    from backends.flux.sqlite import SqliteBacking
+    from backends.flux.disk.files import FilesBacking, holds_records
+    from backends.flux.disk.sqlite import SqliteBacking
 
     database = os.path.join(location, _SQLITE) if os.path.isdir(location) else location
     if os.path.isfile(database):

@@ -6,10 +6,19 @@ from collections.abc import Mapping, Sequence
 from msgspec import Raw
 
 from backends.errors import Refused
-from backends.flux.directory import Directories, Directory, Hashed, bucket_of
+from backends.flux.objects.directory import Directories, Directory, Hashed, bucket_of
+from backends.flux.objects.treeobj import (
+    DIRECTORIES,
+    EMPTY_DIR,
+    Buckets,
+    Dir,
+    Dirref,
+    Hdir,
+    dirref,
+    encode,
+)
+from backends.flux.objects.value import Put
 from backends.flux.tree import understood
-from backends.flux.treeobj import DIRECTORIES, EMPTY_DIR, Buckets, Dir, Dirref, Hdir, dirref, encode
-from backends.flux.value import Put
 
 # An hdir can never gain buckets, so it starts with room to grow.
 _FEWEST_BUCKETS, _MOST_BUCKETS = 64, 4096

@@ -6,10 +6,10 @@ from contextlib import suppress
 
 from backends.changes import Change
 from backends.errors import Damaged, Refused
-from backends.flux.links import link_of, text_of
+from backends.flux.objects.links import link_of, text_of
+from backends.flux.objects.treeobj import DIRECTORIES, EMPTY_DIR, Symlink, Val, encode
+from backends.flux.objects.value import MAX_VALUE, Put, write_value
 from backends.flux.tree import FluxTree, understood
-from backends.flux.treeobj import DIRECTORIES, EMPTY_DIR, Symlink, Val, encode
-from backends.flux.value import MAX_VALUE, Put, write_value
 from backends.tree import Info, join
 
 

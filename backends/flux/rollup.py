@@ -5,10 +5,9 @@ import errno
 from msgspec import Raw
 
 from backends.errors import Damaged, Refused, Unsupported
-from backends.flux.disk import DiskStore
+from backends.flux.disk.store import DiskStore
 from backends.flux.edit import as_root
-from backends.flux.tree import FluxTree
-from backends.flux.treeobj import (
+from backends.flux.objects.treeobj import (
     DIRECTORIES,
     MAX_INLINE,
     Dir,
@@ -19,6 +18,7 @@ from backends.flux.treeobj import (
     decode,
     encode,
 )
+from backends.flux.tree import FluxTree
 from backends.store import Store
 from backends.tree import Tree
 

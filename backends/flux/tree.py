@@ -9,9 +9,9 @@ from collections.abc import Hashable, Iterator, Sequence
 from msgspec import Raw, Struct
 
 from backends.errors import Damaged, Refused
-from backends.flux.directory import Directories, Directory
-from backends.flux.links import text_of
-from backends.flux.treeobj import (
+from backends.flux.objects.directory import Directories, Directory
+from backends.flux.objects.links import text_of
+from backends.flux.objects.treeobj import (
     DIRECTORIES,
     Link,
     Symlink,
@@ -21,7 +21,7 @@ from backends.flux.treeobj import (
     decode,
     dirref,
 )
-from backends.flux.value import BlobValue, WholeValue
+from backends.flux.objects.value import BlobValue, WholeValue
 from backends.tree import Info, Reader, Tree, join
 
 _FILE, _DIR, _LINK = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755, stat.S_IFLNK | 0o777

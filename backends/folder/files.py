@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 
 from backends.changes import Content
-from backends.durable import write_at
+from backends.common.durable import write_at
 from backends.errors import Refused
 from backends.folder.host import Descriptor, shown
 from backends.tree import BLOCK, Reader

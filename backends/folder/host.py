@@ -6,10 +6,10 @@ import stat
 from contextlib import suppress
 from functools import cached_property
 
+from backends.common.mounts import mounts
+from backends.common.paths import split
 from backends.errors import NotAStore, Refused
 from backends.folder import linux
-from backends.mounts import mounts
-from backends.paths import split
 from backends.tree import join
 
 DIRECTORY = os.O_PATH | os.O_DIRECTORY

@@ -15,7 +15,8 @@ from contextlib import suppress
 from functools import partial
 from itertools import count
 
-from backends.durable import write_at
+from backends.common.durable import write_at
+from backends.common.paths import ancestors, split
 from backends.errors import Refused
 from backends.folder.attributes import assign, describe
 from backends.folder.barrier import Barrier
@@ -31,7 +32,6 @@ from backends.folder.plan import (
     find_unfinished,
     in_journal,
 )
-from backends.paths import ancestors, split
 from backends.tree import Info, join
 
 _SLOT = re.compile(rb"[0-9a-f]{8}-\d+")

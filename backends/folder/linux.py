@@ -6,7 +6,7 @@ import os
 import platform
 import struct
 
-_libc = ctypes.CDLL(None, use_errno=True)
+from backends.common.libc import last_error, libc
 
 # Alpha and MIPS number their system calls differently.
 _OPENAT2 = None if platform.machine().startswith(("alpha", "mips")) else 437
@@ -22,14 +22,13 @@ def open_beneath(directory: int, path: bytes, flags: int) -> int:
     if _OPENAT2 is None:
         return -errno.ENOSYS
     how = _OPEN_HOW.pack(flags | os.O_CLOEXEC, 0, _NO_SYMLINKS_AND_BENEATH)
-    fd: int = _libc.syscall(_OPENAT2, directory, path, how, ctypes.c_size_t(len(how)))
+    fd: int = libc.syscall(_OPENAT2, directory, path, how, ctypes.c_size_t(len(how)))
     return fd if fd >= 0 else -ctypes.get_errno()
 
 
 def syncfs(fd: int) -> None:
-    if _libc.syncfs(fd):
-        code = ctypes.get_errno()
-        raise OSError(code, os.strerror(code))
+    if libc.syncfs(fd):
+        raise last_error()
 
 
 def by_descriptor(fd: int) -> bytes:

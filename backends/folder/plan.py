@@ -11,9 +11,9 @@ import zlib
 import msgspec
 from msgspec import Struct
 
+from backends.common.paths import split
 from backends.errors import Damaged, Unsupported
 from backends.folder.host import ABSENT, Host, is_confined
-from backends.paths import split
 from backends.tree import Info
 
 JOURNAL = b".fusefs-journal"

@@ -5,9 +5,9 @@ from collections import defaultdict
 from msgspec.structs import replace
 
 from backends.changes import Content, Extent
+from backends.common.paths import split
 from backends.folder.host import Host
 from backends.folder.plan import JOURNAL, PUTTING, Unfinished, in_journal, is_in_journal
-from backends.paths import split
 from backends.tree import BytesReader, Info, Reader, join
 
 

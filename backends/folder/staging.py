@@ -10,6 +10,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from backends.changes import Change, Content
+from backends.common.paths import ancestors, split
 from backends.errors import Refused
 from backends.folder.attributes import assign, describe
 from backends.folder.files import write_content
@@ -17,7 +18,6 @@ from backends.folder.host import Descriptor, is_confined, lacks, shown
 from backends.folder.journal import Journal
 from backends.folder.plan import JOURNAL, PUTTING, TAKING, Patch, Plan, Put, Take, is_in_journal
 from backends.folder.tree import FolderTree
-from backends.paths import ancestors, split
 from backends.tree import Info, join
 
 _METADATA = attrgetter("mode", "uid", "gid", "mtime_ns", "xattrs")

@@ -9,7 +9,9 @@ from contextlib import contextmanager, suppress
 from functools import cache
 
 from backends.changes import Change
-from backends.durable import sync_path
+from backends.common.durable import sync_path
+from backends.common.lock import WriterLock
+from backends.common.paths import split, traced
 from backends.errors import Refused, StoreError
 from backends.folder import linux
 from backends.folder.attributes import assign
@@ -18,8 +20,6 @@ from backends.folder.journal import Journal
 from backends.folder.plan import JOURNAL, Patch, is_in_journal
 from backends.folder.staging import Staging
 from backends.folder.tree import FolderTree
-from backends.lock import WriterLock
-from backends.paths import split, traced
 from backends.store import Problem, Progress, Store
 from backends.tree import Info, Reader, Tree, join
 

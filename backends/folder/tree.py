@@ -10,6 +10,7 @@ from contextlib import suppress
 from functools import partial
 from weakref import WeakSet
 
+from backends.common.paths import traced
 from backends.errors import Refused
 from backends.folder.attributes import describe
 from backends.folder.files import FileReader, can_hold_descriptor
@@ -17,7 +18,6 @@ from backends.folder.host import ABSENT, Descriptor, Host, shown
 from backends.folder.linux import by_descriptor
 from backends.folder.plan import JOURNAL, find_unfinished, is_in_journal
 from backends.folder.rewound import Rewound
-from backends.paths import traced
 from backends.tree import Info, Reader, Tree, join
 
 # A FIFO that took a file's place must not block us.

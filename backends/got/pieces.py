@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from backends.cache import Cache
+from backends.common.cache import Cache
 from backends.errors import Damaged
 from backends.got.blobs import Ref, ref_of
 from backends.got.fs.values import PIECE_MAX, Span

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 from backends.errors import Refused, Unsupported
 from backends.formats import scheme_of
 from backends.store import Options, Store
-from backends.zip.archive import Archive
 from backends.zip.store import ZipStore
-from backends.zip.writer import create_empty
+from backends.zip.write.archive import Archive
+from backends.zip.write.writer import create_empty
 
 if TYPE_CHECKING:
-    from backends.zip.mmapstore import ArchiveFull, KeyExists, MmapZipStore
+    from backends.zip.mapped.store import ArchiveFull, KeyExists, MmapZipStore
 
 __all__ = ["ArchiveFull", "KeyExists", "MmapZipStore", "create", "open_store"]
 
@@ -27,8 +27,8 @@ def create(location: str, options: Options) -> None:
 
 def open_store(location: str, options: Options) -> Store:
     if scheme_of(location):
-        from backends.remote import Remote
-        from backends.zip.remote import RemoteSource
+        from backends.common.remote import Remote
+        from backends.zip.format.remote import RemoteSource
 
         archive = Archive(RemoteSource(Remote(location)), options)
     else:
@@ -44,6 +44,6 @@ def __getattr__(name: str) -> Any:
     # A mount has no use for ctypes.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from backends.zip import mmapstore
+    from backends.zip.mapped import store
 
-    return getattr(mmapstore, name)
+    return getattr(store, name)

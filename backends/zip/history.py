@@ -15,12 +15,12 @@ from msgspec.structs import replace
 from backends.errors import Damaged, Unsupported
 from backends.store import Root
 from backends.tree import BytesReader
-from backends.zip.catalog import Catalog
-from backends.zip.contents import Contents
-from backends.zip.directory import MAX_SIZE, Directory
-from backends.zip.output import Output
-from backends.zip.plan import new_entry
-from backends.zip.records import DEFLATED, Entry
+from backends.zip.format.catalog import Catalog
+from backends.zip.format.directory import MAX_SIZE, Directory
+from backends.zip.format.records import DEFLATED, Entry
+from backends.zip.read.contents import Contents
+from backends.zip.write.output import Output
+from backends.zip.write.plan import new_entry
 
 VERSION = 1
 HISTORY_KEY = b".fusefs/history.json"

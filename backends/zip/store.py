@@ -13,11 +13,11 @@ from backends.changes import Change
 from backends.errors import Damaged, Refused, StoreError, UnknownRevision
 from backends.store import Options, Problem, Progress, Root, Store
 from backends.tree import Info, Tree
-from backends.zip import front, plan
-from backends.zip.archive import Archive
-from backends.zip.catalog import Catalog
-from backends.zip.checking import check_tree, unsupported_methods
-from backends.zip.directory import Directory
+from backends.zip.check import check_tree, unsupported_methods
+from backends.zip.format.catalog import Catalog
+from backends.zip.format.directory import Directory
+from backends.zip.format.records import pack_central
+from backends.zip.format.source import FileSource
 from backends.zip.history import (
     HISTORY_KEY,
     History,
@@ -27,11 +27,11 @@ from backends.zip.history import (
     root_key,
     write_history,
 )
-from backends.zip.output import Output
-from backends.zip.records import pack_central
-from backends.zip.source import FileSource
-from backends.zip.tree import ZipTree
-from backends.zip.verdict import Identity
+from backends.zip.read.crc import Identity
+from backends.zip.read.tree import ZipTree
+from backends.zip.write import first_header, plan
+from backends.zip.write.archive import Archive
+from backends.zip.write.output import Output
 
 # File times advance by clock ticks, so a look this soon after a write can miss the next one.
 _TICK_NS = 50_000_000
@@ -81,20 +81,26 @@ class ZipStore(Store):
 
     def _front(self, catalog: Catalog) -> int:
         if self._front_offset is None:
-            self._front_offset = front.front_of(self._archive.contents.source, catalog.directory)
+            self._front_offset = first_header.front_of(
+                self._archive.contents.source, catalog.directory
+            )
         return self._front_offset
 
     def _loses_front(self, old: Catalog, keys: Collection[bytes]) -> bool:
         if next(old.positions(keys), None) is None:
             return False
         offset, new = self._front(old), self._archive.catalog
-        return front.is_among(offset, old, keys) and not front.is_among(offset, new, keys)
+        return first_header.is_among(offset, old, keys) and not first_header.is_among(
+            offset, new, keys
+        )
 
     def _publish(self, may_have_lost_front: bool) -> None:
         if may_have_lost_front:
             # The commit is durable already, and this second one only humours 7-Zip.
             with suppress(OSError, StoreError):
-                front.reassign(self._archive, self._latest(), self._front(self._archive.catalog))
+                first_header.reassign(
+                    self._archive, self._latest(), self._front(self._archive.catalog)
+                )
         self.head, self._method_notes = self._latest(), None
 
     def refresh(self) -> None:
@@ -167,7 +173,7 @@ class ZipStore(Store):
                 yield from check_tree(tree, revision, verdicts, progress)
 
     def gc(self, keep_ns: int, progress: Progress) -> int:
-        from backends.zip.compact import compact
+        from backends.zip.gc import compact
 
         old, oldest = self._sound_history(), time.time_ns() - keep_ns
         young = [kept for kept in old.former_heads if keep_ns and kept.time_ns >= oldest]
@@ -248,7 +254,7 @@ class ZipStore(Store):
             if new_head is None:
                 return edited
             own = [pack_central(edited.directory.entry(each)) for each in edited.own.values()]
-            shown = front.with_own_headers(self._archive, new_head, output)
+            shown = first_header.with_own_headers(self._archive, new_head, output)
             return catalog.sibling(shown.plus(own).joined())
 
         expected = catalog.directory.size + (new_head.size if new_head else 0)
@@ -257,4 +263,4 @@ class ZipStore(Store):
         if new_head is None:
             self._publish(self._loses_front(catalog, catalog.own))
         else:
-            self._publish(front.is_listed(self._front(catalog), catalog.directory))
+            self._publish(first_header.is_listed(self._front(catalog), catalog.directory))

@@ -12,7 +12,7 @@ import click
 from fusefs.cli import mounts, revisions, status, stores
 from fusefs.cli.arguments import example
 from fusefs.cli.output import die_of, warn
-from fusefs.failures import advise
+from fusefs.common.failures import advise
 
 
 @click.group(

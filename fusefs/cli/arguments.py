@@ -85,11 +85,11 @@ def complete_revision(context: click.Context, parameter: click.Parameter, start:
         return []
     # Completion must never print an error, prompt or commit.
     with suppress(Exception):
-        from fusefs import history
         from fusefs.cli.target import Target
+        from fusefs.commands import revisions
 
         with formats.open_store(Target(location).location, Options()) as store:
-            names = [*store.snapshots(), *history.branches(store)]
+            names = [*store.snapshots(), *revisions.branches(store)]
         found = sorted(name for name in names if name.startswith(start))
         # zsh and fish quote what they insert, and bash does not.
         is_bash = os.environ.get("_FUSEFS_COMPLETE") == "bash_complete"

@@ -54,8 +54,8 @@ def mount(
 ) -> None:
     """Show STORE as the directory DIR. Returns when the mount answers."""
     from fusefs.cli.target import make_options
-    from fusefs.mount import launch
-    from fusefs.mount.settings import Settings
+    from fusefs.mount.daemon import launch
+    from fusefs.mount.daemon.settings import Settings
 
     kernel_options = _apply_listed(context, ",".join(listed), flags)
     own = {
@@ -104,16 +104,16 @@ def _apply_listed(context: click.Context, listed: str, flags: dict[str, Any]) ->
 )
 def unmount(directory: str, force: bool) -> None:
     """Commit, unmount DIR and wait for its daemon."""
-    from fusefs.mount import control, table
+    from fusefs.mount.daemon import control, mountpoints
 
     point = os.path.realpath(directory)
     os.chdir("/")  # or this command could itself keep the mount busy
     daemon = control.daemon_at(point)
     if daemon is None:
-        if not table.is_ours(point):
+        if not mountpoints.is_ours(point):
             raise StoreError(f"{directory} is not a fusefs mount; 'fusefs status' lists them")
-        is_dead = table.is_dead(point)
-        table.detach(point, lazily=force or is_dead)
+        is_dead = mountpoints.is_dead(point)
+        mountpoints.detach(point, lazily=force or is_dead)
         # A live daemon cannot be reached from another network namespace.
         warn(
             "its daemon had died; the store holds the last commit"
@@ -131,8 +131,8 @@ def unmount(directory: str, force: bool) -> None:
             except Refused as error:
                 advice = "still mounted: fix that and try again, or use --force"
                 raise StoreError(f"cannot commit ({error}); {advice}") from None
-            if table.is_ours(point):
-                table.detach(point)
+            if mountpoints.is_ours(point):
+                mountpoints.detach(point)
                 notes = outcome()
             else:
                 notes = []

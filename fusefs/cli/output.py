@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from datetime import datetime
 from typing import NoReturn
 
-from fusefs.failures import printable
+from fusefs.common.failures import printable
 
 
 def warn(message: str) -> None:

@@ -21,8 +21,8 @@ from fusefs.cli.output import amount, local_time, progress, say, say_json
 @arguments.store_options
 def snapshot(target: str, name: str | None, delete: bool, **flags: Any) -> None:
     """Commit, name the root and print its id. NAME defaults to the time."""
-    from fusefs import history
     from fusefs.cli.target import Target
+    from fusefs.commands import revisions
 
     if delete and name is None:
         raise click.UsageError("--delete needs a NAME")
@@ -34,9 +34,9 @@ def snapshot(target: str, name: str | None, delete: bool, **flags: Any) -> None:
     else:
         with found.open(writable=True) as store:
             if delete and name is not None:
-                history.delete_snapshot(store, name)
+                revisions.delete_snapshot(store, name)
             else:
-                root_id = store.add_snapshot(history.new_snapshot_name(store, name)).id
+                root_id = store.add_snapshot(revisions.new_snapshot_name(store, name)).id
     if not delete:
         say(root_id)
 
@@ -47,11 +47,11 @@ def snapshot(target: str, name: str | None, delete: bool, **flags: Any) -> None:
 @arguments.store_options
 def log(target: str, as_json: bool, **flags: Any) -> None:
     """List the roots, newest first, with their times and names."""
-    from fusefs import history
     from fusefs.cli.target import Target
+    from fusefs.commands import revisions
 
     with Target(target, **flags).open(latest=False) as store:
-        roots, snapshots, branches = list(store.log()), store.snapshots(), history.branches(store)
+        roots, snapshots, branches = list(store.log()), store.snapshots(), revisions.branches(store)
     known = {root.id for root in roots}
     roots += {root.id: root for root in snapshots.values() if root.id not in known}.values()
     # Stable, and with the head held first, since clocks can go back.
@@ -86,8 +86,8 @@ def _by_id(named: Mapping[str, Root]) -> dict[str, list[str]]:
 def diff(target: str, old: str, new: str | None, as_json: bool, **flags: Any) -> None:
     """List the paths added (A), modified (M) and deleted (D), by default up to the head."""
     from fusefs.cli.target import Target
-    from fusefs.compare import differences
-    from fusefs.history import resolve
+    from fusefs.commands.diff import differences
+    from fusefs.commands.revisions import resolve
     from fusefs.worktree.pinned import at_revision
 
     with Target(target, **flags).open(latest=new is None) as store:
@@ -106,7 +106,7 @@ def diff(target: str, old: str, new: str | None, as_json: bool, **flags: Any) ->
 def restore(store: str, revision: str, **flags: Any) -> None:
     """Make that revision the head. The old head stays in the log."""
     from fusefs.cli.target import Target
-    from fusefs.history import resolve
+    from fusefs.commands.revisions import resolve
 
     with Target(store, **flags).open(writable=True) as opened:
         opened.restore(resolve(opened, revision))
@@ -119,8 +119,8 @@ def restore(store: str, revision: str, **flags: Any) -> None:
 @click.option("--delete", is_flag=True, help="Remove the branch.")
 def branch(store: str, name: str | None, revision: str | None, delete: bool) -> None:
     """List a Got store's branches, or make one at REV, by default at the head."""
-    from fusefs import history
     from fusefs.cli.target import Target
+    from fusefs.commands import revisions
     from fusefs.worktree.pinned import at_revision
 
     if delete and (name is None or revision is not None):
@@ -131,7 +131,7 @@ def branch(store: str, name: str | None, revision: str | None, delete: bool) -> 
             for each in sorted(branches):
                 say(f"{each}  {branches[each].id}  {local_time(branches[each].time_ns)}")
         elif not delete:
-            history.check_new_name(opened, name)
+            revisions.check_new_name(opened, name)
             opened.add_branch(name, at_revision(opened, revision).head)
         elif name in branches:
             opened.delete_branch(name)

@@ -12,7 +12,7 @@ from backends.errors import StoreError
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, example
 from fusefs.cli.output import amount, say, say_json
-from fusefs.failures import describe
+from fusefs.common.failures import describe
 
 
 @click.command(epilog=example("fusefs status", "fusefs status --json mnt"))
@@ -31,9 +31,9 @@ def status(target: str | None, as_json: bool, **flags: Any) -> None:
 
 def _gather(text: str | None, flags: dict[str, Any]) -> dict[str, Any]:
     from fusefs.cli.target import Target
-    from fusefs.folders import state_folder
-    from fusefs.mount import control
-    from fusefs.sizes import sizes
+    from fusefs.commands.sizes import sizes
+    from fusefs.common.folders import state_folder
+    from fusefs.mount.daemon import control
 
     store: dict[str, Any] | None = None
     if text is None:

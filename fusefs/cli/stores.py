@@ -42,8 +42,8 @@ def copy(store: str, destination: str, at: str | None, delete: bool, **flags: An
     A missing DST is made by --format, else by its suffix, else as a plain folder. --format,
     --branch, --layout and --maxdirent are for DST, and the other options for SRC.
     """
-    from fusefs import copying
     from fusefs.cli.target import Target
+    from fusefs.commands.copy import Plan, copy_tree
     from fusefs.worktree.pinned import at_revision
 
     own = {name: flags.pop(name) for name in ("format", "branch", "layout", "maxdirent")}
@@ -55,9 +55,9 @@ def copy(store: str, destination: str, at: str | None, delete: bool, **flags: An
     at = origin.at if at is None else at
     with origin.open(latest=at is None) as source:
         tree = at_revision(source, at).head
-        plan = copying.Plan(tree, delete, bytes(inner.relative_to(outer)) if is_within else None)
+        plan = Plan(tree, delete, bytes(inner.relative_to(outer)) if is_within else None)
         with target.open(True, create="dir") as opened, progress("copying") as advance:
-            problems = copying.copy(plan, opened, advance)
+            problems = copy_tree(plan, opened, advance)
     for problem in problems:
         warn(f"not copied: {_line(problem)}")
     return 1 if problems else 0

@@ -11,8 +11,8 @@ from backends import formats
 from backends.errors import Refused, StoreError
 from backends.store import Options, Store
 from fusefs.cli.output import warn
-from fusefs.mount import access, control, table
-from fusefs.password import read_password
+from fusefs.common.password import read_password
+from fusefs.mount.daemon import access, control, mountpoints
 
 
 def make_options(password_file: str | None = None, **flags: Any) -> Options:
@@ -43,7 +43,7 @@ class Target:
                 branch=self.options.branch or status.branch,
                 namespace=self.options.namespace or status.namespace,
             )
-        elif table.is_ours(point):
+        elif mountpoints.is_ours(point):
             raise StoreError(f"the daemon of {text} has died; mount it again, or unmount it")
 
     def open(self, writable: bool = False, create: str | None = None, latest: bool = True) -> Store:

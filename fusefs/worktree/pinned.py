@@ -8,7 +8,7 @@ from backends.changes import Change
 from backends.errors import Refused
 from backends.store import Problem, Progress, Root, Store
 from backends.tree import Tree
-from fusefs import history
+from fusefs.commands import revisions
 
 
 class Pinned(Store):
@@ -44,4 +44,4 @@ class Pinned(Store):
 
 
 def at_revision(store: Store, revision: str | None) -> Store:
-    return store if revision is None else Pinned(store, history.resolve(store, revision))
+    return store if revision is None else Pinned(store, revisions.resolve(store, revision))

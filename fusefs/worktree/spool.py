@@ -4,22 +4,18 @@ Bytes in a slot never change, so a commit can read them while new writes go on. 
 when the last extent that points into it is dropped.
 """
 
-import ctypes
 import os
 import tempfile
 import weakref
 from collections.abc import Iterator
 
 from backends.changes import Extent
+from backends.common.libc import punch_hole
+from backends.common.xdg import cache_folder
 from backends.errors import Damaged
 from backends.tree import Bytes, Reader
-from backends.xdg import cache_folder
 
 SLOT = 8 << 20
-
-_KEEP_SIZE_AND_PUNCH_HOLE = 0x03
-_fallocate = ctypes.CDLL(None).fallocate
-_fallocate.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
 
 
 class _SpoolFile:
@@ -34,7 +30,7 @@ class _SpoolFile:
     def release(self, start: int) -> None:
         # A forked child shares the file, and must leave its parent's data alone.
         if self._owner == os.getpid():
-            _fallocate(self.fd, _KEEP_SIZE_AND_PUNCH_HOLE, start, SLOT)
+            punch_hole(self.fd, start, SLOT)
             self.free.append(start)
 
 

@@ -12,9 +12,9 @@ from backends.changes import Content
 from backends.errors import Refused
 from backends.store import Store
 from backends.tree import NAME_MAX, Bytes, Info, Reader, join
+from fusefs.worktree.conflicts import catch_up
 from fusefs.worktree.draft import Draft
 from fusefs.worktree.node import Node, Place
-from fusefs.worktree.others import catch_up
 from fusefs.worktree.overlay import Overlay
 from fusefs.worktree.spool import Spool
 

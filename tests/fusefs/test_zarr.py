@@ -13,7 +13,7 @@ from zarr.storage import LocalStore, MemoryStore, ZipStore
 from zarr.testing.store import StoreTests
 
 import fusefs
-from fusefs.writers import WRITERS
+from fusefs.api.shared_writers import WRITERS
 from fusefs.zarr import ZarrStore
 from tests.mounting import COMMAND, SUFFIXES, run, wait_until
 from tests.trees import SHARED, needs_samples

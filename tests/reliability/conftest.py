@@ -4,8 +4,8 @@ pytest.register_assert_rewrite(
     *(f"tests.reliability.{name}" for name in ("exerciser", "forking", "recording", "workload"))
 )
 
-from fusefs.folders import state_folder  # noqa: E402
-from fusefs.mount.control import digest  # noqa: E402
+from fusefs.common.folders import state_folder  # noqa: E402
+from fusefs.mount.daemon.control import digest  # noqa: E402
 from tests.reliability.forking import MountPoint  # noqa: E402
 
 

@@ -13,7 +13,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from fusefs.mount import table
+from fusefs.mount.daemon import mountpoints
 from tests.mounting import require_fuse, run
 
 _TOP = Path(__file__).resolve().parents[2]
@@ -131,5 +131,5 @@ class MountPoint:
         if self.daemon:
             self.daemon.process.kill()
             self.daemon.process.join()
-        while table.is_ours(str(self.path)):
+        while mountpoints.is_ours(str(self.path)):
             run("fusermount3", "-uz", self.path)

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from fusefs.mount import control, table
+from fusefs.mount.daemon import control, mountpoints
 from tests.mounting import FORMATS
 from tests.reliability import maintenance
 from tests.reliability.forking import Command, fusefs
@@ -82,7 +82,7 @@ def test_a_killed_mount_comes_back_with_all_that_was_synced(name, kills, point, 
     for number in range(kills):
         kill_under_load(point.daemon, workloads, rng)
         counts["with a sync under way"] += any(each.is_syncing for each in workloads)
-        assert table.is_ours(str(mounted)) and table.is_dead(str(mounted))
+        assert mountpoints.is_ours(str(mounted)) and mountpoints.is_dead(str(mounted))
 
         seen_by_reader = None
         if number % 4 == 1:

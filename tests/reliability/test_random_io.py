@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor, wait
 
 import pytest
 
-from fusefs.mount import control
+from fusefs.mount.daemon import control
 from tests.mounting import FORMATS
 from tests.reliability.exerciser import ArrayTwins, Exerciser, Twins
 from tests.reliability.forking import context, fusefs

@@ -5,7 +5,7 @@ from contextlib import suppress
 from threading import Event, Lock
 from typing import TYPE_CHECKING
 
-from backends.cache import Cache
+from backends.common.cache import Cache
 from backends.errors import Damaged, StoreError
 from backends.got.blobs import Blobs, Ref
 from backends.got.fs.keys import extent_key, extents_end

@@ -12,7 +12,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 from msgspec.msgpack import Decoder, encode
 
-from backends.cache import Cache
+from backends.common.cache import Cache
 from backends.errors import Damaged, Refused
 from backends.got.blobs import REF_SIZE, Blobs, Ref, parse
 

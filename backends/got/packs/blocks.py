@@ -6,9 +6,9 @@ import threading
 from contextlib import suppress
 from zlib import crc32
 
-from backends.remote import setting
+from backends.common.remote import setting
+from backends.common.xdg import cache_folder
 from backends.tree import Bytes
-from backends.xdg import cache_folder
 
 BLOCK = 256 << 10
 LIMIT_MIB = 4096

@@ -11,7 +11,8 @@ from threading import Event, Lock
 
 from msgspec.msgpack import Decoder, encode
 
-from backends.cache import Cache
+from backends.common.cache import Cache
+from backends.common.remote import Absent, Changed, PastEnd, Remote, Stamp, Unchanged
 from backends.errors import Damaged, StoreError, Unsupported
 from backends.got.blobs import parse, ref_of
 from backends.got.packs.blocks import BLOCK, BlockCache
@@ -27,7 +28,6 @@ from backends.got.packs.files import (
     id_of,
     name_of,
 )
-from backends.remote import Absent, Changed, PastEnd, Remote, Stamp, Unchanged
 from backends.tree import Bytes
 
 LEASE_SECONDS = 7 * 86400

@@ -6,8 +6,9 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from backends.cache import Cache
-from backends.durable import sync_name, sync_path, write_at
+from backends.common.cache import Cache
+from backends.common.durable import sync_name, sync_path, write_at
+from backends.common.lock import WriterLock
 from backends.errors import Busy, Damaged, StoreError
 from backends.got.blobs import ref_of
 from backends.got.packs.files import (
@@ -24,7 +25,6 @@ from backends.got.packs.files import (
     id_of,
     name_of,
 )
-from backends.lock import WriterLock
 from backends.tree import Bytes
 
 _OPEN_FILES = 128

@@ -11,7 +11,7 @@ from zlib import crc32
 
 from msgspec import Meta, Struct
 
-from backends.cache import Cache
+from backends.common.cache import Cache
 from backends.errors import Damaged
 from backends.got.blobs import REF_SIZE
 from backends.got.packs.files import FileId, Files, name_of

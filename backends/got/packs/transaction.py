@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from msgspec.structs import replace
 
-from backends.cache import Cache
+from backends.common.cache import Cache
 from backends.errors import Damaged, Refused, StoreError
 from backends.got.blobs import BLOB_MAX, Blobs, Ref, ref_of
 from backends.got.packs.codec import looks_compressible, shrink

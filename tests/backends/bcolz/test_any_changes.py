@@ -8,7 +8,8 @@ import bcolz
 import numpy as np
 import pytest
 
-from backends.bcolz import create_array, items
+from backends.bcolz import create_array
+from backends.bcolz.commit import items
 from backends.errors import Damaged
 from tests.backends.bcolz.arrays import created, npy, opened, problems, records
 from tests.backends.folder.model import random_commit

@@ -13,9 +13,10 @@ import numpy as np
 import pytest
 import yaml
 
-from backends.bcolz import codec, create, create_array, open_array
-from backends.bcolz.metadata import MAX_FILES
-from backends.bcolz.superchunk import Superchunk
+from backends.bcolz import create, create_array, open_array
+from backends.bcolz.format import codec
+from backends.bcolz.format.metadata import MAX_FILES
+from backends.bcolz.format.superchunk import Superchunk
 from backends.errors import Busy, NotAStore, Refused, Unsupported
 from backends.store import Options
 from backends.tree import BytesReader

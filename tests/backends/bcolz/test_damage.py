@@ -12,8 +12,9 @@ import bcolz
 import numpy as np
 import pytest
 
-from backends.bcolz import create_array, documents, open_array
-from backends.bcolz.npy import Header, read_header
+from backends.bcolz import create_array, open_array
+from backends.bcolz.format import documents
+from backends.bcolz.format.npy import Header, read_header
 from backends.changes import Change
 from backends.errors import Damaged, StoreError, Unsupported
 from backends.tree import BytesReader

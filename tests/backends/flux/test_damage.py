@@ -8,7 +8,7 @@ from contextlib import suppress
 import pytest
 
 from backends.errors import Damaged, StoreError
-from backends.flux.directory import bucket_of
+from backends.flux.objects.directory import bucket_of
 from tests.backends.flux.stores import (
     FilesStore,
     created,

@@ -9,7 +9,7 @@ import pytest
 
 from backends.changes import Change
 from backends.errors import NotAStore, Refused
-from backends.flux import client
+from backends.flux.live import client
 from tests.backends.flux.stores import (
     Broker,
     flux_environment,

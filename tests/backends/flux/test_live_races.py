@@ -10,9 +10,9 @@ import pytest
 
 from backends.changes import Change, Content, Extent
 from backends.errors import Refused, StoreError
-from backends.flux import client
-from backends.flux.instance import Instance
-from fusefs.worktree.committer import Committer
+from backends.flux.live import client
+from backends.flux.live.instance import Instance
+from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.tree import WorkTree
 from tests.backends.flux.stores import needs_flux, opened
 from tests.contract import NOISE, moved, written

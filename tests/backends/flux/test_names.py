@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from backends.changes import Change
-from backends.flux.links import link_of, text_of
-from backends.flux.names import alias_of, key_of, name_of
-from backends.flux.treeobj import Link
+from backends.flux.objects.links import link_of, text_of
+from backends.flux.objects.names import alias_of, key_of, name_of
+from backends.flux.objects.treeobj import Link
 from tests.backends.flux.stores import FilesStore, created, stored_object, treeobj, val
 from tests.contract import moved
 from tests.trees import commit, contents, new_dir, new_file, new_symlink, put

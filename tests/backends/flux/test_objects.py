@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from backends import flux
 from backends.changes import Change, Content, Extent
 from backends.errors import Damaged, Refused
-from backends.flux.files import FilesBacking
-from backends.flux.sqlite import SqliteBacking
-from backends.flux.treeobj import Dir, Val, encode
+from backends.flux.disk.files import FilesBacking
+from backends.flux.disk.sqlite import SqliteBacking
+from backends.flux.objects.treeobj import Dir, Val, encode
 from backends.store import Options
 from tests.backends.flux.stores import (
     FilesStore,

@@ -13,7 +13,7 @@ import pytest
 from backends.changes import Change
 from backends.errors import StoreError, Unsupported
 from backends.zip import MmapZipStore
-from backends.zip.records import PARK_SIGNATURE
+from backends.zip.format.records import PARK_SIGNATURE
 from tests.backends.zip.archives import (
     by_zipfile,
     created,

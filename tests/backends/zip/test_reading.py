@@ -15,8 +15,8 @@ import pytest
 import zstandard
 
 from backends.errors import Damaged, MissingExtra, Refused, StoreError, Unsupported
-from backends.zip import streams
-from backends.zip.source import FileSource
+from backends.zip.format.source import FileSource
+from backends.zip.read import streams
 from tests.backends.zip.archives import (
     assembled,
     files_of,

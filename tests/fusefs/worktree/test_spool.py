@@ -5,14 +5,14 @@ from fusefs.worktree import spool
 
 
 def test_a_write_that_arrives_while_a_slot_is_being_freed_is_kept(monkeypatch):
-    kept, punch, data = [], spool._fallocate, spool.Spool()
+    kept, punch, data = [], spool.punch_hole, spool.Spool()
 
     def punch_with_a_write_just_before(*arguments):
         if not kept:
             kept.extend(data.add(0, b"precious"))
         return punch(*arguments)
 
-    monkeypatch.setattr(spool, "_fallocate", punch_with_a_write_just_before)
+    monkeypatch.setattr(spool, "punch_hole", punch_with_a_write_just_before)
     list(data.add(0, b"dropped at once"))
     later = list(data.add(0, bytes(2 * spool.SLOT)))
     assert later

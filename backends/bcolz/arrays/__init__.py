@@ -1,0 +1,1 @@
+"""Datasets as arrays in Python, with no mount."""

@@ -1,0 +1,1 @@
+"""From changes to `.npy` files to changes to the datasets' folders."""

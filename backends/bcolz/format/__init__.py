@@ -1,0 +1,1 @@
+"""The files of a dataset, in both layouts, and the `.npy` header."""

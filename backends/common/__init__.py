@@ -1,0 +1,1 @@
+"""Plumbing that knows no format: caches, locks, syncs, paths and remote objects."""

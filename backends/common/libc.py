@@ -1,0 +1,20 @@
+"""The C library, for the calls that the `os` module lacks. Nothing else loads it."""
+
+import ctypes
+import os
+
+libc = ctypes.CDLL(None, use_errno=True)
+
+_KEEP_SIZE_AND_PUNCH_HOLE = 0x03
+libc.fallocate.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
+
+
+def last_error() -> OSError:
+    """What the last call that failed on this thread has left in `errno`."""
+    code = ctypes.get_errno()
+    return OSError(code, os.strerror(code))
+
+
+def punch_hole(fd: int, start: int, length: int) -> bool:
+    """Give a range's room back to the disk. False on a filesystem that cannot."""
+    return bool(libc.fallocate(fd, _KEEP_SIZE_AND_PUNCH_HOLE, start, length) == 0)

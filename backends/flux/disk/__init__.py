@@ -1,0 +1,1 @@
+"""A content store on disk, with no broker running."""

@@ -1,0 +1,123 @@
+"""What the two content stores on disk have in common."""
+
+import os
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence, Set
+from contextlib import AbstractContextManager
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta, Struct
+
+from backends.common.durable import sync_name
+from backends.errors import Damaged, Unsupported
+from backends.flux.objects.treeobj import PARSE_ERRORS, Blobref
+from backends.store import Progress, Root
+from backends.tree import Bytes
+
+RECORDS_VERSION = 1  # of our snapshots and history, which sit beside Flux's own records
+
+
+class Versioned(Struct, frozen=True):
+    version: int
+
+
+class Checkpoint(Versioned, frozen=True):
+    """Flux's record of a root. Our snapshots and history use it too."""
+
+    rootref: Blobref
+    sequence: Annotated[int, Meta(ge=0)] = 0
+    timestamp: Annotated[float, Meta(ge=0, lt=9e9)] = 0.0
+
+    @classmethod
+    def now(cls, rootref: str, sequence: int) -> "Checkpoint":
+        return cls(1, rootref, sequence % (1 << 31), time.time())  # Flux reads it as a C int
+
+    @classmethod
+    def decode(cls, record: bytes) -> "Checkpoint":
+        try:
+            version = msgspec.json.decode(record, type=Versioned).version
+            if version not in (0, 1):
+                raise Unsupported(f"a checkpoint has version {version}; upgrade fusefs to read it")
+            return msgspec.json.decode(record, type=cls)
+        except PARSE_ERRORS:
+            raise Damaged("a checkpoint cannot be parsed") from None
+
+    def encode(self) -> bytes:
+        return msgspec.json.encode(self)
+
+    @property
+    def root(self) -> Root:
+        return Root(self.rootref, int(self.timestamp * 1e9))
+
+
+def check_version(version: object, location: str) -> None:
+    if not isinstance(version, int):
+        raise Damaged(f"the snapshots of {location} have no version")
+    if version > RECORDS_VERSION:
+        raise Unsupported(
+            f"the snapshots of {location} have version {version}; upgrade fusefs to open it"
+        )
+
+
+def make_folder(path: str) -> None:
+    """With its parents, so that it survives a power cut."""
+    if not os.path.isdir(path):
+        make_folder(os.path.dirname(path) or ".")
+        os.mkdir(path)
+        sync_name(path)
+
+
+class Backing(ABC):
+    """Blobs and records. A *record* is an encoded checkpoint, which may be damaged."""
+
+    measures_by_loading = False
+
+    @abstractmethod
+    def load(self, ref: str) -> bytes:
+        """The blob, checked against its hash, or `Damaged`."""
+
+    @abstractmethod
+    def sizes(self, refs: Sequence[str]) -> dict[str, int]:
+        """The sizes of those blobs that are there, without reading them."""
+
+    @abstractmethod
+    def checkpoint(self) -> bytes | None:
+        """The record that Flux would start from."""
+
+    @abstractmethod
+    def history(self) -> list[bytes]:
+        """That record and all the earlier ones, newest first."""
+
+    @abstractmethod
+    def snapshots(self) -> dict[str, bytes]: ...
+
+    @abstractmethod
+    def transaction(self) -> AbstractContextManager[None]:
+        """Surrounds `put` and then `set_checkpoint`. They are durable once it ends."""
+
+    @abstractmethod
+    def put(self, ref: str, data: Bytes) -> None:
+        """Store a blob. A damaged copy of it is replaced, never relied on."""
+
+    @abstractmethod
+    def set_checkpoint(self, record: bytes) -> None: ...
+
+    @abstractmethod
+    def set_snapshot(self, name: str, record: bytes | None) -> None:
+        """Add a name or remove it, durably."""
+
+    @abstractmethod
+    def sweep(self, records: Set[bytes], digests: Set[bytes], progress: Progress) -> None:
+        """Drop all history but `records`, and then all blobs but `digests`."""
+
+    def faults(self) -> Iterator[str]:
+        """Damage to the container itself."""
+        return iter(())
+
+    @abstractmethod
+    def stored_bytes(self) -> int: ...
+
+    @abstractmethod
+    def close(self) -> None: ...

@@ -1,0 +1,331 @@
+"""`content.sqlite`, with Flux's tables and three of ours."""
+
+import errno
+import os
+import sqlite3
+from collections.abc import Iterator, Sequence, Set
+from contextlib import ExitStack, closing, contextmanager, suppress
+
+import lz4.block
+from msgspec import Struct
+
+from backends.common.durable import sync_name, write_at
+from backends.common.lock import WriterLock
+from backends.errors import Damaged, NotAStore, Refused
+from backends.flux.disk.backing import (
+    RECORDS_VERSION,
+    Backing,
+    Checkpoint,
+    check_version,
+    make_folder,
+)
+from backends.flux.disk.connection import (
+    SQLITE_ERRORS,
+    Observing,
+    Reading,
+    connect,
+    hold_shared,
+    translated,
+)
+from backends.flux.objects.treeobj import EMPTY_DIR, MAX_BLOB, digest_of, missing, verified
+from backends.store import Progress
+from backends.tree import Bytes
+
+_COMPRESS_FROM = 256
+_LZ4_BEST_RATIO = 255
+_KEPT_CHECKPOINTS = 5  # as many as Flux keeps
+_BATCH = 500
+_LOG_HEADER = 32
+
+_OBJECTS = "CREATE TABLE objects(hash BLOB PRIMARY KEY, size INT, object BLOB, epoch INT DEFAULT 0)"
+_CHECKPOINTS = (
+    "CREATE TABLE IF NOT EXISTS checkpt_v2"
+    "(id INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL, value TEXT)"
+)
+_OURS = (
+    "CREATE TABLE IF NOT EXISTS fusefs_version(version INT NOT NULL)",
+    "CREATE TABLE IF NOT EXISTS fusefs_history(id INTEGER PRIMARY KEY, value TEXT UNIQUE)",
+    "CREATE TABLE IF NOT EXISTS fusefs_snapshots(name TEXT PRIMARY KEY, value TEXT)",
+)
+# Flux binds a digest as text, and would not find a row whose hash is a blob.
+_TEXT = "CAST(? AS TEXT)"
+_LOAD = f"SELECT size, object FROM objects WHERE hash = {_TEXT}"
+_PUT = (
+    f"INSERT INTO objects(hash, size, object) VALUES ({_TEXT}, ?, ?) ON CONFLICT(hash) DO UPDATE"
+    " SET size = excluded.size, object = excluded.object"
+    " WHERE size IS NOT excluded.size OR object IS NOT excluded.object"
+)
+_ADD_CHECKPOINT = f"INSERT INTO checkpt_v2(value) VALUES ({_TEXT})"
+_VALUE = "CAST(coalesce(value, '') AS BLOB)"
+
+
+class _LogMark(Struct, frozen=True):
+    data_version: int  # moves when another connection commits
+    size: int
+
+
+def create_sqlite(path: str, first: Checkpoint) -> None:
+    make_folder(os.path.dirname(path) or ".")
+    # An old log beside the new file would be replayed into it.
+    for taken in (path, path + "-wal", path + "-journal"):
+        if os.path.lexists(taken):
+            raise Refused(errno.EEXIST, f"{taken} already exists; choose another name")
+    with closing(sqlite3.connect(":memory:", isolation_level=None)) as draft:
+        draft.execute(_OBJECTS)
+        draft.execute(_CHECKPOINTS)
+        draft.execute(_PUT, (digest_of(first.rootref), -1, EMPTY_DIR))
+        draft.execute(_ADD_CHECKPOINT, (first.encode(),))
+        image = bytearray(draft.serialize())
+    image[18:20] = b"\2\2"  # write-ahead logging, which a database in memory cannot ask for
+    with open(path, "xb", buffering=0) as file:
+        try:
+            write_at(file.fileno(), image, 0)
+            os.fsync(file.fileno())
+        except OSError:
+            os.unlink(path)
+            raise
+    sync_name(path)
+
+
+class SqliteBacking(Backing):
+    def __init__(self, path: str, location: str, writable: bool) -> None:
+        self._path = path = os.path.realpath(path)  # SQLite keeps its log beside the real file
+        self._location = location
+        with ExitStack() as stack:
+            if writable:
+                stack.callback(WriterLock(path, location).release)
+                self._open_writer(stack)
+            self._reading = Reading(path) if writable else Observing(path)
+            stack.callback(self._reading.close)
+            self._reading.run(self._check_tables)
+            self._closing = stack.pop_all()
+
+    def _open_writer(self, stack: ExitStack) -> None:
+        with ExitStack() as shared:
+            shared.callback(os.close, hold_shared(self._path))
+            with self._translating():
+                self._writer = connect(self._path, "mode=rw")
+                stack.callback(self._writer.close)
+                # Released first, because the last connection needs the file to itself to tidy up.
+                stack.enter_context(shared.pop_all())
+                self._writer.execute("PRAGMA synchronous=FULL")
+                self._writer.execute(f"PRAGMA journal_size_limit={4 << 20}")
+        stack.callback(self._empty_log)
+
+    def _check_tables(self, connection: sqlite3.Connection) -> None:
+        tables = _tables(connection)
+        if b"objects" not in tables:
+            raise NotAStore(f"{self._location} is an SQLite file, but not a Flux content store")
+        if b"fusefs_version" in tables:
+            for (version,) in connection.execute("SELECT version FROM fusefs_version").fetchall():
+                check_version(version, self._location)
+
+    def load(self, ref: str) -> bytes:
+        def fetch(connection: sqlite3.Connection) -> bytes:
+            rows = connection.execute(_LOAD, (digest_of(ref),)).fetchall()
+            if not rows:
+                raise missing(ref)
+            return verified(ref, _plain(ref, *rows[0]))
+
+        return self._reading.run(fetch, checked=True)
+
+    def sizes(self, refs: Sequence[str]) -> dict[str, int]:
+        found: dict[str, int] = {}
+        for start in range(0, len(refs), _BATCH):
+            batch = refs[start : start + _BATCH]
+            try:
+                found.update(self._sizes(batch))
+            except Damaged:
+                # A bad page must spoil only the blobs on it.
+                for ref in batch:
+                    with suppress(Damaged):
+                        found.update(self._sizes([ref]))
+        return found
+
+    def _sizes(self, refs: Sequence[str]) -> dict[str, int]:
+        wanted = {digest_of(ref): ref for ref in refs}
+        query = (
+            "SELECT hash, CASE size WHEN -1 THEN length(object) ELSE size END FROM objects"
+            f" WHERE hash IN ({','.join([_TEXT] * len(wanted))})"
+        )
+        rows = self._reading.run(lambda each: each.execute(query, [*wanted]).fetchall())
+        return {
+            wanted[digest]: size
+            for digest, size in rows
+            if digest in wanted and isinstance(size, int) and size <= MAX_BLOB
+        }
+
+    def checkpoint(self) -> bytes | None:
+        return next(iter(self._reading.run(lambda each: _checkpoints(each, 1))), None)
+
+    def history(self) -> list[bytes]:
+        def fetch(connection: sqlite3.Connection) -> list[bytes]:
+            records = _checkpoints(connection)
+            if b"fusefs_history" in _tables(connection):
+                records += _values(connection, "fusefs_history ORDER BY id DESC")
+            return [*dict.fromkeys(records)]
+
+        return self._reading.run(fetch)
+
+    def snapshots(self) -> dict[str, bytes]:
+        def fetch(connection: sqlite3.Connection) -> dict[str, bytes]:
+            if b"fusefs_snapshots" not in _tables(connection):
+                return {}
+            query = f"SELECT CAST(coalesce(name, '') AS BLOB), {_VALUE} FROM fusefs_snapshots"
+            return {os.fsdecode(name): record for name, record in connection.execute(query)}
+
+        return self._reading.run(fetch)
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        start = None
+        try:
+            with self._translating():
+                # With a rollback journal, a large commit would lock its own reads out.
+                self._writer.execute("PRAGMA journal_mode=WAL").fetchall()
+                start = self._begin()
+                yield
+                self._writer.execute("COMMIT")
+        except BaseException as error:
+            with suppress(*SQLITE_ERRORS):
+                self._writer.rollback()
+            if start and isinstance(error, Refused) and error.errno == errno.ENOSPC:
+                self._cut_log(start)
+            self._empty_log()
+            raise
+
+    def _begin(self) -> _LogMark:
+        self._writer.execute("BEGIN IMMEDIATE")
+        ((version,),) = self._writer.execute("PRAGMA data_version").fetchall()
+        return _LogMark(version, self._log_size())
+
+    def _cut_log(self, start: _LogMark) -> None:
+        """Give back the room of a transaction that filled the disk.
+
+        SQLite would first have to copy earlier commits out of the log, and has no room for that.
+        All of those lie before the mark.
+        """
+        with suppress(*SQLITE_ERRORS, OSError):
+            try:
+                now = self._begin()
+                if now.data_version == start.data_version and now.size > start.size:
+                    os.truncate(self._path + "-wal", max(start.size, _LOG_HEADER))
+            finally:
+                self._writer.rollback()
+
+    def _log_size(self) -> int:
+        try:
+            return os.path.getsize(self._path + "-wal")
+        except FileNotFoundError:
+            return 0
+
+    def put(self, ref: str, data: Bytes) -> None:
+        size, stored = -1, data or None
+        if len(data) >= _COMPRESS_FROM:
+            packed = lz4.block.compress(data, store_size=False)
+            if len(packed) < len(data):
+                size, stored = len(data), packed
+        self._writer.execute(_PUT, (digest_of(ref), size, stored))
+
+    def set_checkpoint(self, record: bytes) -> None:
+        writer = self._writer
+        self._make_our_tables()
+        writer.executemany(
+            f"INSERT OR IGNORE INTO fusefs_history(value) VALUES ({_TEXT})",
+            [(each,) for each in (*reversed(_checkpoints(writer)), record)],
+        )
+        if b"checkpt" in _tables(writer):
+            # Old versions of Flux read only this table, and new ones prefer it.
+            writer.execute(f"REPLACE INTO checkpt VALUES ('kvs-primary', {_TEXT})", (record,))
+            return
+        writer.execute(_CHECKPOINTS)
+        newest = writer.execute(_ADD_CHECKPOINT, (record,)).lastrowid or 0
+        writer.execute("DELETE FROM checkpt_v2 WHERE id <= ?", (newest - _KEPT_CHECKPOINTS,))
+
+    def set_snapshot(self, name: str, record: bytes | None) -> None:
+        with self.transaction():
+            self._make_our_tables()
+            key = os.fsencode(name)
+            self._writer.execute(f"DELETE FROM fusefs_snapshots WHERE name = {_TEXT}", (key,))
+            if record is not None:
+                insert = f"INSERT INTO fusefs_snapshots VALUES ({_TEXT}, {_TEXT})"
+                self._writer.execute(insert, (key, record))
+
+    def sweep(self, records: Set[bytes], digests: Set[bytes], progress: Progress) -> None:
+        writer = self._writer
+        before = writer.total_changes
+        with self.transaction():
+            for table in _tables(writer) & {b"checkpt_v2", b"fusefs_history"}:
+                rows = writer.execute(f"SELECT id, {_VALUE} FROM {table.decode()}")
+                old = [(row,) for row, record in rows if record not in records]
+                writer.executemany(f"DELETE FROM {table.decode()} WHERE id = ?", old)
+            rows = writer.execute("SELECT rowid, CAST(hash AS BLOB), length(object) FROM objects")
+            for row, size in [(row, size) for row, digest, size in rows if digest not in digests]:
+                writer.execute("DELETE FROM objects WHERE rowid = ?", (row,))
+                progress(size or 0)
+        if writer.total_changes != before:
+            # Without room for this the file keeps its size, and later commits reuse the space.
+            with suppress(*SQLITE_ERRORS):
+                writer.execute("VACUUM")
+        self._empty_log()
+
+    def faults(self) -> Iterator[str]:
+        rows = self._reading.run(lambda each: each.execute("PRAGMA integrity_check(10)").fetchall())
+        for (text,) in rows:
+            if text != b"ok":
+                yield "SQLite reports: " + " ".join(text.decode(errors="replace").split())
+
+    def stored_bytes(self) -> int:
+        return os.path.getsize(self._path) + self._log_size()
+
+    def close(self) -> None:
+        self._closing.close()
+
+    def _make_our_tables(self) -> None:
+        if b"fusefs_version" not in _tables(self._writer):
+            for statement in _OURS:
+                self._writer.execute(statement)
+            self._writer.execute("INSERT INTO fusefs_version VALUES (?)", (RECORDS_VERSION,))
+
+    def _empty_log(self) -> None:
+        """So that the one file is the whole store, even while a reader keeps the log in place."""
+        with suppress(*SQLITE_ERRORS):
+            self._writer.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+
+    @contextmanager
+    def _translating(self) -> Iterator[None]:
+        try:
+            yield
+        except SQLITE_ERRORS as error:
+            raise translated(error, self._path) from None
+
+
+def _tables(connection: sqlite3.Connection) -> set[bytes]:
+    query = "SELECT name FROM sqlite_master WHERE type = 'table'"
+    return {name for (name,) in connection.execute(query)}
+
+
+def _values(connection: sqlite3.Connection, rows: str) -> list[bytes]:
+    return [value for (value,) in connection.execute(f"SELECT {_VALUE} FROM {rows}")]
+
+
+def _checkpoints(connection: sqlite3.Connection, most: int = -1) -> list[bytes]:
+    tables, records = _tables(connection), []
+    if b"checkpt" in tables:
+        records += _values(connection, "checkpt WHERE key = 'kvs-primary'")
+    if b"checkpt_v2" in tables:
+        records += _values(connection, f"checkpt_v2 ORDER BY id DESC LIMIT {most}")
+    return records
+
+
+def _plain(ref: str, size: object, stored: object) -> bytes:
+    stored = b"" if stored is None else stored
+    if isinstance(stored, bytes) and isinstance(size, int):
+        if size == -1:
+            return stored
+        if 0 < size <= min(MAX_BLOB, len(stored) * _LZ4_BEST_RATIO):
+            with suppress(lz4.block.LZ4BlockError):
+                data: bytes = lz4.block.decompress(stored, uncompressed_size=size)
+                if len(data) == size:
+                    return data
+    raise Damaged(f"blob {ref} cannot be unpacked")

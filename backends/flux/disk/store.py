@@ -1,0 +1,219 @@
+"""The primary namespace of a content store on disk."""
+
+import errno
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+
+from backends.changes import Change
+from backends.errors import Damaged, Refused, StoreError, UnknownRevision, Unsupported
+from backends.flux import plan
+from backends.flux.check import Checker, reachable
+from backends.flux.disk.backing import Backing, Checkpoint
+from backends.flux.edit import DirectoryWriter, Editor
+from backends.flux.objects.blobs import Blobs
+from backends.flux.objects.directory import Directories, Directory
+from backends.flux.objects.treeobj import BLOBREF, PRIMARY, blobref, dirref, hash_name_of
+from backends.flux.objects.value import PIECE
+from backends.flux.tree import FluxTree, View
+from backends.store import Options, Problem, Progress, Root, Store
+from backends.tree import Bytes, Info, Tree
+
+_NO_CHECKPOINT = "there is no readable checkpoint; 'fusefs restore' makes any kept root the head"
+
+
+class _LostTree(FluxTree):
+    """The head of a store without a checkpoint. An empty one would invite overwriting it all."""
+
+    def directory(self, path: bytes) -> Directory | None:
+        raise Damaged(_NO_CHECKPOINT)
+
+
+class DiskStore(Store):
+    head: FluxTree
+    has_history = True
+
+    def __init__(self, location: str, backing: Backing, options: Options, blob_limit: int) -> None:
+        self.location, self.writable = location, options.writable
+        self.staleness = None if self.writable else 1.5
+        self.piece = min(PIECE, blob_limit)
+        self.writer = DirectoryWriter(self.put, blob_limit, options.maxdirent)
+        self._backing = backing
+        self._blobs = Blobs(backing)
+        self._checkpoint = self._read_checkpoint()
+        self._attempted: Checkpoint | None = None
+        time_ns = self._checkpoint.root.time_ns if self._checkpoint else 0
+        self._view = View.of(Directories(self._blobs), PRIMARY, time_ns or time.time_ns())
+        if self._checkpoint:
+            self.head = FluxTree(self._view, self._checkpoint.rootref)
+        else:
+            self.head = _LostTree(self._view, "sha1-" + "0" * 40)
+
+    def admit(self, path: bytes, info: Info) -> None:
+        plan.admit(info)
+
+    def commit(self, changes: Sequence[Change], pause: Callable[[], None]) -> None:
+        def build() -> str:
+            editor = Editor(self._view.directories, self.head.rootref)
+            for change in changes:
+                for path, entry in plan.entries_for(change, self.head, self.put, self.piece):
+                    editor.set(path, entry)
+            return editor.write(self.writer)
+
+        self.advance(build)
+
+    def advance(self, build: Callable[[], str]) -> None:
+        """Make the head the root that `build` stores through `put` and `writer`."""
+        self._need_writer()
+        with self._backing.transaction():
+            stored = self._read_checkpoint()
+            # A failed commit may have got as far as its checkpoint.
+            if stored is not None and stored not in (self._checkpoint, self._attempted):
+                raise StoreError(
+                    f"a Flux broker has written to {self.location} since it was opened; "
+                    "copy your changes out of the mount"
+                )
+            rootref = build()
+            is_stored = stored and stored == self._checkpoint and stored.rootref == rootref
+            if rootref == self.head.id and (is_stored or isinstance(self.head, _LostTree)):
+                return
+            new = Checkpoint.now(rootref, stored.sequence + 1 if stored else 0)
+            self._checkpoint, self._attempted = stored, new
+            self._backing.set_checkpoint(new.encode())
+        self._checkpoint, self.head = new, FluxTree(self._view, rootref)
+
+    def put(self, data: Bytes) -> str:
+        ref = blobref(hash_name_of(self.head.rootref), data)
+        self._backing.put(ref, data)
+        self._blobs.prove(ref, len(data))
+        return ref
+
+    def refresh(self) -> None:
+        found = None if self.writable else self._read_checkpoint()
+        if found:
+            self._checkpoint = found
+            if found.rootref != self.head.rootref:
+                self.head = FluxTree(self._view, found.rootref)
+
+    def notes(self) -> list[str]:
+        return [] if self._checkpoint else [_NO_CHECKPOINT]
+
+    def stored_bytes(self) -> int:
+        return self._backing.stored_bytes()
+
+    def close(self) -> None:
+        self._backing.close()
+
+    def log(self) -> Iterator[Root]:
+        last = None
+        for checkpoint in self._history().values():
+            # A broker writes a checkpoint every so often, whether or not the root has moved.
+            if last and last.id != checkpoint.rootref:
+                yield last
+            last = checkpoint.root
+        if last:
+            yield last
+
+    def snapshots(self) -> Mapping[str, Root]:
+        found = {name: _readable(record) for name, record in self._backing.snapshots().items()}
+        return {name: checkpoint.root for name, checkpoint in found.items() if checkpoint}
+
+    def tree(self, root_id: str) -> Tree:
+        if BLOBREF.match(root_id):
+            try:
+                self._view.directories.open(dirref(root_id))
+            except Damaged:
+                named = (*self.log(), *self.snapshots().values())
+                if any(root_id == each.id for each in named):
+                    raise
+            else:
+                return FluxTree(self._view, root_id)
+        raise UnknownRevision(f"{self.location} has no root {root_id!r}")
+
+    def add_snapshot(self, name: str) -> Root:
+        self._need_writer()
+        if self._checkpoint is None:
+            raise Damaged(_NO_CHECKPOINT)
+        snapshot = Checkpoint.now(self.head.rootref, self._checkpoint.sequence)
+        self._backing.set_snapshot(name, snapshot.encode())
+        return snapshot.root
+
+    def delete_snapshot(self, name: str) -> None:
+        self._need_writer()
+        self._backing.set_snapshot(name, None)
+
+    def restore(self, tree: Tree) -> None:
+        self.advance(lambda: tree.id)
+
+    def check(self, repair: bool, progress: Progress) -> Iterator[Problem]:
+        # Nothing in a Flux store can be derived from the rest, so there is nothing to repair.
+        checker = Checker(self._backing, progress)
+        if self._checkpoint:
+            yield from checker.check(self.head.rootref, None)
+        else:
+            yield Problem(None, _NO_CHECKPOINT)
+        for part in (self._check_snapshots(checker), self._check_history(checker)):
+            yield from _or_damage(part)
+        yield from _or_damage(Problem(None, fault) for fault in self._backing.faults())
+
+    def _check_snapshots(self, checker: Checker) -> Iterator[Problem]:
+        for name, record in self._backing.snapshots().items():
+            if snapshot := _readable(record):
+                yield from checker.check(snapshot.rootref, name)
+            else:
+                yield Problem(None, f"the record of snapshot {name!r} cannot be parsed")
+
+    def _check_history(self, checker: Checker) -> Iterator[Problem]:
+        for root in self.log():
+            yield from checker.check(root.id, root.id)
+
+    def gc(self, keep_ns: int, progress: Progress) -> int:
+        self._need_writer()
+        before, oldest = self.stored_bytes(), time.time_ns() - keep_ns
+        try:
+            if self._checkpoint is None or self._read_checkpoint() != self._checkpoint:
+                raise Damaged("the checkpoint is unreadable, or has changed")
+            kept = {
+                record: each.rootref
+                for record, each in self._history().items()
+                if each == self._checkpoint or (keep_ns and each.root.time_ns >= oldest)
+            }
+            named = [Checkpoint.decode(each).rootref for each in self._backing.snapshots().values()]
+            digests = reachable(self._backing, {self.head.rootref, *kept.values(), *named})
+        except Damaged as error:
+            raise Damaged(f"nothing was freed, as {error}; see 'fusefs check'") from None
+        self._backing.sweep(kept.keys(), digests, progress)
+        self._view.directories.forget()
+        return max(0, before - self.stored_bytes())
+
+    def _history(self) -> dict[bytes, Checkpoint]:
+        """Newest first, without the roots that Flux's own collector has taken."""
+        found = {record: _readable(record) for record in self._backing.history()}
+        present = self._backing.sizes([each.rootref for each in found.values() if each])
+        return {
+            record: each
+            for record, each in found.items()
+            if each and (each.rootref in present or each == self._checkpoint)
+        }
+
+    def _read_checkpoint(self) -> Checkpoint | None:
+        with suppress(Damaged):
+            return Checkpoint.decode(self._backing.checkpoint() or b"")
+        return None
+
+    def _need_writer(self) -> None:
+        if not self.writable:
+            raise Refused(errno.EROFS, f"{self.location} is open only for reading")
+
+
+def _readable(record: bytes) -> Checkpoint | None:
+    with suppress(Damaged, Unsupported):
+        return Checkpoint.decode(record)
+    return None
+
+
+def _or_damage(problems: Iterable[Problem]) -> Iterator[Problem]:
+    try:
+        yield from problems
+    except Damaged as error:
+        yield Problem(None, str(error))

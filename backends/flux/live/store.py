@@ -1,0 +1,155 @@
+"""A namespace of a running instance, which others write too."""
+
+import errno
+import os
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+
+from backends.changes import Change
+from backends.common.paths import traced
+from backends.errors import Damaged, NotAStore, Refused, StoreError
+from backends.flux import plan
+from backends.flux.check import Checker
+from backends.flux.live.client import Client, Rejected, Unreachable
+from backends.flux.live.instance import Instance
+from backends.flux.live.transaction import Transaction, key_at
+from backends.flux.live.tree import MAX_WATCHED, GuestTree, LiveTree, Session
+from backends.flux.objects.blobs import Blobs
+from backends.flux.objects.directory import Directories
+from backends.flux.objects.treeobj import PRIMARY
+from backends.flux.objects.value import MAX_VALUE, PIECE
+from backends.flux.tree import View
+from backends.store import Options, Problem, Progress, Store
+from backends.tree import Info, join
+
+MAX_GUEST_VALUE = 256 << 20  # it has to fit in one message
+
+
+class LiveStore(Store):
+    head: LiveTree
+    remote = True
+    staleness = 0.3
+
+    def __init__(self, location: str, uri: str, options: Options, blob_limit: int) -> None:
+        self.location, self.writable = location, options.writable
+        self._namespace = options.namespace or os.environ.get("FLUX_KVS_NAMESPACE") or PRIMARY
+        self._piece = min(PIECE, blob_limit)
+        self._unanswered: set[bytes] | None = None  # see `Transaction`
+        self._instance = Instance(Client(uri))
+        view = View.of(Directories(Blobs(self._instance)), self._namespace, time.time_ns())
+        self._session = Session(self._instance, view)
+        try:
+            rootref = self._rootref(*self._instance.roots([self._namespace]))
+            self._instance.learn_role(rootref)
+        except BaseException:
+            self.close()
+            raise
+        self.head = self._tree(rootref, {})
+
+    def admit(self, path: bytes, info: Info) -> None:
+        self.admit_change(path)
+        is_owner = self._instance.is_owner
+        plan.admit(info, MAX_VALUE if is_owner else MAX_GUEST_VALUE)
+        if info.is_symlink and not is_owner:
+            raise Refused(errno.EPERM, "only the owner of a Flux instance may make links in it")
+
+    def admit_change(self, path: bytes) -> None:
+        key_at(self.head, path, {})
+
+    def commit(self, changes: Sequence[Change], pause: Callable[[], None]) -> None:
+        if not self.writable:
+            raise Refused(errno.EROFS, f"{self.location} is open only for reading")
+        self._instance.client.reconnect()
+        seen = self.head
+        latest = self._tree(self._rootref(*self._instance.roots([self._namespace])), seen.others)
+        transaction = Transaction(self._session, seen, latest, self._piece, self._unanswered)
+        transaction.add(changes)
+        rootref = latest.rootref
+        try:
+            if transaction.operations:
+                rootref = self._instance.commit(self._namespace, transaction.operations)
+        except Unreachable:
+            self._unanswered = {*transaction.moves, *(self._unanswered or ())}
+            raise
+        self._unanswered = None
+        own = {}
+        with suppress(StoreError):  # the commit stands
+            own = transaction.own_versions(self._tree(rootref, {}))
+        pause()
+        self._follow(transaction.moves)
+        self.head = self._tree(rootref, seen.others, own)
+
+    def refresh(self) -> None:
+        self._instance.client.reconnect()
+        head = self.head
+        pinned = dict(head.others)
+        watched = [*pinned][-MAX_WATCHED:]
+        # Ours comes last: if a job's namespace has gone, this root already has it grafted.
+        *answers, ours = self._instance.roots([*watched, self._namespace])
+        # The caller would take our own moves for another writer's, and make them a second time.
+        fresh = self._tree(head.rootref if self._unanswered else self._rootref(ours), {})
+        for namespace, answer in zip(watched, answers, strict=True):
+            fresh.others[namespace] = fresh.root_of(namespace, answer)
+        if (fresh.rootref, fresh.others) != (head.rootref, pinned) or head.own:
+            self.head = fresh
+
+    def check(self, repair: bool, progress: Progress) -> Iterator[Problem]:
+        if self._instance.is_owner:
+            yield from Checker(self._instance, progress).check(self.head.rootref, None)
+            return
+        pending = [b""]
+        while pending:
+            path = pending.pop()
+            try:
+                info = self.head.stat(path)
+                if info and info.is_dir:
+                    pending += [join(path, name) for name, _ in self.head.list(path)]
+                elif info and info.is_file:
+                    progress(self.head.open(path).size)
+            except (Damaged, Rejected) as error:
+                yield Problem(path, str(error))
+
+    def stored_bytes(self) -> int:
+        """The content store is the broker's, and takes no room here."""
+        return 0
+
+    def space(self) -> os.statvfs_result:
+        return os.statvfs(tempfile.gettempdir())  # a guest cannot learn the broker's
+
+    def notes(self) -> list[str]:
+        if self.writable and self._namespace != PRIMARY:
+            return [f"Flux keeps namespace {self._namespace!r} only while its broker runs"]
+        return []
+
+    def close(self) -> None:
+        self._instance.client.close()
+
+    def _follow(self, moves: Mapping[bytes, bytes]) -> None:
+        """Files that are open may have moved."""
+        origins = self._session.origins
+        for each in origins.keyrefs() if moves else ():
+            if (reader := each()) and (path := traced(origins[reader], moves)):
+                origins[reader] = path
+
+    def _tree(
+        self,
+        rootref: str,
+        others: Mapping[str, bytes | None],
+        own: Mapping[bytes, bytes] | None = None,
+    ) -> LiveTree:
+        kind = LiveTree if self._instance.is_owner else GuestTree
+        return kind(self._session, rootref, others, own)
+
+    def _rootref(self, answer: str | Rejected) -> str:
+        if isinstance(answer, str):
+            return answer
+        if answer.code == errno.ENOTSUP:
+            raise NotAStore(f"{self.location} has no namespace {self._namespace!r}")
+        if answer.code == errno.EPERM:
+            raise Refused(
+                errno.EACCES,
+                f"namespace {self._namespace!r} is another user's; name your job's by --namespace",
+            )
+        raise answer

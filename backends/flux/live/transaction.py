@@ -1,0 +1,289 @@
+"""The changes of a commit as operations on keys, touching no key that did not change.
+
+Flux applies a transaction to whatever the root is by then, so each operation is chosen to be
+harmless to what others have committed meanwhile.
+"""
+
+import errno
+import os
+import secrets
+from collections.abc import Iterator, Sequence, Set
+
+from msgspec import Raw
+from msgspec.structs import replace
+
+from backends.changes import Change, Content, Extent
+from backends.common.paths import traced, upwards
+from backends.errors import Refused
+from backends.flux import plan
+from backends.flux.live.instance import APPEND, Operation
+from backends.flux.live.tree import LiveTree, Session
+from backends.flux.objects.names import ALIAS_MARK, key_of
+from backends.flux.objects.treeobj import (
+    DIRECTORIES,
+    EMPTY_DIR,
+    Symlink,
+    Val,
+    Valref,
+    encode,
+    hash_name_of,
+)
+from backends.flux.objects.value import appended_at, write_value
+from backends.flux.tree import understood
+from backends.tree import Bytes, Reader, join
+
+# An append travels inside the transaction, which is all in memory at both ends.
+_MOST_APPENDED = 64 << 20
+
+
+class Transaction:
+    def __init__(
+        self,
+        session: Session,
+        seen: LiveTree,
+        latest: LiveTree,
+        piece: int,
+        unanswered: Set[bytes] | None,
+    ) -> None:
+        """The changes were made to `seen`.
+
+        If an earlier attempt may have been applied, `unanswered` has the paths that it moved away.
+        This one must then come out the same either way, so it builds on nothing in `latest`.
+        """
+        self.operations: list[Operation] = []
+        self.moves: dict[bytes, bytes] = {}  # each source, with where it goes
+        self._session, self._seen, self._latest = session, seen, latest
+        self._piece, self._unanswered = piece, unanswered
+        self._is_retry = unanswered is not None
+        self._is_owner = session.instance.is_owner
+        self._appends: dict[bytes, Content] = {}
+        self._append_room = _MOST_APPENDED
+        self._removed: set[bytes] = set()
+        self._carried: set[bytes] = set()  # the sources that move with their content unchanged
+        self._moved: dict[bytes, bytes] = {}  # directories, with where each came from
+        # What the operations so far have put at a path: a directory of `latest`, or else None.
+        self._placed: dict[bytes, bytes | None] = {}
+        self._cleared = {b""}
+
+    def add(self, changes: Sequence[Change]) -> None:
+        changes = [*self._taking_back(changes)]
+        staying = {each.source for each in changes if each.in_place}
+        self.moves = {
+            each.source: each.path for each in changes if each.source and each.source not in staying
+        }
+        self._carried = self.moves.keys() & {each.source for each in changes if not each.content}
+        self._removed = {each.path for each in changes if each.info is None}
+        for change in changes:
+            if change.info is None:
+                self._remove(change.path)
+                continue
+            if not change.path or (change.in_place and change.content is None):
+                continue  # modes, owners and times are not kept
+            self._clear_way(change.path.rpartition(b"/")[0])
+            self._set_aside(change)
+            if change.content is not None:
+                self._write(change, self._with_old(change.content))
+            elif change.info.is_dir and change.source is None:
+                self._make_directory(change.path)
+            else:
+                self._place(change)
+
+    def own_versions(self, result: LiveTree) -> dict[bytes, bytes]:
+        """The values as we wrote them, where others' appends have been merged with ours."""
+        found = {}
+        for path, content in self._appends.items():
+            info = result.stat(path)
+            if info and info.size != content.size:
+                found[path] = self._entry(content)
+        return found
+
+    def _taking_back(self, changes: Sequence[Change]) -> Iterator[Change]:
+        """What seems to stay in place has to be put there, if an earlier attempt moved it."""
+        moved = self._unanswered or ()
+        return (replace(each, in_place=False) if each.source in moved else each for each in changes)
+
+    def _origin(self, path: bytes) -> bytes | None:
+        """Where `latest` has what is at `path` after the operations so far, if it does."""
+        return traced(path, self._placed)
+
+    def _is_taken_along(self, origin: bytes) -> bool:
+        """Whether a move saves all that `latest` has there."""
+        if not self._is_retry:
+            return origin in self._carried
+        entry = self._latest.entry(origin)
+        return any(entry == self._seen.entry(source) for source in self._carried)
+
+    def _clear_way(self, directory: bytes) -> None:
+        """Flux would write through a link that others have put in the place of a directory."""
+        while directory not in self._cleared:
+            self._cleared.add(directory)
+            origin = self._origin(directory)
+            if origin and _is(self._latest.entry(origin), Symlink):
+                self._unlink(directory)
+            directory = directory.rpartition(b"/")[0]
+
+    def _set_aside(self, change: Change) -> None:
+        """Save a directory that others have made or added to, if the change takes its name."""
+        # A new directory merges with what it finds.
+        is_new_directory = change.info and change.info.is_dir and change.source is None
+        if not change.contested and (
+            is_new_directory or self._seen.rootref == self._latest.rootref
+        ):
+            return
+        origin = self._origin(change.path)
+        if origin is None or not _is(latest := self._latest.entry(origin), *DIRECTORIES):
+            return
+        if not (change.contested or latest != self._seen.entry(origin)):
+            return
+        directory = self._latest.directory(origin)
+        if directory is None or not any(directory.items()) or self._is_taken_along(origin):
+            return
+        aside = b"%s-displaced-%s" % (change.path, secrets.token_hex(4).encode())
+        if self._is_owner:
+            self._set(aside, latest)
+        else:
+            self._copy(self._latest, origin, aside)
+        self._unlink(change.path)
+
+    def _remove(self, path: bytes) -> None:
+        origin = self._origin(path)
+        if origin is None:
+            self._unlink(path)
+            return
+        for known in self._known_keys(origin):
+            self._unlink(path + known[len(origin) :])
+
+    def _known_keys(self, top: bytes) -> Iterator[bytes]:
+        """Spares what others have put in a directory since we last saw it."""
+        pending = [top]
+        while pending:
+            path = pending.pop()
+            seen, latest = self._seen.entry(path), self._latest.entry(path)
+            # The key of one that has gone may now lead through a link, to something else.
+            if seen is None or latest is None:
+                continue
+            if seen == latest or not _is(latest, *DIRECTORIES) or self._is_taken_along(path):
+                yield path
+            elif directory := self._seen.directory(path):
+                pending += [join(path, directory.name_for(key)) for key, _ in directory.items()]
+
+    def _make_directory(self, path: bytes) -> None:
+        self._remove(path)
+        self._clear_way(path)
+        # Flux's mkdir would empty a directory that someone else has just made. A key that comes
+        # and goes within the transaction makes one only if there is none.
+        passing = join(path, secrets.token_hex(16).encode())
+        self._set(passing, encode(Val(1, b"")))
+        self._set(passing, None)
+
+    def _place(self, change: Change) -> None:
+        """A move takes along what others have done to its source."""
+        source, tree = change.source, self._latest
+        if source is not None and (self._is_retry or tree.entry(source) is None):
+            tree = self._seen
+        if source is not None and change.info and change.info.is_dir:
+            self._moved[change.path] = source
+            self._placed[change.path] = source if tree is self._latest else None
+        if source is not None and not self._is_owner:
+            self._copy(tree, source, change.path)
+            return
+        for path, entry in plan.entries_for(change, tree, self._put, self._piece):
+            self._set(path, entry)
+
+    def _copy(self, tree: LiveTree, source: bytes, path: bytes) -> None:
+        """A guest may not commit references, and so has to send it all again."""
+        found = [(source, tree.stat(source))]
+        if found[0][1] and found[0][1].is_dir:
+            found += tree.walk(source)
+        for old, info in found:
+            new = path + old[len(source) :]
+            if info is None:
+                raise Refused(errno.ENOENT, "the source of a move is no longer in the store")
+            if info.is_file:
+                self._send(new, tree.open(old), 0)
+            elif info.is_dir:
+                self._set(new, EMPTY_DIR)
+            elif self._removed.isdisjoint(upwards(new)):
+                raise Refused(
+                    errno.EPERM,
+                    "only the owner of a Flux instance may move links; "
+                    f"remove {os.fsdecode(new)!r}, or move it back",
+                )
+
+    def _write(self, change: Change, content: Content) -> None:
+        path, start = change.path, appended_at(content)
+        if start and self._can_append(path, content, content.size - start):
+            self._append_room -= content.size - start
+            self._appends[path] = content
+            self._send(path, content, start)
+        elif self._is_owner:
+            self._set(path, self._entry(content))
+        else:
+            self._send(path, content, 0)
+
+    def _can_append(self, path: bytes, content: Content, size: int) -> bool:
+        """Only to the very value that the old bytes were read from."""
+        origin = self._origin(path)
+        if self._is_retry or size > self._append_room or origin is None or content.old is None:
+            return False
+        is_same = self._session.origins.get(content.old) == origin
+        return is_same and _is(self._latest.entry(origin), Val, Valref)
+
+    def _with_old(self, content: Content) -> Content:
+        """When others change a file under us, its old bytes come as new data. Undo that."""
+        first = content.extents[0].data if content.extents else None
+        if content.old is not None or first is None or first not in self._session.origins:
+            return content
+        extents = [
+            Extent(each.start, each.end)
+            if each.data is first and each.offset == each.start
+            else each
+            for each in content.extents
+        ]
+        return Content(content.size, extents, first)
+
+    def _entry(self, content: Content) -> bytes:
+        if not self._is_owner:
+            return encode(Val(1, bytes(content.read(0, content.size))))
+        return write_value(content, self._session.view.directories.blobs, self._put, self._piece)
+
+    def _send(self, path: bytes, value: Reader, start: int) -> None:
+        for offset in range(start, max(value.size, 1), self._piece):
+            entry = encode(Val(1, bytes(value.read(offset, self._piece))))
+            self.operations.append(Operation(self._key(path), Raw(entry), APPEND if offset else 0))
+
+    def _set(self, path: bytes, entry: bytes | None) -> None:
+        self.operations.append(Operation(self._key(path), Raw(entry) if entry else None))
+
+    def _unlink(self, path: bytes) -> None:
+        self._set(path, None)
+        self._placed[path] = None
+
+    def _put(self, data: Bytes) -> str:
+        ref = self._session.instance.store(hash_name_of(self._latest.rootref), data)
+        self._session.view.directories.blobs.prove(ref, len(data))
+        return ref
+
+    def _key(self, path: bytes) -> str:
+        return key_at(self._seen, path, self._moved)
+
+
+def key_at(tree: LiveTree, path: bytes, moved: dict[bytes, bytes]) -> str:
+    """The dotted key of a path, which may lie below directories that have `moved` there."""
+    if tree.is_foreign(path):
+        raise Refused(errno.EROFS, "another namespace is read-only here; mount it by --namespace")
+    if ALIAS_MARK not in path:
+        return ".".join(map(key_of, path.split(b"/")))
+    keys, new, old = [], b"", b""
+    for name in path.split(b"/"):
+        directory = tree.directory(old)
+        keys.append(directory.key_for(name) if directory else key_of(name))
+        if not keys[-1] or "." in keys[-1]:
+            raise Refused(errno.EPERM, "Flux has no way to name this key in a transaction")
+        new = join(new, name)
+        old = moved.get(new) or join(old, name)
+    return ".".join(keys)
+
+
+def _is(entry: bytes | None, *kinds: type) -> bool:
+    return entry is not None and isinstance(understood(entry), kinds)

@@ -1,0 +1,148 @@
+"""A root in a running instance, with the other namespaces that its links lead to."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from weakref import WeakKeyDictionary
+
+from backends.common.cache import Cache
+from backends.errors import Damaged
+from backends.flux.live.client import Rejected, Unreachable
+from backends.flux.live.instance import Instance
+from backends.flux.objects.blobs import BLOB_CACHE
+from backends.flux.objects.links import NAMESPACES, folder_of, namespace_of, text_of
+from backends.flux.objects.names import key_of
+from backends.flux.objects.treeobj import EMPTY_DIR, Dirref, Link, Valref, dirref
+from backends.flux.objects.value import WholeValue
+from backends.flux.tree import FluxTree, View, understood
+from backends.tree import Info, Reader, join
+
+MAX_WATCHED = 256
+_INSIDE = NAMESPACES + b"/"
+
+
+class Session:
+    """What the trees of one connection remember together."""
+
+    def __init__(self, instance: Instance, view: View) -> None:
+        self.instance, self.view = instance, view
+        self.origins = WeakKeyDictionary[Reader, bytes]()  # where the value of each reader is
+        # Where a link to each namespace's root was seen. A job's ends up grafted there.
+        self.links = Cache[str, bytes](64 * MAX_WATCHED)
+        self.guest_values = Cache[str, bytes](BLOB_CACHE)
+
+
+class LiveTree(FluxTree):
+    def __init__(
+        self,
+        session: Session,
+        rootref: str,
+        others: Mapping[str, bytes | None],
+        own: Mapping[bytes, bytes] | None = None,
+    ) -> None:
+        """`others` has the roots of namespaces; any further one is pinned when it is first read.
+
+        `own` has entries that stand in for the root's: values as we wrote them, without what
+        others appended at the same time. They are there until the next refresh.
+        """
+        super().__init__(session.view, rootref)
+        self.others = dict(others)
+        self.own = own or {}
+        self._session, self._instance = session, session.instance
+
+    @property
+    def id(self) -> str:
+        return ""
+
+    def stat(self, path: bytes) -> Info | None:
+        if path:  # the root has to answer, for the mount to be found and unmounted
+            self._need_broker()
+        return super().stat(path)
+
+    def list(self, path: bytes) -> Iterator[tuple[bytes, Info]]:
+        self._need_broker()
+        if path == NAMESPACES and self.is_foreign(path):
+            names = [folder_of(namespace) for namespace in [*self.others]]
+            return ((name, info) for name in names if (info := self.stat(join(path, name))))
+        found = super().list(path)
+        if not self.own:
+            return found
+        return ((name, self.stat(join(path, name)) or info) for name, info in found)
+
+    def open(self, path: bytes) -> Reader:
+        self._need_broker()
+        reader = super().open(path)
+        self._session.origins[reader] = path
+        return reader
+
+    def open_by_stamp(self, stamp: Hashable) -> None:
+        """`origins` needs the path."""
+
+    def entry(self, path: bytes) -> bytes | None:
+        if path.count(b"/") < 2 and self.is_foreign(path):
+            return self._start(path)[0]
+        return self.own.get(path) or super().entry(path)
+
+    def is_foreign(self, path: bytes) -> bool:
+        """Whether a path is among the other namespaces. A key of that name hides them."""
+        if path != NAMESPACES and not path.startswith(_INSIDE):
+            return False
+        return super().entry(NAMESPACES) is None
+
+    def root_of(self, namespace: str, answer: str | Rejected) -> bytes | None:
+        """A namespace's root. A finished job's stays in sight, so `tail -f` reads to the end."""
+        if isinstance(answer, str):
+            return dirref(answer)
+        path = self._session.links.get(namespace)
+        entry = self.entry(path) if path else None
+        return entry if entry and isinstance(understood(entry), Dirref) else None
+
+    def _start(self, path: bytes) -> tuple[bytes | None, Sequence[bytes]]:
+        if not self.is_foreign(path):
+            return super()._start(path)
+        if path == NAMESPACES:
+            return EMPTY_DIR, ()
+        _, folder, *names = path.split(b"/")
+        namespace = namespace_of(folder)
+        if folder_of(namespace) != folder or "\0" in namespace:
+            return None, ()
+        if namespace not in self.others:
+            (answer,) = self._instance.roots([namespace])
+            self.others.setdefault(namespace, self.root_of(namespace, answer))
+        return self.others[namespace], names
+
+    def _link_text(self, link: Link, path: bytes) -> bytes:
+        if self.is_foreign(path):
+            return text_of(link, path, self.shared.namespace, b"/".join(path.split(b"/")[:2]))
+        links, namespace = self._session.links, link.namespace
+        # Each `put` counts, so one link that is looked at often would push out the others.
+        if namespace and not link.target.strip(".") and links.get(namespace) != path:
+            links.put(namespace, path, 1)
+        return super()._link_text(link, path)
+
+    def _need_broker(self) -> None:
+        """What is cached may be out of date by now, and must not pass for the present."""
+        if trouble := self._instance.client.trouble:
+            raise Unreachable(trouble)
+
+
+class GuestTree(LiveTree):
+    """For a user other than the instance's owner, who cannot ask for blobs."""
+
+    def _sizes(self, refs: Sequence[str]) -> dict[str, int]:
+        return {}
+
+    def _size(self, path: bytes, node: Valref, sizes: dict[str, int]) -> int:
+        try:
+            return self._value(path, node).size
+        except Damaged:
+            return super()._size(path, node, sizes)
+
+    def _value(self, path: bytes, node: Valref) -> Reader:
+        cache, refs = self._session.guest_values, "".join(node.data)
+        data = cache.get(refs)
+        if data is None:
+            parent, _, name = path.rpartition(b"/")
+            directory = self.directory(parent)
+            key = directory.key_for(name) if directory else key_of(name)
+            data = self._instance.value(self.entry(parent) or EMPTY_DIR, key)
+            cache.put(refs, data, min(len(data) + len(refs) + 300, BLOB_CACHE // 2))
+        return WholeValue(data)

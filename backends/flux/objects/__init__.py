@@ -1,0 +1,1 @@
+"""Flux's tree objects and blobs, wherever they are kept."""

@@ -1,0 +1,77 @@
+"""Blobs by their blobrefs, whatever holds them, with caches of their bytes and sizes."""
+
+from collections.abc import Iterable, Sequence
+from typing import Protocol
+
+from backends.common.cache import Cache
+from backends.flux.objects.treeobj import blobref, missing
+
+BLOB_CACHE = 32 << 20
+_MAX_SIZES = 150_000
+_EMPTY = {blobref("sha1", b""), blobref("sha256", b"")}
+
+
+class Source(Protocol):
+    measures_by_loading: bool  # so its sizes are as sure as its bytes
+
+    def load(self, ref: str) -> bytes:
+        """The blob, checked against its hash, or `Damaged`."""
+
+    def sizes(self, refs: Sequence[str]) -> dict[str, int]:
+        """The sizes of those blobs that are there."""
+
+
+class Blobs:
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self._data = Cache[str, bytes](BLOB_CACHE)
+        # A size that the source states has no checksum. One seen on the blob itself is proved.
+        self._stated: dict[str, int] = {}
+        self._proved: dict[str, int] = {}
+
+    def load(self, ref: str) -> bytes:
+        data = self._data.get(ref)
+        if data is None:
+            data = self.source.load(ref)
+            self.prove(ref, len(data))
+            if len(data) <= BLOB_CACHE // 4:
+                self._data.put(ref, data, len(data) + 300)
+        return data
+
+    def prove(self, ref: str, size: int) -> None:
+        if len(self._proved) >= _MAX_SIZES:
+            self._proved = {}
+        self._proved[ref] = size
+        self._stated.pop(ref, None)
+
+    def proved_size(self, ref: str) -> int:
+        size = self._proved.get(ref)
+        return len(self.load(ref)) if size is None else size
+
+    def known_sizes(self, refs: Iterable[str]) -> dict[str, int]:
+        """The sizes of those blobs that are there, in one request for all that are not cached."""
+        found, unknown = {}, {}
+        for ref in refs:
+            size = self._proved.get(ref) or self._stated.get(ref)
+            if size is not None:
+                found[ref] = size
+            elif ref in _EMPTY:
+                found[ref] = 0
+            else:
+                unknown[ref] = True
+        if unknown:
+            # A blob that has been cut to nothing would never be read, and so never be checked.
+            new = {ref: size for ref, size in self.source.sizes([*unknown]).items() if size > 0}
+            found.update(new)
+            cache = self._proved if self.source.measures_by_loading else self._stated
+            if len(cache) >= _MAX_SIZES:
+                cache.clear()
+            cache.update(new)
+        return found
+
+    def sizes(self, refs: Sequence[str]) -> list[int]:
+        known = self.known_sizes(refs)
+        try:
+            return [known[ref] for ref in refs]
+        except KeyError as error:
+            raise missing(error.args[0]) from None

@@ -1,0 +1,157 @@
+"""Reading values by range, and writing them so that unchanged blobs stay."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate
+
+from backends.changes import Content
+from backends.errors import Damaged
+from backends.flux.objects.blobs import BLOB_CACHE, Blobs
+from backends.flux.objects.treeobj import MAX_INLINE, Val, Valref, encode
+from backends.tree import Bytes, BytesReader, Reader
+
+PIECE = 1 << 20
+MAX_VALUE = 256 << 30  # its list of blobrefs is then 12 MiB of its directory
+
+# Stores a blob and returns its blobref.
+Put = Callable[[Bytes], str]
+
+
+class WholeValue(BytesReader):
+    """A value that is all in memory."""
+
+    def extends(self, older: Reader) -> bool:
+        return isinstance(older, WholeValue) and _starts_with(self, older)
+
+
+class BlobValue(Reader):
+    def __init__(self, blobs: Blobs, refs: Sequence[str]) -> None:
+        self.blobs = blobs
+        self.refs = refs
+        self.offsets = [0, *accumulate(blobs.sizes(refs))]
+        self.size = self.offsets[-1]
+        self._placed = 0  # the offsets are sure up to this blob
+        self._large: tuple[str, bytes] = ("", b"")
+
+    def read(self, offset: int, size: int) -> Bytes:
+        end = min(offset + size, self.size)
+        if offset >= end:
+            return b""
+        index = bisect_right(self.offsets, offset) - 1
+        if index > self._placed:
+            self._place(index)
+        parts = []
+        while offset < end:
+            start, stop = self.offsets[index], self.offsets[index + 1]
+            if stop > start:
+                parts.append(memoryview(self._blob(index))[offset - start : end - start])
+            offset = stop
+            index += 1
+        self._placed = max(self._placed, index)
+        return parts[0] if len(parts) == 1 else b"".join(parts)
+
+    def extends(self, older: Reader) -> bool:
+        if isinstance(older, BlobValue):
+            return self.refs[: len(older.refs)] == older.refs
+        return isinstance(older, WholeValue) and _starts_with(self, older)
+
+    def _blob(self, index: int) -> bytes:
+        ref, large = self.refs[index], self._large
+        data = large[1] if large[0] == ref else self.blobs.load(ref)
+        if len(data) > BLOB_CACHE // 4:
+            self._large = ref, data  # Flux does not split values, and the cache will not have it
+        self._check_size(index, len(data))
+        return data
+
+    def _place(self, index: int) -> None:
+        """A wrong size of an earlier blob would shift good bytes to the wrong offset.
+
+        Damage does not leave a blob at exactly the size of a full piece, so those are not read.
+        """
+        for earlier in range(self._placed, index):
+            if self.offsets[earlier + 1] - self.offsets[earlier] not in (0, PIECE):
+                self._check_size(earlier, self.blobs.proved_size(self.refs[earlier]))
+
+    def _check_size(self, index: int, size: int) -> None:
+        if size != self.offsets[index + 1] - self.offsets[index]:
+            raise Damaged(f"blob {self.refs[index]} does not have its recorded size")
+
+
+def _starts_with(value: Reader, older: Reader) -> bool:
+    return bytes(value.read(0, older.size)) == bytes(older.read(0, older.size))
+
+
+def appended_at(content: Content) -> int | None:
+    """The old size, if all that happened to the old value is that it grew."""
+    old = content.old
+    if old is None or content.size <= old.size:
+        return None
+    return old.size if next(_old_ranges(content), (0, 0)) == (0, old.size) else None
+
+
+def write_value(content: Content, blobs: Blobs, put: Put, piece: int) -> bytes:
+    """Store what is new in `content`, in blobs of up to `piece` bytes, and return its entry."""
+    append = appended_at(content)
+    if content.size <= MAX_INLINE and not append:
+        return encode(Val(1, bytes(content.read(0, content.size))))
+    refs: list[str] = []
+    holes = _Holes(content, put)
+
+    def store(start: int, end: int) -> None:
+        for offset in range(start, end, piece):
+            size = min(piece, end - offset)
+            refs.append(holes.ref(offset, size) or put(content.read(offset, size)))
+
+    done = 0
+    if isinstance(content.old, BlobValue) and content.old.blobs is blobs:
+        for start, end, kept in _kept_blobs(content, content.old):
+            store(done, start)
+            refs += kept
+            done = end
+    elif append:
+        store(0, append)  # as Flux does, an inline value becomes a blob of its own
+        done = append
+    store(done, content.size)
+    return encode(Valref(1, refs))
+
+
+def _old_ranges(content: Content) -> Iterator[tuple[int, int]]:
+    start = end = 0
+    for extent in content.extents:
+        if extent.data is None:
+            if extent.start != end:
+                if end:
+                    yield start, end
+                start = extent.start
+            end = extent.end
+    if end:
+        yield start, end
+
+
+def _kept_blobs(content: Content, old: BlobValue) -> Iterator[tuple[int, int, Sequence[str]]]:
+    """(start, end, blobrefs) of each run of old blobs that no change has touched."""
+    for start, end in _old_ranges(content):
+        first = bisect_right(old.offsets, start - 1)
+        last = bisect_right(old.offsets, end) - 1
+        if first < last:
+            yield old.offsets[first], old.offsets[last], old.refs[first:last]
+
+
+class _Holes:
+    """Spares a sparse file the hashing of the same zeros over and over."""
+
+    def __init__(self, content: Content, put: Put) -> None:
+        self._ranges = content.data_ranges()
+        self._size, self._put = content.size, put
+        self._start = self._end = 0
+        self._zeros: dict[int, str] = {}
+
+    def ref(self, offset: int, size: int) -> str | None:
+        """The blobref of a range that lies in a hole. Offsets must rise from call to call."""
+        while self._end <= offset:
+            self._start, self._end = next(self._ranges, (self._size, self._size))
+        if self._start < offset + size:
+            return None
+        if size not in self._zeros:
+            self._zeros[size] = self._put(bytes(size))
+        return self._zeros[size]

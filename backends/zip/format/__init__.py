@@ -1,0 +1,1 @@
+"""The bytes of an archive: its records, its names and its central directory."""

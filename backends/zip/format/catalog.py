@@ -1,0 +1,203 @@
+"""One central directory, indexed by the paths that it shows."""
+
+from array import array
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import compress, count, islice
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from backends.zip.format.directory import Directory, Scan, scan
+from backends.zip.format.index import Index
+from backends.zip.format.names import OWN_KEY, RESERVED, fitted, pin, shown_keys
+from backends.zip.format.records import Entry, pack_central
+
+
+class Catalog(Struct, frozen=True):
+    directory: Directory
+    index: Index  # from the key of each entry that is shown to its position
+    own: Mapping[bytes, int]  # the same for our entries under .fusefs
+    superseded: Mapping[bytes, Sequence[int]]  # earlier records of a name that was written again
+    displaced: Sequence[bytes]  # keys that were made up, because another entry had the right one
+    methods: frozenset[int]  # at least those of its entries
+    encrypted: bool
+    encoding: str | None
+    forced_encoding: bool
+
+    def entry(self, key: bytes) -> Entry | None:
+        position = self.index.get(key)
+        return None if position is None else self.directory.entry(position)
+
+    def below(self, prefix: bytes) -> Iterator[tuple[bytes, int]]:
+        for key, position in self.index.items(prefix):
+            if not key.startswith(prefix):
+                return
+            yield key, position
+
+    def children(self, prefix: bytes) -> Iterator[tuple[bytes, bool, int | None]]:
+        """Each name in a directory, whether it is one too, and its position if it has a record."""
+        start, skip = prefix + b"\0", len(prefix)
+        while True:
+            for key, position in self.index.items(start):
+                if not key.startswith(prefix):
+                    return
+                slash = key.find(b"/", skip)
+                if slash < 0:
+                    yield key[skip:], False, position
+                else:
+                    yield key[skip:slash], True, position if slash + 1 == len(key) else None
+                    start = key[:slash] + b"0"  # the byte after the slash
+                    break
+            else:
+                return
+
+    def visible(self) -> Directory:
+        """The records that make up the root: all but our own."""
+        return self.directory.minus(self.positions(self.own))
+
+    def positions(self, keys: Iterable[bytes]) -> Iterator[int]:
+        """Of all records with these keys."""
+        for key in keys:
+            position = self.own[key] if key in self.own else self.index.get(key)
+            if position is not None:
+                yield position
+                yield from self.superseded.get(key, ())
+
+    def edited(self, edits: Mapping[bytes, Entry | None]) -> "Catalog":
+        """With these keys set or removed. The work is for them, not for the other entries."""
+        displaced = self.displaced
+        if displaced and not all(map(OWN_KEY.fullmatch, edits)):
+            # A made-up key must outlast the collision, or a new file could supersede its entry.
+            edits, displaced = {**self._pins(), **edits}, ()
+        directory = self.directory.minus(self.positions(edits))
+        position, records, own = directory.next_position, [], dict(self.own)
+        shown: dict[bytes, int | None] = {}
+        for key, entry in edits.items():
+            is_own = key.startswith(RESERVED + b"/")
+            if entry is not None:
+                (own if is_own else shown)[key] = position
+                records.append(pack_central(entry))
+                position += len(records[-1])
+            elif is_own:
+                own.pop(key, None)
+            else:
+                shown[key] = None
+        superseded = self.superseded
+        if stale := superseded.keys() & edits.keys():
+            superseded = dict(superseded)
+            for key in stale:
+                del superseded[key]
+        return replace(
+            self,
+            directory=directory.plus(records),
+            index=self.index.updated(shown),
+            own=own,
+            superseded=superseded,
+            displaced=displaced,
+        )
+
+    def _pins(self) -> dict[bytes, Entry | None]:
+        pins = {key: self.entry(key) for key in self.displaced}
+        for key, entry in pins.items():
+            assert entry is not None
+            pin(entry, key)
+        return pins
+
+    def sibling(self, records: bytes) -> "Catalog":
+        """Another directory of the same archive, with its names read in the same way."""
+        return catalog_of(scan(records), self.encoding, self.forced_encoding)
+
+
+def catalog_of(found: Scan, encoding: str | None, forced: bool) -> Catalog:
+    """Uses up `found`."""
+    directory = Directory.of(found.records, len(found.starts))
+    changed, encoding = shown_keys(found, encoding, forced)
+    inexact = {found.starts[number] for number in changed}
+    keys = found.names
+    while changed:
+        number, keys[number] = changed.popitem()
+    order = array("I", sorted(range(len(keys)), key=keys.__getitem__))
+    keys[:] = map(keys.__getitem__, order)
+    positions = array("Q", map(found.starts.__getitem__, order))
+
+    # Entries for the root itself show nothing.
+    unnamed = bisect_left(keys, b"\0")
+    del keys[:unnamed], positions[:unnamed]
+    clashes = _Clashes(directory, keys, positions, inexact)
+    clashes.resolve()
+    if clashes.dropped:
+        kept = [number not in clashes.dropped for number in range(len(keys))]
+        keys[:], positions = compress(keys, kept), array("Q", compress(positions, kept))
+    low, high = (bisect_left(keys, RESERVED + end) for end in (b"/", b"0"))
+    own = dict(zip(keys[low:high], positions[low:high], strict=True))
+    del keys[low:high], positions[low:high]
+    index = Index(keys, positions).updated(clashes.displaced)
+    keys.clear()
+    return Catalog(
+        directory, index, own, clashes.superseded, list(clashes.displaced),
+        frozenset(found.methods), found.encrypted, encoding, forced,
+    )  # fmt: skip
+
+
+class _Clashes:
+    """Sorts out entries with the same key, and files with the path of a directory."""
+
+    def __init__(
+        self, directory: Directory, keys: list[bytes], positions: Sequence[int], inexact: set[int]
+    ) -> None:
+        self._directory, self._keys, self._positions = directory, keys, positions
+        self._inexact = inexact
+        self.dropped: set[int] = set()
+        self.superseded: dict[bytes, Sequence[int]] = {}
+        self.displaced: dict[bytes, int] = {}
+
+    def resolve(self) -> None:
+        keys, done = self._keys, 0
+        # In sorted order, either kind of clash makes a key the start of the next one.
+        for first in compress(count(), map(bytes.startswith, islice(keys, 1, None), keys)):
+            if first < done:
+                continue
+            key, done = keys[first], first + 1
+            while done < len(keys) and keys[done] == key:
+                done += 1
+            if key.endswith(b"/") or OWN_KEY.fullmatch(key):
+                self._supersede(key, range(first, done))
+                continue
+            blocked = done < len(keys) and keys[done] < key + b"0" and self._is_directory(key)
+            if blocked or done > first + 1:
+                self._share_out(key, range(first, done), blocked)
+
+    def _first_from(self, start: bytes) -> bytes:
+        at = bisect_left(self._keys, start)
+        return self._keys[at] if at < len(self._keys) else b""
+
+    def _is_directory(self, path: bytes) -> bool:
+        return self._first_from(path + b"/").startswith(path + b"/")
+
+    def _supersede(self, key: bytes, numbers: Sequence[int]) -> None:
+        if len(numbers) > 1:
+            self.dropped.update(numbers[:-1])
+            self.superseded[key] = [self._positions[number] for number in numbers[:-1]]
+
+    def _share_out(self, key: bytes, numbers: range, blocked: bool) -> None:
+        """Only the very same name is an update. Another spelling is another file."""
+        spellings: dict[bytes, list[int]] = {}
+        for number in numbers:
+            entry = self._directory.entry(self._positions[number])
+            spellings.setdefault(entry.name, []).append(number)
+        groups = sorted(spellings.values(), key=lambda g: self._positions[g[-1]] in self._inexact)
+        if not blocked:
+            self._supersede(key, groups.pop(0))
+        folder, slash, name = key.rpartition(b"/")
+        candidates = (folder + slash + fitted(name, b"~%d" % each) for each in count(1))
+        for group in groups:
+            other = next(filter(self._is_free, candidates))
+            self._supersede(other, group)
+            self.dropped.add(group[-1])
+            self.displaced[other] = self._positions[group[-1]]
+
+    def _is_free(self, key: bytes) -> bool:
+        return not (
+            key in self.displaced or self._first_from(key) == key or self._is_directory(key)
+        )

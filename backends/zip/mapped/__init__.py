@@ -1,0 +1,1 @@
+"""`MmapZipStore`: an append-only archive, served from one memory map."""

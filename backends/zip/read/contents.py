@@ -1,0 +1,197 @@
+"""The data of the entries of one archive file."""
+
+import threading
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING
+
+from isal.igzip_lib import IgzipDecompressor
+from isal.isal_zlib import crc32
+from msgspec import Struct
+
+from backends.errors import Damaged, StoreError
+from backends.tree import BytesReader, Reader
+from backends.zip.format import records as r
+from backends.zip.format.source import FileSource, Source
+from backends.zip.read.crc import Identity, StoredReader, Verdict, about, check_whole, identity
+from backends.zip.read.decoders import (
+    ISAL_ERROR,
+    Decoder,
+    Packed,
+    decoder_type,
+    method_of,
+    undecodable,
+)
+from backends.zip.read.streams import StreamReader
+
+if TYPE_CHECKING:
+    from backends.zip.read.mapping import FileMapping
+
+SMALL = 256 << 10  # entries up to this size are read and checked whole, when opened
+_HEADER_GUESS = 256
+_COMMON = (r.DEFLATED, r.STORED)
+_CHUNK = 1 << 20
+_KEPT_STORED = 256
+_KEPT_STREAMS = 3
+
+
+class Stamp(Struct, frozen=True, gc=False):
+    """All that it takes to read an entry that is not encrypted."""
+
+    offset: int
+    packed_size: int
+    size: int
+    crc: int
+    method: int
+
+
+class Contents:
+    def __init__(self, source: Source, password: bytes | None = None) -> None:
+        self.source, self.password = source, password
+        self.end = 0  # of the committed entries
+        self.mapping: FileMapping | None = None
+        self._failures: dict[Identity, str] = {}
+        self._viewed: set[Identity] = set()
+        # Readers outlive their files' handles, and with them checkpoints and unfinished CRCs.
+        self._stored: dict[Identity, Reader] = {}
+        self._streams: dict[Identity, Reader] = {}
+        self._lock = threading.Lock()
+
+    def open(self, path: bytes, entry: r.Entry) -> Reader:
+        if entry.size <= SMALL:
+            return BytesReader(self.read(path, entry))
+        kept, limit = (
+            (self._stored, _KEPT_STORED) if is_plain(entry) else (self._streams, _KEPT_STREAMS)
+        )
+        key = identity(entry)
+        reader = kept.get(key) or self._open_large(path, entry)
+        with self._lock:
+            kept.pop(key, None)
+            kept[key] = reader
+            if len(kept) > limit:
+                del kept[next(iter(kept))]
+        return reader
+
+    def _open_large(self, path: bytes, entry: r.Entry) -> Reader:
+        verdict = Verdict(path, entry, self._failures)
+        try:
+            start = self.data_start(entry)
+            if is_plain(entry):
+                return StoredReader(self.source, start, entry.size, verdict)
+            starter = partial(_decoder, self.source, self.password, entry, start)
+            return StreamReader(entry.size, verdict, starter)
+        except StoreError as error:
+            raise about(path, error) from None
+
+    def read(self, path: bytes, entry: r.Entry) -> bytes:
+        """A whole entry, checked."""
+        try:
+            data = None if entry.flags & r.ENCRYPTED else self.read_small(entry)
+            return b"".join(self.pieces(entry)) if data is None else data
+        except StoreError as error:
+            raise about(path, error) from None
+
+    def read_small(self, entry: r.Entry | Stamp) -> bytes | None:
+        """In one step, and checked. None unless it is small, and stored or deflated."""
+        method, packed_size, size = entry.method, entry.packed_size, entry.size
+        if size > SMALL or packed_size > 2 * SMALL or method not in _COMMON:
+            return None
+        raw = self.source.read(entry.offset, _HEADER_GUESS + packed_size)
+        start = r.local_length(raw)
+        data = raw[start : start + packed_size]
+        if start > _HEADER_GUESS:
+            data = self.source.read(entry.offset + start, packed_size)
+        if method == r.DEFLATED and size:
+            try:
+                data = IgzipDecompressor().decompress(data, size)
+            except ISAL_ERROR as error:
+                raise undecodable(error) from None
+        else:
+            # As `pieces` does, so that a read and `check` agree. The CRC decides.
+            data = data[:size]
+        if len(data) != size:
+            raise Damaged("its size is not what the directory says")
+        if crc32(data) != entry.crc:
+            raise Damaged("it fails its CRC")
+        return data
+
+    def pieces(self, entry: r.Entry) -> Iterator[bytes]:
+        """An entry from front to back, with nothing cached. Raises at the end if it is damaged."""
+        decoder = _decoder(self.source, self.password, entry, self.data_start(entry), False)
+        left, crc = entry.size, 0
+        while left:
+            if not (piece := decoder.read()[:left]):
+                raise Damaged("it is shorter than the directory says")
+            left, crc = left - len(piece), crc32(piece, crc)
+            yield piece
+        check_whole(entry, crc, decoder.packed)
+
+    def verify(self, path: bytes, entry: r.Entry) -> None:
+        try:
+            for _ in self.pieces(entry):
+                pass
+        except StoreError as error:
+            raise about(path, error) from None
+
+    def data_start(self, entry: r.Entry) -> int:
+        return entry.offset + r.local_length(self.source.read(entry.offset, r.LOCAL.size))
+
+    def check_extent(self, path: bytes, entry: r.Entry) -> None:
+        """A copy of an entry that claims more would go on to read what it is writing."""
+        if entry.offset + r.LOCAL.size + entry.packed_size > self.end:
+            raise about(path, Damaged("it reaches past the last entry"))
+
+    def packed(self, path: bytes, entry: r.Entry) -> Iterator[bytes]:
+        """An entry's bytes as they are, so a copy keeps its method and damage stays evident."""
+        self.check_extent(path, entry)
+        try:
+            start = self.data_start(entry)
+            packed = Packed(self.source, start, start + entry.packed_size)
+            while piece := packed.read(_CHUNK):
+                yield piece
+        except StoreError as error:
+            raise about(path, error) from None
+
+    def view(self, path: bytes, entry: r.Entry) -> memoryview | None:
+        """A stored entry in the mapping of the file, once it has passed its CRC."""
+        if not is_plain(entry) or not isinstance(self.source, FileSource):
+            return None
+        try:
+            start = self.data_start(entry)
+            end, size = start + entry.size, self.source.version().size
+            if end > size:
+                raise Damaged("the archive ends inside it")
+            mapping = self.mapping
+            if mapping is None or mapping.size < end:
+                from backends.zip.read.mapping import FileMapping
+
+                mapping = self.mapping = FileMapping(self.source.fd, 0, 2 * size)
+            view = mapping.view[start:end]
+            if entry.size <= SMALL:
+                check_whole(entry, crc32(view), None)
+        except StoreError as error:
+            raise about(path, error) from None
+        if entry.size > SMALL and identity(entry) not in self._viewed:
+            self.verify(path, entry)
+            self._viewed.add(identity(entry))
+        return view
+
+
+def is_plain(entry: r.Entry) -> bool:
+    return (
+        entry.method == r.STORED
+        and not entry.flags & r.ENCRYPTED
+        and entry.size == entry.packed_size
+    )
+
+
+def _decoder(
+    source: Source, password: bytes | None, entry: r.Entry, start: int, seeking: bool
+) -> Decoder:
+    kind = decoder_type(method_of(entry), seeking)
+    packed = Packed(source, start, start + entry.packed_size)
+    if entry.flags & r.ENCRYPTED:
+        from backends.zip.read.crypto import decrypted
+
+        packed = decrypted(packed, entry, password)
+    return kind(packed, entry.size)

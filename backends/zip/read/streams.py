@@ -1,0 +1,189 @@
+"""Random access to a large entry that can only be decoded from front to back."""
+
+import threading
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from weakref import WeakSet
+
+from isal.isal_zlib import crc32
+from msgspec import Struct
+
+from backends.errors import Damaged, StoreError
+from backends.tree import Bytes
+from backends.zip.read.crc import EntryReader, Verdict
+from backends.zip.read.decoders import Decoder
+
+# A checkpoint of deflate takes about 45 KiB.
+CHECKPOINTS_IN_ALL = 768
+_CHECKPOINTS_EACH = 512
+_MIN_SPACING = 512 << 10
+_BEHIND = 1 << 20  # the kernel's read-ahead arrives a little out of order
+_AHEAD = 3 << 20
+_MAX_THREADS = 2
+
+
+class _Cursor(Struct):
+    decoder: Decoder
+    position: int = 0
+    crc: int = 0
+
+    def copy(self) -> "_Cursor | None":
+        decoder = self.decoder.copy()
+        return _Cursor(decoder, self.position, self.crc) if decoder else None
+
+
+class _Checkpoints:
+    """One entry's. When the process has too many, the entry with the most gives up half."""
+
+    def __init__(self, size: int) -> None:
+        self._spacing = max(size // _CHECKPOINTS_EACH, _MIN_SPACING)
+        self._saved: list[_Cursor] = []
+
+    def before(self, offset: int) -> _Cursor | None:
+        saved = self._saved
+        index = bisect_right(saved, offset, key=lambda cursor: cursor.position)
+        return saved[index - 1] if index else None
+
+    def offer(self, cursor: _Cursor) -> None:
+        last = self._saved[-1].position if self._saved else 0
+        if cursor.position >= last + self._spacing and (twin := cursor.copy()):
+            with _checkpoints_lock:
+                self._saved.append(twin)
+                _with_checkpoints.add(self)
+                if sum(len(each._saved) for each in _with_checkpoints) > CHECKPOINTS_IN_ALL:
+                    largest = max(_with_checkpoints, key=lambda each: len(each._saved))
+                    largest._saved = largest._saved[1::2]
+                    largest._spacing *= 2
+
+
+_with_checkpoints: WeakSet[_Checkpoints] = WeakSet()
+_checkpoints_lock = threading.Lock()
+
+
+class StreamReader(EntryReader):
+    """Decodes at top speed, ahead of the reader, until the first seek; then with checkpoints."""
+
+    _threads = threading.BoundedSemaphore(_MAX_THREADS)
+
+    def __init__(self, size: int, verdict: Verdict, start: Callable[[bool], Decoder]) -> None:
+        """`start` gives a decoder at the first byte, and is told whether we are seeking."""
+        self.size, self.verdict, self._start = size, verdict, start
+        self._cursor: _Cursor | None = _Cursor(start(False))
+        self._checkpoints = _Checkpoints(size)
+        self._seeking = False
+        self._pieces: deque[tuple[int, bytes]] = deque()
+        self._changed = threading.Condition(threading.Lock())
+        self._decoding = False  # a thread has the cursor
+        self._reading_ahead = False
+        self._run_start = self._wanted = 0  # the latest run of reads in order
+
+    def read(self, offset: int, size: int) -> Bytes:
+        self.verdict.check()
+        end = min(offset + size, self.size)
+        parts = []
+        with self._changed:
+            if abs(offset - self._wanted) > _BEHIND // 2:
+                self._run_start = offset
+            while offset < end:
+                self._wanted = offset
+                start, piece = self._piece_at(offset)
+                parts.append(memoryview(piece)[offset - start : end - start])
+                offset = start + len(piece)
+            self._wanted = end
+            if self._is_in_order and self._is_behind(_AHEAD // 2):
+                self._start_reading_ahead()
+        return parts[0] if len(parts) == 1 else b"".join(parts)
+
+    @property
+    def _is_in_order(self) -> bool:
+        return self._wanted - self._run_start >= _BEHIND
+
+    def _piece_at(self, offset: int) -> tuple[int, bytes]:
+        while True:
+            for start, piece in self._pieces:
+                if start <= offset < start + len(piece):
+                    return start, piece
+            if self._decoding:
+                self._changed.wait()
+            else:
+                self.verdict.check()
+                self._wanted = offset
+                self._seek(offset)
+                self._advance()
+
+    def _seek(self, offset: int) -> None:
+        cursor = self._cursor
+        if not self._seeking:
+            if cursor and 0 <= offset - cursor.position <= _AHEAD + _BEHIND:
+                return
+            if cursor is None and offset < _BEHIND:
+                self._pieces.clear()
+                self._cursor = _Cursor(self._start(False))
+                return
+            self._seeking = True
+            fresh = self._start(True)
+            if cursor is None or type(fresh) is not type(cursor.decoder):
+                self._pieces.clear()
+                cursor = self._cursor = _Cursor(fresh)
+        saved = self._checkpoints.before(offset)
+        if cursor is None or not (saved.position if saved else 0) <= cursor.position <= offset:
+            self._pieces.clear()
+            self._cursor = saved.copy() if saved else _Cursor(self._start(True))
+
+    def _advance(self) -> None:
+        """Decode one piece, and let go of the lock meanwhile."""
+        cursor, self._cursor = self._cursor, None
+        assert cursor is not None
+        start = cursor.position
+        cursor.decoder.aim(_AHEAD if self._is_in_order else self._wanted - start)
+        self._decoding = True
+        self._changed.release()
+        try:
+            piece = self._decode(cursor)
+        finally:
+            self._changed.acquire()
+            self._decoding = False
+            self._changed.notify_all()
+        self._cursor = cursor if cursor.position < self.size else None
+        pieces = self._pieces
+        while pieces and pieces[0][0] + len(pieces[0][1]) < self._wanted - _BEHIND:
+            pieces.popleft()
+        pieces.append((start, piece))
+
+    def _decode(self, cursor: _Cursor) -> bytes:
+        try:
+            piece = cursor.decoder.read()[: self.size - cursor.position]
+            if not piece:
+                raise Damaged("it is shorter than the directory says")
+        except Damaged as error:
+            raise self.verdict.about(error) from None
+        cursor.position += len(piece)
+        cursor.crc = crc32(piece, cursor.crc)
+        if cursor.position == self.size:
+            self.verdict.conclude(cursor.crc, cursor.decoder.packed)
+        else:
+            self._checkpoints.offer(cursor)
+        return piece
+
+    def _is_behind(self, lead: int) -> bool:
+        return self._cursor is not None and 0 <= self._cursor.position - self._wanted < lead
+
+    def _start_reading_ahead(self) -> None:
+        if not self._reading_ahead and self._threads.acquire(blocking=False):
+            try:
+                threading.Thread(target=self._read_ahead, name="zip-read-ahead").start()
+                self._reading_ahead = True
+            except RuntimeError:  # no new threads while the interpreter exits
+                self._threads.release()
+
+    def _read_ahead(self) -> None:
+        # A failure is met again by the read that needs those bytes.
+        with self._changed, suppress(StoreError, OSError):
+            try:
+                while self._is_behind(_AHEAD):
+                    self._advance()
+            finally:
+                self._reading_ahead = False
+                self._threads.release()

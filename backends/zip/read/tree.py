@@ -1,0 +1,100 @@
+"""A catalog as a tree."""
+
+import errno
+import os
+import stat
+from collections.abc import Hashable, Iterator, Mapping
+
+from backends.errors import Damaged, Refused, Unsupported
+from backends.tree import BytesReader, Info, Reader, Tree
+from backends.zip.format.catalog import Catalog
+from backends.zip.format.directory import Directory
+from backends.zip.format.metadata import mode_and_mtime
+from backends.zip.format.records import ENCRYPTED, Entry
+from backends.zip.read.contents import Contents, Stamp
+
+MAX_TARGET = 4095
+
+
+def digest(directory: Directory) -> str:
+    from blake3 import blake3
+
+    hasher = blake3()
+    for chunk in directory.chunks():
+        hasher.update(chunk)
+    return hasher.hexdigest(16)
+
+
+class ZipTree(Tree):
+    def __init__(
+        self, catalog: Catalog, contents: Contents, folder: Info, ids: Mapping[str, str]
+    ) -> None:
+        """`folder` describes directories without a record; `ids` has the ids that are no digest."""
+        self.catalog, self.contents, self._folder, self._ids = catalog, contents, folder, ids
+        self._id = ""
+
+    @property
+    def id(self) -> str:
+        if not self._id:
+            found = digest(self.catalog.visible())
+            self._id = self._ids.get(found, found)
+        return self._id
+
+    def stat(self, path: bytes) -> Info | None:
+        if not path:
+            return self._folder
+        catalog = self.catalog
+        if entry := catalog.entry(path):
+            return self.info(path, entry, False)
+        if not catalog.index.has_prefix(path + b"/"):
+            return None
+        entry = catalog.entry(path + b"/")
+        return self.info(path, entry, True) if entry else self._folder
+
+    def list(self, path: bytes) -> Iterator[tuple[bytes, Info]]:
+        entry, info = self.catalog.directory.entry, self.info
+        for name, is_dir, position in self.catalog.children(path + b"/" if path else b""):
+            yield name, self._folder if position is None else info(name, entry(position), is_dir)
+
+    def open(self, path: bytes) -> Reader:
+        return self.contents.open(path, self._file(path))
+
+    def open_by_stamp(self, stamp: Hashable) -> Reader | None:
+        try:
+            data = self.contents.read_small(stamp) if isinstance(stamp, Stamp) else None
+        except Damaged:
+            return None
+        return None if data is None else BytesReader(data)
+
+    def view(self, path: bytes) -> memoryview | None:
+        return self.contents.view(path, self._file(path))
+
+    def _file(self, path: bytes) -> Entry:
+        if (entry := self.catalog.entry(path)) is None:
+            raise Refused(errno.ENOENT, f"there is no file {os.fsdecode(path)!r}")
+        return entry
+
+    def info(self, name: bytes, entry: Entry, is_dir: bool) -> Info:
+        (mode, time), folder = mode_and_mtime(entry, is_dir), self._folder
+        if is_dir:
+            return Info(mode, 0, folder.uid, folder.gid, time, time, time)
+        target = b""
+        if stat.S_ISLNK(mode) and not (target := self._target(name, entry)):
+            mode = stat.S_IFREG | 0o644
+        size = entry.size
+        if size >> 63:
+            size = (1 << 63) - 1
+        stamp = None  # AES leaves the CRC out
+        if not entry.flags & ENCRYPTED:
+            stamp = Stamp(entry.offset, entry.packed_size, size, entry.crc, entry.method)
+        return Info(mode, size, folder.uid, folder.gid, time, time, time, target, stamp=stamp)
+
+    def _target(self, name: bytes, entry: Entry) -> bytes:
+        """Empty if it is no possible target. The entry is then shown as a file."""
+        if entry.size > MAX_TARGET:
+            return b""
+        try:
+            target = self.contents.read(name, entry)
+        except (Damaged, Refused, Unsupported):
+            return b""
+        return b"" if 0 in target else target

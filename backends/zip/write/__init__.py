@@ -1,0 +1,1 @@
+"""Committing to an archive in place."""

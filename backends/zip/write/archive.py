@@ -1,0 +1,142 @@
+"""An open archive: its lock, its last commit and the way to the next. Both stores stand on it."""
+
+import codecs
+import errno
+import os
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from heapq import nsmallest
+from itertools import islice
+
+from backends.common.lock import Opener, WriterLock
+from backends.errors import Damaged, MissingExtra, Refused, StoreError, Unsupported
+from backends.store import Options
+from backends.zip.format.catalog import Catalog, catalog_of
+from backends.zip.format.locate import locate
+from backends.zip.format.records import ENCRYPTED, Entry
+from backends.zip.format.source import FileSource, Source
+from backends.zip.read.contents import SMALL, Contents
+from backends.zip.write.output import Output
+from backends.zip.write.writer import Writer, draft_path, undone_on_failure
+
+
+class Archive:
+    catalog: Catalog
+    contents: Contents
+
+    def __init__(self, source: Source, options: Options, lock: WriterLock | None = None) -> None:
+        """With a `lock` it is writable, unless it is encrypted."""
+        self.location, self.lock = source.location, lock
+        self._encoding = options.encoding
+        self._writer: Writer | None = None
+        self._opener = Opener(self.location)
+        self.recovered = False
+        if self._encoding:
+            _check_encoding(self._encoding)
+        self.load(source)
+        if self.catalog.encrypted:
+            self.close()
+            self._unlock(options.password)
+
+    @classmethod
+    def open(cls, path: str, options: Options) -> "Archive":
+        if not options.writable:
+            return cls(FileSource(path), options)
+        FileSource(path)  # refuses what is no regular file, before the lock opens it
+        lock = WriterLock(path)
+        try:
+            archive = cls(FileSource(path, writable=True), options, lock)
+        except BaseException:
+            lock.release()
+            raise
+        if archive.lock:
+            with suppress(OSError):
+                os.unlink(draft_path(path))
+        return archive
+
+    def load(self, source: Source) -> None:
+        """Read the last commit. The catalog stays the same object if that has not changed."""
+        layout, found, version = locate(source)
+        old: Contents | None = getattr(self, "contents", None)
+        same_file = old is not None and old.source is source
+        if not same_file or found.records != self.catalog.directory.joined():
+            try:
+                self.catalog = catalog_of(found, self._encoding, self._encoding is not None)
+            except Unsupported as error:
+                raise Unsupported(f"cannot open {self.location}: {error}") from None
+        if not same_file:
+            self.contents = Contents(source, old.password if old else None)
+        self.contents.end = layout.start
+        self.version, self.comment = version, layout.comment
+        if self.lock and not self.catalog.encrypted:
+            assert isinstance(source, FileSource)
+            self._writer = Writer(source, layout, self.catalog.directory)
+            self.recovered |= self._writer.recover()
+
+    @property
+    def writer(self) -> Writer:
+        if self._writer is None:
+            why = "encrypted, so it is read-only" if self.catalog.encrypted else "not open to write"
+            raise Refused(errno.EROFS, f"{self.location} is {why}")
+        self._opener.check()
+        return self._writer
+
+    def append(self, expected: int, write: Callable[[Output], Catalog]) -> None:
+        """One commit: `write` adds entries of about `expected` bytes, and gives the new catalog."""
+        with undone_on_failure(self.abort):
+            output = self.writer.begin(expected)
+            self.commit(output, write(output))
+
+    def commit(self, output: Output, catalog: Catalog) -> None:
+        if catalog.directory.is_fragmented:
+            catalog = catalog.sibling(catalog.directory.joined())
+        self.writer.commit(output, catalog.directory)
+        self.catalog, self.contents.end = catalog, self.writer.directory_start
+
+    def abort(self) -> None:
+        """Undo a commit that was begun, unless that is the parent's."""
+        if self._writer and self._opener.is_us:
+            self._writer.abort()
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self.abort()
+        if self.lock:
+            self.lock.release()
+        self._writer = self.lock = None
+
+    def _unlock(self, ask: Callable[[], bytes] | None) -> None:
+        if ask is None:
+            raise Refused(errno.EACCES, f"{self.location} is encrypted, and needs a password")
+        self.contents.password = ask()
+        wrong = False
+        # ZipCrypto lets one wrong password in 256 through, so only a whole entry is proof.
+        for entry in nsmallest(8, self._encrypted(), key=lambda each: (not each.size, each.size)):
+            if wrong and not entry.size:
+                break
+            try:
+                for _ in islice(self.contents.pieces(entry), None if entry.size < 4 * SMALL else 1):
+                    pass
+                return
+            except MissingExtra:
+                raise
+            except (Refused, Damaged):
+                wrong = True
+            except Unsupported:
+                continue
+        if wrong:
+            raise Refused(errno.EACCES, f"wrong password for {self.location}; try another")
+
+    def _encrypted(self) -> Iterator[Entry]:
+        entries = self.catalog.directory.entries()
+        return islice((entry for entry in entries if entry.flags & ENCRYPTED), 1000)
+
+
+def _check_encoding(encoding: str) -> None:
+    try:
+        codecs.lookup(encoding)
+        b"a".decode(encoding, "ignore")
+    except (LookupError, ValueError):
+        raise StoreError(
+            f"there is no encoding '{encoding}'; try cp437, cp866, shift_jis, gbk or utf-8"
+        ) from None

@@ -1,0 +1,117 @@
+"""Keeping the first local header in the file one that the directory lists.
+
+Otherwise 7-Zip distrusts the directory, reports an error and shows deleted entries. So once the
+first entry has been removed, its header is given to a directory. The header keeps its length, and
+the data stays behind it for snapshots and for readers of older commits.
+"""
+
+from collections.abc import Collection
+from itertools import islice
+
+from msgspec.structs import replace
+
+from backends.zip.format import records as r
+from backends.zip.format.catalog import Catalog
+from backends.zip.format.directory import Directory
+from backends.zip.format.source import Source
+from backends.zip.read.tree import ZipTree
+from backends.zip.write.archive import Archive
+from backends.zip.write.output import Output
+from backends.zip.write.plan import OVERHEAD, can_copy, new_entry
+
+_SECTOR = 512
+# Spellings of the root, for an archive without directories. Padding needs four bytes or none.
+_ROOT_NAMES = (b"./", b".//", b"././", b"././/")
+
+
+def front_of(source: Source, directory: Directory) -> int:
+    """Where the first local header is, after any program."""
+    if source.read(0, 4) == r.LOCAL_SIGNATURE:
+        return 0
+    return min((entry.offset for entry in directory.entries()), default=0)
+
+
+def is_among(front: int, catalog: Catalog, keys: Collection[bytes]) -> bool:
+    return any(catalog.directory.entry(each).offset == front for each in catalog.positions(keys))
+
+
+def is_stand_in(entry: r.Entry) -> bool:
+    """True of an entry that we made for no other purpose than to be the first."""
+    return entry.name in _ROOT_NAMES and entry.zip64 and entry.made_by == r.MADE_BY
+
+
+def has_own_header(source: Source, entry: r.Entry) -> bool:
+    header = source.read(entry.offset, r.LOCAL.size + len(entry.name))
+    if len(header) < r.LOCAL.size:
+        return False
+    _, _, flags, method, _, crc, _, _, name_length, _ = r.LOCAL.unpack_from(header)
+    return (
+        (flags, method, name_length) == (entry.flags, entry.method, len(entry.name))
+        and header[r.LOCAL.size :] == entry.name
+        and (crc == entry.crc or bool(flags & r.HAS_DESCRIPTOR))
+    )
+
+
+def is_listed(front: int, directory: Directory) -> bool:
+    return any(entry.offset == front for entry in directory.entries())
+
+
+def _spare_room(archive: Archive, front: int) -> int | None:
+    """The length of the header's name and extra fields. None if other entries need those bytes."""
+    source = archive.contents.source
+    length = r.local_length(source.read(front, r.LOCAL.size))
+    # A damaged length takes in the entries that follow, and a damaged offset shares the header.
+    if (
+        front + length > archive.writer.directory_start
+        or r.LOCAL_SIGNATURE in source.read(front + 1, length + 2)
+        or is_listed(front, archive.catalog.directory)
+    ):
+        return None
+    return length - r.LOCAL.size
+
+
+def reassign(archive: Archive, head: ZipTree, front: int) -> None:
+    """Call after a commit in which the entry at `front` may have left the directory."""
+    if (front + r.LOCAL.size - 1) % _SECTOR < 3:
+        return  # a power cut could part the two lengths at the header's end
+    if (room := _spare_room(archive, front)) is None:
+        return
+    children = islice(head.catalog.children(b""), 1000)
+    folders = [name + b"/" for name, is_dir, _ in children if is_dir and name.isascii()]
+    for name in (*folders, *_ROOT_NAMES):
+        if room == len(name) or r.FIELD.size <= room - len(name) <= r.SHORT:
+            break
+    else:
+        return
+    info = head.stat(name[:-1] if name in folders else b"")
+    assert info is not None
+    entry = new_entry(name, 0, info.mode, info.mtime_ns)
+    entry.offset = front
+
+    def write(_: Output) -> Catalog:
+        # Synced with the new directory, before the commit.
+        archive.writer.overwrite(front, r.pack_empty_local(entry, room - len(name)))
+        catalog = archive.catalog
+        if name in folders:
+            return catalog.edited({name: entry})
+        return replace(catalog, directory=catalog.directory.plus([r.pack_central(entry)]))
+
+    archive.append(OVERHEAD + len(name), write)
+
+
+def with_own_headers(archive: Archive, root: Directory, output: Output) -> Directory:
+    """An old root, ready to be the head: an entry that has lost its header is written again."""
+    contents = archive.contents
+    front = min((entry.offset for entry in root.entries()), default=0)
+    for position in list(root.positions()):
+        old = root.entry(position)
+        if old.offset != front or has_own_header(contents.source, old):
+            continue
+        if can_copy(contents, old):
+            root = root.minus([position])
+            if not is_stand_in(old):
+                entry = replace(old, flags=old.flags & ~r.HAS_DESCRIPTOR)
+                output.begin(entry, with_time=False)
+                output.write_all(contents.packed(old.name, old))
+                root = root.plus([r.pack_central(entry)])
+    return root

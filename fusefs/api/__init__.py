@@ -1,0 +1,1 @@
+"""What `fusefs.open` and `ZarrStore` are made of."""

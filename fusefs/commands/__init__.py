@@ -1,0 +1,1 @@
+"""Work on whole stores, which the command line, the daemon and Python share."""

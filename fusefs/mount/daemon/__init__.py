@@ -1,0 +1,1 @@
+"""The daemon's side of a mount: starting it, talking to it and ending it."""

@@ -1,0 +1,215 @@
+"""How commands talk to a mount's daemon: one line of JSON each way on a Unix socket.
+
+The socket has an abstract name, so it is found whatever the environment is, and dies with its
+process. Such a name has no permissions, so each end checks who the other is.
+"""
+
+import errno
+import hashlib
+import json
+import logging
+import os
+import re
+import select
+import socket
+import struct
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from backends.errors import Refused, StoreError
+from fusefs.common.failures import describe, errno_of, is_expected
+from fusefs.mount.daemon import mountpoints
+
+log = logging.getLogger(__name__)
+
+VERSION = 1
+_ADDRESS = re.compile(rb" @(fusefs/(\d+)/(\d+)/(\w+)/(\w+))$", re.MULTILINE)
+_CREDENTIALS = struct.Struct("iII")
+
+
+class Status(msgspec.Struct):
+    pid: int
+    mount_point: str
+    mounted: bool  # False while the last commit is still being tried
+    store: str
+    format: str
+    read_only: bool
+    at: str | None
+    branch: str | None
+    namespace: str | None
+    head: str | None
+    uncommitted_entries: int
+    uncommitted_bytes: int
+    last_error: str | None
+    notes: list[str]
+    log: str
+    rescue_folder: str
+    requests: dict[str, int]
+
+
+class Gone(StoreError):
+    """The daemon has exited."""
+
+
+def digest(path: str) -> str:
+    return hashlib.sha256(os.fsencode(path)).hexdigest()[:24]
+
+
+def _peer(connection: socket.socket) -> tuple[int, int]:
+    data = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+    pid, uid, _ = _CREDENTIALS.unpack(data)
+    return pid, uid
+
+
+def _send(connection: socket.socket, message: object) -> None:
+    # The standard library's JSON, since it can carry names that are not UTF-8.
+    connection.sendall(json.dumps(message).encode() + b"\n")
+
+
+def _receive(connection: socket.socket) -> Any:
+    with connection.makefile("rb") as stream:
+        line = stream.readline()
+    if not line:
+        raise ConnectionResetError
+    return json.loads(line)
+
+
+class Server:
+    """Runs on threads, so it answers before the event loop starts and after it ends."""
+
+    def __init__(self, store: str, point: str, commands: dict[str, Callable[..., object]]) -> None:
+        self._commands = commands
+        self._busy: set[threading.Thread] = set()
+        self._socket = socket.socket(socket.AF_UNIX)
+        self._socket.bind(f"\0fusefs/{VERSION}/{os.getpid()}/{digest(store)}/{digest(point)}")
+        self._socket.listen(64)
+        threading.Thread(target=self._accept, name="control", daemon=True).start()
+
+    def finish(self) -> None:
+        """Let the replies that are under way get out."""
+        for thread in list(self._busy):
+            thread.join(2)
+
+    def _accept(self) -> None:
+        while True:
+            with suppress(OSError):
+                connection, _ = self._socket.accept()
+                if _peer(connection)[1] in (0, os.getuid()):
+                    threading.Thread(target=self._answer, args=[connection], daemon=True).start()
+                else:
+                    connection.close()
+
+    def _answer(self, connection: socket.socket) -> None:
+        with connection, suppress(OSError, ValueError):
+            message = _receive(connection)
+            self._busy.add(threading.current_thread())
+            try:
+                _send(connection, self._run(message))
+            finally:
+                self._busy.discard(threading.current_thread())
+
+    def _run(self, message: list[Any]) -> dict[str, object]:
+        try:
+            return {"result": self._commands[message[0]](*message[1:])}
+        except Exception as error:
+            if not is_expected(error):
+                log.exception("%s failed", message)
+            return {"error": describe(error), "errno": errno_of(error)}
+
+
+class Daemon(msgspec.Struct, frozen=True):
+    """A running daemon, from a command's side."""
+
+    address: bytes
+    version: int
+    pid: int
+    store_digest: str
+    point_digest: str
+    owner: int
+
+    def ask(self, command: str, *arguments: object) -> Callable[[], Any]:
+        """Send a command now. Calling the result waits for the answer."""
+        if self.version > VERSION:
+            raise StoreError(f"process {self.pid} is a newer fusefs; use that one, or upgrade")
+        connection = socket.socket(socket.AF_UNIX)
+        gone = Gone(f"the mount's daemon, process {self.pid}, has exited; see 'fusefs status'")
+        try:
+            connection.connect(b"\0" + self.address)
+            if _peer(connection) != (self.pid, self.owner):
+                raise ConnectionRefusedError
+            _send(connection, [command, *arguments])
+        except ConnectionError:
+            connection.close()
+            raise gone from None
+
+        def answer() -> Any:
+            try:
+                with connection:
+                    reply = _receive(connection)
+            except ConnectionError:
+                raise gone from None
+            if "error" in reply:
+                raise Refused(reply["errno"], reply["error"])
+            return reply["result"]
+
+        return answer
+
+    def call(self, command: str, *arguments: object) -> Any:
+        return self.ask(command, *arguments)()
+
+    def status(self) -> Status:
+        fields = self.call("status")
+        return Status(**{name: fields[name] for name in Status.__struct_fields__})
+
+    def wait_for_exit(self) -> None:
+        with suppress(ProcessLookupError):
+            process = os.pidfd_open(self.pid)
+            poll = select.poll()
+            poll.register(process, select.POLLIN)
+            poll.poll()
+            os.close(process)
+
+
+def daemons(owner: int | None = None) -> list[Daemon]:
+    """Those of `owner`, by default ourselves."""
+    owner = os.getuid() if owner is None else owner
+    found = []
+    for address, version, pid, store, point in sorted(
+        set(_ADDRESS.findall(Path("/proc/net/unix").read_bytes()))
+    ):
+        with suppress(OSError):
+            if os.stat(b"/proc/" + pid).st_uid == owner:
+                found.append(
+                    Daemon(address, int(version), int(pid), store.decode(), point.decode(), owner)
+                )
+    return found
+
+
+def daemons_of(store: str, owner: int | None = None) -> list[Daemon]:
+    """Our own, and those of `owner`."""
+    found = daemons() + ([] if owner in (None, os.getuid()) else daemons(owner))
+    return [each for each in found if each.store_digest == digest(store)]
+
+
+def daemon_at(point: str) -> Daemon | None:
+    """The one that serves that mount point, or else one that left it and is still committing."""
+    mounted = mountpoints.mounted_at(point)
+    owner = mounted.owner if mounted and mounted.type == mountpoints.TYPE else None
+    if owner is not None and os.getuid() not in (0, owner):
+        raise Refused(errno.EACCES, f"{point} is another user's mount; run this as them or as root")
+    found = [each for each in daemons(owner) if each.point_digest == digest(point)]
+    if owner is not None and len(found) > 1:
+        found = [each for each in found if _is_serving(each)]
+    return found[0] if found else None
+
+
+def _is_serving(daemon: Daemon) -> bool:
+    try:
+        return daemon.status().mounted
+    except Gone:
+        return False

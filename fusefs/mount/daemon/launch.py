@@ -1,0 +1,106 @@
+"""Starting a daemon, and hearing from it whether the mount is up."""
+
+import errno
+import logging
+import os
+import sys
+from collections.abc import Callable
+from typing import NoReturn
+
+from msgspec.structs import replace
+
+from backends import formats
+from backends.common.xdg import cache_folder
+from backends.errors import Refused, StoreError, Unsupported
+from backends.store import Store
+from fusefs.common.failures import advise, describe
+from fusefs.common.folders import state_folder
+from fusefs.mount.daemon import access, mountpoints
+from fusefs.mount.daemon.settings import Settings
+from fusefs.worktree.pinned import at_revision
+
+_READY = b"+"
+_FAILED = b"-"
+
+
+def mount(settings: Settings, tell: Callable[[str], None]) -> None:
+    """Return when the mount answers or, in the foreground, when it has ended."""
+    mountpoints.check_fuse()
+    # Made before the check, so that a mount point that would hide them is not empty.
+    cache_folder(), state_folder()
+    mountpoints.check_mount_point(settings.point, settings.store)
+    if settings.foreground:
+        _serve(settings, tell, on_ready=lambda: None)
+        return
+    # Before any thread starts, and before the lock is taken, which names its process.
+    from_child, to_parent = os.pipe()
+    sys.stdout.flush()
+    if os.fork() == 0:
+        os.close(from_child)
+        _be_daemon(settings, tell, to_parent)
+    os.close(to_parent)
+    with open(from_child, "rb") as pipe:
+        report = pipe.read()
+    if report != _READY:
+        raise StoreError(report[1:].decode() or "the daemon died while starting; try --foreground")
+    os.statvfs(settings.point)
+
+
+def _be_daemon(settings: Settings, tell: Callable[[str], None], to_parent: int) -> NoReturn:
+    is_ready = False
+
+    def leave_terminal() -> None:
+        nonlocal is_ready
+        os.setsid()
+        os.chdir("/")
+        nothing = os.open(os.devnull, os.O_RDWR)
+        for stream in range(3):
+            os.dup2(nothing, stream)
+        is_ready = True
+        os.write(to_parent, _READY)
+        os.close(to_parent)
+
+    try:
+        _serve(settings, tell, leave_terminal)
+    except BaseException as error:
+        if is_ready:
+            logging.getLogger(__name__).error("%s", describe(error))
+        elif isinstance(error, Exception):
+            os.write(to_parent, _FAILED + advise(error).encode())
+        os._exit(1)
+    os._exit(0)
+
+
+def _serve(settings: Settings, tell: Callable[[str], None], on_ready: Callable[[], None]) -> None:
+    store, format = _open(settings, tell)
+    with store:
+        if settings.xattr and not store.keeps_xattrs:
+            raise Unsupported(f"a {format} store keeps no extended attributes; leave out --xattr")
+        if settings.options.writable and not store.writable:
+            tell(
+                "; ".join(store.notes())
+                or f"{store.location} is write-protected: mounted read-only"
+            )
+        os.makedirs(settings.point, exist_ok=True)
+        from fusefs.mount.daemon.server import Daemon  # imports pyfuse3, which is slow
+
+        Daemon(settings, store, format).run(on_ready)
+
+
+def _open(settings: Settings, tell: Callable[[str], None]) -> tuple[Store, str]:
+    location, options, format = settings.store, settings.options, settings.format
+    if formats.is_write_protected(location):
+        options = replace(options, writable=False)  # as mount(8) does
+    try:
+        create = "got" if settings.create else None
+        store = access.open_store(location, options, format, create, if_behind=tell)
+    except OSError as error:
+        if options.writable and error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
+            raise Refused(error.errno, f"{describe(error)}; try --read-only") from None
+        raise
+    try:
+        format = format or formats.recognise(location).name
+        return at_revision(store, settings.at), format
+    except BaseException:
+        store.close()
+        raise

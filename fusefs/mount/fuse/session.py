@@ -1,0 +1,57 @@
+"""The connection to the kernel: mounting, serving requests, unmounting."""
+
+import errno
+import os
+import re
+import select
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import pyfuse3
+
+from backends.errors import Refused
+from fusefs.mount.daemon.settings import Settings
+
+
+def attach(operations: pyfuse3.Operations, settings: Settings, read_only: bool) -> None:
+    options = {
+        "default_permissions",
+        "nosuid",
+        "nodev",
+        "noatime",
+        "ro" if read_only else "rw",
+        "subtype=fusefs",
+        f"fsname={_escape(settings.store)}",
+        *settings.kernel_options,
+    }
+    # libfuse and fusermount3 give their reasons on stderr only.
+    with tempfile.TemporaryFile() as said:
+        stderr = os.dup(2)
+        os.dup2(said.fileno(), 2)
+        try:
+            pyfuse3.init(operations, settings.point, options)
+        except RuntimeError as error:
+            said.seek(0)
+            reason = "; ".join(os.fsdecode(said.read()).splitlines()) or error
+            raise Refused(errno.EIO, f"cannot mount at {settings.point}: {reason}") from None
+        finally:
+            os.dup2(stderr, 2)
+            os.close(stderr)
+
+
+def is_connected() -> bool:
+    """False from the moment that the kernel has unmounted, which the event loop learns later."""
+    poll = select.poll()
+    for link in Path("/proc/self/fd").iterdir():
+        with suppress(OSError):
+            if os.readlink(link) == "/dev/fuse":
+                poll.register(int(link.name), select.POLLERR)
+                return not poll.poll(0)
+    return False
+
+
+def _escape(text: str) -> str:
+    """pyfuse3 passes only ASCII, and libfuse splits at commas, but it decodes octal escapes."""
+    plain = re.sub(rb"[^ -~]|[,\\]", lambda byte: b"\\%03o" % byte[0][0], os.fsencode(text))
+    return plain.decode()

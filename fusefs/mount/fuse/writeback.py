@@ -1,0 +1,63 @@
+"""Having the kernel send us what programs have stored in shared mappings.
+
+Whoever asks for that waits, beyond the reach of signals, for requests that we must answer. A thread
+of ours that was killed there would never end, and would keep the connection and the store's lock.
+So another process asks, and the kernel frees that one when we die.
+"""
+
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+
+import pyfuse3
+
+from backends.common.mounts import mounts
+from fusefs.mount.fuse import flush
+from fusefs.worktree.node import Node
+
+
+class Mappings:
+    def __init__(self, mappable: Callable[[], set[Node]]) -> None:
+        self._mappable = mappable
+        self._lock = threading.Lock()
+        self._point: str | None = None
+        self._device = 0
+
+    def start(self, point: str) -> None:
+        """Once it is mounted."""
+        devices = {each.point: each.device for each in mounts()}
+        self._point = point
+        self._device = os.makedev(*map(int, devices.get(point, "0:0").split(":")))
+
+    def end(self) -> None:
+        """Before the session is closed, after which pyfuse3 must not be called."""
+        with self._lock:
+            self._point = None
+
+    def write_back(self, for_the_last_time: bool = False) -> None:
+        """This waits for requests, so the event loop must be free, and must not end meanwhile."""
+        with self._lock:
+            if self._point and (nodes := self._mappable()):
+                done = self._flush(os.fsencode(self._point), nodes)
+                # What cannot be reached by its path is worth the risk, or a snapshot would miss it.
+                for number in {node.number for node in nodes} - done:
+                    with suppress(OSError):
+                        pyfuse3.invalidate_inode(pyfuse3.InodeT(number))
+            if for_the_last_time:
+                self._point = None
+
+    def _flush(self, point: bytes, nodes: set[Node]) -> set[int]:
+        files = b"".join(b"%d\0%b/%b\0" % (node.number, point, node.path()) for node in nodes)
+        try:
+            program = subprocess.run(
+                [sys.executable, "-I", "-S", flush.__file__],
+                input=b"%d\0%b" % (self._device, files),
+                capture_output=True,
+                start_new_session=True,  # or Ctrl-C would end it
+            )
+        except OSError:
+            return set()
+        return set(map(int, program.stdout.split())) if program.returncode == 0 else set()

@@ -1,0 +1,1 @@
+"""Taking the working tree's changes to the store."""

@@ -1,0 +1,326 @@
+"""Commits that run, fail and leave files out while changes go on, against a model in memory."""
+
+import errno
+import gc
+import random
+import stat
+
+import pytest
+
+from backends import formats
+from backends.errors import Damaged, Refused
+from backends.store import Options
+from backends.tree import Info, Reader
+from fusefs.worktree.commit.committer import Committer
+from fusefs.worktree.commit.rescue import rescue
+from fusefs.worktree.tree import WorkTree
+from tests.mounting import FORMATS, SUFFIXES
+from tests.trees import contents, folder_contents, put
+
+FILE, DIR = Info(stat.S_IFREG | 0o644), Info(stat.S_IFDIR | 0o755)
+
+
+def open_new(tmp_path, format="got"):
+    location = str(tmp_path / f"s{SUFFIXES[format]}")
+    formats.create(location, Options())
+    return formats.open_store(location, Options(writable=True))
+
+
+@pytest.fixture
+def store(tmp_path):
+    with open_new(tmp_path) as store:
+        yield store
+
+
+def shown(tree, directory=None, prefix=b""):
+    found = {}
+    for name, node in tree.entries(directory or tree.root):
+        if node.info.is_dir:
+            found |= {prefix + name: None} | shown(tree, node, prefix + name + b"/")
+        else:
+            found[prefix + name] = bytes(tree.read(node, 0, 1 << 20))
+    return found
+
+
+def flatten(model, prefix=b""):
+    found = {}
+    for name, value in model.items():
+        if isinstance(value, dict):
+            found |= {prefix + name: None} | flatten(value, prefix + name + b"/")
+        else:
+            found[prefix + name] = bytes(value)
+    return found
+
+
+class Model:
+    """A dict for a directory, a bytearray for a file. It follows each call that succeeds."""
+
+    def __init__(self, tree, seed):
+        self.tree, self.rng, self.root, self.open = tree, random.Random(seed), {}, []
+
+    def place(self):
+        node, model = self.tree.root, self.root
+        while isinstance(model.get(name := self.rng.choice([b"a", b"b", b"c"])), dict):
+            if self.rng.random() < 0.35:
+                break
+            node, model = self.tree.lookup(node, name), model[name]
+        return node, model, name
+
+    def steps(self, count):
+        actions = [self.make, self.make, self.remove, self.rename, self.rename, self.exchange]
+        actions += [self.link, self.open_file, self.close, self.write, self.write, self.truncate]
+        for _ in range(count):
+            try:
+                self.rng.choice(actions)(*self.place())
+            except Refused as error:
+                assert error.errno != errno.ESTALE
+
+    def make(self, directory, model, name):
+        is_dir = self.rng.random() < 0.5
+        self.tree.create(directory, name, DIR if is_dir else FILE)
+        model[name] = {} if is_dir else bytearray()
+        self.open_file(directory, model, name)
+
+    def remove(self, directory, model, name):
+        self.tree.remove(directory, name, isinstance(model.get(name), dict))
+        del model[name]
+
+    def rename(self, directory, model, name):
+        to, other, new_name = self.place()
+        self.tree.rename((directory, name), (to, new_name))
+        if other.get(new_name) is not model[name]:
+            other[new_name] = model.pop(name)
+
+    def exchange(self, directory, model, name):
+        to, other, new_name = self.place()
+        self.tree.exchange((directory, name), (to, new_name))
+        model[name], other[new_name] = other[new_name], model[name]
+
+    def link(self, directory, model, name):
+        to, other, new_name = self.place()
+        if name in model:
+            self.tree.link(self.tree.lookup(directory, name), to, new_name)
+            other[new_name] = model[name]
+
+    def open_file(self, directory, model, name):
+        if isinstance(model.get(name), bytearray) and len(self.open) < 4:
+            node = self.tree.lookup(directory, name)
+            self.tree.open(node, writing=True)
+            self.open.append((node, model[name]))
+
+    def close(self, *_):
+        if self.open:
+            self.tree.close(self.open.pop(self.rng.randrange(len(self.open)))[0], writing=True)
+
+    def write(self, *_):
+        if self.open:
+            (node, data), offset = self.rng.choice(self.open), self.rng.randrange(200)
+            new = self.rng.randbytes(self.rng.randrange(1, 60))
+            self.tree.write(node, offset, new)
+            data[:] = data.ljust(offset, b"\0")
+            data[offset : offset + len(new)] = new
+
+    def truncate(self, *_):
+        if self.open:
+            (node, data), size = self.rng.choice(self.open), self.rng.randrange(200)
+            self.tree.truncate(node, size)
+            data[:] = data[:size].ljust(size, b"\0")
+
+    def compare(self):
+        assert shown(self.tree) == flatten(self.root)
+        for node, data in self.open:
+            assert bytes(self.tree.read(node, 0, 999)) == data
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(3), *(pytest.param(n, marks=pytest.mark.soak) for n in range(3, 30))]
+)
+@pytest.mark.parametrize("format", FORMATS)
+def test_changes_made_during_a_commit_are_neither_lost_nor_in_it(format, seed, tmp_path):
+    with open_new(tmp_path, format) as store:
+        if seed % 2 and format != "zip":  # as if it were remote, though nobody else writes
+            store.staleness = 1.0
+        tree = WorkTree(store)
+        model, committer, real_commit = Model(tree, seed), Committer(tree, True), store.commit
+
+        def busy_commit(changes, pause):
+            assert not [change.path for change in changes if change.contested]
+            model.steps(model.rng.randrange(8))
+            model.compare()
+            if model.rng.random() < 0.25:
+                raise OSError(errno.ENOSPC, "full")
+            real_commit(changes, pause)
+
+        store.commit = busy_commit
+        for _ in range(120):
+            model.steps(model.rng.randrange(15))
+            before, everything = flatten(model.root), model.rng.random() < 0.5
+            try:
+                committer.commit(open_files=everything)
+            except OSError as error:
+                assert error.strerror == "full"
+            else:
+                assert not everything or contents(store.head) == before
+            model.compare()
+        store.commit = real_commit
+        committer.commit()
+        assert contents(store.head) == flatten(model.root)
+        assert not tree.overlay.dirty
+        assert list(store.check(False, lambda _: None)) == []
+
+
+def opened(tree, name, data, truncating=False):
+    node = tree.lookup(tree.root, name) or tree.create(tree.root, name, FILE)
+    tree.open(node, writing=True, truncating=truncating)
+    tree.write(node, 0, data)
+    return node
+
+
+def test_our_own_write_to_a_hard_link_does_not_contest_its_other_names(store):
+    put(store, {b"one": b"old"})
+    linker = WorkTree(store)
+    linker.link(linker.lookup(linker.root, b"one"), linker.root, b"two")
+    Committer(linker).commit()
+    store.staleness = 1.0
+    tree, real_commit, seen = WorkTree(store), store.commit, []
+
+    def commit(changes, pause):
+        if not seen:
+            tree.remove(tree.root, b"two", is_dir=False)
+        seen.extend(changes)
+        real_commit(changes, pause)
+
+    store.commit = commit
+    tree.close(opened(tree, b"one", b"longer"), writing=True)
+    Committer(tree).commit()
+    Committer(tree).commit()
+    assert contents(store.head) == {b"one": b"longer"}
+    assert not [change.path for change in seen if change.contested]
+
+
+def test_the_timer_leaves_out_open_files_and_keeps_what_they_replace(store):
+    put(store, {b"rewritten": b"old", b"recreated": b"old", b"backed up": b"old"})
+    tree = WorkTree(store)
+    tree.close(opened(tree, b"closed", b"new"), writing=True)
+    tree.remove(tree.root, b"recreated", is_dir=False)
+    tree.rename((tree.root, b"backed up"), (tree.root, b"backup"))
+    names = (b"fresh", b"rewritten", b"recreated", b"backed up")
+    nodes = [opened(tree, name, b"new", truncating=True) for name in names]
+    Committer(tree).commit(open_files=False)
+    expected = {b"closed": b"new", b"backup": b"old"}
+    assert contents(store.head) == expected | dict.fromkeys(names[1:], b"old")
+    for node in nodes:
+        tree.close(node, writing=True)
+    Committer(tree).commit(open_files=False)
+    assert contents(store.head) == expected | dict.fromkeys(names, b"new")
+
+
+def test_an_open_file_makes_no_new_roots_while_it_waits(store):
+    put(store, {b"f": b"old"})
+    tree, head = WorkTree(store), store.head
+    opened(tree, b"f", b"new")
+    Committer(tree).commit(open_files=False)
+    assert store.head is head
+
+
+def test_a_file_renamed_over_another_while_open_arrives_whole(store):
+    put(store, {b"f": b"old"})
+    tree = WorkTree(store)
+    node = opened(tree, b"tmp", b"ha")
+    Committer(tree).commit()
+    tree.write(node, 2, b"lf and the rest")
+    tree.rename((tree.root, b"tmp"), (tree.root, b"f"))
+    Committer(tree).commit(open_files=False)
+    assert contents(store.head) == {b"f": b"half and the rest"}
+
+
+def test_fsync_takes_its_own_file_and_no_other_open_one(store):
+    tree = WorkTree(store)
+    node, _ = opened(tree, b"synced", b"1"), opened(tree, b"other", b"2")
+    Committer(tree).commit(open_files=False, file=node)
+    assert contents(store.head) == {b"synced": b"1"}
+
+
+def test_an_edit_of_a_damaged_file_does_not_hold_up_the_others(tmp_path):
+    class Rotten(Reader):
+        size = 3
+
+        def read(self, offset, size):
+            raise Damaged("bad checksum")
+
+    with open_new(tmp_path, "zip") as store:
+        put(store, {b"bad": b"old"})
+        tree = WorkTree(store)
+        tree.lookup(tree.root, b"bad")
+        bad = opened(tree, b"bad", b"n")
+        bad.reader = Rotten()
+        tree.close(bad, writing=True)
+        tree.close(opened(tree, b"good", b"1"), writing=True)
+        real_commit = store.commit
+
+        def reading_commit(changes, pause):
+            for change in changes:
+                list(change.content.blocks() if change.content else ())
+            real_commit(changes, pause)
+
+        store.commit, committer = reading_commit, Committer(tree)
+        with pytest.raises(Damaged):
+            committer.commit()
+        assert contents(store.head) == {b"bad": b"old", b"good": b"1"}
+        tree.remove(tree.root, b"bad", is_dir=False)
+        committer.commit()
+        assert committer.error is None
+
+
+def test_nodes_that_nothing_holds_are_dropped(store):
+    tree = WorkTree(store)
+    directory = tree.create(tree.root, b"d", DIR)
+    for number in range(50):
+        tree.create(directory, b"%d" % number, FILE)
+    del directory
+    Committer(tree, remember=True).commit()
+    assert len(shown(tree)) == 51
+    gc.collect()
+    assert list(tree.overlay.loaded.nodes()) == []
+
+
+def test_a_rewritten_file_never_shows_its_old_content_under_a_new_name(store):
+    put(store, {b"tmp": b"leftover"})
+    tree = WorkTree(store)
+    opened(tree, b"tmp", b"new", truncating=True)
+    tree.rename((tree.root, b"tmp"), (tree.root, b"result"))
+    Committer(tree).commit(open_files=False)
+    assert contents(store.head) == {b"result": b"new"}
+
+
+def test_a_failed_look_after_a_commit_loses_no_later_write(tmp_path, monkeypatch):
+    def no_descriptors(path):
+        raise OSError(errno.EMFILE, "too many")
+
+    with open_new(tmp_path, "dir") as store:
+        tree, real_commit = WorkTree(store), store.commit
+        node = opened(tree, b"f", b"first")
+
+        def commit_and_fail_after(changes, pause):
+            tree.write(node, 5, b" second")
+            real_commit(changes, pause)
+            monkeypatch.setattr(store.head, "stat", no_descriptors)
+
+        monkeypatch.setattr(store, "commit", commit_and_fail_after)
+        Committer(tree).commit()
+        monkeypatch.undo()
+        Committer(tree).commit()
+        assert contents(store.head) == {b"f": b"first second"}
+
+
+def test_a_rescue_saves_what_it_can_when_the_stores_disk_fails(store, tmp_path):
+    class Failing(Reader):
+        def read(self, offset, size):
+            raise OSError(errno.EIO, "bad disk")
+
+    put(store, {b"edited": b"old"})
+    tree = WorkTree(store)
+    opened(tree, b"edited", b"N").reader = Failing()
+    opened(tree, b"new", b"whole")
+    assert rescue(tree, tmp_path / "saved") == [b"edited"]
+    assert folder_contents(tmp_path / "saved") == {b"edited": b"N\0\0", b"new": b"whole"}
