@@ -1,4 +1,11 @@
-"""bcolz datasets: as a store of `.npy` files, and as arrays from `open_array`."""
+"""bcolz datasets: as a store of `.npy` files, and as arrays from `open_array`.
+
+From the bottom up: `format/` has the stored bytes; `attrs`, `view`, `names` and `tree` show them as
+files; `commit/` turns changed files back into datasets; `store` joins those; `arrays/` is the API.
+
+A *directory* and a *path* are in the mount. A *folder* and a *place* are on the host. A *base* is
+the place of a dataset's folder, and a *stem* is an array's name without `.npy`.
+"""
 
 from typing import TYPE_CHECKING, Any
 

@@ -26,16 +26,16 @@ class Attributes(Struct, frozen=True):
     problem: str | None = None
 
 
-def paths(layout: str) -> tuple[bytes, bytes]:
+def attributes_paths(layout: str) -> tuple[bytes, bytes]:
     """Of the attributes and their verbatim copy, inside a dataset's folder."""
     if layout == SHIPPED:
         return b"__attrs__", VERBATIM
     return b"meta/attributes", b"meta/" + VERBATIM
 
 
-def load(folder: Tree, base: bytes, layout: str) -> Attributes | None:
-    """None if there are none."""
-    name, verbatim = paths(layout)
+def load_attributes(folder: Tree, base: bytes, layout: str) -> Attributes | None:
+    """The attributes of the dataset at `base`, or None if it has no file of them to show."""
+    name, verbatim = attributes_paths(layout)
     place = join(base, name)
     info = folder.stat(place)
     if info is None or not info.is_file:
@@ -48,16 +48,16 @@ def load(folder: Tree, base: bytes, layout: str) -> Attributes | None:
     values = stored.values
     if layout != SHIPPED:
         values = {key: _value(each) for key, each in values.items()}
-    text = render(values)
+    text = render_attributes(values)
     with suppress(OSError, Refused):
         saved = folder.open(join(base, verbatim))
         # Another program may have changed the attributes since.
-        if (parsed := parse(saved)) is not None and render(parsed) == text:
+        if (parsed := parse_attributes(saved)) is not None and render_attributes(parsed) == text:
             return Attributes(place, info, stored, documents.read(saved))
     return Attributes(place, info, stored, text) if values else None
 
 
-def parse(file: Reader) -> dict[str, Any] | None:
+def parse_attributes(file: Reader) -> dict[str, Any] | None:
     """None unless the file is a JSON object that a dataset can hold."""
     if file.size > documents.MAX_JSON:
         return None
@@ -67,11 +67,11 @@ def parse(file: Reader) -> dict[str, Any] | None:
         return None
 
 
-def render(values: dict[str, Any]) -> bytes:
+def render_attributes(values: dict[str, Any]) -> bytes:
     return json.dumps(values, indent=2).encode() + b"\n"
 
 
-def encode(values: dict[str, Any], layout: str, old: Document) -> bytes | None:
+def encode_attributes(values: dict[str, Any], layout: str, old: Document) -> bytes | None:
     """The stored form. None if it would be past the limits for reading it back."""
     if layout == SHIPPED:
         data = Document(values).encode()

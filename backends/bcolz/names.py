@@ -2,9 +2,11 @@
 
 import errno
 
-from backends.bcolz import attrs
+from backends.bcolz.attrs import (
+    attributes_paths,
+)
 from backends.bcolz.format.marker import MARKER, SHIPPED
-from backends.bcolz.view import ESCAPE, ROOTDIRS, Folder
+from backends.bcolz.view import ESCAPE, ROOTDIRS, Directory
 from backends.common.paths import split
 from backends.errors import Refused
 from backends.folder.host import shown
@@ -13,11 +15,11 @@ from backends.tree import NAME_MAX, Tree, join
 
 LONGEST_STEM = NAME_MAX - len(ESCAPE)
 META_FILES = (b"sizes", b"storage")
-_OURS = (ROOTDIRS, MARKER, JOURNAL, *attrs.paths(SHIPPED))
+_OURS = (ROOTDIRS, MARKER, JOURNAL, *attributes_paths(SHIPPED))
 
 
-class Names:
-    def __init__(self, host: Tree, old: Folder | None, place: bytes) -> None:
+class NameAllocator:
+    def __init__(self, host: Tree, old: Directory | None, place: bytes) -> None:
         self._host, self._old, self._place = host, old, place
         self.reserved = {b"", b".", b"..", *_OURS}
         if split(place)[1] == b"meta":
@@ -26,7 +28,7 @@ class Names:
         self.given: set[bytes] = set()
 
     def exists(self, name: bytes) -> bool:
-        """In the new state, as far as that is known."""
+        """Whether the name will exist after the commit, as far as that is planned yet."""
         if name in self.given:
             return True
         if self._old is None or name in self.vacated:

@@ -11,7 +11,7 @@ from backends.bcolz.format.chunks import ArrayReader, StoredArray
 from backends.bcolz.format.marker import Marker, read_marker
 from backends.bcolz.names import LONGEST_STEM, taken_by_dataset
 from backends.bcolz.tree import DatasetTree
-from backends.bcolz.view import ESCAPE, NPY, Entry, Folder, Plain, View
+from backends.bcolz.view import ESCAPE, NPY, Directory, Entry, PlainEntry, View
 from backends.changes import Change
 from backends.common.paths import split
 from backends.errors import Damaged, Refused, StoreError
@@ -20,14 +20,14 @@ from backends.folder.store import FolderStore, read_through, reason_of
 from backends.store import Problem, Progress
 from backends.tree import Info, join
 
-_MOST_PROBLEMS = 10  # told of one array; damaged metadata may claim any number of chunks
+_MOST_PROBLEMS = 10  # reported for one array, as damaged metadata may claim any number of chunks
 
 
 class BcolzStore(FolderStore):
     def __init__(self, location: str, writable: bool) -> None:
         super().__init__(location, writable)
         self.view = View(self.folder)
-        # A growing file is admitted at every write.
+        # Cached, because `admit` is called at every write to a growing file.
         self._resolve = lru_cache(64)(self.view.resolve)
         self.head = self.datasets = DatasetTree(self.view)
         try:
@@ -37,7 +37,7 @@ class BcolzStore(FolderStore):
             raise
 
     def marker(self) -> Marker:
-        # It only guides new datasets, so damage to it must not shut the old ones away.
+        # The marker only guides new datasets, so a damaged one must not keep the store shut.
         with suppress(Damaged):
             return read_marker(self.folder) or Marker()
         return Marker()
@@ -83,9 +83,9 @@ class BcolzStore(FolderStore):
                     yield Problem(path or None, reason)
                 elif isinstance(entry, StoredArray):
                     yield from self._check_chunks(path, entry, progress)
-                elif isinstance(entry, Plain) and entry.info.is_file:
+                elif isinstance(entry, PlainEntry) and entry.info.is_file:
                     read_through(self.folder.open(entry.place), progress)
-                elif isinstance(entry, Folder) and entry.table:
+                elif isinstance(entry, Directory) and entry.table:
                     yield from self._check_columns(path, entry, entry.table.values["names"])
             except (OSError, StoreError) as error:
                 yield Problem(path, reason_of(error))
@@ -105,7 +105,7 @@ class BcolzStore(FolderStore):
                 if is_last:
                     return
 
-    def _check_columns(self, path: bytes, table: Folder, names: list[str]) -> Iterator[Problem]:
+    def _check_columns(self, path: bytes, table: Directory, names: list[str]) -> Iterator[Problem]:
         present = {name.decode(errors="replace") for name, _ in self.folder.list(table.place)}
         for name in names:
             if name not in present:
@@ -120,7 +120,7 @@ class BcolzStore(FolderStore):
             path, entry = pending.pop()
             yield path, entry
             try:
-                entries = self.view.entries(entry) if isinstance(entry, Folder) else {}
+                entries = self.view.entries(entry) if isinstance(entry, Directory) else {}
             except (OSError, StoreError) as error:
                 yield path, error
                 continue

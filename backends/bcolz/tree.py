@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from backends.bcolz.attrs import Attributes
 from backends.bcolz.format.chunks import ArrayReader, StoredArray
 from backends.bcolz.format.documents import MAX_JSON
-from backends.bcolz.view import TABLE_ATTRS, Entry, Folder, View
+from backends.bcolz.view import TABLE_ATTRS, Directory, Entry, View
 from backends.common.paths import split
 from backends.errors import Refused, StoreError
 from backends.folder.host import shown
@@ -24,11 +24,13 @@ from backends.tree import BytesReader, Info, Reader, Tree, join
 # files that look is repeated once a second for each thousand of them.
 _SECONDS_PER_FILE = 0.001
 _MANY_FILES = 256
-_MOST_SURVEYS = 4096
+_MOST_SCANS = 4096
 _MOST_NOTES = 20
 
 
-class _Survey(Struct, frozen=True):
+class _ChunkScan(Struct, frozen=True):
+    """What a listing of an array's chunk files showed, and how long to trust it."""
+
     fingerprint: int
     newest_ns: int
     folder: Info | None = None
@@ -38,41 +40,43 @@ class _Survey(Struct, frozen=True):
 class DatasetTree(Tree):
     def __init__(self, view: View) -> None:
         self._view = view
-        self._surveys: dict[bytes, _Survey] = {}
-        self._suspects: set[bytes] = set()
+        self._scans: dict[bytes, _ChunkScan] = {}
+        self._problem_paths: set[bytes] = set()
 
     def forget(self) -> None:
-        self._surveys = {}
+        self._scans = {}
 
     def stat(self, path: bytes) -> Info | None:
         entry = self._view.resolve(path)
-        return None if entry is None else self._meet(path, entry)
+        return None if entry is None else self._notice_and_describe(path, entry)
 
     def list(self, path: bytes) -> Iterator[tuple[bytes, Info]]:
         folder = self._view.resolve(path)
-        if not isinstance(folder, Folder):
+        if not isinstance(folder, Directory):
             raise _failure(errno.ENOTDIR if folder else errno.ENOENT, path)
         entries = self._view.entries(folder).items()
-        return iter([(name, self._meet(join(path, name), entry)) for name, entry in entries])
+        return iter(
+            [(name, self._notice_and_describe(join(path, name), entry)) for name, entry in entries]
+        )
 
-    def _meet(self, path: bytes, entry: Entry) -> Info:
+    def _notice_and_describe(self, path: bytes, entry: Entry) -> Info:
         self.notice(path, entry)
         return self.describe(entry)
 
     def notice(self, path: bytes, entry: Entry | None) -> str | None:
-        """What is wrong with an entry, which `problems_met` will then tell too."""
-        reason = entry.problem if isinstance(entry, Folder | Attributes) else None
-        if reason and len(self._suspects) <= _MOST_NOTES:
-            self._suspects.add(path)
-        if reason and isinstance(entry, Folder):
+        """Return what is wrong with an entry, and remember it for `problems_met`."""
+        reason = entry.problem if isinstance(entry, Directory | Attributes) else None
+        if reason and len(self._problem_paths) <= _MOST_NOTES:
+            self._problem_paths.add(path)
+        if reason and isinstance(entry, Directory):
             return f"the dataset is shown as its stored files, because {reason}"
         return reason
 
     def problems_met(self) -> Iterator[str]:
-        """Those that last, of the entries looked at so far. Finding all would take a walk."""
+        """The problems that still exist among the entries seen so far. This walks nothing."""
         found = []
-        for path in sorted({b"", *self._suspects}):
-            self._suspects.discard(path)
+        for path in sorted({b"", *self._problem_paths}):
+            self._problem_paths.discard(path)
             with suppress(OSError, StoreError):
                 if reason := self.notice(path, self._view.resolve(path)):
                     found.append(f"{shown(path)}: {reason}")
@@ -92,7 +96,7 @@ class DatasetTree(Tree):
             return ArrayReader(self._view.folder, entry)
         if isinstance(entry, Attributes) and entry.text is not None:
             return BytesReader(entry.text)
-        if isinstance(entry, Folder):
+        if isinstance(entry, Directory):
             raise Refused(errno.EISDIR)
         return self._view.folder.open(entry.place)
 
@@ -101,7 +105,8 @@ class DatasetTree(Tree):
             return self._describe_array(entry)
         is_attributes = isinstance(entry, Attributes)
         if is_attributes or (entry.info.is_file and TABLE_ATTRS in split(entry.place)[1]):
-            # It moves in and out of a dataset as its array comes and goes, and is still one file.
+            # A JSON file moves into and out of a dataset as its array comes and goes. Its stamp
+            # is a hash of its text, so that a mount does not take the move for an outside change.
             with suppress(OSError, StoreError):
                 file = self.reader(entry)
                 if isinstance(file, BytesReader) or file.size <= MAX_JSON:
@@ -111,40 +116,40 @@ class DatasetTree(Tree):
 
     def _describe_array(self, entry: StoredArray) -> Info:
         folder = self._view.folder.stat(entry.data)
-        survey = _Survey(0, 0)
+        scan = _ChunkScan(0, 0)
         if folder and folder.is_dir:
-            survey = self._survey(entry.data, folder)
+            scan = self._scan(entry.data, folder)
         else:
             folder = self._view.folder.stat(entry.base) or Info(0o700)
-        is_newer = survey.newest_ns > folder.ctime_ns
+        is_newer = scan.newest_ns > folder.ctime_ns
         return replace(
             folder,
             mode=stat.S_IFREG | folder.mode & 0o666,
             size=entry.header.file_size,
-            mtime_ns=survey.newest_ns if is_newer else folder.mtime_ns,
-            stamp=(entry.header.raw, entry.storage.grid, survey.fingerprint),
+            mtime_ns=scan.newest_ns if is_newer else folder.mtime_ns,
+            stamp=(entry.header.raw, entry.storage.grid, scan.fingerprint),
         )
 
-    def _survey(self, data: bytes, folder: Info) -> _Survey:
-        surveys, folder = self._surveys, replace(folder, atime_ns=0)
-        known = surveys.get(data)
+    def _scan(self, data: bytes, folder: Info) -> _ChunkScan:
+        scans, folder = self._scans, replace(folder, atime_ns=0)
+        known = scans.get(data)
         if known and known.folder == folder and time.monotonic() < known.good_until:
             return known
         try:
             files = [info for _, info in self._view.folder.list(data)]
         except (PermissionError, FileNotFoundError):
             files = []
-        survey = _Survey(
+        scan = _ChunkScan(
             hash(frozenset(info.stamp for info in files)),
             max((min(info.mtime_ns, info.ctime_ns) for info in files), default=0),
             folder,
             time.monotonic() + len(files) * _SECONDS_PER_FILE,
         )
         if len(files) > _MANY_FILES:
-            if len(surveys) >= _MOST_SURVEYS:
-                surveys.clear()
-            surveys[data] = survey
-        return survey
+            if len(scans) >= _MOST_SCANS:
+                scans.clear()
+            scans[data] = scan
+        return scan
 
 
 def _failure(code: int, path: bytes) -> OSError:

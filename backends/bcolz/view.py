@@ -1,4 +1,15 @@
-"""What each name in a mount stands for in the host folder. docs/bcolz.md has the rules."""
+"""What each name in a mount stands for in the host folder.
+
+The array in the folder `x` is shown as `x.npy`, so names in the mount and on the host differ and
+can collide: the host may hold a plain `x.npy` too, and a user may save a file called `x` or `meta`.
+
+The invariant: no file of the user's is hidden, and `lookup` and `entries` agree. A name belongs to
+an array first, then to attributes, a group of columns, an escaped entry, and last the host entry of
+that name. What loses its name is *displaced*, and is shown under a name with `~` in it.
+
+No index is kept, because bcolz itself may change the folder at any time. docs/bcolz.md has the
+rules as a user sees them.
+"""
 
 import os
 from contextlib import suppress
@@ -6,8 +17,11 @@ from contextlib import suppress
 from msgspec import Struct
 from msgspec.structs import replace
 
-from backends.bcolz import attrs
-from backends.bcolz.attrs import Attributes
+from backends.bcolz.attrs import (
+    Attributes,
+    attributes_paths,
+    load_attributes,
+)
 from backends.bcolz.format import documents, metadata, npy, superchunk
 from backends.bcolz.format.chunks import SAVED_HEADER, StoredArray, data_folder
 from backends.bcolz.format.documents import Document
@@ -23,20 +37,20 @@ from backends.tree import NAME_MAX, Info, join
 NPY, ATTRS, TABLE_ATTRS = b".npy", b".attrs.json", b"attrs.json"
 ROOT_ARRAY = b"array"
 ROOTDIRS = b"__rootdirs__"
-# Before the stored name of a file whose own name is taken, or would be mistaken for metadata.
-# An array's folder with such a name is shown as a file with just that name.
+# A file is stored with this prefix if its own name is taken or would be mistaken for metadata.
+# An array stored with it is shown under the rest of its name, with no `.npy` added.
 ESCAPE = b".fusefs-as-is."
 
 
-class Folder(Struct, frozen=True):
+class Directory(Struct, frozen=True):
     """A directory of the mount."""
 
     place: bytes
     info: Info
     table: Document | None = None  # its `__rootdirs__`
-    dataset: Metadata | None = None  # with a nested dtype; or the root, which may be an array
+    dataset: Metadata | None = None  # set for a nested dtype, or for a root that is an array
     base: bytes = b""  # that dataset's folder
-    field: Field = ()  # and the group of its columns that this is
+    field: Field = ()  # which group of that dataset's columns this directory shows
     problem: str | None = None  # why a dataset is shown as the files that it is made of
 
     @property
@@ -58,44 +72,45 @@ class Folder(Struct, frozen=True):
         return SHIPPED if self.table else None
 
     def hides(self, name: bytes) -> bool:
+        """Whether a host name in this folder is part of a dataset or the store's marker."""
         if name == MARKER and not self.place:
             return True
         if self.field:
             return os.fsdecode(name) in self.fields
         if self.dataset:
-            return name in parts(self.dataset.layout)
-        return self.table is not None and name in (ROOTDIRS, *attrs.paths(SHIPPED))
+            return name in dataset_names(self.dataset.layout)
+        return self.table is not None and name in (ROOTDIRS, *attributes_paths(SHIPPED))
 
 
-class Plain(Struct, frozen=True):
+class PlainEntry(Struct, frozen=True):
     """Anything but a directory that is stored as itself."""
 
     place: bytes
     info: Info
 
 
-Entry = Folder | Plain | StoredArray | Attributes
+Entry = Directory | PlainEntry | StoredArray | Attributes
 
 
-def parts(layout: str) -> tuple[bytes, ...]:
+def dataset_names(layout: str) -> tuple[bytes, ...]:
     """The names in a dataset's folder that are its own."""
-    return b"data", b"meta", *(attrs.paths(layout) if layout == SHIPPED else ())
+    return b"data", b"meta", *(attributes_paths(layout) if layout == SHIPPED else ())
 
 
 class View:
     def __init__(self, folder: FolderTree) -> None:
         self.folder = folder
 
-    def root(self) -> Folder:
-        return self.as_folder(b"", self.folder.stat(b"") or Info(0o40700))
+    def root(self) -> Directory:
+        return self.classify_folder(b"", self.folder.stat(b"") or Info(0o40700))
 
     def resolve(self, path: bytes) -> Entry | None:
         entry: Entry | None = self.root()
         for name in path.split(b"/") if path else ():
-            entry = self.lookup(entry, name) if isinstance(entry, Folder) else None
+            entry = self.lookup(entry, name) if isinstance(entry, Directory) else None
         return entry
 
-    def lookup(self, parent: Folder, name: bytes) -> Entry | None:
+    def lookup(self, parent: Directory, name: bytes) -> Entry | None:
         if entry := self._by_own_name(parent, name):
             return entry
         end = name.find(b"~", 1)
@@ -105,7 +120,7 @@ class View:
             end = name.find(b"~", end + 1)
         return None
 
-    def entries(self, parent: Folder) -> dict[bytes, Entry]:
+    def entries(self, parent: Directory) -> dict[bytes, Entry]:
         found: dict[bytes, Entry] = {}
         others = [TABLE_ATTRS] if parent.attrs_layout else []
         if parent.is_array:
@@ -123,7 +138,7 @@ class View:
                 others.append(name.removeprefix(ESCAPE))
             elif not parent.hides(name):
                 entry = self._as_entry(join(parent.place, name), info)
-                if isinstance(entry, Folder) and self._is_shown_as_array(parent, name, entry):
+                if isinstance(entry, Directory) and self._is_shown_as_array(parent, name, entry):
                     others += name + NPY, name + ATTRS
                 else:
                     found[name] = _unless_array(entry)
@@ -134,65 +149,65 @@ class View:
                 found.setdefault(alias, entry)
         return found
 
-    def displaced(self, parent: Folder, name: bytes) -> dict[bytes, Folder | Plain]:
-        """What other programs left where the entry `name` hides it, by the names that it gets."""
+    def displaced(self, parent: Directory, name: bytes) -> dict[bytes, Directory | PlainEntry]:
+        """The host entries that the entry `name` would hide, by the `~` names that they get."""
         owner = self._by_own_name(parent, name)
         return self._displaced_by(parent, name, owner) if owner else {}
 
     def _displaced_by(
-        self, parent: Folder, name: bytes, owner: Entry
-    ) -> dict[bytes, Folder | Plain]:
+        self, parent: Directory, name: bytes, owner: Entry
+    ) -> dict[bytes, Directory | PlainEntry]:
         found = {}
-        if isinstance(owner, Folder | Plain) and owner.place == join(parent.place, name):
+        if isinstance(owner, Directory | PlainEntry) and owner.place == join(parent.place, name):
             return {}
         if shadowed := self._as_itself(parent, name):
             found[name + b"~plain"] = shadowed
         if isinstance(owner, StoredArray) and owner.base and not owner.field:
             for extra, info in self.folder.list(owner.base):
-                if extra not in parts(owner.storage.layout):
+                if extra not in dataset_names(owner.storage.layout):
                     entry = self._as_entry(join(owner.base, extra), info)
                     found[(name + b"~" + extra)[:NAME_MAX]] = _unless_array(entry)
         return {key: each for key, each in found.items() if not self._by_own_name(parent, key)}
 
-    def _by_own_name(self, parent: Folder, name: bytes) -> Entry | None:
+    def _by_own_name(self, parent: Directory, name: bytes) -> Entry | None:
         if name.endswith(NPY) and (array := self.array(parent, name.removesuffix(NPY))):
             return array
         array = self.array(parent, name.removesuffix(ATTRS)) if name.endswith(ATTRS) else None
         layout = array.storage.layout if array and not array.field else None
-        if array and layout and (found := attrs.load(self.folder, array.base, layout)):
+        if array and layout and (found := load_attributes(self.folder, array.base, layout)):
             return found
         layout = parent.attrs_layout if name == TABLE_ATTRS else None
-        if layout and (found := attrs.load(self.folder, parent.place, layout)):
+        if layout and (found := load_attributes(self.folder, parent.place, layout)):
             return found
         if parent.dataset and isinstance(parent.fields.get(os.fsdecode(name)), dict):
             field = (*parent.field, os.fsdecode(name))
             place = data_folder(parent.base, field)
             info = self.folder.stat(place)
             info = info if info and info.is_dir else parent.info
-            return Folder(place, info, None, parent.dataset, parent.base, field)
+            return Directory(place, info, None, parent.dataset, parent.base, field)
         place = join(parent.place, ESCAPE + name)
         if len(ESCAPE + name) <= NAME_MAX and (info := self.folder.stat(place)):
             entry = self._as_entry(place, info)
-            if isinstance(entry, Folder) and entry.dataset and entry.is_array:
+            if isinstance(entry, Directory) and entry.dataset and entry.is_array:
                 return self.column(place, entry.dataset, ())
             return entry
         return self._as_itself(parent, name)
 
-    def _as_itself(self, parent: Folder, name: bytes) -> Folder | Plain | None:
+    def _as_itself(self, parent: Directory, name: bytes) -> Directory | PlainEntry | None:
         place = join(parent.place, name)
         if parent.hides(name) or name.startswith(ESCAPE) or not (info := self.folder.stat(place)):
             return None
         entry = self._as_entry(place, info)
-        if isinstance(entry, Folder) and self._is_shown_as_array(parent, name, entry):
+        if isinstance(entry, Directory) and self._is_shown_as_array(parent, name, entry):
             return None
         return _unless_array(entry)
 
-    def _is_shown_as_array(self, parent: Folder, name: bytes, entry: Folder) -> bool:
+    def _is_shown_as_array(self, parent: Directory, name: bytes, entry: Directory) -> bool:
         is_column = not isinstance(parent.fields.get(os.fsdecode(name), {}), dict)
         is_taken = is_column or (parent.is_array and name == ROOT_ARRAY)
         return entry.is_array and not is_taken and len(name + ATTRS) <= NAME_MAX
 
-    def array(self, parent: Folder, stem: bytes) -> StoredArray | None:
+    def array(self, parent: Directory, stem: bytes) -> StoredArray | None:
         """The array that is shown as `stem.npy`."""
         if parent.dataset:
             field = (*parent.field, os.fsdecode(stem))
@@ -204,7 +219,7 @@ class View:
             return None
         place = join(parent.place, stem)
         info = self.folder.stat(place)
-        found = self.as_folder(place, info) if info and info.is_dir else None
+        found = self.classify_folder(place, info) if info and info.is_dir else None
         if found and found.dataset and self._is_shown_as_array(parent, stem, found):
             return self.column(place, found.dataset, ())
         return None
@@ -227,31 +242,33 @@ class View:
             file = self.folder.open(join(data, superchunk.file_name(0)))
             first = superchunk.Superchunk(file).header.nchunks
         if 0 < first < count or self.folder.stat(join(data, superchunk.file_name(1))):
-            # With the first file lost no chunk's place is known, so none may be served.
+            # Only the first file tells how many chunks each holds. If it is lost, the maximum
+            # sends every read to it, which fails, where a guess could return the wrong rows.
             return first or superchunk.MAX_CHUNKS
         return max(first, metadata.CHUNKS_PER_FILE)
 
-    def _as_entry(self, place: bytes, info: Info) -> Folder | Plain:
-        return self.as_folder(place, info) if info.is_dir else Plain(place, info)
+    def _as_entry(self, place: bytes, info: Info) -> Directory | PlainEntry:
+        return self.classify_folder(place, info) if info.is_dir else PlainEntry(place, info)
 
-    def as_folder(self, place: bytes, info: Info) -> Folder:
+    def classify_folder(self, place: bytes, info: Info) -> Directory:
+        """Find out whether a host folder is a table, a dataset, a broken one or neither."""
         try:
             is_table = self.folder.stat(join(place, ROOTDIRS))
             has_meta = self.folder.stat(join(place, b"meta"))
         except PermissionError:
-            return Folder(place, info)
+            return Directory(place, info)
         try:
             if is_table:
                 self._check_settled(place)
-                return Folder(place, info, _table(self._read(place, ROOTDIRS.decode())))
+                return Directory(place, info, _table(self._read(place, ROOTDIRS.decode())))
             names = (metadata.SIZES, metadata.STORAGE)
             if has_meta and any(self.folder.stat(join(place, name.encode())) for name in names):
                 self._check_settled(place)
                 dataset = metadata.parse(*(self._read(place, name) for name in names))
-                return Folder(place, info, None, dataset, place)
+                return Directory(place, info, None, dataset, place)
         except (PermissionError, StoreError) as error:
-            return Folder(place, info, problem=reason_of(error))
-        return Folder(place, info)
+            return Directory(place, info, problem=reason_of(error))
+        return Directory(place, info)
 
     def _check_settled(self, place: bytes) -> None:
         for phase in (TAKING, PUTTING) if place else ():
@@ -265,9 +282,9 @@ class View:
             raise Damaged(f"{name} is missing") from None
 
 
-def _unless_array(entry: Folder | Plain) -> Folder | Plain:
-    if isinstance(entry, Folder) and entry.is_array:
-        return Folder(entry.place, entry.info, problem="no name is free for its .npy file")
+def _unless_array(entry: Directory | PlainEntry) -> Directory | PlainEntry:
+    if isinstance(entry, Directory) and entry.is_array:
+        return Directory(entry.place, entry.info, problem="no name is free for its .npy file")
     return entry
 
 

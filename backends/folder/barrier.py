@@ -1,4 +1,8 @@
-"""Making what was written durable, with few syncs however much it was."""
+"""Making what was written durable, with few syncs however much it was.
+
+A few entries get an `fsync` each. Many get one `syncfs`, but only on a local filesystem: elsewhere
+that call may not reach the disk, so the entries are synced in batches.
+"""
 
 import errno
 import os
@@ -11,7 +15,7 @@ from backends.folder.host import Host
 _MOST_SINGLE_SYNCS = 32
 
 
-class Barrier:
+class SyncBarrier:
     def __init__(self, host: Host) -> None:
         self._host = host
         self._held: dict[int, int] = {}  # descriptors by inode, as their paths may change

@@ -55,7 +55,8 @@ class Host:
         self.inner_mounts = tuple(at[len(top) :] + b"/" for at in types if at.startswith(top))
 
     def __del__(self) -> None:
-        # Not when the store closes: a reader on another thread could then hit a reused number.
+        # The descriptor outlives the store, or a reader on another thread could use its number
+        # after that was given to another file.
         if self.fd >= 0:
             os.close(self.fd)
 
@@ -105,7 +106,10 @@ class Host:
 
     @cached_property
     def largest_file(self) -> int:
-        """The kernel refuses to seek past it. No limit if the filesystem cannot be asked so."""
+        """The filesystem's limit on file size, found by seeking in a nameless file.
+
+        Where such a file cannot be made, no limit is assumed.
+        """
         low, high = 0, 2**63 - 1
         with suppress(OSError), Descriptor(os.open(".", _NAMELESS, 0o600, dir_fd=self.fd)) as fd:
             while low < high:

@@ -1,7 +1,23 @@
-"""The journal folder: carrying out a plan step by step, and undoing one.
+"""The journal: carrying out a commit's plan, and undoing one.
 
-Each phase is durable before the next begins, so within a phase a power cut may keep any of the
-steps, in any order. docs/dir.md has the whole sequence.
+The problem: a commit changes many names, the host makes only one rename atomic, and other programs
+use the folder as it is, so there is no root pointer that we could swap.
+
+The invariant: until the plan is named `done`, every old entry is either at its path or in a slot of
+the journal, and the plan on disk says how to bring it back. The plan's file name is the phase:
+
+    draft    The plan is being written. The folder is untouched.
+    taking   Files are patched in place, and entries that move or go are renamed into slots.
+    putting  Slots are renamed to their new paths, and entries get their metadata.
+    done     The commit has happened. What is left in the slots is garbage.
+
+Each phase is durable before the next begins. Within a phase a power cut may keep any of the steps,
+in any order, so `undo` relies on no order: it sees from each slot's presence whether its step
+happened. That is also why there are two phases. A missing slot means "not yet taken" in one and
+"already put" in the other. `undo` can itself be cut short and run again.
+
+Recovery goes back, not forward, because the same code must serve a step that fails with a full disk
+or a denied permission, where going forward is impossible. docs/dir.md has the user's side.
 """
 
 import errno
@@ -18,9 +34,9 @@ from itertools import count
 from backends.common.durable import write_at
 from backends.common.paths import ancestors, split
 from backends.errors import Refused
-from backends.folder.attributes import assign, describe
-from backends.folder.barrier import Barrier
+from backends.folder.barrier import SyncBarrier
 from backends.folder.host import ABSENT, Descriptor, Host, shown
+from backends.folder.inode import assign, describe
 from backends.folder.plan import (
     DONE,
     DRAFT,
@@ -38,13 +54,16 @@ _SLOT = re.compile(rb"[0-9a-f]{8}-\d+")
 
 
 class Journal:
-    """The journal, made if need be and locked against readers who would take it for abandoned."""
+    """The journal's folder, made if it is missing.
+
+    It is locked while in use, so that readers can tell a running commit from an interrupted one.
+    """
 
     def __init__(self, host: Host) -> None:
         self.host = host
-        self.barrier = Barrier(host)
+        self.barrier = SyncBarrier(host)
         self.notes: list[str] = []
-        self.root_info = describe(host.fd)  # as it is to be when the journal is gone
+        self.root_info = describe(host.fd)  # restored on close, as the journal alters its times
         self._token = os.urandom(4).hex().encode()
         self._numbers = count()
         self._phase: bytes | None = None
@@ -78,6 +97,7 @@ class Journal:
         self._enter(earlier or phase)
 
     def _enter(self, phase: bytes) -> None:
+        """Rename the plan to `phase`, with a sync before and after."""
         if self._phase is None or self._phase == phase:
             return
         self.barrier.wait()
@@ -87,6 +107,7 @@ class Journal:
         self.barrier.wait()
 
     def carry_out(self, plan: Plan, patches: Sequence[Patch], infos: Mapping[bytes, Info]) -> None:
+        """Do the published plan. If this raises, the caller must call `undo`."""
         for patch in patches:
             self._patch(patch)
         for take in plan.takes:
@@ -112,7 +133,7 @@ class Journal:
         if unfinished is None:
             return
         plan, self._phase = unfinished.plan, unfinished.phase
-        # What a dead writer did last may be in memory only.
+        # A killed writer may not have synced its last rename of the plan.
         self.barrier.add(self._fd)
         for put in reversed(plan.puts if unfinished.phase == PUTTING else []):
             if not self._exists(put.slot) and self._exists(put.path):
@@ -141,7 +162,10 @@ class Journal:
         self.root_info = plan.old_infos.get(b"", self.root_info)
 
     def close(self, in_use: Collection[bytes]) -> bool:
-        """Delete what is no longer needed, and with luck the journal. True if that is gone."""
+        """Delete the slots that are not `in_use`, then the journal if it is empty.
+
+        Returns whether the journal is gone. An unfinished plan is left with all its slots.
+        """
         self.barrier.clear()
         try:
             names = self.host.names(JOURNAL)
@@ -173,6 +197,7 @@ class Journal:
         )
 
     def _was_written(self, top: bytes, since_ns: int) -> bool:
+        """Whether another program wrote to a file at or below `top` after `since_ns`."""
         pending = [top]
         while pending:
             path = pending.pop()
@@ -203,7 +228,7 @@ class Journal:
         try:
             rename()
         except PermissionError:
-            # The plan has the modes of all these, so they are set right again either way.
+            # The plan holds these directories' modes, so both commit and undo restore them.
             self._make_reachable(source)
             self._make_reachable(target)
             for directory in (left, entered, source):
@@ -229,12 +254,13 @@ class Journal:
                     assign(fd, infos[path])
                     self.barrier.add(fd)
 
-        # Entries first, as a directory's mode may shut us out. The journal must stay in reach.
+        # Entries come before their directory, whose new mode may shut us out. The top folder
+        # stays searchable until `close`, because the journal is in it.
         for path in sorted(infos, reverse=True):
-            self._reaching(path, partial(one, path))
+            self._retry_with_access(path, partial(one, path))
         self.host.grant(b"", stat.S_IXUSR)
 
-    def _reaching(self, path: bytes, action: Callable[[], None]) -> None:
+    def _retry_with_access(self, path: bytes, action: Callable[[], None]) -> None:
         try:
             action()
         except PermissionError:

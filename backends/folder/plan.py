@@ -17,7 +17,7 @@ from backends.folder.host import ABSENT, Host, is_confined
 from backends.tree import Info
 
 JOURNAL = b".fusefs-journal"
-# The plan's name is the commit's phase. Under the first and the last there is nothing to undo.
+# The plan's file name is the commit's phase. Only TAKING and PUTTING leave anything to undo.
 DRAFT, TAKING, PUTTING, DONE = b"draft", b"taking", b"putting", b"done"
 
 VERSION = 1
@@ -49,7 +49,7 @@ class Patch(Struct, frozen=True, array_like=True):
 class Plan(Struct):
     time_ns: int = 0
     takes: list[Take] = []  # entries before their directories
-    puts: list[Put] = []  # likewise
+    puts: list[Put] = []  # also entries before their directories
     old_infos: dict[bytes, Info] = {}
     old_bytes: list[Patch] = []
 
@@ -61,7 +61,7 @@ class Plan(Struct):
 class Unfinished(Struct, frozen=True):
     plan: Plan
     phase: bytes
-    has_true_times: bool  # False once the folder was copied without them
+    has_true_times: bool  # False if the folder was since copied without its modification times
 
 
 def in_journal(name: bytes) -> bytes:

@@ -1,4 +1,9 @@
-"""Where the entries of the last committed state are, in a folder whose commit was cut short."""
+"""Reading the last committed state of a folder whose commit was cut short.
+
+A read-only open must not show half a commit, and must not write to undo it. So it undoes the plan
+in memory: each old path is mapped to where its entry is now, and old metadata and patched bytes
+come from the plan. The result must equal what `Journal.undo` will leave on disk.
+"""
 
 from collections import defaultdict
 
@@ -34,6 +39,7 @@ class Rewound:
                 self._departed[directory][name] = slots[take.slot]
 
     def locate(self, path: bytes) -> bytes | None:
+        """Where the entry with this old path is now. None if the commit added the name."""
         directory = place = b""
         for name in path.split(b"/") if path else ():
             if name in self._departed.get(directory, ()):
@@ -44,6 +50,7 @@ class Rewound:
         return place
 
     def departed(self, directory: bytes) -> set[bytes]:
+        """The names that the commit took out of a directory."""
         return set(self._departed.get(directory, ()))
 
     def info(self, path: bytes, found: Info) -> Info:

@@ -1,4 +1,15 @@
-"""From changes to a plan: new entries are built in the journal while the folder stays as it is."""
+"""Turning a commit's changes into a plan, while the folder stays as it is.
+
+Writing file content is slow and can fail, so all of it happens here, in slots of the journal. What
+is left for the journal is renames, metadata and small patches, all of which it can undo.
+
+The invariant: the plan holds the old state of whatever the commit will alter. That includes the
+metadata of each directory that gains or loses an entry, and the bytes under each patch.
+
+Three kinds of path occur: *old* is in the tree before the commit, *path* is in the tree after it,
+and *place* is where an entry is on the host meanwhile, which may be inside a slot. A *mover* is an
+old entry that gets to its new path by a rename, with no copy.
+"""
 
 import errno
 import os
@@ -12,9 +23,9 @@ from msgspec.structs import replace
 from backends.changes import Change, Content
 from backends.common.paths import ancestors, split
 from backends.errors import Refused
-from backends.folder.attributes import assign, describe
 from backends.folder.files import write_content
 from backends.folder.host import Descriptor, is_confined, lacks, shown
+from backends.folder.inode import assign, describe
 from backends.folder.journal import Journal
 from backends.folder.plan import JOURNAL, PUTTING, TAKING, Patch, Plan, Put, Take, is_in_journal
 from backends.folder.tree import FolderTree
@@ -67,7 +78,7 @@ class Staging:
         files = []
         for change in self._changes.values():
             if change.info and change.source is not None and change.content is None:
-                found = self._look(change.source)
+                found = self._status(change.source)
                 if found is None or stat.S_IFMT(found.st_mode) != stat.S_IFMT(change.info.mode):
                     continue
                 if change.info.is_dir:
@@ -95,9 +106,10 @@ class Staging:
             return
         content = change.content
         if source is not None and content is None:
-            found = self._look(source)
+            found = self._status(source)
             if found is None or stat.S_IFMT(found.st_mode) != stat.S_IFMT(info.mode):
-                # Another program has removed it. Only a directory may have entries of ours to hold.
+                # Another program has removed or replaced the source. A directory is made again,
+                # because this commit may put entries in it. Anything else is dropped.
                 if not info.is_dir or (found and source == occupant):
                     return
             elif source == occupant and not self._is_shared(source, found, info):
@@ -113,14 +125,15 @@ class Staging:
         self._make(path, info, content, parent)
 
     def _is_shared(self, old: bytes, found: os.stat_result, info: Info) -> bool:
-        """Whether giving a file this `info` would also change it under a name that is not ours."""
+        """Whether setting this `info` would also change the file under another hard link."""
         if found.st_nlink == 1 or info.is_dir:
             return False
         with self._host.entry(old) as fd:
             return _METADATA(describe(fd)) != _METADATA(info)
 
     def _keep(self, path: bytes, info: Info, source: bytes, place: bytes) -> None:
-        self._remember(source)
+        """Reuse the old entry `source` as `path`, and plan only its metadata."""
+        self._save_old_info(source)
         self.infos[path] = info
         if info.is_dir:
             self._directories[path] = _Directory(source, place)
@@ -134,7 +147,7 @@ class Staging:
             if each not in self._directories:
                 name = split(each)[1]
                 old = None if parent.old is None else join(parent.old, name)
-                found = None if old is None or each in self._changes else self._look(old)
+                found = None if old is None or each in self._changes else self._status(old)
                 if found and stat.S_ISDIR(found.st_mode):
                     self._directories[each] = _Directory(old, join(parent.place, name))
                 elif not make:
@@ -148,6 +161,7 @@ class Staging:
         return parent
 
     def _make(self, path: bytes, info: Info, content: Content | None, parent: _Directory) -> None:
+        """Build a new entry in the journal, and plan to put it at `path`."""
         name = split(path)[1]
         # Inside a new directory nothing needs a slot of its own.
         place = join(parent.place, name) if parent.old is None else self._journal.new_slot()
@@ -181,17 +195,17 @@ class Staging:
     ) -> None:
         replaces = False
         if parent.old is not None:
-            self._remember(parent.old)
+            self._save_old_info(parent.old)
             replaces = self._discard(join(parent.old, name), may_link=not info.is_dir)
         self.plan.puts.append(Put(slot, join(parent.place, name), is_new, replaces))
 
     def _discard(self, old: bytes, *, may_link: bool = False) -> bool:
         """Plan to take an entry away. True if it stays until its successor replaces it."""
-        found = None if old in self._movers else self._look(old)
+        found = None if old in self._movers else self._status(old)
         if found is None:
             return False
         if stat.S_ISDIR(found.st_mode):
-            self._remember(old)
+            self._save_old_info(old)
             self._check_removable(old)
             may_link = False
         return self._take(old, may_link=may_link).is_linked
@@ -200,7 +214,7 @@ class Staging:
         if any(mount.startswith(old + b"/") for mount in self._host.inner_mounts):
             raise Refused(errno.EBUSY, f"another filesystem is mounted in {shown(old)}")
         slot = self._journal.new_slot()
-        self._remember(split(old)[0])
+        self._save_old_info(split(old)[0])
         take = self._takes[old] = Take(old, slot, may_link and self._link(old, slot))
         return take
 
@@ -216,7 +230,10 @@ class Staging:
         return True
 
     def _check_removable(self, top: bytes) -> None:
-        """Renaming a directory away is allowed even where deleting its entries would not be."""
+        """Refuse to remove a directory whose entries this user could not delete.
+
+        The host would let us rename it into a slot, and the journal could then never be emptied.
+        """
         pending = [top] if os.geteuid() else []
         while pending:
             path = pending.pop()
@@ -234,26 +251,30 @@ class Staging:
             pending += (join(path, name) for name in names)
 
     def _keep_old_bytes(self, patch: Patch) -> None:
-        self._remember(patch.path)
+        self._save_old_info(patch.path)
         old = self._tree.open(patch.path)
         pieces = [(at, bytes(old.read(at, len(data)))) for at, data in patch.pieces]
         self.plan.old_bytes.append(
             Patch(patch.path, [each for each in pieces if each[1]], old.size)
         )
 
-    def _remember(self, old: bytes) -> None:
+    def _save_old_info(self, old: bytes) -> None:
         if old not in self.plan.old_infos:
             with self._host.entry(old) as fd:
                 self.plan.old_infos[old] = replace(describe(fd), stamp=None)
 
-    def _look(self, old: bytes) -> os.stat_result | None:
+    def _status(self, old: bytes) -> os.stat_result | None:
+        """Stat an old path, opening up any directory of ours that is closed on the way.
+
+        The old modes are published as a plan first, so that a crash cannot leave them changed.
+        """
         try:
             return self._host.status(old)
         except PermissionError:
             for directory in ancestors(old):
                 found = self._host.status(directory)
                 if found and lacks(found, stat.S_IXUSR):
-                    self._remember(directory)
+                    self._save_old_info(directory)
                     self._journal.publish(Plan(old_infos=self.plan.old_infos), TAKING)
                     self._host.grant(directory, stat.S_IXUSR)
             return self._host.status(old)

@@ -14,8 +14,8 @@ from backends.common.lock import WriterLock
 from backends.common.paths import split, traced
 from backends.errors import Refused, StoreError
 from backends.folder import linux
-from backends.folder.attributes import assign
 from backends.folder.host import ABSENT, Host, shown
+from backends.folder.inode import assign
 from backends.folder.journal import Journal
 from backends.folder.plan import JOURNAL, Patch, is_in_journal
 from backends.folder.staging import Staging
@@ -39,7 +39,7 @@ def make_folder(location: str) -> None:
             sync_path(path)
 
 
-def _standing_at(path: bytes, origins: dict[bytes, bytes | None]) -> bytes | None:
+def _old_path_at(path: bytes, origins: dict[bytes, bytes | None]) -> bytes | None:
     """The old path of what would be at `path`, given where its directories come from."""
     directory, name = split(path)
     old = traced(directory, origins)
@@ -62,7 +62,7 @@ class FolderStore(Store):
         self._lock = WriterLock(location) if self.writable else None
         try:
             if self.writable and self.host.status(JOURNAL):
-                self._tidy()
+                self._recover()
             elif not self.writable:
                 self._rewind()
         except BaseException:
@@ -91,7 +91,7 @@ class FolderStore(Store):
         origins = {change.path: change.source for change in changes} if contested else {}
         sources, spared = set(origins.values()), []
         for path in contested:
-            old = _standing_at(path, origins)
+            old = _old_path_at(path, origins)
             found = old is not None and old not in sources and self.head.stat(old)
             if old and found and found.is_dir and next(self.head.list(old), None):
                 directory, name = split(path)
@@ -113,7 +113,7 @@ class FolderStore(Store):
             pause()
             return
         if self.folder.is_rewound:
-            self._tidy()
+            self._recover()
         pause = cache(pause)
         try:
             self._commit_through_journal(changes, patches, pause)
@@ -125,7 +125,7 @@ class FolderStore(Store):
             self._remove_directly(changes)
 
     def _remove_directly(self, changes: Sequence[Change]) -> None:
-        """With no room even for the journal, a full disk could otherwise never be freed."""
+        """Delete without the journal, so that a disk with no room for one can still be freed."""
         for change in reversed(changes):
             with suppress(*ABSENT):
                 if change.info is None:
@@ -157,7 +157,7 @@ class FolderStore(Store):
         finally:
             self._close(journal)
 
-    def _tidy(self) -> None:
+    def _recover(self) -> None:
         """Undo what a crash left, and delete old files that no reader needs any more."""
         journal = Journal(self.host)
         try:
@@ -177,7 +177,7 @@ class FolderStore(Store):
             self._rewind()
         elif self._has_leftovers and self._slots_in_use - self.folder.slots_in_use():
             with suppress(OSError):
-                self._tidy()
+                self._recover()
 
     def _rewind(self) -> None:
         # The journal of another user's commit is private.
@@ -225,7 +225,7 @@ class FolderStore(Store):
         lock, self._lock = self._lock, None
         if lock and self._has_leftovers:
             with suppress(OSError, StoreError):
-                self._tidy()
+                self._recover()
         self._lock = lock
         self._release()
 
@@ -236,6 +236,7 @@ class FolderStore(Store):
 
 
 def _needs_no_room(change: Change) -> bool:
+    """Whether the change only removes an entry or sets a directory's metadata."""
     info = change.info
     return info is None or (info.is_dir and change.source == change.path)
 

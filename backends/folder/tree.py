@@ -1,4 +1,9 @@
-"""A host folder as a tree, without the journal."""
+"""A host folder as a tree, with the journal hidden.
+
+A reader must keep giving its file's bytes after a commit renames or removes the file. Most readers
+hold a descriptor, which does that. An array has too many files for it, and descriptors run out, so
+the others hold an `Anchor`: a path that each commit updates, even into a slot of the journal.
+"""
 
 import errno
 import fcntl
@@ -12,9 +17,9 @@ from weakref import WeakSet
 
 from backends.common.paths import traced
 from backends.errors import Refused
-from backends.folder.attributes import describe
 from backends.folder.files import FileReader, can_hold_descriptor
 from backends.folder.host import ABSENT, Descriptor, Host, shown
+from backends.folder.inode import describe
 from backends.folder.linux import by_descriptor
 from backends.folder.plan import JOURNAL, find_unfinished, is_in_journal
 from backends.folder.rewound import Rewound
@@ -36,7 +41,7 @@ class FolderTree(Tree):
         self._host = host
         self._anchors: WeakSet[Anchor] = WeakSet()
         self._rewound: Rewound | None = None
-        self.moving = threading.RLock()  # held while the anchors' paths may be untrue
+        self.moving = threading.RLock()  # held by a commit until it has updated the anchors
 
     def stat(self, path: bytes) -> Info | None:
         if is_in_journal(path):

@@ -12,9 +12,14 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
-from backends.bcolz import attrs
 from backends.bcolz.arrays.creation import Settings, field_of, write_new
 from backends.bcolz.arrays.selection import select
+from backends.bcolz.attrs import (
+    attributes_paths,
+    encode_attributes,
+    load_attributes,
+    parse_attributes,
+)
 from backends.bcolz.commit import datasets
 from backends.bcolz.commit.edits import Edits, NewArray
 from backends.bcolz.format import metadata, npy
@@ -25,7 +30,7 @@ from backends.bcolz.format.grid import Box, overlap
 from backends.bcolz.format.marker import MARKER, SHIPPED
 from backends.bcolz.format.metadata import Field
 from backends.bcolz.store import BcolzStore
-from backends.bcolz.view import ROOTDIRS, Folder
+from backends.bcolz.view import ROOTDIRS, Directory
 from backends.common.lock import WriterLock
 from backends.common.paths import ancestors
 from backends.errors import Damaged, NotAStore, Refused, Unsupported
@@ -88,7 +93,7 @@ def _enclosing_store(location: str) -> tuple[str, bytes]:
 
 @contextmanager
 def _locked(top: str, bases: Iterable[bytes]) -> Iterator[None]:
-    """Any folder from below `top` down to a dataset may be mounted as a store of its own."""
+    """Lock each folder between `top` and the datasets, as any may be mounted as a store."""
     with ExitStack() as locks:
         for path in {each for base in bases for each in (*ancestors(base), base) if each}:
             with suppress(*ABSENT):
@@ -102,7 +107,7 @@ class _Opened:
     def __init__(self, store: BcolzStore, base: bytes, location: str) -> None:
         self.store, self.base, view = store, base, store.view
         info = store.folder.stat(base)
-        self.folder = found = view.as_folder(base, info) if info else Folder(base, Info(0))
+        self.folder = found = view.classify_folder(base, info) if info else Directory(base, Info(0))
         self.columns: dict[Field, StoredArray] = {}
         if found.problem:
             raise Damaged(f"{location} cannot be read, because {found.problem}")
@@ -135,7 +140,7 @@ class _Opened:
         edits, now = Edits(store), store.new_file().mtime_ns
         nested = None
         if dataset and dataset.fields is not None:
-            nested = datasets.Nested(edits, dataset, self.base, self.base)
+            nested = datasets.NestedDataset(edits, dataset, self.base, self.base)
         for field, column in self.columns.items():
             column.storage.compression.check_writable()
             part = None if values is None else field_of(values, field)
@@ -180,7 +185,10 @@ def _changed(old: ArrayReader, rows: int | None, box: Box, values: np.ndarray | 
 
 
 class Array:
-    """Holds no lock and no file between calls, so it needs no closing and sees others' changes."""
+    """A stored array or table, indexed like a numpy array.
+
+    It holds no lock and no file between calls, so it needs no closing and sees others' changes.
+    """
 
     def __init__(self, location: str, *, writable: bool) -> None:
         self.location, self._writable = location, writable
@@ -265,12 +273,12 @@ class _Attrs(MutableMapping[str, Any]):
         self._array = array
 
     def _load(self, opened: _Opened) -> tuple[dict[str, Any], Document]:
-        found = attrs.load(opened.store.folder, opened.base, opened.layout)
+        found = load_attributes(opened.store.folder, opened.base, opened.layout)
         if found is None:
             return {}, Document({}, opened.layout != SHIPPED)
         if found.text is None:
             raise Damaged(f"{self._array.location}: {found.problem}")
-        return attrs.parse(BytesReader(found.text)) or {}, found.stored
+        return parse_attributes(BytesReader(found.text)) or {}, found.stored
 
     def _values(self) -> dict[str, Any]:
         with self._array._open() as opened:
@@ -281,11 +289,11 @@ class _Attrs(MutableMapping[str, Any]):
             values, stored = self._load(opened)
             change(values)
             values = json.loads(json.dumps(values, default=_as_json))
-            data = attrs.encode(values, opened.layout, stored)
+            data = encode_attributes(values, opened.layout, stored)
             if data is None:
                 raise Unsupported("the attributes are too large, or nested too deeply")
             edits = Edits(opened.store)
-            path = join(opened.base, attrs.paths(opened.layout)[0])
+            path = join(opened.base, attributes_paths(opened.layout)[0])
             new = opened.store.new_file()
             info = replace(opened.store.folder.stat(path) or new, mtime_ns=new.mtime_ns)
             datasets.write_attributes(edits, opened.base, opened.layout, info, data)

@@ -8,7 +8,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from backends.bcolz.commit import datasets
-from backends.bcolz.commit.edits import Edits, NewArray, Tally, as_folder
+from backends.bcolz.commit.edits import CompressedSize, Edits, NewArray, folder_info
 from backends.bcolz.format import metadata, npy
 from backends.bcolz.format.chunks import data_folder
 from backends.bcolz.format.codec import Compression
@@ -103,7 +103,7 @@ def write_new(
     arrays = {field: _array(field_of(values, field), each) for field, each in columns.items()}
     layout = next(iter(columns.values())).layout
     if base:
-        edits.add(Change(base, as_folder(info)))
+        edits.add(Change(base, folder_info(info)))
     datasets.write_attributes(edits, base, layout, info)
     if () in arrays:
         datasets.write_array(edits, base, info, arrays[()], None)
@@ -118,21 +118,23 @@ def write_new(
 
 def _write_nested(edits: Edits, base: bytes, info: Info, arrays: dict[Field, NewArray]) -> None:
     columns = {field: array.storage for field, array in arrays.items()}
-    first, tally = next(iter(columns.values())), Tally(0)
+    first, compressed = next(iter(columns.values())), CompressedSize(0)
     document = metadata.storage_document(first)
     fields: dict[str, Any] = {}
-    edits.add(Change(join(base, b"meta"), as_folder(info)))
+    edits.add(Change(join(base, b"meta"), folder_info(info)))
     for field, array in arrays.items():
         group = fields
         for depth, name in enumerate(field):
-            edits.add(Change(data_folder(base, field[:depth]), as_folder(info)))
+            edits.add(Change(data_folder(base, field[:depth]), folder_info(info)))
             if depth + 1 < len(field):
                 group = group.setdefault(name, {})
         group[field[-1]] = metadata.type_name(array.storage.dtype, document)
-        edits.write_chunks(data_folder(base, field), info, array, tally)
+        edits.write_chunks(data_folder(base, field), info, array, compressed)
     document = Document(document.values | {"dtype": fields}, document.is_yaml)
     edits.write(join(base, datasets.STORAGE), info, document.encode())
-    datasets.write_sizes(edits, base, info, Document({}, True), columns, first.grid.shape, tally)
+    datasets.write_sizes(
+        edits, base, info, Document({}, True), columns, first.grid.shape, compressed
+    )
 
 
 def _array(values: np.ndarray, storage: Storage) -> NewArray:

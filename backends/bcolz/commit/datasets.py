@@ -9,8 +9,12 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from backends.bcolz import attrs
-from backends.bcolz.commit.edits import Edits, NewArray, Tally, as_folder
+from backends.bcolz.attrs import (
+    attributes_paths,
+    parse_attributes,
+    render_attributes,
+)
+from backends.bcolz.commit.edits import CompressedSize, Edits, NewArray, folder_info
 from backends.bcolz.format import metadata
 from backends.bcolz.format.chunks import StoredArray, data_folder
 from backends.bcolz.format.documents import Document
@@ -23,8 +27,11 @@ from backends.tree import BytesReader, Info, join
 SIZES, STORAGE = metadata.SIZES.encode(), metadata.STORAGE.encode()
 
 
-def housing(info: Info) -> Info:
-    """For the folders and files that a later `chmod` of the array does not reach."""
+def owner_writable(info: Info) -> Info:
+    """`info` with read and write access for the owner.
+
+    A later `chmod` of the array reaches only `data/`, so the rest must never be read-only.
+    """
     return replace(info, mode=info.mode | stat.S_IRUSR | stat.S_IWUSR, xattrs=())
 
 
@@ -36,36 +43,36 @@ def write_array(
     old = before.metadata if before else None
     storage, meta = array.storage, join(base, b"meta")
     if before is None:
-        edits.add(Change(meta, as_folder(housing(info))))
+        edits.add(Change(meta, folder_info(owner_writable(info))))
     else:
         source = join(before.base, b"meta")
         edits.add(Change(meta, edits.folder.stat(source), source))
-    tally = Tally(old.cbytes if old and array.old else 0)
-    edits.write_chunks(data_folder(base, ()), info, array, tally)
+    compressed = CompressedSize(old.cbytes if old and array.old else 0)
+    edits.write_chunks(data_folder(base, ()), info, array, compressed)
     if old is None or array.old is None:
         document = metadata.storage_document(storage, old)
-        edits.write(join(base, STORAGE), housing(info), document.encode())
+        edits.write(join(base, STORAGE), owner_writable(info), document.encode())
     if old and array.old and array.old.grid == storage.grid and not array.changed:
         return
     like = old.sizes if old else Document({}, storage.layout != SHIPPED)
-    write_sizes(edits, base, info, like, {(): storage}, storage.grid.shape, tally)
+    write_sizes(edits, base, info, like, {(): storage}, storage.grid.shape, compressed)
 
 
 def copy_undecoded(edits: Edits, base: bytes, info: Info, array: StoredArray) -> None:
     """Make a dataset of the array's chunk files as they are, so that damage stays as it is."""
-    old, data, tally = array.metadata, data_folder(base, ()), Tally(0)
+    old, data, compressed = array.metadata, data_folder(base, ()), CompressedSize(0)
     for folder in (base, join(base, b"meta")):
-        edits.add(Change(folder, as_folder(housing(info))))
-    edits.add(Change(data, as_folder(info)))
+        edits.add(Change(folder, folder_info(owner_writable(info))))
+    edits.add(Change(data, folder_info(info)))
     with suppress(*ABSENT):
         for name, found in edits.folder.list(array.data):
             if found.is_file:
                 edits.copy(join(data, name), info, join(array.data, name))
-                tally.cbytes += found.size
+                compressed.cbytes += found.size
     storage = old.columns[array.field]
     document = metadata.storage_document(storage, old)
-    edits.write(join(base, STORAGE), housing(info), document.encode())
-    write_sizes(edits, base, info, old.sizes, {(): storage}, storage.grid.shape, tally)
+    edits.write(join(base, STORAGE), owner_writable(info), document.encode())
+    write_sizes(edits, base, info, old.sizes, {(): storage}, storage.grid.shape, compressed)
 
 
 def write_sizes(
@@ -75,12 +82,12 @@ def write_sizes(
     like: Document,
     columns: dict[Field, Storage],
     shape: tuple[int, ...],
-    tally: Tally,
+    compressed: CompressedSize,
 ) -> None:
     def encode() -> bytes:
-        return metadata.sizes_document(like, columns, shape, tally.cbytes).encode()
+        return metadata.sizes_document(like, columns, shape, compressed.cbytes).encode()
 
-    edits.write_late(join(base, SIZES), housing(info), encode)
+    edits.write_late(join(base, SIZES), owner_writable(info), encode)
 
 
 def write_attributes(
@@ -91,17 +98,17 @@ def write_attributes(
     data: bytes = b"{}\n",
     text: bytes | None = None,
 ) -> None:
-    """`data` is their stored form and `text` the file to show, if any."""
-    name, verbatim = attrs.paths(layout)
+    """Write a dataset's attributes. `data` is their stored form, and `text` what was saved."""
+    name, verbatim = attributes_paths(layout)
     edits.write(join(base, name), info, data)
-    values = attrs.parse(BytesReader(text)) if text else None
-    if text is None or (values and attrs.render(values) == text):
+    values = parse_attributes(BytesReader(text)) if text else None
+    if text is None or (values and render_attributes(values) == text):
         edits.remove(join(base, verbatim))
     else:
         edits.write(join(base, verbatim), info, text)
 
 
-class Nested:
+class NestedDataset:
     """A dataset with a nested dtype, as its columns come, change and go."""
 
     def __init__(self, edits: Edits, old: Metadata, old_base: bytes, base: bytes) -> None:
@@ -109,7 +116,7 @@ class Nested:
         self.old, self.old_base = old, old_base
         self.columns = dict(old.columns)
         self._fields: Fields = copy.deepcopy(old.fields or {})
-        self._tally = Tally(old.cbytes)
+        self._compressed = CompressedSize(old.cbytes)
         self._is_changed = False
         self._kept: dict[Field, Field] = {}  # where each reused folder of chunks is now
 
@@ -134,7 +141,7 @@ class Nested:
         self.columns[field] = array.storage
         if array.old:
             self._kept[array.old.array.field] = field
-        self._edits.write_chunks(data_folder(self._base, field), info, array, self._tally)
+        self._edits.write_chunks(data_folder(self._base, field), info, array, self._compressed)
 
     def finish(self) -> None:
         edits, old = self._edits, self.old
@@ -146,15 +153,17 @@ class Nested:
         fields = _in_old_order(self._fields, old.fields or {}, (), self._kept)
         if json.dumps(fields) != json.dumps(old.fields):
             document = Document(old.storage.values | {"dtype": fields}, old.storage.is_yaml)
-            edits.write(join(self._base, STORAGE), housing(info), document.encode())
-        write_sizes(edits, self._base, info, old.sizes, self.columns, old.shape, self._tally)
+            edits.write(join(self._base, STORAGE), owner_writable(info), document.encode())
+        write_sizes(edits, self._base, info, old.sizes, self.columns, old.shape, self._compressed)
 
     def _forget_replaced_chunks(self, base: bytes) -> None:
         for field, storage in self.old.columns.items():
             folder = data_folder(base, field)
             is_gone = field not in self._kept and self.columns.get(field) is not storage
             if is_gone and (found := self._edits.folder.stat(folder)) and found.is_dir:
-                self._tally.cbytes -= sum(info.size for _, info in self._edits.folder.list(folder))
+                self._compressed.cbytes -= sum(
+                    info.size for _, info in self._edits.folder.list(folder)
+                )
 
 
 def _in_old_order(fields: Fields, old: Fields, at: Field, renamed: dict[Field, Field]) -> Fields:

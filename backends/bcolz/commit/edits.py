@@ -37,23 +37,25 @@ class NewArray(Struct, frozen=True):
     changed: Collection[int] = ()  # its chunks that differ, apart from those that a resize cuts
 
 
-class Tally:
-    """By how much a dataset's chunks grow; known once they are written, before `meta/` is."""
+class CompressedSize:
+    """A dataset's `cbytes`, summed as its chunks are written, for `meta/sizes` to record."""
 
     def __init__(self, start: int) -> None:
         self.cbytes = start
 
 
-def as_file(info: Info) -> Info:
+def file_info(info: Info) -> Info:
     return replace(info, mode=stat.S_IFREG | info.mode & 0o666 | stat.S_IRUSR, xattrs=())
 
 
-def as_folder(info: Info) -> Info:
+def folder_info(info: Info) -> Info:
     permissions = info.mode & 0o666 | stat.S_IRUSR
     return replace(info, mode=stat.S_IFDIR | permissions | (permissions & 0o444) >> 2)
 
 
 class Edits:
+    """Collects the changes and patches to the host folder, and commits them as one."""
+
     def __init__(self, store: FolderStore) -> None:
         self._store = store
         self.folder = store.folder
@@ -70,13 +72,14 @@ class Edits:
         self._changes[change.path] = change
 
     def remove(self, path: bytes) -> None:
-        """Unless something else goes there."""
+        """Remove `path`, unless this commit puts something else there."""
         self._changes.setdefault(path, Change(path, None))
 
     def write(self, path: bytes, info: Info, data: bytes) -> None:
-        self.add(Change(path, as_file(info), content=Content.of(BytesReader(data))))
+        self.add(Change(path, file_info(info), content=Content.of(BytesReader(data))))
 
     def write_late(self, path: bytes, info: Info, data: Callable[[], bytes]) -> None:
+        """Write a file whose bytes are known only once the files before it are written."""
         self._generate(path, info, lambda fd: write_at(fd, data(), 0))
 
     def copy(self, path: bytes, info: Info, source: bytes) -> None:
@@ -85,19 +88,21 @@ class Edits:
         )
 
     def _generate(self, path: bytes, info: Info, write: Callable[[int], None]) -> None:
-        self.add(Change(path, as_file(info), content=Generated(write)))
+        self.add(Change(path, file_info(info), content=Generated(write)))
 
-    def write_chunks(self, place: bytes, info: Info, array: NewArray, tally: Tally) -> None:
+    def write_chunks(
+        self, place: bytes, info: Info, array: NewArray, compressed: CompressedSize
+    ) -> None:
         """Make `place` the array's folder of chunks. The folder bears the file's own metadata."""
         storage, old = array.storage, array.old
         per_file, grid = storage.per_file or 1, storage.grid
-        self.add(Change(place, as_folder(info), old.array.data if old else None))
+        self.add(Change(place, folder_info(info), old.array.data if old else None))
         if array.header != npy.Header.usual(storage.dtype, grid.shape):
             self.write(join(place, SAVED_HEADER), info, array.header.raw)
         elif old:
             self.remove(join(place, SAVED_HEADER))
         files: dict[int, set[int]] = defaultdict(set)
-        for index in _outdated(array):
+        for index in _chunks_to_write(array):
             files[index // per_file].add(index)
         if old and grid.count < old.grid.count:
             if grid.count % per_file:
@@ -105,22 +110,22 @@ class Edits:
             last = -(-grid.count // per_file)
             numbers = range(last, -(-old.grid.count // per_file))
             for name, found in self._old_files(old, numbers):
-                tally.cbytes -= found.size
+                compressed.cbytes -= found.size
                 self.remove(join(place, name))
         for number, indices in files.items():
             name = file_name(storage, number)
             before = self.folder.stat(join(old.array.data, name)) if old else None
-            tally.cbytes -= before.size if before else 0
+            compressed.cbytes -= before.size if before else 0
             if storage.layout == SHIPPED:
-                write = partial(_write_blp, array, number, tally)
-            elif before and self._patch(array, number, indices, tally):
+                write = partial(_write_blp, array, number, compressed)
+            elif before and self._patch(array, number, indices, compressed):
                 continue
             else:
-                write = partial(_write_superchunk, array, number, indices, bool(before), tally)
+                write = partial(_write_superchunk, array, number, indices, bool(before), compressed)
             self._generate(join(place, name), info, write)
 
     def _old_files(self, old: ArrayReader, numbers: range) -> Iterator[tuple[bytes, Info]]:
-        """Those that exist, as damaged metadata may claim any number."""
+        """The numbered files that exist. They are listed, as damaged sizes may claim billions."""
         if numbers and self.folder.stat(old.array.data):
             for name, found in self.folder.list(old.array.data):
                 digits = name.strip(b"_.blpin")
@@ -128,14 +133,17 @@ class Edits:
                     if number in numbers and name == file_name(old.array.storage, number):
                         yield name, found
 
-    def _patch(self, array: NewArray, number: int, indices: set[int], tally: Tally) -> bool:
+    def _patch(
+        self, array: NewArray, number: int, indices: set[int], compressed: CompressedSize
+    ) -> bool:
+        """Plan to change chunks inside their superchunk. False if the file must be rewritten."""
         storage, old = array.storage, array.old
         if old is None or len(indices) * storage.grid.chunk_bytes > self._budget:
             return False
         path = join(old.array.data, file_name(storage, number))
         found = self._store.host.status(path)
         is_allowed = os.access(path, os.W_OK, dir_fd=self._store.host.fd, effective_ids=True)
-        # With a second name it may be part of a backup made by `cp -l`.
+        # A file with another hard link may be in a backup made by `cp -l`, which must not change.
         if found is None or found.st_nlink > 1 or not is_allowed:
             return False
         held = _held_by(storage, number)
@@ -149,11 +157,11 @@ class Edits:
         if amended:
             self._patches.append(Patch(path, *amended))
             self._budget -= sum(map(len, records.values()))
-            tally.cbytes += amended[1]
+            compressed.cbytes += amended[1]
         return amended is not None
 
 
-def _outdated(array: NewArray) -> Iterable[int]:
+def _chunks_to_write(array: NewArray) -> Iterable[int]:
     grid, old = array.storage.grid, array.old
     if old is None:
         return range(grid.count)
@@ -169,23 +177,28 @@ def _held_by(storage: Storage, number: int) -> range:
     return range(number * per_file, min((number + 1) * per_file, storage.grid.count))
 
 
-def _compressed(array: NewArray, index: int) -> bytes:
+def _compress_chunk(array: NewArray, index: int) -> bytes:
     return array.storage.compression.compress(array.chunk(index), array.storage.dtype)
 
 
 def _record(array: NewArray, index: int, checksum: int) -> bytes:
-    packed = _compressed(array, index)
+    packed = _compress_chunk(array, index)
     return packed + superchunk.digest(checksum, packed)
 
 
-def _write_blp(array: NewArray, index: int, tally: Tally, fd: int) -> None:
-    data = blp.HEADER + _compressed(array, index)
+def _write_blp(array: NewArray, index: int, compressed: CompressedSize, fd: int) -> None:
+    data = blp.HEADER + _compress_chunk(array, index)
     write_at(fd, data, 0)
-    tally.cbytes += len(data)
+    compressed.cbytes += len(data)
 
 
 def _write_superchunk(
-    array: NewArray, number: int, indices: set[int], exists: bool, tally: Tally, fd: int
+    array: NewArray,
+    number: int,
+    indices: set[int],
+    exists: bool,
+    compressed: CompressedSize,
+    fd: int,
 ) -> None:
     storage, held = array.storage, _held_by(array.storage, number)
     old: Superchunk | None = None
@@ -195,7 +208,7 @@ def _write_superchunk(
             old = array.old.superchunk(number)
             checksum, metadata = old.header.checksum, old.metadata()
         except (Damaged, Unsupported) as error:
-            # Behind a bad header the other chunks may be whole.
+            # The chunks that we do not write may be intact, and replacing the file would lose them.
             if len(indices) < len(held):
                 path = join(array.old.array.data, file_name(storage, number))
                 raise Damaged(
@@ -205,7 +218,8 @@ def _write_superchunk(
     def record(index: int) -> Bytes | None:
         if index in indices:
             return _record(array, index, checksum)
-        # Copied with its checksum and not verified, so that damage neither spreads nor is hidden.
+        # An unchanged chunk is copied with its checksum, unverified. A damaged one then stays
+        # detectable, and does not fail the commit.
         with suppress(Damaged):
             return old.record(index - held.start) if old else None
         return None
@@ -218,4 +232,4 @@ def _write_superchunk(
         len(held),
     )
     capacity = min(storage.per_file or 1, max(2 * len(held), 512))
-    tally.cbytes += superchunk.write(fd, header, metadata, capacity, map(record, held))
+    compressed.cbytes += superchunk.write(fd, header, metadata, capacity, map(record, held))

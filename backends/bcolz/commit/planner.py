@@ -1,39 +1,51 @@
-"""One directory's share of a commit: where in the host folder each of its items goes."""
+"""Planning one directory of a commit: how and where each touched name is stored.
+
+A file's stored form depends on its content and on its neighbours. `x.npy` is a dataset only if it
+is a complete array and the host name `x` is free, and `x.attrs.json` is attributes only beside one.
+
+The invariant: after the commit, `View` shows exactly the names and bytes that were committed. So a
+file that cannot take its special form is stored plain, under an escaped name if need be.
+
+Names are first vacated and then handed out, so that one commit can swap two entries.
+"""
 
 import os
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from backends.bcolz import attrs
-from backends.bcolz.attrs import Attributes
+from backends.bcolz.attrs import (
+    Attributes,
+    attributes_paths,
+    encode_attributes,
+    parse_attributes,
+)
 from backends.bcolz.commit import datasets, tables
-from backends.bcolz.commit.datasets import Nested, housing
-from backends.bcolz.commit.edits import NewArray, as_folder
-from backends.bcolz.commit.items import Item, gather
-from backends.bcolz.commit.site import Site
-from backends.bcolz.commit.surroundings import Surroundings
+from backends.bcolz.commit.context import CommitContext, DirectoryContext
+from backends.bcolz.commit.datasets import NestedDataset, owner_writable
+from backends.bcolz.commit.edits import NewArray, folder_info
+from backends.bcolz.commit.items import Item, collect_items
 from backends.bcolz.format.chunks import StoredArray
 from backends.bcolz.format.documents import Document
 from backends.bcolz.format.marker import MARKER, SHIPPED
 from backends.bcolz.format.metadata import Storage
-from backends.bcolz.names import LONGEST_STEM, META_FILES, Names
+from backends.bcolz.names import LONGEST_STEM, META_FILES, NameAllocator
 from backends.bcolz.view import (
     ATTRS,
     NPY,
     ROOT_ARRAY,
     ROOTDIRS,
     TABLE_ATTRS,
-    Folder,
-    Plain,
-    parts,
+    Directory,
+    PlainEntry,
+    dataset_names,
 )
 from backends.changes import Change, Content
 from backends.common.paths import split
 from backends.tree import Info, join
 
 
-class _Owner(Struct):
+class _AttributesOwner(Struct):
     """A dataset that can hold attributes."""
 
     base: bytes
@@ -41,39 +53,44 @@ class _Owner(Struct):
     blank: Info | None = None  # set while its file of attributes has yet to be written
 
 
-class Directory:
-    def __init__(self, around: Surroundings, site: Site) -> None:
-        self._around, self._view, self._edits = around, around.view, around.edits
-        self._old = old = site.old
+class DirectoryPlanner:
+    def __init__(self, context: CommitContext, directory: DirectoryContext) -> None:
+        self._context, self._view, self._edits = context, context.view, context.edits
+        self._old = old = directory.old
         if old and old.dataset and not old.is_array and not old.field:
-            site = replace(site, nested=Nested(self._edits, old.dataset, old.base, site.place))
-        self.site = site
-        self._names = Names(self._view.folder, None if site.is_rebuilt else old, site.place)
-        is_array = around.marker.root_array or bool(old and old.is_array)
-        self._has_root_array = is_array and not site.path
+            directory = replace(
+                directory, nested=NestedDataset(self._edits, old.dataset, old.base, directory.place)
+            )
+        self.directory = directory
+        self._names = NameAllocator(
+            self._view.folder, None if directory.is_rebuilt else old, directory.place
+        )
+        is_array = context.marker.root_array or bool(old and old.is_array)
+        self._has_root_array = is_array and not directory.path
         if self._has_root_array:
-            self._names.reserved.update(parts(SHIPPED))
+            self._names.reserved.update(dataset_names(SHIPPED))
         self._items: dict[bytes, Item] = {}
-        self._inner: dict[bytes, Directory] = {}
+        self._inner: dict[bytes, DirectoryPlanner] = {}
         self._arrays: dict[bytes, Storage] = {}  # those written, by stem
-        self._owners: dict[bytes, _Owner] = {}  # by the name of their JSON file
+        self._owners: dict[bytes, _AttributesOwner] = {}  # by the name of their JSON file
         self._renamed: dict[str, str] = {}
         self._table = old.table if old else None
 
-    def enter(self, name: bytes) -> "Directory | None":
-        """A directory in this one that has no change of its own."""
+    def enter(self, name: bytes) -> "DirectoryPlanner | None":
+        """The planner for a subdirectory that has no change of its own, if there is one."""
         old = self._view.lookup(self._old, name) if self._old else None
-        if name in self._items or not isinstance(old, Folder):
+        if name in self._items or not isinstance(old, Directory):
             return None
-        return self._below(name, self.site.old_name(name), self.site.rebased(old.place), old, True)
+        return self._below(
+            name, self.directory.old_name(name), self.directory.rebased(old.place), old, True
+        )
 
-    def apply(self, changes: dict[bytes, Change]) -> dict[bytes, "Directory"]:
-        """Returns the directories that it made, moved or changed."""
-        self._items = gather(self._around, self.site, changes)
+    def apply(self, changes: dict[bytes, Change]) -> dict[bytes, "DirectoryPlanner"]:
+        """Plan this directory's changes, and return planners for the subdirectories among them."""
+        self._items = collect_items(self._context, self.directory, changes)
         for name, item in self._items.items():
             self._vacate(name, item)
-        # Those that can have only one name go first. Attributes need their datasets.
-        for name, item in sorted(self._items.items(), key=lambda each: _turn(*each)):
+        for name, item in sorted(self._items.items(), key=lambda each: _storing_order(*each)):
             if item.change.info is not None:
                 self._store(name, item, item.change.info)
         for owner in self._owners.values():
@@ -83,25 +100,28 @@ class Directory:
         return self._inner
 
     def _vacate(self, name: bytes, item: Item) -> None:
+        """Plan to remove what has the name now, unless an array is replaced in its own folder."""
         old, info = item.old, item.change.info
-        if old is None or self.site.is_rebuilt or item.stays:
+        if old is None or self.directory.is_rebuilt or item.stays:
             return
         if isinstance(old, Attributes):
             if owner := self._owner(name):
                 owner.blank = old.info
-        elif not isinstance(old, Plain) and old.field:
-            if self.site.nested and not (isinstance(old, Folder) and item.source is old):
-                self.site.nested.drop(old.field)
-                self._names.vacated.update([old.field[-1].encode()] if self.site.field else [])
+        elif not isinstance(old, PlainEntry) and old.field:
+            if self.directory.nested and not (isinstance(old, Directory) and item.source is old):
+                self.directory.nested.drop(old.field)
+                self._names.vacated.update([old.field[-1].encode()] if self.directory.field else [])
         elif isinstance(old, StoredArray) and not old.base:
-            for part in parts(old.storage.layout):
+            for part in dataset_names(old.storage.layout):
                 self._edits.remove(part)
                 self._names.vacated.add(part)
-            marker = replace(self._around.marker, layout=old.storage.layout, root_array=True)
-            self._edits.write(MARKER, housing(self._around.tree.describe(old)), marker.encode())
+            marker = replace(self._context.marker, layout=old.storage.layout, root_array=True)
+            self._edits.write(
+                MARKER, owner_writable(self._context.tree.describe(old)), marker.encode()
+            )
         else:
             place = old.base if isinstance(old, StoredArray) else old.place
-            self._edits.remove(self.site.rebased(place))
+            self._edits.remove(self.directory.rebased(place))
             if self._old and split(place)[0] == self._old.place:
                 if self._keeps_name(name, item) and info:
                     self._names.given.add(split(place)[1])
@@ -111,9 +131,14 @@ class Directory:
     def _keeps_name(self, name: bytes, item: Item) -> bool:
         """Whether the new entry goes where the old one is, even if that name is reserved."""
         old = item.old
-        if self.site.is_rebuilt or item.array or not old or not self.site.holds(old, name):
+        if (
+            self.directory.is_rebuilt
+            or item.array
+            or not old
+            or not self.directory.holds(old, name)
+        ):
             return False
-        return item.source is old or not isinstance(item.source, Folder)
+        return item.source is old or not isinstance(item.source, Directory)
 
     def _store(self, name: bytes, item: Item, info: Info) -> None:
         source = item.source
@@ -121,18 +146,18 @@ class Directory:
             return
         if info.is_file and self._store_attributes(name, item, info):
             return
-        if isinstance(source, Folder) and info.is_dir:
+        if isinstance(source, Directory) and info.is_dir:
             self._store_folder(name, item, source, info)
             return
-        if damaged := item.damaged_source(self._around):
+        if damaged := item.damaged_source(self._context):
             base = self._names.take_or_escape(name, must_escape=True)
             datasets.copy_undecoded(self._edits, base, info, damaged)
             return
         place = self._place_for(name, item)
-        if isinstance(source, Plain) and item.change.content is None:
+        if isinstance(source, PlainEntry) and item.change.content is None:
             self._edits.add(Change(place, info, source.place))
         elif info.is_file:
-            content = item.change.content or Content.of(item.reader(self._around))
+            content = item.change.content or Content.of(item.reader(self._context))
             self._edits.add(Change(place, info, content=content))
         else:
             self._edits.add(Change(place, info))
@@ -144,10 +169,10 @@ class Directory:
             return self._names.take(name)
         return self._names.take_or_escape(name, must_escape=must_escape)
 
-    def _store_folder(self, name: bytes, item: Item, source: Folder, info: Info) -> None:
-        is_group_in_place = bool(source.field and source is item.old and self.site.nested)
+    def _store_folder(self, name: bytes, item: Item, source: Directory, info: Info) -> None:
+        is_group_in_place = bool(source.field and source is item.old and self.directory.nested)
         if is_group_in_place:
-            place = self.site.rebased(source.place)
+            place = self.directory.rebased(source.place)
         else:
             inside = (self._view.folder.stat(join(source.place, each)) for each in META_FILES)
             place = self._place_for(name, item, must_escape=name == b"meta" and any(inside))
@@ -156,71 +181,77 @@ class Directory:
         self._inner[name] = self._below(name, item.change.source, place, source, is_group_in_place)
 
     def _store_array(self, stem: bytes, item: Item, array: NewArray, info: Info) -> bool:
+        """Plan the array as a dataset or a column. False if no host name is free for it."""
         if array.old:
-            directory, was = split(item.change.source or b"")
-            if directory == self.site.old_path and was != stem + NPY:
+            parent, was = split(item.change.source or b"")
+            if parent == self.directory.old_path and was != stem + NPY:
                 self._renamed[os.fsdecode(was.removesuffix(NPY))] = os.fsdecode(stem)
-        if self.site.nested and item.is_column:
-            if self.site.field and not item.stays and stem in self._names.given:
+        if self.directory.nested and item.is_column:
+            if self.directory.field and not item.stays and stem in self._names.given:
                 return False
-            self._names.given.update([stem] if self.site.field else [])
-            self.site.nested.write((*self.site.field, os.fsdecode(stem)), info, array)
+            self._names.given.update([stem] if self.directory.field else [])
+            self.directory.nested.write((*self.directory.field, os.fsdecode(stem)), info, array)
             return True
-        old = item.old if item.stays and not self.site.is_rebuilt else None
+        old = item.old if item.stays and not self.directory.is_rebuilt else None
         replaced = old if isinstance(old, StoredArray) else None
         if replaced:
-            base = self.site.rebased(replaced.base)
+            base = self.directory.rebased(replaced.base)
         elif (
             self._has_root_array
             and stem == ROOT_ARRAY
-            and not any(map(self._names.exists, parts(SHIPPED)))
+            and not any(map(self._names.exists, dataset_names(SHIPPED)))
         ):
             base = b""
         elif len(stem) <= LONGEST_STEM and self._names.is_free(stem):
             base = self._names.take(stem)
-            self._edits.add(Change(base, as_folder(housing(info))))
+            self._edits.add(Change(base, folder_info(owner_writable(info))))
         else:
             return False
         layout = array.storage.layout
         is_same = replaced and replaced.storage.layout == layout
         if array.old:
             is_same = replaced and replaced.base == array.old.array.base
-        elif not self._around.may_take(self.site.old_name(stem + NPY) or b"", item.change.path):
+        elif not self._context.may_reuse_chunks(
+            self.directory.old_name(stem + NPY) or b"", item.change.path
+        ):
             is_same = False
-        for part in parts(replaced.storage.layout) if replaced and not is_same else ():
+        for part in dataset_names(replaced.storage.layout) if replaced and not is_same else ():
             self._edits.remove(join(base, part))
         datasets.write_array(self._edits, base, info, array, replaced if is_same else None)
         self._arrays[stem] = array.storage
         known = self._owners.get(stem + ATTRS)
-        blank = (known.blank if known else None) if is_same else housing(info)
-        self._owners[stem + ATTRS] = _Owner(base, layout, blank)
+        blank = (known.blank if known else None) if is_same else owner_writable(info)
+        self._owners[stem + ATTRS] = _AttributesOwner(base, layout, blank)
         return True
 
-    def _owner(self, name: bytes) -> _Owner | None:
+    def _owner(self, name: bytes) -> _AttributesOwner | None:
         old, stem = self._old, name.removesuffix(ATTRS)
         if name in self._owners or old is None:
             return self._owners.get(name)
         if name == TABLE_ATTRS and old.attrs_layout:
-            self._owners[name] = _Owner(self.site.place, old.attrs_layout)
-        elif name.endswith(ATTRS) and not self.site.is_rebuilt:
+            self._owners[name] = _AttributesOwner(self.directory.place, old.attrs_layout)
+        elif name.endswith(ATTRS) and not self.directory.is_rebuilt:
             array, item = self._view.array(old, stem), self._items.get(stem + NPY)
             if array and not array.field and (item is None or item.stays):
-                self._owners[name] = _Owner(self.site.rebased(array.base), array.storage.layout)
+                self._owners[name] = _AttributesOwner(
+                    self.directory.rebased(array.base), array.storage.layout
+                )
         return self._owners.get(name)
 
     def _store_attributes(self, name: bytes, item: Item, info: Info) -> bool:
+        """Plan the file as a dataset's attributes. False if it must be stored plain."""
         owner = self._owner(name)
         if owner is None and not (name == TABLE_ATTRS and self._may_become_table()):
             return False
         layout = owner.layout if owner else SHIPPED
-        file, old = item.reader(self._around), item.old
+        file, old = item.reader(self._context), item.old
         stored = old.stored if isinstance(old, Attributes) else Document({}, layout != SHIPPED)
-        values = attrs.parse(file)
-        data = None if values is None else attrs.encode(values, layout, stored)
+        values = parse_attributes(file)
+        data = None if values is None else encode_attributes(values, layout, stored)
         if data is None:
             return False
         if owner is None:
-            owner = self._owners[name] = _Owner(self.site.place, layout)
+            owner = self._owners[name] = _AttributesOwner(self.directory.place, layout)
             self._table = Document({"names": []})
         text = bytes(file.read(0, file.size))
         datasets.write_attributes(self._edits, owner.base, layout, info, data, text)
@@ -231,7 +262,7 @@ class Directory:
         old = self._old
         if self._has_root_array or (old and (old.dataset or old.problem)):
             return False
-        is_taken = any(map(self._names.exists, (ROOTDIRS, *attrs.paths(SHIPPED))))
+        is_taken = any(map(self._names.exists, (ROOTDIRS, *attributes_paths(SHIPPED))))
         return not is_taken and tables.could_be_table(self._all_arrays())
 
     def _all_arrays(self) -> dict[bytes, Storage]:
@@ -253,19 +284,23 @@ class Directory:
         names = tables.columns_after(listed, kept, self._all_arrays(), self._renamed)
         if names != listed:
             like = old and self._view.folder.stat(join(old.place, ROOTDIRS))
-            info = like or housing(self._items[TABLE_ATTRS].change.info or Info(0))
+            info = like or owner_writable(self._items[TABLE_ATTRS].change.info or Info(0))
             document = Document(table.values | {"names": names})
-            self._edits.write(join(self.site.place, ROOTDIRS), info, document.encode())
+            self._edits.write(join(self.directory.place, ROOTDIRS), info, document.encode())
 
     def _below(
-        self, name: bytes, old_path: bytes | None, place: bytes, old: Folder | None, stays: bool
-    ) -> "Directory":
-        nested = self.site.nested if stays and old and old.field else None
-        site = Site(join(self.site.path, name), old_path, place, old, nested)
-        return Directory(self._around, site)
+        self, name: bytes, old_path: bytes | None, place: bytes, old: Directory | None, stays: bool
+    ) -> "DirectoryPlanner":
+        nested = self.directory.nested if stays and old and old.field else None
+        directory = DirectoryContext(join(self.directory.path, name), old_path, place, old, nested)
+        return DirectoryPlanner(self._context, directory)
 
 
-def _turn(name: bytes, item: Item) -> int:
+def _storing_order(name: bytes, item: Item) -> int:
+    """Plain entries go first, so that they keep their own host names, then arrays.
+
+    Attributes go last, because they are stored inside a dataset that must be planned already.
+    """
     if name.endswith(ATTRS) or name == TABLE_ATTRS:
         return 2
     return 1 if item.array else 0

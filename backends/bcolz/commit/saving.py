@@ -13,12 +13,13 @@ from backends.changes import Content
 from backends.tree import Bytes, Reader
 
 
-def whole_array(file: Reader) -> npy.Header | None:
+def complete_header(file: Reader) -> npy.Header | None:
+    """The `.npy` header of a file that has exactly as many bytes as it declares."""
     header = npy.read_header(file)
     return header if header and header.file_size == file.size else None
 
 
-def saved(file: Reader, header: npy.Header, storage: Storage) -> NewArray:
+def from_npy(file: Reader, header: npy.Header, storage: Storage) -> NewArray:
     grid, start = storage.grid, len(header.raw)
 
     def read(offset: int, size: int) -> Bytes:
@@ -33,14 +34,15 @@ def saved(file: Reader, header: npy.Header, storage: Storage) -> NewArray:
     return NewArray(storage, header, chunk)
 
 
-def amended(file: Reader, header: npy.Header, old: ArrayReader) -> NewArray | None:
-    """`file` as a change to `old`. None if the chunks of that are of no use."""
+def from_edited_npy(file: Reader, header: npy.Header, old: ArrayReader) -> NewArray | None:
+    """`file` as an edit of the array `old`. None if the old chunks cannot be reused."""
     was = old.array.header
     if file is old:
-        return replace(saved(file, header, old.array.storage), old=old)
+        return replace(from_npy(file, header, old.array.storage), old=old)
     if not (isinstance(file, Content) and isinstance(file.old, ArrayReader)):
         return None
-    # The old extents are at the same offsets, so every element must keep its own.
+    # Unchanged bytes keep their offsets, so they are the same elements only if the type, the
+    # header's length and the row shape are unchanged. Fortran order needs the whole shape.
     fixed = 0 if header.fortran_order and len(header.shape) > 1 else 1
     forms = [
         (each.dtype, each.shape[fixed:], each.fortran_order, len(each.raw))
@@ -56,11 +58,11 @@ def amended(file: Reader, header: npy.Header, old: ArrayReader) -> NewArray | No
         first, last = start // grid.itemsize, -(-end // grid.itemsize)
         for box in boxes(grid.shape, first, last, header.fortran_order):
             changed.update(grid.touching(box))
-    return replace(saved(file, header, storage), old=old, changed=changed)
+    return replace(from_npy(file, header, storage), old=old, changed=changed)
 
 
 def _new_ranges(content: Content, origin: int) -> Iterator[tuple[int, int]]:
-    """All but the old extents, counted from `origin`."""
+    """The byte ranges that do not come from the old file, counted from `origin`."""
     position = origin
     for extent in content.extents:
         if extent.data is None:

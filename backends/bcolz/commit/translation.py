@@ -4,11 +4,10 @@ import errno
 from collections import defaultdict
 from collections.abc import Sequence
 
-from backends.bcolz.commit.datasets import Nested
+from backends.bcolz.commit.context import CommitContext, DirectoryContext
+from backends.bcolz.commit.datasets import NestedDataset
 from backends.bcolz.commit.edits import Edits
-from backends.bcolz.commit.planner import Directory
-from backends.bcolz.commit.site import Site
-from backends.bcolz.commit.surroundings import Surroundings
+from backends.bcolz.commit.planner import DirectoryPlanner
 from backends.bcolz.format.marker import Marker
 from backends.bcolz.view import View
 from backends.changes import Change
@@ -33,18 +32,18 @@ def translate(changes: Sequence[Change], view: View, marker: Marker, edits: Edit
         for each in (*ancestors(path), path)[1:]:
             leading[split(each)[0]].add(split(each)[1])
 
-    around = Surroundings(view, marker, edits, changes)
-    datasets: list[Nested] = []
-    pending = [Directory(around, Site(b"", b"", b"", view.root()))]
+    context = CommitContext(view, marker, edits, changes)
+    datasets: list[NestedDataset] = []
+    pending = [DirectoryPlanner(context, DirectoryContext(b"", b"", b"", view.root()))]
     while pending:
-        directory = pending.pop()
-        site = directory.site
-        if site.nested and not site.field:
-            datasets.append(site.nested)
-        inner = directory.apply(by_directory.get(site.path, {}))
-        for name in leading.get(site.path, set()) - inner.keys():
-            below = join(site.path, name)
-            if found := directory.enter(name):
+        planner = pending.pop()
+        directory = planner.directory
+        if directory.nested and not directory.field:
+            datasets.append(directory.nested)
+        inner = planner.apply(by_directory.get(directory.path, {}))
+        for name in leading.get(directory.path, set()) - inner.keys():
+            below = join(directory.path, name)
+            if found := planner.enter(name):
                 inner[name] = found
             elif any(each.info and each.path.startswith(below + b"/") for each in changes):
                 raise Refused(errno.ENOTDIR, f"{shown(below)} is no longer a directory")

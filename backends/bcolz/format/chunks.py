@@ -78,7 +78,7 @@ class ArrayReader(Reader):
         return found
 
     @contextmanager
-    def _blaming(self, index: int) -> Iterator[None]:
+    def _naming_chunk_in_errors(self, index: int) -> Iterator[None]:
         try:
             yield
         except (Damaged, Unsupported) as error:
@@ -89,7 +89,7 @@ class ArrayReader(Reader):
         """Decoded, with at least `needed` bytes."""
         data = _cache.get((self._serial, index))
         if data is None or len(data) < needed:
-            with self._blaming(index):
+            with self._naming_chunk_in_errors(index):
                 # The lock keeps a commit from rewriting the chunk as we read it.
                 with self._folder.moving:
                     if self.array.storage.layout == SHIPPED:
@@ -110,7 +110,7 @@ class ArrayReader(Reader):
         for index in grid.touching(box):
             in_box, in_chunk = overlap(box, grid.box(index))
             data = self.chunk(index, in_chunk[0].stop * row)
-            with self._blaming(index):
+            with self._naming_chunk_in_errors(index):
                 found[in_box] = grid.unpack(data)[in_chunk]
         return found
 

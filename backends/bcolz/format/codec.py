@@ -47,7 +47,8 @@ class Compression(Struct, frozen=True):
         return max((SHUFFLES.index(name) for name in self.filters if name in SHUFFLES), default=0)
 
     def compress(self, data: Bytes, dtype: np.dtype) -> bytes:
-        # A chunk names its own library, so any will do for changes that were already accepted.
+        # Accepted changes must be stored even if Blosc lacks the dataset's library. Each chunk
+        # names its own library, so another one is safe.
         library = self.library if self.library in _LIBRARIES else "blosclz"
         packed: bytes = _blosc().compress(data, typesize(dtype), self.level, self.shuffle, library)
         return packed

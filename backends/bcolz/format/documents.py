@@ -100,7 +100,7 @@ def _parse_yaml(text: str, name: str) -> Any:
 
 
 def _check_depth(values: dict[str, Any], name: str) -> None:
-    """Also bounds what YAML's aliases expand to."""
+    """Refuse values that are nested too deeply, or that YAML's aliases make too large."""
     level: list[Any] = [values]
     budget = MAX_JSON
     for _ in range(MAX_DEPTH):

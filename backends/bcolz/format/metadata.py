@@ -38,7 +38,7 @@ class Storage(Struct, frozen=True):
     default: Any = None  # the value that growing fills in
 
     def has_too_many_files(self, old_chunks: int = 0) -> bool:
-        """For one commit to write."""
+        """Whether growing from `old_chunks` would need more files than one commit may write."""
         return self.grid.count - old_chunks > MAX_FILES * (self.per_file or 1)
 
 
@@ -65,7 +65,7 @@ class Metadata(Struct, frozen=True):
     def column(self, dtype: np.dtype, length: int) -> Storage | None:
         """How this dataset would store such a column, if it can."""
         try:
-            storage = _proposed(self.storage.values, dtype, (length, *self.shape[1:]))
+            storage = _superchunk_storage(self.storage.values, dtype, (length, *self.shape[1:]))
         except (Damaged, Unsupported):
             return None
         storage = replace(storage, per_file=storage.per_file or CHUNKS_PER_FILE)
@@ -100,14 +100,16 @@ def _parse(sizes_text: bytes, storage_text: bytes) -> Metadata:
     if dtype is None:
         raise Damaged(f"{STORAGE}: 'dtype' is missing")
     if _layout(values) == SHIPPED:
-        return Metadata(sizes, storage, shape, {(): _shipped(values, _dtype(dtype, {}), shape)})
+        return Metadata(
+            sizes, storage, shape, {(): _shipped_storage(values, _dtype(dtype, {}), shape)}
+        )
     longer = sizes.values.get("lengths", {})
     if not isinstance(longer, dict):
         raise Damaged(f"{SIZES}: 'lengths' must be a mapping")
     columns = {}
     for field, name in leaves(dtype):
         length = _number(longer.get("/".join(field), shape[0]), f"{SIZES}: 'lengths'", 0)
-        columns[field] = _proposed(values, _dtype(name, values), (length, *shape[1:]))
+        columns[field] = _superchunk_storage(values, _dtype(name, values), (length, *shape[1:]))
     return Metadata(sizes, storage, shape, columns)
 
 
@@ -130,7 +132,7 @@ def _layout(storage: dict[str, Any]) -> str:
     return SHIPPED if "chunklen" in storage else SUPERCHUNK
 
 
-def _shipped(values: dict[str, Any], dtype: np.dtype, shape: tuple[int, ...]) -> Storage:
+def _shipped_storage(values: dict[str, Any], dtype: np.dtype, shape: tuple[int, ...]) -> Storage:
     chunklen = _number(values["chunklen"], f"{STORAGE}: 'chunklen'", 1)
     cparams = _mapping(values, "cparams")
     shuffle = cparams.get("shuffle", 1)
@@ -143,7 +145,7 @@ def _shipped(values: dict[str, Any], dtype: np.dtype, shape: tuple[int, ...]) ->
     return Storage(SHIPPED, dtype, grid, compression, 1, values.get("dflt"))
 
 
-def _proposed(values: dict[str, Any], dtype: np.dtype, shape: tuple[int, ...]) -> Storage:
+def _superchunk_storage(values: dict[str, Any], dtype: np.dtype, shape: tuple[int, ...]) -> Storage:
     chunkshape = _lengths(values.get("chunkshape"), f"{STORAGE}: 'chunkshape'", 1)
     order = str(values.get("order", "C")).strip().upper()
     if order not in ("C", "F", "FORTRAN"):
@@ -258,7 +260,7 @@ def choose_storage(layout: str, header: npy.Header, like: Storage | None = None)
 
 
 def storage_document(storage: Storage, old: Metadata | None = None) -> Document:
-    """With whatever `old` says that we do not know about."""
+    """`meta/storage` for an array, keeping any keys of `old` that we do not know."""
     old = old if old and old.layout == storage.layout else None
     before = old.storage.values if old else {}
     is_yaml = old.storage.is_yaml if old else storage.layout == SUPERCHUNK

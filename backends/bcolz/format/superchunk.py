@@ -164,7 +164,10 @@ class Superchunk:
 def write(
     fd: int, header: Header, metadata: bytes, capacity: int, records: Iterable[Bytes | None]
 ) -> int:
-    """Write a whole file, with room for `capacity` offsets. A None stays unreadable."""
+    """Write a whole file, with room for `capacity` offsets, and return its size.
+
+    A record that is None gets no offset, so that a lost chunk still reads as damaged.
+    """
     if metadata:
         options = header.options | _HAS_METADATA
         header = header._replace(

@@ -66,7 +66,7 @@ def assign(fd: int, info: Info, *, is_new_file: bool = False) -> None:
     mode, present = stat.S_IMODE(info.mode), stat.S_IMODE(found.st_mode)
     is_reowned = (found.st_uid, found.st_gid) != (info.uid, info.gid)
     if is_reowned and not _attempt(os.chown, entry, info.uid, info.gid):
-        # A program must not come to run with the rights of whoever copied it.
+        # The owner could not be kept. A setuid or setgid bit would now grant our own rights.
         has_group = _attempt(os.chown, entry, -1, info.gid)
         if info.is_file and found.st_uid != info.uid:
             mode &= ~stat.S_ISUID
@@ -81,7 +81,7 @@ def assign(fd: int, info: Info, *, is_new_file: bool = False) -> None:
             _attempt(os.removexattr, entry, name)
         for name, value in info.xattrs:
             _attempt(os.setxattr, entry, name, value)
-    # Last, because a new owner or access list changes the mode.
+    # The mode is set after the owner and the access list, because each of those changes it.
     if not info.is_symlink and (mode != present or is_reowned or is_relabelled):
         _attempt(os.chmod, entry, mode)
     times = (info.atime_ns, info.mtime_ns)
