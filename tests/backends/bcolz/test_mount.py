@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from backends.bcolz import create_array, open_array
-from tests.backends.bcolz.arrays import npy, records, same
+from tests.backends.bcolz.stores import npy, records, same
 from tests.mounting import fusefs, wait_until
 from tests.trees import SHARED, folder_contents, needs_samples
 

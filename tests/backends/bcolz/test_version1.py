@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.backends.bcolz.arrays import npy, opened, problems
+from tests.backends.bcolz.stores import npy, opened, problems
 from tests.trees import contents
 
 

@@ -38,6 +38,17 @@ def changed(store, path, source, data, in_place=True):
     return Change(path, info, source, Content(len(data), extents, old), in_place)
 
 
+def kind_of(change):
+    """For tests to count what their random commits really did."""
+    if change.info is None:
+        return "removed"
+    if change.source is None:
+        return "new"
+    if change.content is not None:
+        return "edited"
+    return "touched" if change.in_place else "moved"
+
+
 def random_commit(rng, store, names, make, edit, steps):
     """(changes, expected contents). `make(name)` gives new bytes, and `edit(data)` changed ones."""
     before = contents(store.head)

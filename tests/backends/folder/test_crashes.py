@@ -6,6 +6,7 @@ import os
 import random
 import shutil
 import time
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -15,9 +16,9 @@ from backends.bcolz import create_array
 from backends.changes import Change
 from backends.errors import Damaged, Unsupported
 from backends.store import Options
-from tests.backends.bcolz.arrays import npy
+from tests.backends.bcolz.stores import npy, problems
 from tests.backends.folder.disk import Disk, build, intercepted
-from tests.backends.folder.model import changed, random_commit
+from tests.backends.folder.model import changed, kind_of, random_commit
 from tests.contract import moved
 from tests.trees import commit, contents, folder_contents, new_dir, new_file, new_symlink, put
 
@@ -96,8 +97,9 @@ def verify(tmp_path, disk, old, new, format, tries):
     cuts = [None, *[rng] * tries]
     states = {disk.after_cut(moment, cut) for moment in disk.moments for cut in cuts}
     with intercepted(lambda name, call, _: None if "sync" in name else call()):
-        for state in states:
-            assert reopened(tmp_path / "after", state, format) in (old, new)
+        found = [reopened(tmp_path / "after", state, format) for state in states]
+        assert all(tree in (old, new) for tree in found)
+        assert old in found and new in found, "the cuts must fall on both sides of the commit"
         for state in {disk.after_cut(disk.moments[-1], rng) for _ in range(8)}:
             assert reopened(tmp_path / "after", state, format) == new
     return len(states)
@@ -184,6 +186,24 @@ def metadata(store):
     return {path: (each.mode, each.mtime_ns) for path, each in store.head.walk()}
 
 
+def test_a_reader_sees_the_modes_and_times_that_the_recovery_will_restore(tmp_path):
+    top, _ = interrupted(tmp_path, tangle)
+    with formats.open_store(str(top), Options()) as reader:
+        seen = metadata(reader)
+    with formats.open_store(str(top), Options(writable=True)) as writer:
+        assert metadata(writer) == seen
+
+
+def test_a_dataset_with_an_interrupted_commit_of_its_own_is_not_shown_half_changed(tmp_path):
+    create_array(tmp_path / "a", np.arange(3))
+    (tmp_path / "a" / JOURNAL).mkdir()
+    (tmp_path / "a" / JOURNAL / "putting").touch()
+    with formats.open_store(str(tmp_path), Options(), "bcolz") as store:
+        assert store.head.stat(b"a.npy") is None
+        ((path, reason),) = problems(store)
+    assert path == b"a" and "unfinished commit" in reason
+
+
 @pytest.mark.parametrize("scenario", [tangle, datasets])
 def test_an_error_at_any_step_changes_nothing(tmp_path, scenario):
     store, changes = scenario(tmp_path / "store")
@@ -212,6 +232,7 @@ def test_an_error_at_any_step_changes_nothing(tmp_path, scenario):
 
 @pytest.mark.parametrize("seeds", [6, pytest.param(40, marks=pytest.mark.soak)])
 def test_random_commits_survive_power_cuts(tmp_path, seeds):
+    done = Counter()
     for seed in range(seeds):
         rng, expected = random.Random(seed), {}
 
@@ -220,9 +241,11 @@ def test_random_commits_survive_power_cuts(tmp_path, seeds):
             make, edit = (lambda _: rng.randbytes(9)), (lambda data: data + b"+")
             changes, tree = random_commit(rng, store, [b"a", b"b", b"f", b"x"], make, edit, 8)
             expected.update(tree)
+            done.update(map(kind_of, changes))
             return store, changes
 
         disk, old, new = recorded(tmp_path / str(seed), scenario)
         assert new == expected == folder_contents(tmp_path / str(seed))
         if disk.moments:
-            verify(tmp_path, disk, old, new, "dir", 1)
+            done["states"] += verify(tmp_path, disk, old, new, "dir", 1)
+    assert done >= Counter(new=seeds, removed=seeds, moved=3, edited=2, states=10 * seeds)

@@ -23,7 +23,7 @@ from backends.folder import linux
 from backends.store import Options
 from backends.tree import BytesReader
 from tests.backends.folder.disk import intercepted
-from tests.backends.folder.model import changed, random_commit
+from tests.backends.folder.model import changed, kind_of, random_commit
 from tests.contract import edited, moved, written
 from tests.mounting import fusefs, run
 from tests.trees import (
@@ -88,12 +88,14 @@ def retouched(store, path, **fields):
 
 
 def test_random_commits_leave_exactly_their_files(store, top):
-    rng = random.Random(0)
+    rng, done = random.Random(0), Counter()
     make, edit = (lambda _: rng.randbytes(30)), (lambda data: data[:20] + rng.randbytes(9))
     for _ in range(120):
         changes, expected = random_commit(rng, store, [b"a", b"b", b"c"], make, edit, 6)
         commit(store, *changes)
         assert folder_contents(top) == expected
+        done.update(map(kind_of, changes))
+    assert done >= Counter(new=50, moved=20, edited=10, removed=20, touched=5)
 
 
 @pytest.mark.parametrize("has_openat2", [True, False])

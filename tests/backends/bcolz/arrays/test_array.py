@@ -20,7 +20,7 @@ from backends.bcolz.format.superchunk import Superchunk
 from backends.errors import Busy, NotAStore, Refused, Unsupported
 from backends.store import Options
 from backends.tree import BytesReader
-from tests.backends.bcolz.arrays import created, load, opened, problems, records, same
+from tests.backends.bcolz.stores import created, load, opened, problems, records, same
 from tests.trees import SHARED, folder_contents, needs_samples
 
 SETTINGS = {
@@ -212,7 +212,7 @@ def test_the_bloscpack_samples_decode_and_can_be_changed(tmp_path):
 
 
 def test_the_example_in_the_docs_runs(tmp_path, monkeypatch):
-    text = (Path(__file__).parents[3] / "docs/bcolz.md").read_text()
+    text = (Path(__file__).parents[4] / "docs/bcolz.md").read_text()
     (example,) = re.findall(r"```python\n(from backends.*?)```", text, re.DOTALL)
     monkeypatch.chdir(tmp_path)
     exec(example, {})

@@ -2,6 +2,7 @@
 
 import io
 import random
+from collections import Counter
 from unittest.mock import Mock
 
 import bcolz
@@ -10,9 +11,10 @@ import pytest
 
 from backends.bcolz import create_array
 from backends.bcolz.commit import items
+from backends.bcolz.format.chunks import StoredArray
 from backends.errors import Damaged
-from tests.backends.bcolz.arrays import created, npy, opened, problems, records
-from tests.backends.folder.model import random_commit
+from tests.backends.bcolz.stores import created, npy, opened, problems, records
+from tests.backends.folder.model import kind_of, random_commit
 from tests.trees import commit, contents, put
 
 NAMES = [
@@ -72,7 +74,8 @@ KINDS = ["shipped", "superchunk", "array", "table", "nested", "mixed"]
 
 
 def exercise(top, kind, seed):
-    rng = random.Random(seed)
+    """Make eight random commits, and count what they did."""
+    rng, done = random.Random(seed), Counter()
     start(kind, top)
     with opened(top) as store:
         for _ in range(8):
@@ -83,6 +86,11 @@ def exercise(top, kind, seed):
             readers = {path: store.head.open(path) for path in files if path not in edited}
             stamps = {path: store.head.stat(path).stamp for path in readers}
             commit(store, *changes)
+            done.update(map(kind_of, changes))
+            for change in changes:
+                # Storing every file plain would give the right tree too.
+                if change.info and isinstance(store.view.resolve(change.path), StoredArray):
+                    done[f"array {kind_of(change)}"] += 1
             # A mount takes a file with a new stamp for another program's.
             for path, stamp in stamps.items():
                 if not any((path + b"/").startswith(each.path + b"/") for each in changes):
@@ -95,19 +103,23 @@ def exercise(top, kind, seed):
             for path in [*before, *expected]:
                 assert (store.head.stat(path) is not None) == (path in expected)
     assert not (top / ".fusefs-journal").exists()
+    return done
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_random_commits_give_the_tree_that_they_describe(tmp_path, kind):
-    for seed in range(3):
-        exercise(tmp_path / str(seed), kind, seed)
+    done = sum((exercise(tmp_path / str(seed), kind, seed) for seed in range(3)), Counter())
+    assert done >= Counter(new=15, moved=5, edited=3, removed=5)
+    assert done["array new"] >= 2
 
 
 @pytest.mark.parametrize("kind", ["table", "nested", "mixed"])
 def test_random_commits_do_so_when_no_array_may_be_decoded_to_move_it(tmp_path, kind, monkeypatch):
-    monkeypatch.setattr(items, "read_through", Mock(side_effect=Damaged))
+    decode = Mock(side_effect=Damaged)
+    monkeypatch.setattr(items, "read_through", decode)
     for seed in range(3):
         exercise(tmp_path / str(seed), kind, seed)
+    assert decode.call_count >= 2
 
 
 def test_attributes_stay_one_file_as_their_array_comes_and_goes(tmp_path):
@@ -122,5 +134,6 @@ def test_attributes_stay_one_file_as_their_array_comes_and_goes(tmp_path):
 @pytest.mark.soak
 @pytest.mark.parametrize("kind", KINDS)
 def test_many_random_commits_give_the_tree_that_they_describe(tmp_path, kind):
-    for seed in range(3, 60):
-        exercise(tmp_path / str(seed), kind, seed)
+    done = sum((exercise(tmp_path / str(seed), kind, seed) for seed in range(3, 60)), Counter())
+    assert done >= Counter(new=15, moved=5, edited=3, removed=5)
+    assert done["array new"] >= 2

@@ -3,10 +3,11 @@
 import os
 import random
 import shutil
+from collections import Counter
 
 import pytest
 
-from tests.backends.bcolz.test_any_changes import NAMES, maker, start
+from tests.backends.bcolz.commit.test_any_changes import NAMES, maker, start
 from tests.backends.bcolz.test_mount import sync
 from tests.trees import folder_contents
 
@@ -31,17 +32,17 @@ def random_call(rng, tree):
     new = os.path.join(rng.choice([b"", *(at for at in tree if tree[at] is None)]), name)
     old = rng.choice([new, *tree])
     data, edited = make(name), edit(tree.get(old) or b"")
-    calls = [
-        lambda at: save(at(new), data),
-        lambda at: save(at(old), data),
-        lambda at: overwrite(at(old), edited),
-        lambda at: os.rename(at(old), at(new)),
-        lambda at: os.mkdir(at(new)),
-        lambda at: os.unlink(at(old)),
-        lambda at: shutil.rmtree(at(old)),
-        lambda at: os.utime(at(old)),
-    ]
-    return rng.choices(calls, [5, 2, 6, 6, 1, 1, 0.3, 1])[0]
+    calls = {
+        "create": lambda at: save(at(new), data),
+        "replace": lambda at: save(at(old), data),
+        "overwrite": lambda at: overwrite(at(old), edited),
+        "rename": lambda at: os.rename(at(old), at(new)),
+        "mkdir": lambda at: os.mkdir(at(new)),
+        "unlink": lambda at: os.unlink(at(old)),
+        "rmtree": lambda at: shutil.rmtree(at(old)),
+        "utime": lambda at: os.utime(at(old)),
+    }
+    return rng.choices(list(calls.items()), [5, 2, 6, 6, 1, 1, 0.3, 1])[0]
 
 
 def outcome(call, top):
@@ -63,12 +64,19 @@ def test_a_mount_behaves_like_a_folder(mount, tmp_path, kind, steps):
     start(kind, tmp_path / "s.bcolz")
     mounted = mount(tmp_path / "s.bcolz")
     shutil.copytree(mounted, host)
+    done = Counter()
     for step in range(1, steps + 1):
-        call = random_call(rng, dict(sorted(folder_contents(host).items())))
-        assert outcome(call, mounted) == outcome(call, host)
+        name, call = random_call(rng, dict(sorted(folder_contents(host).items())))
+        error = outcome(call, host)
+        assert outcome(call, mounted) == error
+        done["refused" if error else name] += 1
         if rng.random() < 0.3:
             sync(mounted)
-        if step % 60 == 0:
+            done["sync"] += 1
+        if step % 60 == 0 or step == steps:
             assert folder_contents(mounted) == folder_contents(host)
             mounted.remount()
             assert folder_contents(mounted) == folder_contents(host)
+    # Calls that fail on both sides agree too, and prove little.
+    assert done["refused"] < steps / 2
+    assert done >= Counter(create=5, replace=1, overwrite=5, rename=5, sync=10)

@@ -18,7 +18,7 @@ from backends.bcolz.format.npy import Header, read_header
 from backends.changes import Change
 from backends.errors import Damaged, StoreError, Unsupported
 from backends.tree import BytesReader
-from tests.backends.bcolz.arrays import (
+from tests.backends.bcolz.stores import (
     attributes,
     created,
     load,
