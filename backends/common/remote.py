@@ -30,8 +30,8 @@ RETRY_SECONDS = 60.0
 _FIRST_RETRY_SECONDS = 3.0
 _SENT_AS_TEXT = ("AWS_ACCESS_KEY_ID", "AWS_SESSION_TOKEN", "AWS_REGION", "AWS_DEFAULT_REGION")
 _YES = ("1", "true", "on", "yes", "y")
-_PASSING = frozenset((408, 409, 429))
-_PASSING_CODES = frozenset(("RequestTimeout", "IncompleteBody"))
+_TRANSIENT_STATUSES = frozenset((408, 409, 429))
+_TRANSIENT_CODES = frozenset(("RequestTimeout", "IncompleteBody"))
 
 
 class Unreachable(StoreError):
@@ -107,7 +107,8 @@ class Remote:
 
     @cached_property
     def _uploader(self) -> "S3Store | GCSStore | HTTPStore":
-        # The wait for a reply starts with the upload, so a slow line would always run out of it.
+        # Uploads get a client with no read timeout. That timer starts with the upload, so a slow
+        # line would always exceed it.
         return _connect(self._url, {"timeout": "20m"})[0]
 
     def head(self, name: str = "") -> Meta:
@@ -210,10 +211,10 @@ class Remote:
         return f"{self._prefix}/{name}".strip("/")
 
     def _call(self, request: Callable[[], T]) -> T:
-        patience = self._retry_seconds
+        retry_seconds = self._retry_seconds
         if not self._has_answered:
-            patience = min(patience, _FIRST_RETRY_SECONDS)
-        deadline, pause = time.monotonic() + patience, 0.05
+            retry_seconds = min(retry_seconds, _FIRST_RETRY_SECONDS)
+        deadline, pause = time.monotonic() + retry_seconds, 0.05
         while True:
             try:
                 result = request()
@@ -315,7 +316,7 @@ def _translate(error: Exception, name: str) -> StoreError:
         return StoreError(f"{name} is in another region; set AWS_REGION")
     if isinstance(error, ValueError | NotImplementedError | exceptions.NotSupportedError):
         return StoreError(f"{name} cannot take that request")
-    is_passing = status is None or status in _PASSING or code in _PASSING_CODES
-    if is_passing or (status is not None and status >= 500 and status != 501):
+    is_transient = status is None or status in _TRANSIENT_STATUSES or code in _TRANSIENT_CODES
+    if is_transient or (status is not None and status >= 500 and status != 501):
         return Unreachable(f"cannot reach {name}: {reply or 'the connection failed'}")
     return StoreError(f"{name} refused a request ({reply})")

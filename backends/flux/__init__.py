@@ -1,4 +1,12 @@
-"""Flux KVS namespaces, in a content store on disk or in a running instance."""
+"""Flux KVS namespaces, in a content store on disk or in a running instance.
+
+From the bottom up, each importing only what comes before it:
+
+- `objects/`: the tree objects and blobs of RFC 11, and how keys and links look as files.
+- `tree`, `plan`, `edit` and `check`: reading, changing and verifying a root, wherever it is kept.
+- `disk/` and `live/`: the two stores. Neither imports the other.
+- `rollup` and this module: the public functions.
+"""
 
 import errno
 import os

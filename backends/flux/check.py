@@ -13,7 +13,8 @@ from backends.flux.tree import stamp_of
 from backends.store import Problem, Progress
 from backends.tree import join
 
-# A few small objects can spell out billions of paths to one damaged directory.
+# A few small objects can make billions of paths to one damaged directory, so the checker
+# enters the same directory only this often.
 _MOST_VISITS = 100
 
 
@@ -25,7 +26,7 @@ class Checker:
         self._directories = Directories(Blobs(source))
         self._sound: set[bytes] = set()  # the stamps of entries, and the digests of blobs
         self._faults: dict[str, str] = {}
-        self._spoilt: set[tuple[bytes, bytes]] = set()  # paths, each with its stamp
+        self._damaged: set[tuple[bytes, bytes]] = set()  # paths, each with its stamp
         self._visits = Counter[bytes]()
 
     def check(self, rootref: str, revision: str | None) -> Iterator[Problem]:
@@ -42,16 +43,16 @@ class Checker:
                     if found == before:
                         self._sound.add(stamp)
                     else:
-                        self._spoilt.add((path, stamp))
+                        self._damaged.add((path, stamp))
                     continue
                 path, stamp = child[0], stamp_of(child[1])
-                if (path, stamp) in self._spoilt:
+                if (path, stamp) in self._damaged:
                     found += 1
                 elif stamp not in self._sound and (directory := self._examine(child[1], stamp)):
                     stack.append((path, stamp, found, _children(path, directory)))
             except Damaged as error:
                 found += 1
-                self._spoilt.add((path, stamp))
+                self._damaged.add((path, stamp))
                 yield Problem(path, str(error), revision)
 
     def _examine(self, entry: bytes, stamp: bytes) -> Directory | None:

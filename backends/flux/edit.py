@@ -18,7 +18,7 @@ from backends.flux.objects.treeobj import (
     encode,
 )
 from backends.flux.objects.value import Put
-from backends.flux.tree import understood
+from backends.flux.tree import try_decode
 
 # An hdir can never gain buckets, so it starts with room to grow.
 _FEWEST_BUCKETS, _MOST_BUCKETS = 64, 4096
@@ -57,12 +57,12 @@ def as_root(node: Dirref) -> str:
     return node.data[0]
 
 
-class _Draft:
+class _EditedDirectory:
     """A directory that is being changed."""
 
     def __init__(self, base: Directory) -> None:
         self.base = base
-        self.children: dict[str, _Draft] = {}
+        self.children: dict[str, _EditedDirectory] = {}
         self._parts: dict[int, dict[str, Raw]] = {}
 
     def part(self, key: str) -> dict[str, Raw]:
@@ -84,8 +84,8 @@ class Editor:
     def __init__(self, directories: Directories, rootref: str) -> None:
         self._directories = directories
         self._rootref = rootref
-        self._root: _Draft | None = None
-        self._last: tuple[bytes, _Draft] | None = None
+        self._root: _EditedDirectory | None = None
+        self._last: tuple[bytes, _EditedDirectory] | None = None
 
     def set(self, path: bytes, entry: bytes | None) -> None:
         """Give a path an entry, or remove it, with whatever was below it."""
@@ -104,7 +104,7 @@ class Editor:
             draft.part(key)[key] = Raw(entry)
         if entry == EMPTY_DIR:
             # Flux gives even an empty directory a blob.
-            draft.children[key] = _Draft(self._directories.open(EMPTY_DIR))
+            draft.children[key] = _EditedDirectory(self._directories.open(EMPTY_DIR))
 
     def write(self, writer: DirectoryWriter) -> str:
         """Store the changed directories, and return the new rootref."""
@@ -118,16 +118,16 @@ class Editor:
             parent.part(key)[key] = Raw(encode(draft.write(writer)))
         return as_root(self._root.write(writer))
 
-    def _draft(self, path: bytes) -> _Draft | None:
+    def _draft(self, path: bytes) -> _EditedDirectory | None:
         if self._root is None:
-            self._root = _Draft(self._directories.open(dirref(self._rootref)))
+            self._root = _EditedDirectory(self._directories.open(dirref(self._rootref)))
         draft = self._root
         for name in path.split(b"/") if path else ():
             key = draft.base.key_for(name)
             if key not in draft.children:
                 entry = draft.part(key).get(key)
-                if entry is None or not isinstance(understood(entry), DIRECTORIES):
+                if entry is None or not isinstance(try_decode(entry), DIRECTORIES):
                     return None
-                draft.children[key] = _Draft(self._directories.open(bytes(entry)))
+                draft.children[key] = _EditedDirectory(self._directories.open(bytes(entry)))
             draft = draft.children[key]
         return draft

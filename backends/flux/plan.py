@@ -9,7 +9,7 @@ from backends.errors import Damaged, Refused
 from backends.flux.objects.links import link_of, text_of
 from backends.flux.objects.treeobj import DIRECTORIES, EMPTY_DIR, Symlink, Val, encode
 from backends.flux.objects.value import MAX_VALUE, Put, write_value
-from backends.flux.tree import FluxTree, understood
+from backends.flux.tree import FluxTree, try_decode
 from backends.tree import Info, join
 
 
@@ -22,7 +22,7 @@ def admit(info: Info, largest: int = MAX_VALUE) -> None:
 
 
 def entries_for(
-    change: Change, old: FluxTree, put: Put, piece: int
+    change: Change, old: FluxTree, put: Put, blob_size: int
 ) -> Iterator[tuple[bytes, bytes | None]]:
     """(path, entry) in the order in which to set them; no entry means removal."""
     path, info, source = change.path, change.info, change.source
@@ -31,7 +31,7 @@ def entries_for(
         return
     admit(info)
     if change.content is not None:
-        yield path, write_value(change.content, old.shared.directories.blobs, put, piece)
+        yield path, write_value(change.content, old.context.directories.blobs, put, blob_size)
     elif change.in_place or not path:
         return  # modes, owners and times are not kept
     elif source is not None:
@@ -41,7 +41,7 @@ def entries_for(
         yield path, entry
         yield from _moved_links(old, entry, source, path)
     elif info.is_symlink:
-        yield path, encode(Symlink(1, link_of(info.target, path, old.shared.namespace)))
+        yield path, encode(Symlink(1, link_of(info.target, path, old.context.namespace)))
     else:
         yield path, EMPTY_DIR if info.is_dir else encode(Val(1, b""))
 
@@ -50,19 +50,19 @@ def _moved_links(
     old: FluxTree, entry: bytes, source: bytes, path: bytes
 ) -> Iterator[tuple[bytes, bytes]]:
     """A symlink keeps its text when it moves, so the key that it names has to change."""
-    home = old.shared.namespace
+    home = old.context.namespace
     pending = [(entry, source, path)]
     while pending:
         entry, source, path = pending.pop()
-        node = understood(entry)
+        node = try_decode(entry)
         if isinstance(node, Symlink):
             text = text_of(node.data, source, home)
             if text != text_of(node.data, path, home):
                 yield path, encode(Symlink(1, link_of(text, path, home)))
         elif isinstance(node, DIRECTORIES):
-            with suppress(Damaged):  # what cannot be read moves as it is
-                directory = old.shared.directories.open(entry)
+            with suppress(Damaged):  # an unreadable directory moves with its links unchanged
+                directory = old.context.directories.open(entry)
                 for key, child in directory.items():
-                    if isinstance(understood(child), (Symlink, *DIRECTORIES)):
+                    if isinstance(try_decode(child), (Symlink, *DIRECTORIES)):
                         name = directory.name_for(key)
                         pending.append((bytes(child), join(source, name), join(path, name)))

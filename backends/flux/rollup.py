@@ -30,7 +30,7 @@ def roll_up(tree: Tree) -> bytes:
     """One `dir` object with every directory and value of a Flux tree inline."""
     if not isinstance(tree, FluxTree):
         raise Unsupported("only the tree of a Flux store can be rolled up")
-    directories = tree.shared.directories
+    directories = tree.context.directories
     blobs = directories.blobs
     room = MAX_ROLLED
 
@@ -68,8 +68,10 @@ def unroll(store: Store, rolled: bytes) -> None:
             elif not isinstance(child, Val | Symlink):
                 raise Damaged("a rolled-up tree cannot refer to blobs")
             elif isinstance(child, Val) and len(child.data) > MAX_INLINE:
-                starts = range(0, len(child.data), store.piece)
-                child = Valref(1, [store.put(child.data[at : at + store.piece]) for at in starts])
+                starts = range(0, len(child.data), store.blob_size)
+                child = Valref(
+                    1, [store.put(child.data[at : at + store.blob_size]) for at in starts]
+                )
             entries[key] = Raw(encode(child))
         return store.writer.flat(entries)
 

@@ -29,32 +29,36 @@ _FILE, _DIR, _LINK = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755, stat.S_IFLNK | 
 _DAMAGED_SIZE = 1
 _BATCH = 500
 _MAX_PATHS = 4096
-_LONG = 4096
-_SHORT = 128  # an entry with one blobref is no longer, and is its own stamp
-_DIGEST_SIZE = 32  # of the stamp of a longer one
+_LARGE_ENTRY = 4096
+_MAX_PLAIN_STAMP = 128  # an entry with one blobref fits in this, and is used as its own stamp
+_DIGEST_SIZE = 32  # a longer entry's stamp is its SHA-256
 
 
-class View(Struct, frozen=True):
+class TreeContext(Struct, frozen=True):
     """What all the trees of one open store have in common."""
 
     directories: Directories
     namespace: str
-    time_ns: int  # Flux keeps no times, and one that moved would look like a change
+    time_ns: int  # fixed, as Flux keeps no times and a new one would look like a change
     uid: int
     gid: int
 
     @classmethod
-    def of(cls, directories: Directories, namespace: str, time_ns: int) -> "View":
+    def of(cls, directories: Directories, namespace: str, time_ns: int) -> "TreeContext":
         return cls(directories, namespace, time_ns, os.getuid(), os.getgid())
 
 
 class FluxTree(Tree):
-    def __init__(self, view: View, rootref: str) -> None:
-        self.shared = view
+    """The trees of a running instance override `start_of`, `blob_sizes`, `value_size`,
+    `open_value` and `link_text`.
+    """
+
+    def __init__(self, context: TreeContext, rootref: str) -> None:
+        self.context = context
         self.rootref = rootref
         self._root = dirref(rootref)
-        self._directories = view.directories
-        self._blobs = view.directories.blobs
+        self._directories = context.directories
+        self._blobs = context.directories.blobs
         self._paths: dict[bytes, bytes] = {}
 
     @property
@@ -67,8 +71,8 @@ class FluxTree(Tree):
             return None
         if not path:
             return self._info(_DIR, 0, entry)
-        node = understood(entry)
-        sizes = self._sizes(node.data) if isinstance(node, Valref) else {}
+        node = try_decode(entry)
+        sizes = self.blob_sizes(node.data) if isinstance(node, Valref) else {}
         return self._describe(path, entry, node, sizes)
 
     def list(self, path: bytes) -> Iterator[tuple[bytes, Info]]:
@@ -85,13 +89,13 @@ class FluxTree(Tree):
         if isinstance(node, Val):
             return WholeValue(node.data)
         if isinstance(node, Valref):
-            return self._value(path, node)
+            return self.open_value(path, node)
         raise Refused(errno.ELOOP if isinstance(node, Symlink) else errno.EISDIR)
 
     def open_by_stamp(self, stamp: Hashable) -> Reader | None:
         if not isinstance(stamp, bytes) or len(stamp) == _DIGEST_SIZE:
             return None
-        node = understood(stamp)
+        node = try_decode(stamp)
         if isinstance(node, Valref):
             return BlobValue(self._blobs, node.data)
         return WholeValue(node.data) if isinstance(node, Val) else None
@@ -107,7 +111,7 @@ class FluxTree(Tree):
     def directory(self, path: bytes) -> Directory | None:
         entry = self._paths.get(path)
         if entry is None:
-            entry, names = self._start(path)
+            entry, names = self.start_of(path)
             for name in names:
                 if entry is None:
                     break
@@ -118,12 +122,12 @@ class FluxTree(Tree):
             if entry is None:
                 return None
             # An inline directory is as large as all that is in it, so only one is kept.
-            if len(self._paths) >= _MAX_PATHS or len(entry) > _LONG:
+            if len(self._paths) >= _MAX_PATHS or len(entry) > _LARGE_ENTRY:
                 self._paths.clear()
             self._paths[path] = entry
         return self._directories.open(entry)
 
-    def _start(self, path: bytes) -> tuple[bytes | None, Sequence[bytes]]:
+    def start_of(self, path: bytes) -> tuple[bytes | None, Sequence[bytes]]:
         """A directory on the way to `path`, and the names that lead on from it."""
         parent, _, name = path.rpartition(b"/")
         if near := self._paths.get(parent):
@@ -132,9 +136,9 @@ class FluxTree(Tree):
 
     def _list(self, path: bytes, directory: Directory) -> Iterator[tuple[bytes, Info]]:
         for batch in _batches(directory.items()):
-            nodes = [understood(entry) for _, entry in batch]
+            nodes = [try_decode(entry) for _, entry in batch]
             refs = [ref for node in nodes if isinstance(node, Valref) for ref in node.data]
-            sizes = self._sizes(refs)
+            sizes = self.blob_sizes(refs)
             for (key, entry), node in zip(batch, nodes, strict=True):
                 name = directory.name_for(key)
                 yield name, self._describe(join(path, name), bytes(entry), node, sizes)
@@ -143,37 +147,40 @@ class FluxTree(Tree):
         self, path: bytes, entry: bytes, node: TreeObject | None, sizes: dict[str, int]
     ) -> Info:
         if isinstance(node, Valref):
-            return self._info(_FILE, self._size(path, node, sizes), entry)
+            return self._info(_FILE, self.value_size(path, node, sizes), entry)
         if isinstance(node, Val):
             return self._info(_FILE, len(node.data), entry)
         if isinstance(node, Symlink):
-            text = self._link_text(node.data, path)
+            text = self.link_text(node.data, path)
             return self._info(_LINK, len(text), text, text)
         if node is None:
             return self._info(_FILE, _DAMAGED_SIZE, entry)
         return self._info(_DIR, 0, entry)
 
     def _info(self, mode: int, size: int, entry: bytes, target: bytes = b"") -> Info:
-        view, time = self.shared, self.shared.time_ns
-        return Info(mode, size, view.uid, view.gid, time, time, time, target, stamp=stamp_of(entry))
+        context, time = self.context, self.context.time_ns
+        return Info(
+            mode, size, context.uid, context.gid, time, time, time, target, stamp=stamp_of(entry)
+        )
 
-    def _sizes(self, refs: Sequence[str]) -> dict[str, int]:
+    def blob_sizes(self, refs: Sequence[str]) -> dict[str, int]:
         return self._blobs.known_sizes(refs)
 
-    def _size(self, path: bytes, node: Valref, sizes: dict[str, int]) -> int:
+    def value_size(self, path: bytes, node: Valref, sizes: dict[str, int]) -> int:
         try:
             return sum(map(sizes.__getitem__, node.data))
         except KeyError:
             return _DAMAGED_SIZE
 
-    def _value(self, path: bytes, node: Valref) -> Reader:
+    def open_value(self, path: bytes, node: Valref) -> Reader:
         return BlobValue(self._blobs, node.data)
 
-    def _link_text(self, link: Link, path: bytes) -> bytes:
-        return text_of(link, path, self.shared.namespace)
+    def link_text(self, link: Link, path: bytes) -> bytes:
+        return text_of(link, path, self.context.namespace)
 
 
-def understood(entry: bytes | Raw) -> TreeObject | None:
+def try_decode(entry: bytes | Raw) -> TreeObject | None:
+    """The tree object, or None if it is damaged or of an unknown version or type."""
     try:
         return decode(entry)
     except Damaged:
@@ -181,11 +188,11 @@ def understood(entry: bytes | Raw) -> TreeObject | None:
 
 
 def stamp_of(entry: bytes) -> bytes:
-    return entry if len(entry) <= _SHORT else hashlib.sha256(entry).digest()
+    return entry if len(entry) <= _MAX_PLAIN_STAMP else hashlib.sha256(entry).digest()
 
 
 def _batches(items: Iterator[tuple[str, Raw]]) -> Iterator[Sequence[tuple[str, Raw]]]:
-    """So that the sizes of many values take one request."""
+    """Group entries, so that one request finds the sizes of many values."""
     batch = []
     try:
         for item in items:

@@ -1,4 +1,12 @@
-"""Got stores: GotFS on GotKV on packs of blobs, in a folder or a bucket. See docs/got.md."""
+"""Got stores: GotFS on GotKV on packs of blobs, in a folder or a bucket. See docs/got.md.
+
+From the bottom up:
+
+- `blobs` and `pool`: the interface to a content-addressed store, and worker threads.
+- `kv/`: an ordered map on any blobs. `fs/`: a filesystem on that map.
+- `packs/`: blobs and refs in files. It imports neither `kv/` nor `fs/`.
+- The other modules join the two sides: `store` commits, and `gc`, `check` and `sync` maintain.
+"""
 
 import errno
 import os
@@ -13,9 +21,9 @@ from backends.got.fs import GotFS
 from backends.got.kv import GotKV
 from backends.got.packs import marker
 from backends.got.packs.disk import DiskFiles
-from backends.got.packs.files import Files, Version
+from backends.got.packs.files import Files, FileState
 from backends.got.packs.refs import Refs
-from backends.got.packs.repository import Repository, State
+from backends.got.packs.repository import LoadedRefs, Repository
 from backends.got.packs.transaction import Transaction
 from backends.got.store import MAIN, GotStore
 from backends.store import Options
@@ -37,7 +45,7 @@ def create(location: str, options: Options) -> None:
     if not files.is_empty():
         raise taken
     files.prepare()
-    transaction = Transaction(Repository(files, State(Refs(), Version(None))))
+    transaction = Transaction(Repository(files, LoadedRefs(Refs(), FileState(None))))
     try:
         entry = history.entry_now(GotFS(transaction).empty())
         branch = history.extend(transaction, None, entry)

@@ -1,4 +1,11 @@
-"""Moving a branch to a new root, when other writers may have moved it first."""
+"""Moving a branch to a new root, when other writers may have moved it first.
+
+Our changes are replayed on the branch's current head. If they touch a path that the other writer
+changed, they go whole to a new branch, so neither writer's work is lost.
+
+In a bucket the put may succeed though its reply is lost. So each head that was sent is remembered
+as a `SentHead`, and looked for in the branch's log before anything is sent again.
+"""
 
 import os
 import time
@@ -21,17 +28,17 @@ class Head(Struct, frozen=True):
     branch: Branch
 
 
-class Offer(Struct, frozen=True):
+class SentHead(Struct, frozen=True):
     """A head that was sent to the store, and may have arrived though no reply said so."""
 
     head: Head
     ours: Ref  # the root with only this writer's changes
 
 
-class Move:
-    """One commit's way from `base` to the store. `update` is for `Transaction.publish`.
+class BranchUpdate:
+    """Publishes a commit that was made on `base`. `update` is for `Transaction.publish`.
 
-    `offers` outlives a failed commit. The changes of the next one start from the same base and
+    `sent` outlives a failed commit. The changes of the next one start from the same base and
     include the failed ones, so if one of those did arrive, only what differs from it is replayed.
     """
 
@@ -41,16 +48,16 @@ class Move:
         kv: GotKV,
         base: Head,
         ours: Ref,
-        offers: list[Offer],
+        sent: list[SentHead],
         contested: bool,
     ) -> None:
         self._transaction, self._kv, self._base, self._ours = transaction, kv, base, ours
-        self._offers, self._contested = offers, contested
+        self._sent, self._contested = sent, contested
         self.result = base
 
     def update(self, refs: Refs) -> Refs | None:
         base, since = self._base, self._base.branch.head.root
-        arrived = next((each for each in reversed(self._offers) if self._is_in(refs, each)), None)
+        arrived = next((each for each in reversed(self._sent) if self._is_in(refs, each)), None)
         if arrived:
             base, since = arrived.head, arrived.ours
         current = refs.branches.get(base.name)
@@ -64,14 +71,14 @@ class Move:
             return None
         root = None
         if current and (not self._contested or base.name != self._base.name):
-            with suppress(Damaged):  # a branch of its own needs nothing of the other writer's
+            with suppress(Damaged):  # if their root is unreadable, ours goes to a new branch
                 root = merge(self._kv, since, self._ours, current.head.root)
         name = base.name
         if root is None:
             name, current, root = _free_name(refs, base.name), self._fork(refs, base), self._ours
         branch = history.extend(self._transaction, current, history.entry_now(root))
         self.result = Head(name, branch)
-        self._offers.append(Offer(self.result, self._ours))
+        self._sent.append(SentHead(self.result, self._ours))
         return replace(refs, branches=refs.branches | {name: branch})
 
     def _fork(self, refs: Refs, base: Head) -> Branch | None:
@@ -84,8 +91,8 @@ class Move:
                 return base.branch
         return None
 
-    def _is_in(self, refs: Refs, offer: Offer) -> bool:
-        offered, current = offer.head.branch, refs.branches.get(offer.head.name)
+    def _is_in(self, refs: Refs, sent: SentHead) -> bool:
+        offered, current = sent.head.branch, refs.branches.get(sent.head.name)
         log = self._transaction.repository
         return bool(current and history.was_added(log, current, offered.head, offered.length - 1))
 

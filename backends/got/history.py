@@ -77,7 +77,7 @@ def was_added(blobs: Blobs, branch: Branch, entry: Entry, known_length: int) -> 
 
 
 def readable_entries(blobs: Blobs, branch: Branch) -> Iterator[Entry]:
-    """The same, up to the first damaged page. The head is always there."""
+    """Newest first, up to the first damaged page. The head is always there."""
     yield branch.head
     try:
         log = entries(blobs, branch)

@@ -7,14 +7,14 @@ from msgspec.structs import replace
 from backends.got import history
 from backends.got.blobs import Ref
 from backends.got.fs.values import Span
-from backends.got.fs.walk import needs
+from backends.got.fs.walk import needed_blobs
 from backends.got.kv.nodes import Nodes
 from backends.got.packs.files import Lease
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.transaction import Transaction
 
 
-class Marks:
+class LiveBlobs:
     """The blobs that must stay. Each call of `mark` gives those that earlier calls did not."""
 
     def __init__(
@@ -69,7 +69,9 @@ class Marks:
             self._logs.add(key)
 
     def _tree(self, root: Ref) -> Iterator[Ref]:
-        for item in needs(self._nodes, root, lambda ref: ref not in self._walked, self._lenient):
+        for item in needed_blobs(
+            self._nodes, root, lambda ref: ref not in self._walked, self._lenient
+        ):
             if isinstance(item, Span):
                 yield item.ref
                 self.on_span(item)

@@ -8,8 +8,8 @@ from msgspec.structs import replace
 
 from backends.errors import Damaged
 from backends.got import history
-from backends.got.marks import Marks
-from backends.got.packs.files import TAG_SIZE, FileId, Kind
+from backends.got.marks import LiveBlobs
+from backends.got.packs.files import TAG_SIZE, FileId, FileKind
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import Transaction, transact
@@ -22,7 +22,7 @@ def rebuild(repository: Repository, flawed: Collection[FileId]) -> None:
     def work(transaction: Transaction) -> None:
         # A writer at work removes its new packs if its commit fails, so those are not relied on.
         writers = repository.files.other_writers()
-        marks = Marks(transaction, -1, (), lenient=True)
+        marks = LiveBlobs(transaction, -1, (), lenient=True)
         marks.on_span = PieceFinder(repository, transaction).note
         epoch, missing = os.urandom(8), []
 
@@ -42,7 +42,7 @@ def rebuild(repository: Repository, flawed: Collection[FileId]) -> None:
                 is_settled = file[:TAG_SIZE] not in writers or found.place in repository.places(
                     repository.refs.runs, ref, []
                 )
-                if file[-1] == Kind.PACKS and file not in flawed and is_settled:
+                if file[-1] == FileKind.PACKS and file not in flawed and is_settled:
                     transaction.packer.adopt(found.place)
                 else:
                     transaction.packer.add(ref, found.stored, found.place.size)

@@ -13,7 +13,7 @@ from backends.errors import Damaged, Refused, UnknownRevision, Unsupported
 from backends.got import history
 from backends.got.blobs import Ref
 from backends.got.fs.gotfs import GotFS, admit
-from backends.got.heads import Head, Move, Offer
+from backends.got.heads import BranchUpdate, Head, SentHead
 from backends.got.packs import marker
 from backends.got.packs.files import Files, Lease
 from backends.got.packs.refs import Entry, Refs, Retired
@@ -38,7 +38,7 @@ class GotStore(Store):
         self.repository = Repository(files)
         self.fs = GotFS(self.repository)
         self._files = files
-        self._offers: list[Offer] = []
+        self._sent: list[SentHead] = []
         self._fresh_until = 0.0
         self._notes: list[str] = []
         name = os.fsencode(options.branch or MAIN)
@@ -86,22 +86,22 @@ class GotStore(Store):
         def work(transaction: Transaction) -> Head:
             # Once a lease has lapsed, cached nodes may lead to blobs that are gone.
             if self.remote and not self.repository.has(base.branch.head.root):
-                self._offers.clear()  # so that `refresh` moves on
+                self._sent.clear()  # so that `refresh` moves on
                 raise Refused(
                     errno.ESTALE, f"gc has freed the root of {self.location} that this builds on"
                 )
             fs = GotFS(transaction, self.fs.kv.nodes.cache)
             ours = change(fs, base.branch.head.root)
             # The same root with new blobs means that damaged ones were stored again.
-            if ours == base.branch.head.root and not (self._offers or transaction.has_added):
+            if ours == base.branch.head.root and not (self._sent or transaction.has_added):
                 return base
-            move = Move(transaction, fs.kv, base, ours, self._offers, contested)
+            move = BranchUpdate(transaction, fs.kv, base, ours, self._sent, contested)
             transaction.publish(move.update)
             return move.result
 
-        is_fresh = time.monotonic() < self._fresh_until and not self._offers
+        is_fresh = time.monotonic() < self._fresh_until and not self._sent
         self._set_head(transact(self.repository, work, is_fresh=is_fresh))
-        self._offers.clear()
+        self._sent.clear()
         if self._head.name != base.name:
             self._notes.append(
                 f"another writer changed the same paths on branch '{os.fsdecode(base.name)}', "
@@ -111,7 +111,7 @@ class GotStore(Store):
                 self._files.enter(self._head.name)
 
     def refresh(self) -> None:
-        if self._offers:
+        if self._sent:
             return  # the failed commit's changes will come again, and they start from this head
         if self.writable:
             self._renew()
@@ -154,7 +154,7 @@ class GotStore(Store):
             self.refresh()
 
     def gc(self, keep_ns: int, progress: Progress) -> int:
-        from backends.got.collect import collect
+        from backends.got.gc import collect
 
         self._prepare_to_write()
         self.refresh()
@@ -236,7 +236,7 @@ class GotStore(Store):
             return replace(refs, branches=refs.branches | {name: moved})
 
         self._update(update)
-        self._offers.clear()
+        self._sent.clear()
         self._set_head(self._find(name))
 
     def branches(self) -> Mapping[str, Root]:

@@ -12,7 +12,7 @@ from backends.got import history
 from backends.got.blobs import Ref
 from backends.got.fs import GotFS
 from backends.got.fs.values import Span
-from backends.got.fs.walk import needs
+from backends.got.fs.walk import needed_blobs
 from backends.got.kv.nodes import Nodes
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.repository import Repository
@@ -48,7 +48,7 @@ def _pull(
                 for name in moved.keys() - locked:
                     locks.enter_context(target.files.lock(name))
                     locked.add(name)
-                # After a repair gave blobs up, what is in step is gone through too, to mend it.
+                # If a repair has given up blobs, send every branch, to bring those blobs back.
                 for branch in (moved if refs.whole else theirs.branches).values():
                     sender.send_branch(branch)
                 for entry in theirs.snapshots.values():
@@ -131,7 +131,7 @@ class _Sender:
                     self.send_tree(entry.root)
 
     def send_tree(self, root: Ref) -> None:
-        for item in needs(self._nodes, root, self._is_wanted):
+        for item in needed_blobs(self._nodes, root, self._is_wanted):
             if not isinstance(item, Span):
                 self._send(item)
                 self._walked.add(item)

@@ -28,7 +28,7 @@ class GotTree(Tree):
         return self.root.hex()
 
     @cached_property
-    def _lone(self) -> Info | None:
+    def _root_file(self) -> Info | None:
         try:
             info = self.fs.stat(self.root, b"")
         except Damaged:
@@ -36,8 +36,8 @@ class GotTree(Tree):
         return None if info is None or info.is_dir else info
 
     def stat(self, path: bytes) -> Info | None:
-        if lone := self._lone:
-            return {b"": _folder_for(lone), LONE_FILE: lone}.get(path)
+        if root_file := self._root_file:
+            return {b"": _folder_for(root_file), LONE_FILE: root_file}.get(path)
         try:
             info = self.fs.stat(self.root, path)
         except LostRange as error:
@@ -52,24 +52,29 @@ class GotTree(Tree):
         return info
 
     def list(self, path: bytes) -> Iterator[tuple[bytes, Info]]:
-        if lone := self._lone:
-            return iter([] if path else [(LONE_FILE, lone)])
+        if root_file := self._root_file:
+            return iter([] if path else [(LONE_FILE, root_file)])
         return self.fs.list(self.root, path)
 
     def open(self, path: bytes) -> Reader:
-        if self._lone and path != LONE_FILE:
+        if self._root_file and path != LONE_FILE:
             raise Refused(errno.ENOENT)
-        return self.fs.open(self.root, b"" if self._lone else path)
+        return self.fs.open(self.root, b"" if self._root_file else path)
 
     def changed_since(self, older: Tree) -> Iterator[bytes] | None:
-        if not isinstance(older, GotTree) or older.fs is not self.fs or self._lone or older._lone:
+        if (
+            not isinstance(older, GotTree)
+            or older.fs is not self.fs
+            or self._root_file
+            or older._root_file
+        ):
             return None
         return self.fs.changed_paths(older.root, self.root)
 
     def as_directory(self, fs: GotFS) -> Ref:
         """A root that really holds what this tree shows, for changes to be applied to."""
-        if lone := self._lone:
-            moves = [Change(b"", _folder_for(lone)), Change(LONE_FILE, lone, b"")]
+        if root_file := self._root_file:
+            moves = [Change(b"", _folder_for(root_file)), Change(LONE_FILE, root_file, b"")]
             return fs.apply(self.root, moves)
         return self.root
 

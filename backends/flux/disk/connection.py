@@ -1,4 +1,15 @@
-"""Connections to `content.sqlite` that respect a broker, and that change nothing when they read."""
+"""Connections to `content.sqlite` that respect a broker, and that change nothing when they read.
+
+A reader must not change the store, which may be someone's only copy or on read-only media. But
+SQLite makes `-wal` and `-shm` files even in read-only mode, and recovers from a crash by writing.
+So `ObserverConnection` opens the file in one of three ways, and again when that state changes:
+
+- With no commits in a log, it opens the file as immutable, without locks.
+- With a log and a running writer, it shares that writer's log.
+- With a log that a killed writer left, it recovers a private copy.
+
+A broker locks the file exclusively, which is how one is recognised and refused.
+"""
 
 import errno
 import fcntl
@@ -19,7 +30,7 @@ from backends.errors import Damaged, Refused, StoreError
 
 T = TypeVar("T")
 
-# The second arises when SQLite's message quotes a damaged schema.
+# UnicodeDecodeError arises when SQLite's message quotes a damaged schema.
 SQLITE_ERRORS = (sqlite3.Error, UnicodeDecodeError)
 
 _FLOCK = struct.Struct("hhqqi4x")
@@ -91,7 +102,7 @@ def hold_shared(path: str) -> int:
     return fd
 
 
-class Reading:
+class ReadConnection:
     """The writer's second connection, so that reads go on during a commit."""
 
     def __init__(self, path: str) -> None:
@@ -124,7 +135,7 @@ class Reading:
         return connect(self._path, "mode=ro")
 
 
-class Observing(Reading):
+class ObserverConnection(ReadConnection):
     """A reader that leaves no trace: SQLite's read-only mode would make files beside the store.
 
     A store at rest is read without locks, so a writer may arrive at any time. What was read then

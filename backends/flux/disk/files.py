@@ -41,7 +41,10 @@ class _Snapshots(Versioned, frozen=True):
 
 
 def holds_records(path: str) -> bool:
-    """The history is enough, since `restore` brings a lost checkpoint back from it."""
+    """Whether a folder has a checkpoint or our history.
+
+    The history is enough, since `restore` brings a lost checkpoint back from it.
+    """
     return any(os.path.exists(os.path.join(path, name)) for name in (_CHECKPOINT, _HISTORY))
 
 
@@ -64,7 +67,7 @@ class FilesBacking(Backing):
         with suppress(Damaged):
             self.snapshots()  # refuses a newer version
         self._lock = WriterLock(path, location) if writable else None
-        self._unsynced: dict[str, bool] = {}  # and whether this transaction made the file
+        self._unsynced: dict[str, bool] = {}  # blobref: whether this transaction made its file
         self._logged: bytes | None = None
 
     def load(self, ref: str) -> bytes:

@@ -21,8 +21,8 @@ from backends.flux.disk.backing import (
 )
 from backends.flux.disk.connection import (
     SQLITE_ERRORS,
-    Observing,
-    Reading,
+    ObserverConnection,
+    ReadConnection,
     connect,
     hold_shared,
     translated,
@@ -95,7 +95,7 @@ class SqliteBacking(Backing):
             if writable:
                 stack.callback(WriterLock(path, location).release)
                 self._open_writer(stack)
-            self._reading = Reading(path) if writable else Observing(path)
+            self._reading = ReadConnection(path) if writable else ObserverConnection(path)
             stack.callback(self._reading.close)
             self._reading.run(self._check_tables)
             self._closing = stack.pop_all()

@@ -1,4 +1,10 @@
-"""The primary namespace of a content store on disk."""
+"""The primary namespace of a content store on disk.
+
+A commit stores new blobs and then a checkpoint that names the new root. Old blobs never change,
+so after a crash the checkpoint leads to either the old tree or the new one. A broker may have
+written its own checkpoint since the store was opened. The commit is then refused, because it
+would drop the broker's changes.
+"""
 
 import errno
 import time
@@ -14,8 +20,8 @@ from backends.flux.edit import DirectoryWriter, Editor
 from backends.flux.objects.blobs import Blobs
 from backends.flux.objects.directory import Directories, Directory
 from backends.flux.objects.treeobj import BLOBREF, PRIMARY, blobref, dirref, hash_name_of
-from backends.flux.objects.value import PIECE
-from backends.flux.tree import FluxTree, View
+from backends.flux.objects.value import VALUE_BLOB_SIZE
+from backends.flux.tree import FluxTree, TreeContext
 from backends.store import Options, Problem, Progress, Root, Store
 from backends.tree import Bytes, Info, Tree
 
@@ -36,27 +42,27 @@ class DiskStore(Store):
     def __init__(self, location: str, backing: Backing, options: Options, blob_limit: int) -> None:
         self.location, self.writable = location, options.writable
         self.staleness = None if self.writable else 1.5
-        self.piece = min(PIECE, blob_limit)
+        self.blob_size = min(VALUE_BLOB_SIZE, blob_limit)
         self.writer = DirectoryWriter(self.put, blob_limit, options.maxdirent)
         self._backing = backing
         self._blobs = Blobs(backing)
         self._checkpoint = self._read_checkpoint()
         self._attempted: Checkpoint | None = None
         time_ns = self._checkpoint.root.time_ns if self._checkpoint else 0
-        self._view = View.of(Directories(self._blobs), PRIMARY, time_ns or time.time_ns())
+        self._context = TreeContext.of(Directories(self._blobs), PRIMARY, time_ns or time.time_ns())
         if self._checkpoint:
-            self.head = FluxTree(self._view, self._checkpoint.rootref)
+            self.head = FluxTree(self._context, self._checkpoint.rootref)
         else:
-            self.head = _LostTree(self._view, "sha1-" + "0" * 40)
+            self.head = _LostTree(self._context, "sha1-" + "0" * 40)
 
     def admit(self, path: bytes, info: Info) -> None:
         plan.admit(info)
 
     def commit(self, changes: Sequence[Change], pause: Callable[[], None]) -> None:
         def build() -> str:
-            editor = Editor(self._view.directories, self.head.rootref)
+            editor = Editor(self._context.directories, self.head.rootref)
             for change in changes:
-                for path, entry in plan.entries_for(change, self.head, self.put, self.piece):
+                for path, entry in plan.entries_for(change, self.head, self.put, self.blob_size):
                     editor.set(path, entry)
             return editor.write(self.writer)
 
@@ -80,7 +86,7 @@ class DiskStore(Store):
             new = Checkpoint.now(rootref, stored.sequence + 1 if stored else 0)
             self._checkpoint, self._attempted = stored, new
             self._backing.set_checkpoint(new.encode())
-        self._checkpoint, self.head = new, FluxTree(self._view, rootref)
+        self._checkpoint, self.head = new, FluxTree(self._context, rootref)
 
     def put(self, data: Bytes) -> str:
         ref = blobref(hash_name_of(self.head.rootref), data)
@@ -93,7 +99,7 @@ class DiskStore(Store):
         if found:
             self._checkpoint = found
             if found.rootref != self.head.rootref:
-                self.head = FluxTree(self._view, found.rootref)
+                self.head = FluxTree(self._context, found.rootref)
 
     def notes(self) -> list[str]:
         return [] if self._checkpoint else [_NO_CHECKPOINT]
@@ -121,13 +127,13 @@ class DiskStore(Store):
     def tree(self, root_id: str) -> Tree:
         if BLOBREF.match(root_id):
             try:
-                self._view.directories.open(dirref(root_id))
+                self._context.directories.open(dirref(root_id))
             except Damaged:
                 named = (*self.log(), *self.snapshots().values())
                 if any(root_id == each.id for each in named):
                     raise
             else:
-                return FluxTree(self._view, root_id)
+                return FluxTree(self._context, root_id)
         raise UnknownRevision(f"{self.location} has no root {root_id!r}")
 
     def add_snapshot(self, name: str) -> Root:
@@ -183,7 +189,7 @@ class DiskStore(Store):
         except Damaged as error:
             raise Damaged(f"nothing was freed, as {error}; see 'fusefs check'") from None
         self._backing.sweep(kept.keys(), digests, progress)
-        self._view.directories.forget()
+        self._context.directories.forget()
         return max(0, before - self.stored_bytes())
 
     def _history(self) -> dict[bytes, Checkpoint]:

@@ -71,7 +71,7 @@ class Instance:
         self.is_owner = not (isinstance(answer, Rejected) and answer.code == errno.EPERM)
 
     def load(self, ref: str) -> bytes:
-        """For a guest, only the blob of a directory."""
+        """The blob, checked against its hash. A guest can load only those of directories."""
         try:
             if self.is_owner:
                 return verified(ref, self.client.request("content.load", digest_of(ref)))

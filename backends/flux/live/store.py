@@ -19,8 +19,8 @@ from backends.flux.live.tree import MAX_WATCHED, GuestTree, LiveTree, Session
 from backends.flux.objects.blobs import Blobs
 from backends.flux.objects.directory import Directories
 from backends.flux.objects.treeobj import PRIMARY
-from backends.flux.objects.value import MAX_VALUE, PIECE
-from backends.flux.tree import View
+from backends.flux.objects.value import MAX_VALUE, VALUE_BLOB_SIZE
+from backends.flux.tree import TreeContext
 from backends.store import Options, Problem, Progress, Store
 from backends.tree import Info, join
 
@@ -35,11 +35,13 @@ class LiveStore(Store):
     def __init__(self, location: str, uri: str, options: Options, blob_limit: int) -> None:
         self.location, self.writable = location, options.writable
         self._namespace = options.namespace or os.environ.get("FLUX_KVS_NAMESPACE") or PRIMARY
-        self._piece = min(PIECE, blob_limit)
+        self._blob_size = min(VALUE_BLOB_SIZE, blob_limit)
         self._unanswered: set[bytes] | None = None  # see `Transaction`
         self._instance = Instance(Client(uri))
-        view = View.of(Directories(Blobs(self._instance)), self._namespace, time.time_ns())
-        self._session = Session(self._instance, view)
+        context = TreeContext.of(
+            Directories(Blobs(self._instance)), self._namespace, time.time_ns()
+        )
+        self._session = Session(self._instance, context)
         try:
             rootref = self._rootref(*self._instance.roots([self._namespace]))
             self._instance.learn_role(rootref)
@@ -64,7 +66,7 @@ class LiveStore(Store):
         self._instance.client.reconnect()
         seen = self.head
         latest = self._tree(self._rootref(*self._instance.roots([self._namespace])), seen.others)
-        transaction = Transaction(self._session, seen, latest, self._piece, self._unanswered)
+        transaction = Transaction(self._session, seen, latest, self._blob_size, self._unanswered)
         transaction.add(changes)
         rootref = latest.rootref
         try:
@@ -75,10 +77,10 @@ class LiveStore(Store):
             raise
         self._unanswered = None
         own = {}
-        with suppress(StoreError):  # the commit stands
+        with suppress(StoreError):  # the commit has succeeded, even if this read fails
             own = transaction.own_versions(self._tree(rootref, {}))
         pause()
-        self._follow(transaction.moves)
+        self._update_origins(transaction.moves)
         self.head = self._tree(rootref, seen.others, own)
 
     def refresh(self) -> None:
@@ -86,9 +88,11 @@ class LiveStore(Store):
         head = self.head
         pinned = dict(head.others)
         watched = [*pinned][-MAX_WATCHED:]
-        # Ours comes last: if a job's namespace has gone, this root already has it grafted.
+        # Our root is asked for last. If a job's namespace has gone by then, Flux has already
+        # copied it into that root.
         *answers, ours = self._instance.roots([*watched, self._namespace])
-        # The caller would take our own moves for another writer's, and make them a second time.
+        # After an unanswered commit with moves, the head stays. The caller would otherwise take
+        # those moves for another writer's, and make them a second time.
         fresh = self._tree(head.rootref if self._unanswered else self._rootref(ours), {})
         for namespace, answer in zip(watched, answers, strict=True):
             fresh.others[namespace] = fresh.root_of(namespace, answer)
@@ -126,8 +130,8 @@ class LiveStore(Store):
     def close(self) -> None:
         self._instance.client.close()
 
-    def _follow(self, moves: Mapping[bytes, bytes]) -> None:
-        """Files that are open may have moved."""
+    def _update_origins(self, moves: Mapping[bytes, bytes]) -> None:
+        """Update the recorded path of each open file that the commit moved."""
         origins = self._session.origins
         for each in origins.keyrefs() if moves else ():
             if (reader := each()) and (path := traced(origins[reader], moves)):

@@ -1,7 +1,14 @@
 """The changes of a commit as operations on keys, touching no key that did not change.
 
-Flux applies a transaction to whatever the root is by then, so each operation is chosen to be
-harmless to what others have committed meanwhile.
+Flux has no conditional commit: it applies a transaction to whatever the root is by then. Writing
+a whole directory would therefore erase what jobs have put in it meanwhile. So each operation
+names only a key that we changed, and is chosen to be harmless to others' commits.
+
+Two roots are compared. `seen` is the one that the changes were made to, and `latest` was fetched
+just now. Where they differ, someone else has written, and their keys are kept.
+
+A transaction that got no answer may still have been applied. Its retry must give the same files
+either way, so a retry sends whole values instead of appends, and takes moved entries from `seen`.
 """
 
 import errno
@@ -29,7 +36,7 @@ from backends.flux.objects.treeobj import (
     hash_name_of,
 )
 from backends.flux.objects.value import appended_at, write_value
-from backends.flux.tree import understood
+from backends.flux.tree import try_decode
 from backends.tree import Bytes, Reader, join
 
 # An append travels inside the transaction, which is all in memory at both ends.
@@ -42,7 +49,7 @@ class Transaction:
         session: Session,
         seen: LiveTree,
         latest: LiveTree,
-        piece: int,
+        blob_size: int,
         unanswered: Set[bytes] | None,
     ) -> None:
         """The changes were made to `seen`.
@@ -53,7 +60,7 @@ class Transaction:
         self.operations: list[Operation] = []
         self.moves: dict[bytes, bytes] = {}  # each source, with where it goes
         self._session, self._seen, self._latest = session, seen, latest
-        self._piece, self._unanswered = piece, unanswered
+        self._blob_size, self._unanswered = blob_size, unanswered
         self._is_retry = unanswered is not None
         self._is_owner = session.instance.is_owner
         self._appends: dict[bytes, Content] = {}
@@ -66,7 +73,7 @@ class Transaction:
         self._cleared = {b""}
 
     def add(self, changes: Sequence[Change]) -> None:
-        changes = [*self._taking_back(changes)]
+        changes = [*self._undoing_moves(changes)]
         staying = {each.source for each in changes if each.in_place}
         self.moves = {
             each.source: each.path for each in changes if each.source and each.source not in staying
@@ -79,8 +86,8 @@ class Transaction:
                 continue
             if not change.path or (change.in_place and change.content is None):
                 continue  # modes, owners and times are not kept
-            self._clear_way(change.path.rpartition(b"/")[0])
-            self._set_aside(change)
+            self._unlink_links_above(change.path.rpartition(b"/")[0])
+            self._displace(change)
             if change.content is not None:
                 self._write(change, self._with_old(change.content))
             elif change.info.is_dir and change.source is None:
@@ -97,8 +104,8 @@ class Transaction:
                 found[path] = self._entry(content)
         return found
 
-    def _taking_back(self, changes: Sequence[Change]) -> Iterator[Change]:
-        """What seems to stay in place has to be put there, if an earlier attempt moved it."""
+    def _undoing_moves(self, changes: Sequence[Change]) -> Iterator[Change]:
+        """Rewrite an entry that seems to stay in place, if an unanswered attempt moved it away."""
         moved = self._unanswered or ()
         return (replace(each, in_place=False) if each.source in moved else each for each in changes)
 
@@ -106,14 +113,14 @@ class Transaction:
         """Where `latest` has what is at `path` after the operations so far, if it does."""
         return traced(path, self._placed)
 
-    def _is_taken_along(self, origin: bytes) -> bool:
-        """Whether a move saves all that `latest` has there."""
+    def _is_kept_by_move(self, origin: bytes) -> bool:
+        """Whether a move in this commit keeps everything that `latest` has at `origin`."""
         if not self._is_retry:
             return origin in self._carried
         entry = self._latest.entry(origin)
         return any(entry == self._seen.entry(source) for source in self._carried)
 
-    def _clear_way(self, directory: bytes) -> None:
+    def _unlink_links_above(self, directory: bytes) -> None:
         """Flux would write through a link that others have put in the place of a directory."""
         while directory not in self._cleared:
             self._cleared.add(directory)
@@ -122,7 +129,7 @@ class Transaction:
                 self._unlink(directory)
             directory = directory.rpartition(b"/")[0]
 
-    def _set_aside(self, change: Change) -> None:
+    def _displace(self, change: Change) -> None:
         """Save a directory that others have made or added to, if the change takes its name."""
         # A new directory merges with what it finds.
         is_new_directory = change.info and change.info.is_dir and change.source is None
@@ -136,7 +143,7 @@ class Transaction:
         if not (change.contested or latest != self._seen.entry(origin)):
             return
         directory = self._latest.directory(origin)
-        if directory is None or not any(directory.items()) or self._is_taken_along(origin):
+        if directory is None or not any(directory.items()) or self._is_kept_by_move(origin):
             return
         aside = b"%s-displaced-%s" % (change.path, secrets.token_hex(4).encode())
         if self._is_owner:
@@ -154,22 +161,22 @@ class Transaction:
             self._unlink(path + known[len(origin) :])
 
     def _known_keys(self, top: bytes) -> Iterator[bytes]:
-        """Spares what others have put in a directory since we last saw it."""
+        """The paths to unlink to remove `top`, leaving out keys that others have added to it."""
         pending = [top]
         while pending:
             path = pending.pop()
             seen, latest = self._seen.entry(path), self._latest.entry(path)
-            # The key of one that has gone may now lead through a link, to something else.
+            # If an entry has gone, its key may now lead through a link to someone else's data.
             if seen is None or latest is None:
                 continue
-            if seen == latest or not _is(latest, *DIRECTORIES) or self._is_taken_along(path):
+            if seen == latest or not _is(latest, *DIRECTORIES) or self._is_kept_by_move(path):
                 yield path
             elif directory := self._seen.directory(path):
                 pending += [join(path, directory.name_for(key)) for key, _ in directory.items()]
 
     def _make_directory(self, path: bytes) -> None:
         self._remove(path)
-        self._clear_way(path)
+        self._unlink_links_above(path)
         # Flux's mkdir would empty a directory that someone else has just made. A key that comes
         # and goes within the transaction makes one only if there is none.
         passing = join(path, secrets.token_hex(16).encode())
@@ -177,7 +184,7 @@ class Transaction:
         self._set(passing, None)
 
     def _place(self, change: Change) -> None:
-        """A move takes along what others have done to its source."""
+        """Make a new or moved entry. A move includes what others have done to its source."""
         source, tree = change.source, self._latest
         if source is not None and (self._is_retry or tree.entry(source) is None):
             tree = self._seen
@@ -187,7 +194,7 @@ class Transaction:
         if source is not None and not self._is_owner:
             self._copy(tree, source, change.path)
             return
-        for path, entry in plan.entries_for(change, tree, self._put, self._piece):
+        for path, entry in plan.entries_for(change, tree, self._put, self._blob_size):
             self._set(path, entry)
 
     def _copy(self, tree: LiveTree, source: bytes, path: bytes) -> None:
@@ -230,7 +237,10 @@ class Transaction:
         return is_same and _is(self._latest.entry(origin), Val, Valref)
 
     def _with_old(self, content: Content) -> Content:
-        """When others change a file under us, its old bytes come as new data. Undo that."""
+        """Mark a file's old bytes as old again, so that an append is still seen as one.
+
+        The caller passes them as new data when another writer has changed the file.
+        """
         first = content.extents[0].data if content.extents else None
         if content.old is not None or first is None or first not in self._session.origins:
             return content
@@ -245,11 +255,13 @@ class Transaction:
     def _entry(self, content: Content) -> bytes:
         if not self._is_owner:
             return encode(Val(1, bytes(content.read(0, content.size))))
-        return write_value(content, self._session.view.directories.blobs, self._put, self._piece)
+        return write_value(
+            content, self._session.context.directories.blobs, self._put, self._blob_size
+        )
 
     def _send(self, path: bytes, value: Reader, start: int) -> None:
-        for offset in range(start, max(value.size, 1), self._piece):
-            entry = encode(Val(1, bytes(value.read(offset, self._piece))))
+        for offset in range(start, max(value.size, 1), self._blob_size):
+            entry = encode(Val(1, bytes(value.read(offset, self._blob_size))))
             self.operations.append(Operation(self._key(path), Raw(entry), APPEND if offset else 0))
 
     def _set(self, path: bytes, entry: bytes | None) -> None:
@@ -261,7 +273,7 @@ class Transaction:
 
     def _put(self, data: Bytes) -> str:
         ref = self._session.instance.store(hash_name_of(self._latest.rootref), data)
-        self._session.view.directories.blobs.prove(ref, len(data))
+        self._session.context.directories.blobs.prove(ref, len(data))
         return ref
 
     def _key(self, path: bytes) -> str:
@@ -286,4 +298,4 @@ def key_at(tree: LiveTree, path: bytes, moved: dict[bytes, bytes]) -> str:
 
 
 def _is(entry: bytes | None, *kinds: type) -> bool:
-    return entry is not None and isinstance(understood(entry), kinds)
+    return entry is not None and isinstance(try_decode(entry), kinds)

@@ -12,7 +12,7 @@ from backends.flux.objects.links import NAMESPACES, folder_of, namespace_of, tex
 from backends.flux.objects.names import key_of
 from backends.flux.objects.treeobj import EMPTY_DIR, Dirref, Link, Valref, dirref
 from backends.flux.objects.value import WholeValue
-from backends.flux.tree import FluxTree, View, understood
+from backends.flux.tree import FluxTree, TreeContext, try_decode
 from backends.tree import Info, Reader, join
 
 MAX_WATCHED = 256
@@ -22,10 +22,10 @@ _INSIDE = NAMESPACES + b"/"
 class Session:
     """What the trees of one connection remember together."""
 
-    def __init__(self, instance: Instance, view: View) -> None:
-        self.instance, self.view = instance, view
+    def __init__(self, instance: Instance, context: TreeContext) -> None:
+        self.instance, self.context = instance, context
         self.origins = WeakKeyDictionary[Reader, bytes]()  # where the value of each reader is
-        # Where a link to each namespace's root was seen. A job's ends up grafted there.
+        # The path of the link to each namespace. When a job ends, Flux puts its namespace there.
         self.links = Cache[str, bytes](64 * MAX_WATCHED)
         self.guest_values = Cache[str, bytes](BLOB_CACHE)
 
@@ -43,7 +43,7 @@ class LiveTree(FluxTree):
         `own` has entries that stand in for the root's: values as we wrote them, without what
         others appended at the same time. They are there until the next refresh.
         """
-        super().__init__(session.view, rootref)
+        super().__init__(session.context, rootref)
         self.others = dict(others)
         self.own = own or {}
         self._session, self._instance = session, session.instance
@@ -74,11 +74,11 @@ class LiveTree(FluxTree):
         return reader
 
     def open_by_stamp(self, stamp: Hashable) -> None:
-        """`origins` needs the path."""
+        """Always None: a stamp does not give the path, which `origins` must record."""
 
     def entry(self, path: bytes) -> bytes | None:
         if path.count(b"/") < 2 and self.is_foreign(path):
-            return self._start(path)[0]
+            return self.start_of(path)[0]
         return self.own.get(path) or super().entry(path)
 
     def is_foreign(self, path: bytes) -> bool:
@@ -93,11 +93,11 @@ class LiveTree(FluxTree):
             return dirref(answer)
         path = self._session.links.get(namespace)
         entry = self.entry(path) if path else None
-        return entry if entry and isinstance(understood(entry), Dirref) else None
+        return entry if entry and isinstance(try_decode(entry), Dirref) else None
 
-    def _start(self, path: bytes) -> tuple[bytes | None, Sequence[bytes]]:
+    def start_of(self, path: bytes) -> tuple[bytes | None, Sequence[bytes]]:
         if not self.is_foreign(path):
-            return super()._start(path)
+            return super().start_of(path)
         if path == NAMESPACES:
             return EMPTY_DIR, ()
         _, folder, *names = path.split(b"/")
@@ -109,17 +109,17 @@ class LiveTree(FluxTree):
             self.others.setdefault(namespace, self.root_of(namespace, answer))
         return self.others[namespace], names
 
-    def _link_text(self, link: Link, path: bytes) -> bytes:
+    def link_text(self, link: Link, path: bytes) -> bytes:
         if self.is_foreign(path):
-            return text_of(link, path, self.shared.namespace, b"/".join(path.split(b"/")[:2]))
+            return text_of(link, path, self.context.namespace, b"/".join(path.split(b"/")[:2]))
         links, namespace = self._session.links, link.namespace
         # Each `put` counts, so one link that is looked at often would push out the others.
         if namespace and not link.target.strip(".") and links.get(namespace) != path:
             links.put(namespace, path, 1)
-        return super()._link_text(link, path)
+        return super().link_text(link, path)
 
     def _need_broker(self) -> None:
-        """What is cached may be out of date by now, and must not pass for the present."""
+        """Fail while the broker is unreachable, rather than serve cached data that may be old."""
         if trouble := self._instance.client.trouble:
             raise Unreachable(trouble)
 
@@ -127,16 +127,16 @@ class LiveTree(FluxTree):
 class GuestTree(LiveTree):
     """For a user other than the instance's owner, who cannot ask for blobs."""
 
-    def _sizes(self, refs: Sequence[str]) -> dict[str, int]:
+    def blob_sizes(self, refs: Sequence[str]) -> dict[str, int]:
         return {}
 
-    def _size(self, path: bytes, node: Valref, sizes: dict[str, int]) -> int:
+    def value_size(self, path: bytes, node: Valref, sizes: dict[str, int]) -> int:
         try:
-            return self._value(path, node).size
+            return self.open_value(path, node).size
         except Damaged:
-            return super()._size(path, node, sizes)
+            return super().value_size(path, node, sizes)
 
-    def _value(self, path: bytes, node: Valref) -> Reader:
+    def open_value(self, path: bytes, node: Valref) -> Reader:
         cache, refs = self._session.guest_values, "".join(node.data)
         data = cache.get(refs)
         if data is None:

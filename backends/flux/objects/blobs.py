@@ -12,7 +12,7 @@ _EMPTY = {blobref("sha1", b""), blobref("sha256", b"")}
 
 
 class Source(Protocol):
-    measures_by_loading: bool  # so its sizes are as sure as its bytes
+    measures_by_loading: bool  # if so, `sizes` has checked each blob against its hash
 
     def load(self, ref: str) -> bytes:
         """The blob, checked against its hash, or `Damaged`."""
@@ -25,7 +25,8 @@ class Blobs:
     def __init__(self, source: Source) -> None:
         self.source = source
         self._data = Cache[str, bytes](BLOB_CACHE)
-        # A size that the source states has no checksum. One seen on the blob itself is proved.
+        # A stated size comes from the source's records, which have no checksum. A proved size
+        # is the length of a blob that matched its hash.
         self._stated: dict[str, int] = {}
         self._proved: dict[str, int] = {}
 
@@ -60,7 +61,7 @@ class Blobs:
             else:
                 unknown[ref] = True
         if unknown:
-            # A blob that has been cut to nothing would never be read, and so never be checked.
+            # Size 0 counts as missing: a truncated blob would otherwise pass for an empty file.
             new = {ref: size for ref, size in self.source.sizes([*unknown]).items() if size > 0}
             found.update(new)
             cache = self._proved if self.source.measures_by_loading else self._stated

@@ -93,7 +93,7 @@ def encode(node: TreeObject) -> bytes:
 
 
 def canonical(text: bytes) -> bytes:
-    """The same, for a tree object that a broker has sent in its own order."""
+    """The bytes that Flux stores for a tree object that a broker sent with unsorted keys."""
     try:
         return _respelt(_encode(msgspec.json.decode(text)))
     except PARSE_ERRORS:

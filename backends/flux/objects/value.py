@@ -10,8 +10,8 @@ from backends.flux.objects.blobs import BLOB_CACHE, Blobs
 from backends.flux.objects.treeobj import MAX_INLINE, Val, Valref, encode
 from backends.tree import Bytes, BytesReader, Reader
 
-PIECE = 1 << 20
-MAX_VALUE = 256 << 30  # its list of blobrefs is then 12 MiB of its directory
+VALUE_BLOB_SIZE = 1 << 20
+MAX_VALUE = 256 << 30  # the blobrefs of such a value take 12 MiB of its directory
 
 # Stores a blob and returns its blobref.
 Put = Callable[[Bytes], str]
@@ -30,7 +30,7 @@ class BlobValue(Reader):
         self.refs = refs
         self.offsets = [0, *accumulate(blobs.sizes(refs))]
         self.size = self.offsets[-1]
-        self._placed = 0  # the offsets are sure up to this blob
+        self._checked = 0  # the sizes of the blobs before this index have been checked
         self._large: tuple[str, bytes] = ("", b"")
 
     def read(self, offset: int, size: int) -> Bytes:
@@ -38,8 +38,8 @@ class BlobValue(Reader):
         if offset >= end:
             return b""
         index = bisect_right(self.offsets, offset) - 1
-        if index > self._placed:
-            self._place(index)
+        if index > self._checked:
+            self._check_sizes_before(index)
         parts = []
         while offset < end:
             start, stop = self.offsets[index], self.offsets[index + 1]
@@ -47,7 +47,7 @@ class BlobValue(Reader):
                 parts.append(memoryview(self._blob(index))[offset - start : end - start])
             offset = stop
             index += 1
-        self._placed = max(self._placed, index)
+        self._checked = max(self._checked, index)
         return parts[0] if len(parts) == 1 else b"".join(parts)
 
     def extends(self, older: Reader) -> bool:
@@ -59,17 +59,17 @@ class BlobValue(Reader):
         ref, large = self.refs[index], self._large
         data = large[1] if large[0] == ref else self.blobs.load(ref)
         if len(data) > BLOB_CACHE // 4:
-            self._large = ref, data  # Flux does not split values, and the cache will not have it
+            self._large = ref, data  # too large for the cache; Flux does not split values
         self._check_size(index, len(data))
         return data
 
-    def _place(self, index: int) -> None:
+    def _check_sizes_before(self, index: int) -> None:
         """A wrong size of an earlier blob would shift good bytes to the wrong offset.
 
-        Damage does not leave a blob at exactly the size of a full piece, so those are not read.
+        Damage does not leave a blob at exactly the size of a full blob, so those are not read.
         """
-        for earlier in range(self._placed, index):
-            if self.offsets[earlier + 1] - self.offsets[earlier] not in (0, PIECE):
+        for earlier in range(self._checked, index):
+            if self.offsets[earlier + 1] - self.offsets[earlier] not in (0, VALUE_BLOB_SIZE):
                 self._check_size(earlier, self.blobs.proved_size(self.refs[earlier]))
 
     def _check_size(self, index: int, size: int) -> None:
@@ -89,8 +89,8 @@ def appended_at(content: Content) -> int | None:
     return old.size if next(_old_ranges(content), (0, 0)) == (0, old.size) else None
 
 
-def write_value(content: Content, blobs: Blobs, put: Put, piece: int) -> bytes:
-    """Store what is new in `content`, in blobs of up to `piece` bytes, and return its entry."""
+def write_value(content: Content, blobs: Blobs, put: Put, blob_size: int) -> bytes:
+    """Store what is new in `content`, in blobs of up to `blob_size` bytes, and return its entry."""
     append = appended_at(content)
     if content.size <= MAX_INLINE and not append:
         return encode(Val(1, bytes(content.read(0, content.size))))
@@ -98,8 +98,8 @@ def write_value(content: Content, blobs: Blobs, put: Put, piece: int) -> bytes:
     holes = _Holes(content, put)
 
     def store(start: int, end: int) -> None:
-        for offset in range(start, end, piece):
-            size = min(piece, end - offset)
+        for offset in range(start, end, blob_size):
+            size = min(blob_size, end - offset)
             refs.append(holes.ref(offset, size) or put(content.read(offset, size)))
 
     done = 0

@@ -1,4 +1,12 @@
-"""Applying a set of changes to a root, in one pass in key order."""
+"""Applying a set of changes to a root, in one pass in key order.
+
+A commit should cost as much as its changes, however large the tree. A directory's descendants are
+one range of keys, so the editor gives the builder only new pairs and ranges of the old tree, and
+the builder reuses whole nodes. Moving a directory copies its range under another prefix.
+
+The builder needs keys in rising order, and a small file's extent needs the ref of the blob that
+it shares, which is known only when that blob is full. So output queues in `_waiting` until then.
+"""
 
 import errno
 from collections.abc import Iterable
@@ -98,7 +106,8 @@ class Editor:
         source = None if change.source is None else self._source_key(change.source)
         self._emit((key, encode_info(info)))
         if info.is_dir:
-            # One that stays where it is needs no cut at its end, where a node may be lost.
+            # A directory that does not move is not split off at its end, since that would read a
+            # node that may be damaged.
             above = self._open[-1]
             if above.source is None or source != above.source + key[len(above.key) :]:
                 self._open.append(_Directory(key, source))

@@ -69,7 +69,7 @@ class GotFS:
         if value is None:
             return None
         info = decode_info(value)
-        return self._shared(root, info.link) if info.link else info
+        return self._hard_linked(root, info.link) if info.link else info
 
     def list(self, root: Ref, path: bytes) -> Iterator[tuple[bytes, Info]]:
         """A directory's entries, in the order of their keys.
@@ -98,7 +98,7 @@ class GotFS:
                     raise Damaged("a directory holds a malformed name")
                 try:
                     info = decode_info(values[index])
-                    info = self._shared(root, info.link) if info.link else info
+                    info = self._hard_linked(root, info.link) if info.link else info
                 except Damaged as error:
                     lost = error
                 else:
@@ -117,7 +117,7 @@ class GotFS:
             raise Refused(errno.ENOENT)
         info, span = decode_info(node.values[index - 1]), None
         if info.link:
-            info, key = self._shared(root, info.link), info_key(link_path(info.link))
+            info, key = self._hard_linked(root, info.link), info_key(link_path(info.link))
         elif index < len(keys) and keys[index] == extent_key(key, info.size):
             span = decode_extent(keys[index], node.values[index])  # a small file has no other
         if not info.is_file:
@@ -138,7 +138,8 @@ class GotFS:
             elif path not in seen:
                 seen.add(path)
                 yield path
-        # A shared file that came or went took its names along. One that changed did not.
+        # A hard-linked file's names are in the diff if it was added or removed. If it only
+        # changed, they have to be searched for.
         links = {path for path in links if self.stat(old, path) and self.stat(new, path)}
         if links:
             yield from (path for path in self.link_names(new, links) if path not in seen)
@@ -203,7 +204,7 @@ class GotFS:
             raise Refused(errno.ENOENT)
         return info
 
-    def _shared(self, root: Ref, link: int) -> Info:
+    def _hard_linked(self, root: Ref, link: int) -> Info:
         value = self.kv.get(root, info_key(link_path(link)))
         if value is None or (info := decode_info(value)).is_dir or info.link != link:
             raise Damaged("a hard link has lost its file")
@@ -225,6 +226,6 @@ class GotFS:
             if 0 not in found and (link := decode_info(value).link):
                 lost[link] = lost.get(link, 0) + 1
         for link, count in lost.items():
-            info, place = self._shared(root, link), link_path(link)
+            info, place = self._hard_linked(root, link), link_path(link)
             left = replace(info, nlink=info.nlink - count) if info.nlink > count else None
             yield Change(place, left, place, in_place=True)

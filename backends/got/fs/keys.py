@@ -41,5 +41,5 @@ def path_of(key: bytes) -> bytes:
 
 
 def tail(key: bytes) -> bytes:
-    """What no rename above it changes: an extent's offset, or an entry's own name."""
+    """The part of a key that survives a parent's rename: an extent's offset, or the last name."""
     return key[-8:] if 0 in key else key[key.rfind(b"/", 0, -1) + 1 :]

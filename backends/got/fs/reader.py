@@ -29,17 +29,17 @@ class DataCache:
     def __init__(self, blobs: Blobs) -> None:
         self._blobs = blobs
         self._cache = Cache[Ref, bytes](CACHE_BYTES)
-        self._coming: dict[Ref, Event] = {}
+        self._in_flight: dict[Ref, Event] = {}
         self._pool: Pool | None = None
         self._lock = Lock()
         self._closed = False
         self.window = _BATCH * max(3, blobs.parallel_reads) if blobs.parallel_reads else 0
 
     def get(self, ref: Ref) -> bytes:
-        coming = self._coming.get(ref)
+        in_flight = self._in_flight.get(ref)
         data = self._cache.get(ref)
-        if data is None and coming:
-            coming.wait()
+        if data is None and in_flight:
+            in_flight.wait()
             data = self._cache.get(ref)
         if data is None:
             data = self._blobs.get(ref)
@@ -56,7 +56,7 @@ class DataCache:
             if self._pool is None:
                 self._pool = Pool(self._blobs.parallel_reads, "got-read")
             done = Event()
-            self._coming.update(dict.fromkeys(refs, done))
+            self._in_flight.update(dict.fromkeys(refs, done))
             self._pool.submit(self._fetch, refs, done)
 
     def discard(self, ref: Ref) -> None:
@@ -70,18 +70,18 @@ class DataCache:
         self._cache.clear()
 
     def _is_absent(self, ref: Ref) -> bool:
-        return ref not in self._coming and self._cache.get(ref) is None
+        return ref not in self._in_flight and self._cache.get(ref) is None
 
     def _fetch(self, refs: list[Ref], done: Event) -> None:
         try:
-            # A failure is for the read that needs the blob to meet and report.
+            # Read-ahead ignores errors. The read that needs the blob will report them.
             with suppress(StoreError, OSError):
                 if not self._closed:
                     for ref, data in zip(refs, self._blobs.get_many(refs), strict=True):
                         self._cache.put(ref, data, len(data) + 256)
         finally:
             for ref in refs:
-                del self._coming[ref]
+                del self._in_flight[ref]
             done.set()
 
 
@@ -156,7 +156,8 @@ class FileReader(Reader):
 
     def _move_to(self, span: Span) -> None:
         passed, self._passed, self._span = self._passed, self._span, span
-        # A stream does not come back, and memory that is used again is still in the CPU's cache.
+        # A long sequential read will not need a passed blob again. Dropping it lets the next blob
+        # reuse memory that is still in the CPU's cache.
         is_own_blob = passed.end - passed.start > PIECE_MAX and passed.ref != span.ref
         if self._streak > _STREAM and is_own_blob:
             self._data.discard(passed.ref)

@@ -32,7 +32,7 @@ _EXTENT = struct.Struct("<32sII")  # ref, offset, length
 _Count = Annotated[int, Meta(ge=0, le=SIZE_MAX)]
 
 
-class _Rare(Struct, array_like=True, frozen=True):
+class _OptionalFields(Struct, array_like=True, frozen=True):
     """What most entries lack. It follows the fixed fields of those that have any of it."""
 
     target: bytes = b""
@@ -42,7 +42,7 @@ class _Rare(Struct, array_like=True, frozen=True):
     nlink: _Count = 1
 
 
-_RARE = Decoder(_Rare)
+_OPTIONAL = Decoder(_OptionalFields)
 
 
 def encode_info(info: Info) -> bytes:
@@ -54,7 +54,9 @@ def encode_info(info: Info) -> bytes:
         nearest = (max(-SIZE_MAX, min(time, SIZE_MAX)) for time in times)
         fixed = _INFO.pack(info.mode, info.size, info.uid, info.gid, *nearest)
     if info.target or info.rdev or info.xattrs or info.link:
-        return fixed + encode(_Rare(info.target, info.rdev, info.xattrs, info.link, info.nlink))
+        return fixed + encode(
+            _OptionalFields(info.target, info.rdev, info.xattrs, info.link, info.nlink)
+        )
     return fixed
 
 
@@ -62,8 +64,8 @@ def decode_info(value: bytes) -> Info:
     if len(value) == _INFO.size:
         info = Info(*_INFO.unpack(value))
     elif len(value) > _INFO.size:
-        rare = parse(_RARE, value[_INFO.size :], "an entry's Info")
-        info = Info(*_INFO.unpack_from(value), *astuple(rare))
+        optional = parse(_OPTIONAL, value[_INFO.size :], "an entry's Info")
+        info = Info(*_INFO.unpack_from(value), *astuple(optional))
     else:
         raise Damaged("an entry's Info is cut short")
     if info.mode & ~0o7777 not in _TYPES or info.size > SIZE_MAX:

@@ -8,7 +8,7 @@ from backends.got.fs.values import Span, decode_extent
 from backends.got.kv.nodes import Node, Nodes
 
 
-def needs(
+def needed_blobs(
     nodes: Nodes, root: Ref, is_wanted: Callable[[Ref], bool], lenient: bool = False
 ) -> Iterator[Ref | Span]:
     """The extents and the node refs of a tree, each node after all that is below it.

@@ -84,7 +84,7 @@ class Builder:
             first = keys[index]
             bound = keys[index + 1] if index + 1 < len(keys) else upper
             inside = first >= start and (end is None or (bound is not None and bound <= end))
-            # A tree's rightmost nodes ended for want of entries, so nothing may follow them.
+            # A tree's rightmost nodes do not end at a boundary, so they are reused only at the end.
             closed = bound is not None or (is_last and self._last is not None)
             aligned = aligned or not any(level.keys for level in self._levels[: node.level])
             if not (inside and closed and aligned):

@@ -138,6 +138,6 @@ class GotKV:
 
 
 def _entries(node: Node) -> list[tuple[bytes, int, bytes]]:
-    """As a stack. The level is negated so that, of two with one key, the taller opens first."""
+    """A node's entries as a stack. Levels are negated, so the taller of two subtrees is first."""
     pairs = zip(reversed(node.keys), reversed(node.values), strict=True)
     return [(key, -node.level, value) for key, value in pairs]

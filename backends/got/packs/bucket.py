@@ -23,8 +23,8 @@ from backends.got.packs.files import (
     TAG_SIZE,
     FileId,
     Files,
+    FileState,
     Lease,
-    Version,
     id_of,
     name_of,
 )
@@ -50,9 +50,9 @@ class BucketFiles(Files):
             self._disk = BlockCache() if is_cached else None
         self._place = ref_of(location.encode())[:8].hex()
         self._memory = Cache[tuple[FileId, int], bytes](16 << 20)
-        self._coming: dict[tuple[FileId, int], Event] = {}
+        self._in_flight: dict[tuple[FileId, int], Event] = {}
         self._lock = Lock()
-        self._doomed: list[FileId] = []
+        self._to_delete: list[FileId] = []
         self._lease: tuple[Lease, float] | None = None
 
     def write_marker(self, marker: bytes) -> None:
@@ -61,18 +61,18 @@ class BucketFiles(Files):
     def is_empty(self) -> bool:
         return not self._remote.list(at_most=1)
 
-    def load(self, name: str, known: Version | None = None) -> Version:
+    def load(self, name: str, known: FileState | None = None) -> FileState:
         try:
             data, meta = self._remote.get(name, if_none_match=known.e_tag if known else None)
-            version = Version(data, meta.stamp.e_tag, meta.stamp.version)
+            version = FileState(data, meta.stamp.e_tag, meta.stamp.version)
         except Unchanged:
             assert known
             version = known
         except Absent:
-            version = Version(None)
+            version = FileState(None)
         return known if known and known == version else version
 
-    def swap_refs(self, old: Version, data: bytes) -> Version | None:
+    def swap_refs(self, old: FileState, data: bytes) -> FileState | None:
         expected = None if old.data is None else Stamp(old.e_tag, old.generation)
         try:
             stamp = self._remote.swap(REFS, data, expected)
@@ -80,7 +80,7 @@ class BucketFiles(Files):
             return None
         with suppress(StoreError):
             self._remote.put(SPARE_REFS, data)
-        return Version(data, stamp.e_tag, stamp.version)
+        return FileState(data, stamp.e_tag, stamp.version)
 
     def read(self, file: FileId, offset: int, length: int) -> bytes:
         first, end = offset // BLOCK, -(-(offset + length) // BLOCK)
@@ -95,10 +95,10 @@ class BucketFiles(Files):
 
     def _blocks(self, file: FileId, number: int, end: int) -> Iterator[bytes]:
         while number < end:
-            coming = self._coming.get((file, number))
+            in_flight = self._in_flight.get((file, number))
             block = self._cached(file, number)
-            if block is None and coming:
-                coming.wait()
+            if block is None and in_flight:
+                in_flight.wait()
                 continue
             blocks = self._fetch(file, number, end) if block is None else [block]
             yield from blocks[: end - number]
@@ -117,24 +117,24 @@ class BucketFiles(Files):
 
     def _fetch(self, file: FileId, first: int, end: int) -> list[bytes]:
         """One or more blocks, or none if another thread has just begun to fetch the first."""
-        # A miss among many hits is a scan, so it reaches further the more of them there are.
+        # Many cached neighbours suggest a scan, so the more there are, the more is fetched.
         near = range(max(first - _NEAR, 0), first + _NEAR + 1)
         hits = sum(self._is_cached(file, number) for number in near)
         reach = min(2 * hits, _NEAR) if hits >= 3 else 0
 
         def is_wanted(number: int) -> bool:
-            return (file, number) not in self._coming and not self._is_cached(file, number)
+            return (file, number) not in self._in_flight and not self._is_cached(file, number)
 
         done, low, stop = Event(), first, first + 1
         with self._lock:
-            if (file, first) in self._coming:
+            if (file, first) in self._in_flight:
                 return []
             while stop < max(end, first + reach) and is_wanted(stop):
                 stop += 1
             while low > 0 and stop - low < reach and is_wanted(low - 1):
                 low -= 1
             keys = [(file, number) for number in range(low, stop)]
-            self._coming.update(dict.fromkeys(keys, done))
+            self._in_flight.update(dict.fromkeys(keys, done))
         try:
             data = self._remote.get(name_of(file), low * BLOCK, stop * BLOCK)[0]
             blocks = [data[start : start + BLOCK] for start in range(0, len(data), BLOCK)]
@@ -151,7 +151,7 @@ class BucketFiles(Files):
             raise Damaged(f"{name_of(file)} is cut short") from None
         finally:
             for key in keys:
-                del self._coming[key]
+                del self._in_flight[key]
             done.set()
 
     def _name(self, file: FileId, number: int) -> str:
@@ -185,11 +185,11 @@ class BucketFiles(Files):
                 number += 1
 
     def delete_soon(self, files: Iterable[FileId]) -> None:
-        # One request removes many.
-        self._doomed += files
-        if len(self._doomed) >= 16:
-            doomed, self._doomed = self._doomed, []
-            self.delete(doomed)
+        # Files are gathered, because one request can delete many.
+        self._to_delete += files
+        if len(self._to_delete) >= 16:
+            to_delete, self._to_delete = self._to_delete, []
+            self.delete(to_delete)
 
     def sizes(self) -> dict[FileId, int]:
         return {file: each.size for each in self._remote.list() if (file := id_of(each.name))}
@@ -248,8 +248,8 @@ class BucketFiles(Files):
 
     def close(self) -> None:
         lease, self._lease = self._lease, None
-        doomed, self._doomed = self._doomed, []
+        to_delete, self._to_delete = self._to_delete, []
         self._remote.stop_retrying()
         with suppress(StoreError):  # the lease then lapses, and gc takes the files
-            self.delete(doomed)
+            self.delete(to_delete)
             self._remote.delete([f"writers/{self.tag.hex()}"] if lease else [])

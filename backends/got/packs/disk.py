@@ -18,10 +18,10 @@ from backends.got.packs.files import (
     SPARE_REFS,
     TAG_SIZE,
     FileId,
+    FileKind,
     Files,
-    Kind,
+    FileState,
     Lease,
-    Version,
     id_of,
     name_of,
 )
@@ -61,7 +61,7 @@ class DiskFiles(Files):
     def is_empty(self) -> bool:
         return not os.path.exists(self.location) or not os.listdir(self.location)
 
-    def load(self, name: str, known: Version | None = None) -> Version:
+    def load(self, name: str, known: FileState | None = None) -> FileState:
         try:
             file = _OpenFile(self._path(name))
             data = os.read(file.fd, min(os.fstat(file.fd).st_size, SMALL_FILE_MAX))
@@ -69,9 +69,9 @@ class DiskFiles(Files):
             if error.errno not in _DAMAGE:
                 raise
             data = None
-        return known if known and known.data == data else Version(data)
+        return known if known and known.data == data else FileState(data)
 
-    def swap_refs(self, old: Version, data: bytes) -> Version | None:
+    def swap_refs(self, old: FileState, data: bytes) -> FileState | None:
         fd = os.open(self._lock_file(REFS), os.O_RDWR)
         try:
             fcntl.flock(fd, fcntl.LOCK_EX)
@@ -82,7 +82,7 @@ class DiskFiles(Files):
             with suppress(OSError):
                 _remove(self._path(SPARE_REFS))
                 _write(self._path(SPARE_REFS), [data], sync=False)
-            return Version(data)
+            return FileState(data)
         finally:
             os.close(fd)
 
@@ -126,7 +126,7 @@ class DiskFiles(Files):
 
     def sizes(self) -> dict[FileId, int]:
         found = {}
-        for kind in Kind:
+        for kind in FileKind:
             for name in self._names(kind.name.lower()):
                 path = f"{kind.name.lower()}/{name}"
                 if file := id_of(path):

@@ -19,7 +19,7 @@ FileId = bytes  # the writer's tag, seven random bytes, and the kind
 TAG_SIZE = 4
 
 
-class Kind(IntEnum):
+class FileKind(IntEnum):
     """Each has the folder of its name."""
 
     PACKS = 0
@@ -27,11 +27,11 @@ class Kind(IntEnum):
     INDEX = 2
 
 
-def new_id(tag: bytes, kind: Kind) -> FileId:
+def new_id(tag: bytes, kind: FileKind) -> FileId:
     return tag + os.urandom(7) + bytes([kind])
 
 
-_FOLDERS = {kind.value: kind.name.lower() for kind in Kind}
+_FOLDERS = {kind.value: kind.name.lower() for kind in FileKind}
 
 
 def name_of(file: FileId) -> str:
@@ -47,7 +47,7 @@ def id_of(name: str) -> FileId | None:
     return file if len(file) == 12 and name_of(file) == name else None
 
 
-class Version(Struct, frozen=True):
+class FileState(Struct, frozen=True):
     """One state of a small file. `data` is None if the file is absent."""
 
     data: bytes | None
@@ -82,15 +82,15 @@ class Files(ABC):
     def is_empty(self) -> bool: ...
 
     @abstractmethod
-    def load(self, name: str, known: Version | None = None) -> Version:
+    def load(self, name: str, known: FileState | None = None) -> FileState:
         """A small file. Gives `known` itself if that is still what the file holds."""
 
     @abstractmethod
-    def swap_refs(self, old: Version, data: bytes) -> Version | None:
+    def swap_refs(self, old: FileState, data: bytes) -> FileState | None:
         """Replace the refs durably if they are still `old`, and then the spare copy.
 
-        After an `OSError` they are unchanged. After any other error that is unknown, and in a
-        bucket so it is after None: the first try may have worked though its reply was lost.
+        After an `OSError` the refs are unchanged. After any other error they may have changed.
+        In a bucket that holds for None too: a first try may have worked and lost its reply.
         """
 
     @abstractmethod
@@ -105,7 +105,7 @@ class Files(ABC):
     def delete(self, files: Iterable[FileId]) -> None: ...
 
     def delete_soon(self, files: Iterable[FileId]) -> None:
-        """The same, for files that may as well stay until `close`."""
+        """Delete files that are in nobody's way, at the latest by `close`."""
         self.delete(files)
 
     @abstractmethod

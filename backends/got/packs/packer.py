@@ -15,7 +15,7 @@ from contextlib import suppress
 
 from backends.errors import Damaged
 from backends.got.blobs import REF_SIZE, Ref
-from backends.got.packs.files import FileId, Kind, new_id
+from backends.got.packs.files import FileId, FileKind, new_id
 from backends.got.packs.pack import PACK_SIZE, PIECE, PLACE, RECENT_MAX, Place, header
 from backends.got.packs.refs import Run
 from backends.got.packs.repository import Repository
@@ -93,7 +93,7 @@ class Packer:
         self._pool.shutdown(cancel_futures=True)
 
     def _append(self, ref: Ref, stored: Bytes, size: int) -> None:
-        # A copy of a view, which would keep alive the whole block that it was cut from.
+        # Copy the bytes: a view would keep alive the whole block that it was cut from.
         before, stored = header(ref, len(stored), size), bytes(stored)
         self._pack += before, stored
         self._in_pack[ref] = self._size + len(before), stored, size
@@ -103,7 +103,7 @@ class Packer:
         if len(self._places) + len(self.pieces) >= RECORDS_MAX:
             self._write_index()
 
-    def _new_file(self, kind: Kind) -> FileId:
+    def _new_file(self, kind: FileKind) -> FileId:
         self.written.append(new_id(self._files.tag, kind))
         return self.written[-1]
 
@@ -116,7 +116,7 @@ class Packer:
         return pack, records
 
     def _seal(self) -> None:
-        file = self._new_file(Kind.PACKS)
+        file = self._new_file(FileKind.PACKS)
         pack, records = self._take_pack(file)
         self._places |= records
         self._wait(_WRITING_MAX - 1)
@@ -134,14 +134,14 @@ class Packer:
             self._writes[0].result()
             self._writes.popleft()
 
-    def _foldable(self, kind: Kind) -> list[Run]:
+    def _foldable(self, kind: FileKind) -> list[Run]:
         skipped = self._repository.unfoldable
         return [run for run in self.runs if run.file[-1] == kind and run.file not in skipped]
 
     def _fold_recent(self) -> None:
         if self._files.room() < 4 * RECENT_MAX:
             return
-        for run in sorted(self._foldable(Kind.RECENT), key=lambda run: run.places.offset):
+        for run in sorted(self._foldable(FileKind.RECENT), key=lambda run: run.places.offset):
             if run.places.offset > min(2 * self._size + (32 << 10), RECENT_MAX):
                 break
             try:
@@ -167,7 +167,7 @@ class Packer:
         self.replaced.add(run.file)
 
     def _write_recent(self) -> None:
-        file = self._new_file(Kind.RECENT)
+        file = self._new_file(FileKind.RECENT)
         size = self._size
         pack, records = self._take_pack(file)
         places = TableWriter(file, size, PLACE.size, len(records))
@@ -180,7 +180,7 @@ class Packer:
     def _write_index(self) -> None:
         self._wait(0)
         count, merged = len(self._places) + len(self.pieces), []
-        for run in sorted(self._foldable(Kind.INDEX), key=_records):
+        for run in sorted(self._foldable(FileKind.INDEX), key=_records):
             if _records(run) > 3 * count or 256 * (count + _records(run)) > self._files.room():
                 break
             merged.append(run)
@@ -192,7 +192,7 @@ class Packer:
         self._merge([])
 
     def _merge(self, runs: list[Run]) -> None:
-        file, read = self._new_file(Kind.INDEX), self._repository.tables.records
+        file, read = self._new_file(FileKind.INDEX), self._repository.tables.records
         writers: list[TableWriter] = []
 
         def pages() -> Iterator[bytes]:

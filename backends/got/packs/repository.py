@@ -1,4 +1,9 @@
-"""Reading blobs out of a store's files, while writers fold and collect those files."""
+"""Reading blobs out of a store's files, while writers fold and collect those files.
+
+Readers take no locks, so a file that the refs named a moment ago may have been deleted. A writer
+deletes a file only after new refs give its blobs another place. So a failed read loads the refs
+again and retries, and counts as damage only if they have not changed.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -8,7 +13,7 @@ from msgspec import Struct
 
 from backends.errors import Damaged, Unsupported
 from backends.got.blobs import BLOB_MAX, Blobs, Ref
-from backends.got.packs.files import REFS, SPARE_REFS, FileId, Files, Version
+from backends.got.packs.files import REFS, SPARE_REFS, FileId, Files, FileState
 from backends.got.packs.pack import HEADER, PIECE, PLACE, RECENT_MAX, Place
 from backends.got.packs.refs import Refs, Run, decode_refs, encode_refs
 from backends.got.packs.salvage import Salvage
@@ -16,13 +21,13 @@ from backends.got.packs.table import TableReader
 from backends.tree import Bytes
 
 
-class State(Struct, frozen=True):
+class LoadedRefs(Struct, frozen=True):
     refs: Refs
-    version: Version
+    version: FileState
     fault: str | None = None  # why `refs` had to come from the spare copy
 
 
-class Found(Struct, frozen=True, gc=False):
+class VerifiedBlob(Struct, frozen=True, gc=False):
     place: Place
     stored: bytes
     data: bytes
@@ -31,7 +36,7 @@ class Found(Struct, frozen=True, gc=False):
 class Repository(Blobs):
     """Safe from several threads. Writing goes through a `Transaction`."""
 
-    def __init__(self, files: Files, state: State | None = None) -> None:
+    def __init__(self, files: Files, state: LoadedRefs | None = None) -> None:
         self.files = files
         self.tables = TableReader(files)
         self.parallel_reads = files.parallel
@@ -45,7 +50,7 @@ class Repository(Blobs):
     def refs(self) -> Refs:
         return self.state.refs
 
-    def reload(self) -> State:
+    def reload(self) -> LoadedRefs:
         """The state now, which is the same object if nothing has changed."""
         with self._lock:
             old = self.state
@@ -56,23 +61,23 @@ class Repository(Blobs):
                     self.files.release_space()
             return self.state
 
-    def swap(self, old: State, refs: Refs) -> bool:
+    def swap(self, old: LoadedRefs, refs: Refs) -> bool:
         version = self.files.swap_refs(old.version, encode_refs(refs))
         with self._lock:
             if version and self.refs.generation <= refs.generation:
-                self.state = State(refs, version)
+                self.state = LoadedRefs(refs, version)
         return version is not None
 
-    def _load(self, version: Version) -> State:
+    def _load(self, version: FileState) -> LoadedRefs:
         try:
-            return State(decode_refs(version.data, REFS), version)
+            return LoadedRefs(decode_refs(version.data, REFS), version)
         except Damaged as error:
             try:
                 spare = decode_refs(self.files.load(SPARE_REFS).data, SPARE_REFS)
             except Damaged as second:
                 where = self.files.location
                 raise Damaged(f"{where} is damaged: {error}, and {second}") from None
-            return State(spare, version, f"{error}, so its spare copy is in use")
+            return LoadedRefs(spare, version, f"{error}, so its spare copy is in use")
 
     def put(self, data: Bytes, compress: bool = False) -> Ref:
         raise Unsupported("blobs can be added only inside a transaction")
@@ -85,7 +90,7 @@ class Repository(Blobs):
             self._fetch_ranges(refs)
         return super().get_many(refs)
 
-    def fetch(self, ref: Ref) -> Found:
+    def fetch(self, ref: Ref) -> VerifiedBlob:
         """A verified copy of a blob, from wherever one can be had."""
         state = self.state
         while True:
@@ -136,13 +141,13 @@ class Repository(Blobs):
                 continue  # the file is then merely stored again
         return found
 
-    def first_sound(self, places: Iterable[Place], errors: list[Damaged]) -> Found | None:
+    def first_sound(self, places: Iterable[Place], errors: list[Damaged]) -> VerifiedBlob | None:
         for place in places:
-            # The second try is past any cached or open copy.
+            # The second try bypasses any cached block or open file.
             for is_last in (False, True):
                 try:
                     stored = place.read(self.files)
-                    return Found(place, stored, place.verify(stored))
+                    return VerifiedBlob(place, stored, place.verify(stored))
                 except Damaged as error:
                     if is_last:
                         errors.insert(0, error)
@@ -150,7 +155,7 @@ class Repository(Blobs):
                         self.files.forget(place.file, place.offset, min(place.length, BLOB_MAX))
         return None
 
-    def _is_in_doubt(self, state: State, ref: Ref) -> bool:
+    def _is_in_doubt(self, state: LoadedRefs, ref: Ref) -> bool:
         """Whether the tables may have lost track of a blob that is in some pack."""
         errors: list[Damaged] = []
         list(self.places(state.refs.runs, ref, errors))

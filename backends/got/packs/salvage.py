@@ -5,7 +5,7 @@ from threading import Lock
 
 from backends.errors import Damaged
 from backends.got.blobs import Ref
-from backends.got.packs.files import FileId, Files, Kind
+from backends.got.packs.files import FileId, FileKind, Files
 from backends.got.packs.pack import Place, scan
 from backends.got.packs.refs import Refs
 
@@ -42,5 +42,5 @@ class Salvage:
                 for ref, places in self._places.items()
             )
             self._places = {ref: places for ref, places in kept if places}
-        unread = (file for file in sizes if file[-1] != Kind.INDEX and file not in self._read)
+        unread = (file for file in sizes if file[-1] != FileKind.INDEX and file not in self._read)
         self._unread = [(file, sizes[file]) for file in sorted(unread, key=lambda file: file[-1])]

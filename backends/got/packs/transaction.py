@@ -1,4 +1,13 @@
-"""Adding blobs and moving the refs, as one step that happens or does not."""
+"""Adding blobs and moving the refs, as one step that happens or does not.
+
+Several writers and gc may work on one store with no server between them. So a transaction first
+writes new files, which nothing names yet, and then replaces the refs only if they are unchanged.
+The refs therefore never lead to a blob that is not durable, and a crash leaves only unused files.
+
+If another writer got in first, the update is worked out again on the new refs, with the same
+files. If gc got in first, the epoch has changed and a blob that we reused may be gone, so
+`transact` starts the work again. When it is unknown whether the refs moved, the new files stay.
+"""
 
 import errno
 import random
@@ -27,7 +36,7 @@ _TRIES = 200
 _COMPRESSING_MAX = 8
 
 
-class _Collected(Exception):
+class _EpochChanged(Exception):
     """gc ran meanwhile, so blobs that were taken to be there may be gone."""
 
 
@@ -117,7 +126,7 @@ class Transaction(Blobs):
             if refs is None:
                 return
             if state.refs.epoch != self.start.refs.epoch:
-                raise _Collected
+                raise _EpochChanged
             self._take_compressed(0)
             self.packer.flush()
             refs = replace(refs, generation=refs.generation + 1, runs=self.packer.runs)
@@ -166,7 +175,7 @@ def transact(
         transaction = Transaction(repository, rebuilds)
         try:
             return work(transaction)
-        except _Collected:
+        except _EpochChanged:
             continue
         except Damaged:
             if repository.reload().refs.epoch == transaction.start.refs.epoch:

@@ -14,7 +14,7 @@ from backends.changes import Change, Content
 from backends.errors import Damaged, Refused, StoreError
 from backends.got import GotFS, MemoryBlobs, history
 from backends.got.blobs import ref_of
-from backends.got.fs.walk import needs
+from backends.got.fs.walk import needed_blobs
 from backends.got.packs import codec, packer
 from backends.got.packs.files import name_of
 from backends.got.packs.refs import decode_refs, encode_refs
@@ -100,6 +100,7 @@ def test_a_file_that_can_be_derived_spoils_nothing_and_is_rebuilt(filled, reopen
 @pytest.mark.parametrize("rounds", [12, pytest.param(300, marks=pytest.mark.soak)])
 def test_any_damage_to_a_pack_is_found_and_gives_no_wrong_byte(filled, tmp_path, rounds):
     rng, copy = random.Random(0), tmp_path / "copy"
+    compared = 0
     for _ in range(rounds):
         shutil.copytree(filled, copy)
         victim = rng.choice([max(copy.glob("packs/*")), max(copy.glob("recent/*"))])
@@ -112,11 +113,13 @@ def test_any_damage_to_a_pack_is_found_and_gives_no_wrong_byte(filled, tmp_path,
             if not any("lost" in each.reason for each in problems):
                 in_head = {each.path for each in problems if each.revision is None}
                 assert in_head - {None, b"late"} == failed
+                compared += bool(failed)
         assert packs.items() <= stored_state(copy).items()
         with got.open_store(str(copy), Options()) as store:
             assert unreadable(store.head) == failed
             assert all(each.path is not None for each in store.check(False, ignore))
         shutil.rmtree(copy)
+    assert compared >= rounds // 4  # rounds in which check had to name exactly the spoilt files
 
 
 @pytest.mark.parametrize("where", ["header", "table"])
@@ -210,7 +213,11 @@ def test_a_change_beside_a_lost_leaf_is_refused_at_once_or_can_be_committed(stor
     put(store, small_files(b"small", 150))
     commit(store, sparse, new_file(b"tail", b"1"))
     entries, outcomes = dict(store.head.walk()), set()
-    refs = [each for each in needs(store.fs.kv.nodes, store.head.root, bool) if type(each) is bytes]
+    refs = [
+        each
+        for each in needed_blobs(store.fs.kv.nodes, store.head.root, bool)
+        if type(each) is bytes
+    ]
     blobs = {ref: store.repository.get(ref) for ref in refs}
     for lost in leaves(store)[1:]:
         spoil(store, lost)
@@ -277,7 +284,7 @@ def test_mutated_nodes_and_logs_raise_only_our_errors():
     root = other = fs.put(root, b"l", Info(0o120777, 1, target=b"d", xattrs=((b"a", b"b"),)))
     root = fs.write(root, b"d/5", b"changed")
     branch = history.extend(blobs, None, history.entry_now(root))
-    refs = [each for each in needs(fs.kv.nodes, root, bool) if isinstance(each, bytes)]
+    refs = [each for each in needed_blobs(fs.kv.nodes, root, bool) if isinstance(each, bytes)]
     refused = 0
     for _ in range(500):
         ref = rng.choice([*refs, branch.log])
@@ -292,12 +299,12 @@ def test_mutated_nodes_and_logs_raise_only_our_errors():
         except StoreError:
             refused += 1
         blobs.blobs[ref] = sound
-    assert refused > 200
+    assert 200 < refused < 500
 
 
 def test_mutated_refs_with_a_right_checksum_raise_only_our_errors(filled, reopen):
     rng, body = random.Random(0), encode_refs(reopen().repository.refs)[32:]
-    opened = 0
+    opened = served = 0
     for _ in range(400):
         changed = mutated(body, rng)
         with suppress(StoreError):
@@ -306,8 +313,10 @@ def test_mutated_refs_with_a_right_checksum_raise_only_our_errors(filled, reopen
             with got.open_store(str(filled), Options()) as store:
                 opened += 1
                 list(store.log())
-                read(store.head, b"big/1")
-    assert opened > 20
+                assert read(store.head, b"big/1") == FILES[b"big/1"]
+                served += 1
+    assert 20 < opened < 400
+    assert served > 10
 
 
 def test_mutated_blosc_frames_raise_only_our_errors():
@@ -318,7 +327,7 @@ def test_mutated_blosc_frames_raise_only_our_errors():
             assert len(codec.expand(mutated(stored, rng), len(data))) == len(data)
         except Damaged:
             refused += 1
-    assert refused > 100
+    assert 100 < refused < 500
 
 
 def test_a_node_whose_keys_would_fill_memory_is_refused():

@@ -28,6 +28,7 @@ def test_it_agrees_with_a_sorted_dict_and_has_one_root_for_one_content(seed):
     rng, blobs = random.Random(seed), MemoryBlobs()
     kv = GotKV(blobs)
     root, model = kv.empty(), {}
+    changes = removals = tallest = 0
     for step in range(40):
         old_root, old = root, dict(model)
         key, other = random_key(rng), random_key(rng)
@@ -60,6 +61,12 @@ def test_it_agrees_with_a_sorted_dict_and_has_one_root_for_one_content(seed):
             (k, old.get(k), model.get(k)) for k in sorted(old | model) if old.get(k) != model.get(k)
         ]
         assert root == kv.edit(kv.empty(), model)
+        changes += model != old
+        removals += bool(old.keys() - model.keys())
+        tallest = max(tallest, kv.nodes.root(root).level)
+    assert changes >= 25
+    assert removals >= 10
+    assert tallest >= 3  # so that whole subtrees were reused, not only leaves
 
 
 @pytest.fixture(scope="module")

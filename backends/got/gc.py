@@ -12,8 +12,8 @@ from msgspec.structs import replace
 
 from backends.errors import Damaged
 from backends.got.blobs import Ref
-from backends.got.marks import Marks
-from backends.got.packs.files import TAG_SIZE, FileId, Kind, Lease
+from backends.got.marks import LiveBlobs
+from backends.got.packs.files import TAG_SIZE, FileId, FileKind, Lease
 from backends.got.packs.pack import HEADER, PIECE, PLACE, Place
 from backends.got.packs.refs import Refs
 from backends.got.packs.repository import Repository
@@ -40,13 +40,14 @@ class _Collection:
     def __init__(self, transaction: Transaction, keep_ns: int, progress: Progress) -> None:
         self._transaction, self._progress = transaction, progress
         self._repository, self._files = transaction.repository, transaction.repository.files
-        # In this order: whoever wrote a listed file, or will build on an older head, shows below.
+        # Files are listed before writers. A writer that is still at work on a listed file, or on
+        # an older head, is then sure to be among the writers.
         self._sizes = self._files.sizes()
         self._writers = self._files.other_writers()
         leases = [lease for lease in self._writers.values() if lease]
         branches = transaction.start.refs.branches
         leases += [Lease(name, branch.length) for name, branch in branches.items()]
-        self._marks = Marks(transaction, time.time_ns() - keep_ns, leases, lenient=False)
+        self._marks = LiveBlobs(transaction, time.time_ns() - keep_ns, leases, lenient=False)
         self._kept: set[FileId] = set()
         self._epoch = os.urandom(8)
 
@@ -61,31 +62,31 @@ class _Collection:
         orphans = {file for file in self._sizes if file[:TAG_SIZE] not in self._writers} - in_use
         self._kept = self._worth_keeping(chosen)
         has_garbage = len(places) > len(chosen) or any(
-            file[-1] == Kind.PACKS and file not in self._kept for file in listed
+            file[-1] == FileKind.PACKS and file not in self._kept for file in listed
         )
         if not has_garbage and not orphans and self._marks.without_expired(refs) == refs:
             return 0
         for place in chosen:
             self._carry(place, place.file in self._kept)
         self._carry_pieces()
-        doomed = in_use | orphans
+        to_delete = in_use | orphans
 
         def update(refs: Refs) -> Refs | None:
             if refs.epoch == self._epoch:
                 return None
             for ref in self._marks.mark(refs):
                 place = self._repository.fetch(ref).place
-                self._carry(place, place.file[-1] == Kind.PACKS)
-            doomed.update(run.file for run in refs.runs)
+                self._carry(place, place.file[-1] == FileKind.PACKS)
+            to_delete.update(run.file for run in refs.runs)
             return replace(self._marks.without_expired(refs), epoch=self._epoch, whole=True)
 
         self._transaction.publish(update)
-        doomed -= self._kept
-        self._files.delete(doomed)
+        to_delete -= self._kept
+        self._files.delete(to_delete)
         self._files.release_space()
         now = self._files.sizes()
         added = sum(now.get(file, 0) for file in self._transaction.packer.written)
-        return max(sum(self._sizes.get(file, 0) for file in doomed) - added, 0)
+        return max(sum(self._sizes.get(file, 0) for file in to_delete) - added, 0)
 
     def _read_tables(self) -> tuple[Refs, dict[Ref, list[Place]], set[FileId]]:
         """Every place of every blob, and the packs that those are in."""
@@ -115,14 +116,14 @@ class _Collection:
             found[0].file, 0
         ):
             return found[0]
-        # Of several copies only one stays, so that one is read first.
+        # Only one copy of the blob will stay, so verify it before choosing it.
         sound = self._repository.first_sound(found, [])
         return (sound or self._repository.fetch(ref)).place
 
     def _worth_keeping(self, chosen: list[Place]) -> set[FileId]:
         used: dict[FileId, int] = {}
         for place in chosen:
-            if place.file[-1] == Kind.PACKS:
+            if place.file[-1] == FileKind.PACKS:
                 used[place.file] = used.get(place.file, 0) + HEADER.size + place.length
         # A dropped root must not stay in a pack, where a search of the packs would find it.
         runs = self._repository.refs.runs
@@ -151,7 +152,7 @@ class _Collection:
 
     def _carry_pieces(self) -> None:
         for run in self._repository.refs.runs:
-            with suppress(Damaged):  # these only save space
+            with suppress(Damaged):  # piece records only save space, so losing some is harmless
                 for record in self._repository.tables.records(run.file, run.pieces, PIECE.size):
                     if PIECE.unpack(record)[1] in self._marks.live:
                         self._transaction.packer.add_piece(record)

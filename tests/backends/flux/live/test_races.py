@@ -4,6 +4,7 @@ import os
 import random
 import shutil
 import signal
+from collections import Counter
 from contextlib import contextmanager, suppress
 
 import pytest
@@ -277,7 +278,7 @@ def test_a_broker_that_stops_while_a_blob_is_sent_hangs_nothing(store, stall):
 
 
 def change_at_random(rng, shell, folder, held):
-    """The same to the working tree and to a real folder, unless that refuses."""
+    """Change a real folder and the working tree alike, and say what was done."""
     there = sorted(folder_contents(folder[:-1]))
     parents = [b"", *(path + b"/" for path in there if os.path.isdir(folder + path))]
     new, data = rng.choice(parents) + rng.choice([b"a", b"b", b"c.d"]), rng.randbytes(40)
@@ -293,32 +294,37 @@ def change_at_random(rng, shell, folder, held):
         else:
             (shutil.rmtree if os.path.isdir(folder + old) else os.unlink)(folder + old)
     except OSError:
-        return
+        return "refused"
     if kind < 0.2:
         shell.mkdir(new)
-    elif kind < 0.5:
+        return "mkdir"
+    if kind < 0.5:
         shell.append(new, data)
         shell.tree.open(shell.node(new), writing=False)
         held.append(shell.node(new))
-    elif kind < 0.9:
+        return "append"
+    if kind < 0.9:
         shell.mv(old, new)
-    else:
-        shell.rm(old)
+        return "move"
+    shell.rm(old)
+    return "remove"
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_random_changes_match_a_folder_though_answers_are_lost(shell, seed, tmp_path, monkeypatch):
     rng, folder, real = random.Random(seed), os.fsencode(tmp_path) + b"/", Instance.commit
     held = []  # open files keep their readers
+    done = Counter()
 
     def unanswered(*args):
         if rng.random() < 0.7:
             real(*args)
+            done["applied unanswered"] += 1
         raise client.Unreachable("no answer")
 
     for _ in range(25):
         for _ in range(rng.randrange(1, 9)):
-            change_at_random(rng, shell, folder, held)
+            done[change_at_random(rng, shell, folder, held)] += 1
         if rng.random() < 0.3:
             with monkeypatch.context() as patch, suppress(client.Unreachable):
                 patch.setattr(Instance, "commit", unanswered)
@@ -332,3 +338,5 @@ def test_random_changes_match_a_folder_though_answers_are_lost(shell, seed, tmp_
             del found[path]
         assert found == folder_contents(folder[:-1])
         shell.commit()
+    assert min(done[kind] for kind in ("mkdir", "append", "move", "remove")) >= 5, done
+    assert done["applied unanswered"] >= 2, done

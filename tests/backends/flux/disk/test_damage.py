@@ -190,6 +190,7 @@ def test_a_mutated_database_gives_the_right_bytes_or_our_errors(tmp_path, rounds
         store.add_snapshot("a")
         head = store.head.id
     sound, failures = (tmp_path / "sound.sqlite").read_bytes(), 0
+    right = 0
     for _ in range(rounds):
         image = bytearray(sound[: rng.randrange(len(sound))] if rng.random() < 0.1 else sound)
         for _ in range(rng.randint(1, 6)):
@@ -205,7 +206,9 @@ def test_a_mutated_database_gives_the_right_bytes_or_our_errors(tmp_path, rounds
             for path, data in files.items():
                 try:
                     assert read(store.tree(head), path) == data
+                    right += 1
                 except StoreError:
                     failures += 1
                     assert found
     assert failures > rounds // 4  # or the mutations would prove little
+    assert right > rounds * len(files) // 4  # or refusing everything would pass

@@ -110,9 +110,10 @@ def test_edits_of_a_value_in_many_blobs_match_a_bytearray(tmp_path_factory, edit
     location = str(tmp_path_factory.mktemp("edits") / "s.sqlite")
     flux.create(location, Options())
     with flux.open_store(location, Options(writable=True), blob_limit=4096) as store:
-        store.piece = 100
+        store.blob_size = 100
         model = bytearray(NOISE[:700])
         put(store, {b"f": bytes(model)})
+        assert len(stored_object(store, b"f")["data"]) == 7
         for kept, offset, length in edits:
             kept, data = min(kept, len(model)), NOISE[offset : offset + length // 4 + 1]
             end = offset + len(data)
