@@ -4,6 +4,7 @@ import errno
 import os
 import random
 import shutil
+from collections import Counter
 from itertools import pairwise
 
 import pytest
@@ -79,35 +80,43 @@ def test_a_wrong_operation_is_refused(fs, operation, arguments, code):
 @pytest.mark.parametrize("seed", range(3))
 def test_random_operations_agree_with_the_host(fs, tmp_path, seed):
     rng, root, host = random.Random(seed), fs.empty(), os.fsencode(tmp_path) + b"/"
-    before = {}
+    before, done = {}, Counter()
     for _ in range(120):
         old = root
         folders = [b"", *(path + b"/" for path in sorted(before) if before[path] is None)]
         path = rng.choice(folders) + rng.choice([b"a", b"a.b", b"a0", b"\1", b"\xff", b"b"])
-        source, choice = rng.choice([None, *sorted(before)]), rng.random()
+        movable = [each for each in sorted(before) if not path.startswith(each + b"/")]
+        source, choice = rng.choice(movable or [None]), rng.random()
         if path in before:
             root = fs.remove(root, path)
+            done["remove"] += 1
             (shutil.rmtree if before[path] is None else os.remove)(host + path)
         elif choice < 0.35:
             root = fs.mkdir(root, path)
             os.mkdir(host + path)
-        elif choice < 0.6 and source and not path.startswith(source + b"/"):
+            done["mkdir"] += 1
+        elif choice < 0.7 and source:
             root = fs.rename(root, source, path)
             os.rename(host + source, host + path)
+            done["move a folder" if before[source] is None else "move a file"] += 1
         else:
             data = rng.randbytes(rng.choice([0, 47, 256, 70_000]))
             root = fs.write(root, path, data)
             with open(host + path, "wb") as file:
                 file.write(data)
+            done["write"] += 1
         after = folder_contents(tmp_path)
         assert contents(GotTree(fs, root)) == after
         assert set(fs.changed_paths(old, root)) == before.keys() ^ after.keys()
         before = after
+    assert len(done) == 5, done
+    assert min(done.values()) >= 4, done
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_random_mixes_of_old_bytes_new_bytes_and_holes_read_back(fs, seed):
     rng, root, model = random.Random(seed), fs.write(fs.empty(), b"f", b""), b""
+    done = Counter()
     for _ in range(50):
         scale = rng.choice([50, 20_000, 20_000, 900_000])
         size = max(0, len(model) + rng.randint(-scale, scale))
@@ -119,10 +128,12 @@ def test_random_mixes_of_old_bytes_new_bytes_and_holes_read_back(fs, seed):
             if choice < 0.6 and end <= len(model):
                 extents.append(Extent(start, end))
                 expected[start:end] = model[start:end]
+                done["kept"] += any(model[start:end])
             elif choice < 0.9:
                 data = rng.choice([rng.randbytes, rng.randbytes, bytes])(end - start)
                 extents.append(written(start, data))
                 expected[start:end] = data
+                done["written"] += any(data)
         content = Content(size, extents, fs.open(root, b"f"))
         root = fs.apply(root, [Change(b"f", info(0o100644, size), b"f", content, True)])
         model, reader = bytes(expected), fs.open(root, b"f")
@@ -132,6 +143,9 @@ def test_random_mixes_of_old_bytes_new_bytes_and_holes_read_back(fs, seed):
         for start, end in reader.data_ranges():
             expected[start:end] = bytes(end - start)
         assert expected == bytes(size)
+        done["sparse"] += sum(end - start for start, end in reader.data_ranges()) < size
+    assert min(done["kept"], done["written"]) >= 15, done
+    assert done["sparse"] >= 5, done
 
 
 def test_many_tiny_appends_leave_few_extents(fs):
