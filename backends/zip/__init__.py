@@ -1,4 +1,13 @@
-"""ZIP archives: any can be read, and one on disk is written in place. See docs/zip.md."""
+"""ZIP archives: any can be read, and one on disk is written in place. See docs/zip.md.
+
+Each layer imports only those listed before it:
+
+    format/   the records, and how to find and index the central directory
+    read/     an entry's data, and the archive as a `Tree`
+    write/    the commit protocol, and the entries that a commit writes
+    mapped/   `MmapZipStore`
+    store.py  the `Store` that a mount uses, with history.py, gc.py and check.py
+"""
 
 import errno
 from typing import TYPE_CHECKING, Any
@@ -41,7 +50,7 @@ def open_store(location: str, options: Options) -> Store:
 
 
 def __getattr__(name: str) -> Any:
-    # A mount has no use for ctypes.
+    # MmapZipStore is imported on first use, because it loads ctypes and a mount does not need it.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     from backends.zip.mapped import store

@@ -33,20 +33,21 @@ def unsupported_methods(catalog: Catalog) -> list[str]:
 def check_tree(
     tree: ZipTree,
     revision: str | None,
-    verdicts: dict[Identity, str | None] | None,
+    faults: dict[Identity, str | None] | None,
     progress: Progress,
 ) -> Iterator[Problem]:
-    """`verdicts` spares reading an entry again for each root that has it."""
+    """`faults` spares reading an entry again for each root that has it."""
     directory = tree.catalog.directory
     for key, position in tree.catalog.index.items():
         entry = directory.entry(position)
-        if verdicts is None:
+        if faults is None:
             reason = _fault(tree, entry, progress)
-        elif identity(entry) in verdicts:
-            reason = verdicts[identity(entry)]
+        elif identity(entry) in faults:
+            reason = faults[identity(entry)]
         else:
-            reason = verdicts[identity(entry)] = _fault(tree, entry, progress)
-        # In an older root, the first entry may have given its header away.
+            reason = faults[identity(entry)] = _fault(tree, entry, progress)
+        # Names are compared only in the head: the first entry of an older root may have given its
+        # header to a directory (see write/first_header.py).
         if not reason and revision is None and not _has_its_name(tree, entry):
             reason = "its local header has another name than the directory"
         if reason:

@@ -1,4 +1,10 @@
-"""Rewriting an archive beside itself, without the bytes that no root needs."""
+"""Rewriting an archive without the bytes that no root needs.
+
+Commits only append, so deleted and replaced entries stay in the file. Moving the live ones down in
+place could not survive a crash, and would pull data from under open readers. So they are copied to
+a new file, which is renamed over the old one when it is complete. Data is copied still compressed
+and with its old CRC, so damage stays evident. Each root keeps its id, through `History.ids`.
+"""
 
 from collections.abc import Iterable
 from contextlib import closing
@@ -9,11 +15,11 @@ from backends.common.durable import sync_name
 from backends.errors import Damaged
 from backends.store import Progress
 from backends.zip.format import records as r
-from backends.zip.format.directory import Directory
+from backends.zip.format.central_directory import CentralDirectory
 from backends.zip.format.source import FileSource, Source
 from backends.zip.history import History, read_root, write_history, write_root
 from backends.zip.read.contents import Contents
-from backends.zip.read.crc import about
+from backends.zip.read.crc import naming_entry
 from backends.zip.read.decoders import Packed
 from backends.zip.read.tree import digest
 from backends.zip.write.archive import Archive
@@ -24,7 +30,8 @@ from backends.zip.write.writer import Replacement
 _CHUNK = 1 << 20
 _MAX_FALSE_STARTS = 1000
 
-# Offset, name and packed size: over time, the first header in the file may serve several entries.
+# An entry's offset, name and packed size. The offset alone does not identify an entry, because the
+# first header in the file may have served several.
 Place = tuple[int, bytes, int]
 
 
@@ -35,11 +42,11 @@ def compact(archive: Archive, old: History, history: History, progress: Progress
     head, before = catalog.visible(), contents.source.version().size
     end = archive.writer.directory_start
 
-    def root(root_id: str) -> Directory:
+    def root(root_id: str) -> CentralDirectory:
         return read_root(catalog, contents, root_id).directory
 
     entries = _by_place(head)
-    # The file must begin with an entry that the directory lists; see front.py.
+    # The file must begin with an entry that the directory lists; see write/first_header.py.
     leader = min(entries, default=None)
     for root_id in history.root_ids():
         entries |= _by_place(root(root_id))
@@ -79,25 +86,25 @@ def _place(entry: r.Entry) -> Place:
     return entry.offset, entry.name, entry.packed_size
 
 
-def _by_place(directory: Directory) -> dict[Place, r.Entry]:
+def _by_place(directory: CentralDirectory) -> dict[Place, r.Entry]:
     return {_place(entry): entry for entry in directory.entries() if not is_stand_in(entry)}
 
 
-def _relocated(directory: Directory, moved: dict[Place, int]) -> Directory:
+def _relocated(directory: CentralDirectory, moved: dict[Place, int]) -> CentralDirectory:
     records, count = bytearray(), 0
     for entry in directory.entries():
         if not is_stand_in(entry):
             entry.offset = moved[_place(entry)]
             records += r.pack_central(entry)
             count += 1
-    return Directory.of(bytes(records), count)
+    return CentralDirectory.of(bytes(records), count)
 
 
 def _is_dense(contents: Contents, entries: dict[Place, r.Entry], reach: int, end: int) -> bool:
     for _, entry in sorted(entries.items()):
         if entry.offset > reach:
             return False
-        # A damaged size would pass for covering all the dead bytes behind it.
+        # Check the size first: a damaged one would seem to cover the dead bytes behind it.
         contents.check_extent(entry.name, entry)
         length = len(_header(contents.source, entry)) + entry.packed_size
         length += r.DESCRIPTOR64.size if entry.flags & r.HAS_DESCRIPTOR else 0
@@ -112,16 +119,16 @@ def _header(source: Source, entry: r.Entry) -> bytes:
         if len(header) < length:
             raise Damaged("the archive ends inside it")
     except Damaged as error:
-        raise about(entry.name, error) from None
+        raise naming_entry(entry.name, error) from None
     return header
 
 
 def _copy(
-    contents: Contents, entry: r.Entry, front: int, output: Output, progress: Progress
+    contents: Contents, entry: r.Entry, first_offset: int, output: Output, progress: Progress
 ) -> None:
     """The entry keeps its bytes, apart from the padding that aligns it."""
     header = _header(contents.source, entry)
-    if entry.offset == front and not has_own_header(contents.source, entry):
+    if entry.offset == first_offset and not has_own_header(contents.source, entry):
         header = r.pack_local(replace(entry, offset=output.position), b"")
     else:
         header = _realigned(header, entry.offset, output.position)
@@ -174,7 +181,10 @@ def _local_signatures(source: Source, end: int) -> Iterable[int]:
 
 
 def _leads_to(source: Source, at: int, goal: int) -> bool:
-    """A program may hold the signature too, but not a chain of entries that ends just there."""
+    """True if a chain of entries runs from `at` to exactly `goal`.
+
+    A program in front of the archive may contain a header's signature, but not such a chain.
+    """
     while at < goal:
         try:
             header = _header(source, r.Entry(b"", offset=at))

@@ -16,7 +16,7 @@ from backends.errors import Damaged, Unsupported
 from backends.store import Root
 from backends.tree import BytesReader
 from backends.zip.format.catalog import Catalog
-from backends.zip.format.directory import MAX_SIZE, Directory
+from backends.zip.format.central_directory import MAX_SIZE, CentralDirectory
 from backends.zip.format.records import DEFLATED, Entry
 from backends.zip.read.contents import Contents
 from backends.zip.write.output import Output
@@ -49,7 +49,8 @@ class History(Struct, frozen=True):
     # An id is the digest of a directory, offsets included. When gc moves the entries, this leads
     # from the new digest to the id that people know.
     ids: dict[Id, Id] = {}
-    # Of its own entry. It differs once another program has moved the entries that roots point at.
+    # The offset of the entry that holds this history. If the entry is found elsewhere, another
+    # program has moved the entries, and the offsets in the roots are wrong.
     offset: int = 0
 
     def roots(self) -> list[Kept]:
@@ -98,13 +99,16 @@ def read_root(catalog: Catalog, contents: Contents, root_id: str) -> Catalog:
     limit = min(MAX_SIZE, _MAX_HISTORY + 8 * contents.source.version().size)
     records = _read(catalog, contents, root_key(root_id), limit)
     try:
-        return catalog.sibling(records)
+        return catalog.for_records(records)
     except Damaged as error:
         raise Damaged(f"root {root_id} is damaged: {error}") from None
 
 
 def write_history(
-    output: Output, history: History, roots: Mapping[str, Directory], present: Iterable[bytes]
+    output: Output,
+    history: History,
+    roots: Mapping[str, CentralDirectory],
+    present: Iterable[bytes],
 ) -> dict[bytes, Entry | None]:
     """Write `history` and the `roots`. Returns the edits to the own entries that are `present`."""
     needed = set(map(root_key, history.root_ids()))
@@ -122,7 +126,7 @@ def _own_entry(key: bytes, size: int) -> Entry:
     return new_entry(key, size, stat.S_IFREG | 0o644, time.time_ns())
 
 
-def write_root(output: Output, root_id: str, directory: Directory) -> Entry:
+def write_root(output: Output, root_id: str, directory: CentralDirectory) -> Entry:
     from zlib_ng import zlib_ng
 
     entry = _own_entry(root_key(root_id), directory.size)

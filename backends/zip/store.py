@@ -15,7 +15,7 @@ from backends.store import Options, Problem, Progress, Root, Store
 from backends.tree import Info, Tree
 from backends.zip.check import check_tree, unsupported_methods
 from backends.zip.format.catalog import Catalog
-from backends.zip.format.directory import Directory
+from backends.zip.format.central_directory import CentralDirectory
 from backends.zip.format.records import pack_central
 from backends.zip.format.source import FileSource
 from backends.zip.history import (
@@ -52,7 +52,7 @@ class ZipStore(Store):
         self._folder = Info(stat.S_IFDIR | 0o755, 0, os.getuid(), os.getgid(), when, when, when)
         self._looked_ns = time.time_ns()
         self._refresh_failure: str | None = None
-        self._front_offset: int | None = None
+        self._first_offset: int | None = None
         self._method_notes: list[str] | None = None
         self._read_history()
         self.head = self._latest()
@@ -62,7 +62,7 @@ class ZipStore(Store):
         try:
             self._history = read_history(self._archive.catalog, self._archive.contents)
         except Damaged as error:
-            # The head does not depend on it.
+            # The head does not depend on the history, so the archive still opens.
             self._history, self._history_damage = History(), str(error)
 
     def _latest(self) -> ZipTree:
@@ -77,29 +77,30 @@ class ZipStore(Store):
         if keys := list(work.edits):
             old = self._archive.catalog
             self._archive.append(work.size, work.write)
-            self._publish(self._loses_front(old, keys))
+            self._publish(self._removes_first_entry(old, keys))
 
-    def _front(self, catalog: Catalog) -> int:
-        if self._front_offset is None:
-            self._front_offset = first_header.front_of(
+    def _first_header(self, catalog: Catalog) -> int:
+        if self._first_offset is None:
+            self._first_offset = first_header.find_offset(
                 self._archive.contents.source, catalog.directory
             )
-        return self._front_offset
+        return self._first_offset
 
-    def _loses_front(self, old: Catalog, keys: Collection[bytes]) -> bool:
+    def _removes_first_entry(self, old: Catalog, keys: Collection[bytes]) -> bool:
         if next(old.positions(keys), None) is None:
             return False
-        offset, new = self._front(old), self._archive.catalog
+        offset, new = self._first_header(old), self._archive.catalog
         return first_header.is_among(offset, old, keys) and not first_header.is_among(
             offset, new, keys
         )
 
-    def _publish(self, may_have_lost_front: bool) -> None:
-        if may_have_lost_front:
-            # The commit is durable already, and this second one only humours 7-Zip.
+    def _publish(self, first_header_may_be_unlisted: bool) -> None:
+        if first_header_may_be_unlisted:
+            # The caller's commit is durable already. This second one only keeps 7-Zip from
+            # reporting an error, so its failure is not the caller's.
             with suppress(OSError, StoreError):
-                first_header.reassign(
-                    self._archive, self._latest(), self._front(self._archive.catalog)
+                first_header.give_to_directory(
+                    self._archive, self._latest(), self._first_header(self._archive.catalog)
                 )
         self.head, self._method_notes = self._latest(), None
 
@@ -115,9 +116,9 @@ class ZipStore(Store):
                 archive.load(source)
             if archive.catalog is not self.head.catalog:
                 self._read_history()
-                self._publish(may_have_lost_front=False)
+                self._publish(first_header_may_be_unlisted=False)
         except (StoreError, OSError) as error:
-            # What is still there can still be read.
+            # Keep the old head, since the entries that are still in the file can still be read.
             self._refresh_failure = f"showing the last state that could be read: {error}"
         else:
             self._looked_ns, self._refresh_failure = looked_ns, None
@@ -159,8 +160,8 @@ class ZipStore(Store):
         if self._history_damage:
             yield Problem(HISTORY_KEY, self._history_damage)
         head, history = self.head, self._history
-        verdicts: dict[Identity, str | None] | None = {} if history.roots() else None
-        yield from check_tree(head, None, verdicts, progress)
+        faults: dict[Identity, str | None] | None = {} if history.roots() else None
+        yield from check_tree(head, None, faults, progress)
         names = {kept.id: name for name, kept in history.snapshots.items()}
         for root_id in history.root_ids():
             revision = names.get(root_id, root_id)
@@ -170,19 +171,19 @@ class ZipStore(Store):
                 yield Problem(None, str(error), revision)
                 continue
             if root_id != head.id:
-                yield from check_tree(tree, revision, verdicts, progress)
+                yield from check_tree(tree, revision, faults, progress)
 
     def gc(self, keep_ns: int, progress: Progress) -> int:
         from backends.zip.gc import compact
 
-        old, oldest = self._sound_history(), time.time_ns() - keep_ns
+        old, oldest = self._undamaged_history(), time.time_ns() - keep_ns
         young = [kept for kept in old.former_heads if keep_ns and kept.time_ns >= oldest]
         contents = self._archive.contents
         try:
             return compact(self._archive, old, replace(old, former_heads=young), progress)
         finally:
             if self._archive.contents is not contents:
-                self._front_offset = None
+                self._first_offset = None
                 self._read_history()
                 # With nothing in the head to put first, gc has begun with a snapshot's entry.
                 catalog = self._archive.catalog
@@ -193,7 +194,7 @@ class ZipStore(Store):
         if not roots or roots[0].id != self.head.id:
             written = self._archive.contents.source.version().mtime_ns
             roots.insert(0, Root(self.head.id, max(written, roots[0].time_ns + 1 if roots else 0)))
-        # Of neighbours with one id, the oldest says since when that was the head.
+        # When neighbours have the same id, keep the oldest: it says when that became the head.
         for root, older in zip(roots, [*roots[1:], None], strict=True):
             if older is None or older.id != root.id:
                 yield root
@@ -214,28 +215,28 @@ class ZipStore(Store):
         return ZipTree(catalog, head.contents, self._folder, self._history.ids)
 
     def add_snapshot(self, name: str) -> Root:
-        history, kept = self._sound_history(), Kept(self.head.id, time.time_ns())
-        self._record(replace(history, snapshots={**history.snapshots, name: kept}))
+        history, kept = self._undamaged_history(), Kept(self.head.id, time.time_ns())
+        self._commit_history(replace(history, snapshots={**history.snapshots, name: kept}))
         return kept.root
 
     def delete_snapshot(self, name: str) -> None:
-        history = self._sound_history()
+        history = self._undamaged_history()
         others = {each: kept for each, kept in history.snapshots.items() if each != name}
-        self._record(replace(history, snapshots=others))
+        self._commit_history(replace(history, snapshots=others))
 
     def restore(self, tree: Tree) -> None:
         if self.append_only:
             raise Refused(errno.EPERM, f"{self.location} is open append-only")
         if tree.id == self.head.id:
             return
-        # By id, as gc may have moved the entries since `tree` was opened.
+        # Look the root up again by its id, as gc may have moved entries since `tree` was opened.
         target = self.tree(tree.id)
         assert isinstance(target, ZipTree)
-        history, kept = self._sound_history(), Kept(self.head.id, time.time_ns())
+        history, kept = self._undamaged_history(), Kept(self.head.id, time.time_ns())
         history = replace(history, former_heads=[*history.former_heads, kept])
-        self._record(history, target.catalog.visible())
+        self._commit_history(history, target.catalog.visible())
 
-    def _sound_history(self) -> History:
+    def _undamaged_history(self) -> History:
         if self._history_damage:
             raise Damaged(
                 f"the snapshots of {self.location} are out of reach: {self._history_damage}; "
@@ -243,7 +244,7 @@ class ZipStore(Store):
             )
         return self._history
 
-    def _record(self, history: History, new_head: Directory | None = None) -> None:
+    def _commit_history(self, history: History, new_head: CentralDirectory | None = None) -> None:
         """Commit a new history, in which the only root that can be new is the present head."""
         catalog, head_id, ids = self.head.catalog, self.head.id, history.root_ids()
         is_new = head_id in ids and root_key(head_id) not in catalog.own
@@ -255,12 +256,12 @@ class ZipStore(Store):
                 return edited
             own = [pack_central(edited.directory.entry(each)) for each in edited.own.values()]
             shown = first_header.with_own_headers(self._archive, new_head, output)
-            return catalog.sibling(shown.plus(own).joined())
+            return catalog.for_records(shown.plus(own).joined())
 
         expected = catalog.directory.size + (new_head.size if new_head else 0)
         self._archive.append(expected + plan.OVERHEAD * len(history.roots()), write)
         self._history = history if ids else History()
         if new_head is None:
-            self._publish(self._loses_front(catalog, catalog.own))
+            self._publish(self._removes_first_entry(catalog, catalog.own))
         else:
-            self._publish(first_header.is_listed(self._front(catalog), catalog.directory))
+            self._publish(first_header.is_listed(self._first_header(catalog), catalog.directory))

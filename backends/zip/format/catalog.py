@@ -1,4 +1,12 @@
-"""One central directory, indexed by the paths that it shows."""
+"""One central directory, indexed by the paths that it shows.
+
+An archive is a flat list of names, which may repeat, or use one path for a file and a directory. A
+filesystem needs a tree. The catalog gives each entry a key: the path at which it is shown, with a
+final slash for a directory. Keys are sorted, so a directory's contents are neighbours.
+
+No file is hidden, except by a later record of exactly the same name. Any other clash gives one of
+the entries a made-up key such as `name~1`. A catalog never changes; `edited` returns a new one.
+"""
 
 from array import array
 from bisect import bisect_left
@@ -8,19 +16,19 @@ from itertools import compress, count, islice
 from msgspec import Struct
 from msgspec.structs import replace
 
-from backends.zip.format.directory import Directory, Scan, scan
+from backends.zip.format.central_directory import CentralDirectory, Scan, scan
 from backends.zip.format.index import Index
 from backends.zip.format.names import OWN_KEY, RESERVED, fitted, pin, shown_keys
 from backends.zip.format.records import Entry, pack_central
 
 
 class Catalog(Struct, frozen=True):
-    directory: Directory
+    directory: CentralDirectory
     index: Index  # from the key of each entry that is shown to its position
-    own: Mapping[bytes, int]  # the same for our entries under .fusefs
+    own: Mapping[bytes, int]  # from key to position, for our hidden entries under .fusefs
     superseded: Mapping[bytes, Sequence[int]]  # earlier records of a name that was written again
     displaced: Sequence[bytes]  # keys that were made up, because another entry had the right one
-    methods: frozenset[int]  # at least those of its entries
+    methods: frozenset[int]  # compression methods in use; may include those of removed entries
     encrypted: bool
     encoding: str | None
     forced_encoding: bool
@@ -52,12 +60,12 @@ class Catalog(Struct, frozen=True):
             else:
                 return
 
-    def visible(self) -> Directory:
+    def visible(self) -> CentralDirectory:
         """The records that make up the root: all but our own."""
         return self.directory.minus(self.positions(self.own))
 
     def positions(self, keys: Iterable[bytes]) -> Iterator[int]:
-        """Of all records with these keys."""
+        """The positions of all records with these keys, superseded ones included."""
         for key in keys:
             position = self.own[key] if key in self.own else self.index.get(key)
             if position is not None:
@@ -65,10 +73,11 @@ class Catalog(Struct, frozen=True):
                 yield from self.superseded.get(key, ())
 
     def edited(self, edits: Mapping[bytes, Entry | None]) -> "Catalog":
-        """With these keys set or removed. The work is for them, not for the other entries."""
+        """A catalog with these keys set, or removed for None. Other records are not parsed."""
         displaced = self.displaced
         if displaced and not all(map(OWN_KEY.fullmatch, edits)):
-            # A made-up key must outlast the collision, or a new file could supersede its entry.
+            # Store each made-up key in its record. Otherwise the entry would return to its own name
+            # once the clash is gone, and a new file of that name could supersede it.
             edits, displaced = {**self._pins(), **edits}, ()
         directory = self.directory.minus(self.positions(edits))
         position, records, own = directory.next_position, [], dict(self.own)
@@ -104,14 +113,14 @@ class Catalog(Struct, frozen=True):
             pin(entry, key)
         return pins
 
-    def sibling(self, records: bytes) -> "Catalog":
+    def for_records(self, records: bytes) -> "Catalog":
         """Another directory of the same archive, with its names read in the same way."""
         return catalog_of(scan(records), self.encoding, self.forced_encoding)
 
 
 def catalog_of(found: Scan, encoding: str | None, forced: bool) -> Catalog:
-    """Uses up `found`."""
-    directory = Directory.of(found.records, len(found.starts))
+    """Index a scanned directory. To save memory, this reuses and empties `found.names`."""
+    directory = CentralDirectory.of(found.records, len(found.starts))
     changed, encoding = shown_keys(found, encoding, forced)
     inexact = {found.starts[number] for number in changed}
     keys = found.names
@@ -121,7 +130,7 @@ def catalog_of(found: Scan, encoding: str | None, forced: bool) -> Catalog:
     keys[:] = map(keys.__getitem__, order)
     positions = array("Q", map(found.starts.__getitem__, order))
 
-    # Entries for the root itself show nothing.
+    # An entry for the root directory has an empty key, and is not shown.
     unnamed = bisect_left(keys, b"\0")
     del keys[:unnamed], positions[:unnamed]
     clashes = _Clashes(directory, keys, positions, inexact)
@@ -144,7 +153,11 @@ class _Clashes:
     """Sorts out entries with the same key, and files with the path of a directory."""
 
     def __init__(
-        self, directory: Directory, keys: list[bytes], positions: Sequence[int], inexact: set[int]
+        self,
+        directory: CentralDirectory,
+        keys: list[bytes],
+        positions: Sequence[int],
+        inexact: set[int],
     ) -> None:
         self._directory, self._keys, self._positions = directory, keys, positions
         self._inexact = inexact
@@ -166,7 +179,7 @@ class _Clashes:
                 continue
             blocked = done < len(keys) and keys[done] < key + b"0" and self._is_directory(key)
             if blocked or done > first + 1:
-                self._share_out(key, range(first, done), blocked)
+                self._give_distinct_keys(key, range(first, done), blocked)
 
     def _first_from(self, start: bytes) -> bytes:
         at = bisect_left(self._keys, start)
@@ -180,8 +193,11 @@ class _Clashes:
             self.dropped.update(numbers[:-1])
             self.superseded[key] = [self._positions[number] for number in numbers[:-1]]
 
-    def _share_out(self, key: bytes, numbers: range, blocked: bool) -> None:
-        """Only the very same name is an update. Another spelling is another file."""
+    def _give_distinct_keys(self, key: bytes, numbers: range, blocked: bool) -> None:
+        """Records with identical names are versions of one file; other spellings get new keys.
+
+        If `blocked`, a directory has this path, so every spelling needs a new key.
+        """
         spellings: dict[bytes, list[int]] = {}
         for number in numbers:
             entry = self._directory.entry(self._positions[number])

@@ -52,7 +52,8 @@ def detect(names: Sequence[bytes]) -> str:
     scores = {each: _score(sample, each) for each in [*_ALPHABETS, *_EVERYDAY]}
     best = max(scores, key=scores.__getitem__)
     if best == "gbk" and scores["cp949"] == scores[best] and sum(map(len, sample)) >= 10:
-        # Hangul fills only the first part of the range of common Chinese, which would leave it.
+        # Korean codes lie in the first part of the range of common Chinese ones. Chinese text of
+        # this length would also use the rest of that range, so a tie means Korean.
         return "cp949"
     return best
 

@@ -23,7 +23,8 @@ class Index:
     def _append(self, keys: Sequence[bytes], values: Sequence[int]) -> None:
         if not keys:
             return
-        # Even parts, or one insertion after another would split off blocks of a single key.
+        # Split into blocks of equal size. With full blocks and a remainder, each insertion would
+        # split off a block of a single key.
         step = -(-len(keys) // -(-len(keys) // _BLOCK))
         for at in range(0, len(keys), step):
             packed = b"\0%b\0" % b"\0".join(keys[at : at + step])
@@ -45,7 +46,7 @@ class Index:
         return number < len(self._firsts) and self._firsts[number].startswith(prefix)
 
     def count_without(self, ending: bytes) -> int:
-        """How many keys do not end so."""
+        """The number of keys that do not end with `ending`."""
         return sum(len(values) - keys.count(ending + b"\0") for keys, values in self._blocks)
 
     def items(self, start: bytes = b"") -> Iterator[tuple[bytes, int]]:

@@ -8,7 +8,7 @@ from isal.isal_zlib import crc32
 
 from backends.errors import Damaged
 from backends.zip.format import records as r
-from backends.zip.format.directory import Scan, scan
+from backends.zip.format.central_directory import Scan, scan
 from backends.zip.format.source import Source
 
 _MAX_PADDING = 4096 + r.FIELD.size
@@ -22,7 +22,7 @@ def without_interrupted(source: Source, found: Scan, start: int) -> tuple[Scan, 
         entry = r.unpack_central(found.records, found.starts[count - 1])
         earlier = memoryview(found.records)[: found.starts[count - 1]]
         if not (
-            _is_of_that_writer(entry, start)
+            _is_from_julia(entry, start)
             and _looks_unwritten(source, entry, start, earlier, count - 1)
             and not _is_intact(source, entry)
         ):
@@ -33,7 +33,7 @@ def without_interrupted(source: Source, found: Scan, start: int) -> tuple[Scan, 
     return scan(found.records[: found.starts[count]]), start
 
 
-def _is_of_that_writer(entry: r.Entry, end: int) -> bool:
+def _is_from_julia(entry: r.Entry, end: int) -> bool:
     header = r.LOCAL.size + len(entry.name) + r.LOCAL_ZIP64.size
     return (
         (entry.needed, entry.flags, entry.method) == (r.ZIP64_VERSION, r.UTF8, r.STORED)
@@ -48,7 +48,7 @@ def _is_of_that_writer(entry: r.Entry, end: int) -> bool:
 def _looks_unwritten(
     source: Source, entry: r.Entry, end: int, earlier: memoryview, count: int
 ) -> bool:
-    """Tells a crash from later damage: the entry's place still holds what was there before."""
+    """True if the entry's place still holds earlier bytes, which means a crash and not damage."""
     if entry.crc == 0:
         return True
     if source.read(entry.offset, 4) in (bytes(4), r.CENTRAL_SIGNATURE, r.END64_SIGNATURE):

@@ -1,4 +1,14 @@
-"""Finding the directory of the last commit, in a file that may end in the remains of a crash."""
+"""Finding the central directory of the last commit.
+
+The last end record in a file need not be the right one. It may belong to a copy of the directory
+that a crash tore (see `write.writer`), or to an archive that is stored inside this one. Taking an
+earlier record is dangerous too: a truncated download would then open as some smaller archive, and
+a writer would cut off the rest.
+
+So the search goes backward, and accepts an end record only if it is this file's own and nothing
+follows it but a short trailer, zeros and at most one torn copy of its directory. Nothing here
+writes. The result tells the writer what to repair, so a reader needs no lock and no write access.
+"""
 
 import re
 import time
@@ -10,12 +20,12 @@ from msgspec import Struct
 
 from backends.errors import Damaged, NotAStore, StoreError, Unsupported
 from backends.zip.format import records as r
-from backends.zip.format.directory import MAX_SIZE, Scan, scan, shifted
+from backends.zip.format.central_directory import MAX_SIZE, Scan, scan, shifted
 from backends.zip.format.interrupted import without_interrupted
 from backends.zip.format.source import Source, Version
 
 # How far from the end of a file other programs look for the end record.
-REACH = r.SHORT + r.END.size
+END_SEARCH = r.SHORT + r.END.size
 _CHUNK = 1 << 20
 _SAMPLE_STEP = 32 << 20
 _MAX_CANDIDATES = 1000
@@ -24,17 +34,19 @@ _LIKELY_HEADER = re.compile(rb"PK\x03\x04[\x0a-\x3f]\x00")
 _SPLIT = "is part of a split archive; join the parts first: zip -s 0 ARCHIVE.zip --out WHOLE.zip"
 
 
-class Layout(Struct, kw_only=True):
+class Placement(Struct, kw_only=True):
+    """Where the central directory and its end records are in the file, and where they belong."""
+
     start: int  # where the directory belongs
-    tail: bytes  # and what belongs after it
+    tail: bytes  # the end records that belong after it, with any trailer that is kept
     comment: bytes
-    free: int  # new entries go from here
-    end: int  # a torn copy, or nothing, follows
+    free: int  # where the next entry goes
+    end: int  # where the valid file ends; only a torn copy can follow
     parked: int | None = None  # where a parked copy begins, if that is the valid directory
     misplaced: bool = False  # the file does not hold the directory at `start`
 
 
-class _End(Struct):
+class _EndRecords(Struct):
     """What the end records say."""
 
     count: int
@@ -46,24 +58,25 @@ class _End(Struct):
     wide: bool = False
 
 
-def locate(source: Source) -> tuple[Layout, Scan, Version]:
-    """Safe while another process commits. Raises a line that names the cause."""
+def locate(source: Source) -> tuple[Placement, Scan, Version]:
+    """Find and scan the directory, trying again if another process commits meanwhile."""
     for attempt in range(100):
         before = source.version()
         try:
-            layout, found = _search(source, before.size)
+            placement, found = _search(source, before.size)
         except StoreError:
             if source.version() == before:
                 raise
         else:
-            # A parked copy has passed its CRC, and the file may change for long meanwhile.
-            if layout.parked is not None or source.version() == before:
-                return layout, found, before
+            # A parked copy has passed its CRC, so it is good even though the file is changing.
+            # Waiting for the commit to end could take a long time.
+            if placement.parked is not None or source.version() == before:
+                return placement, found, before
         time.sleep(attempt / 1000)
     raise StoreError(f"{source.location} keeps changing; try again when it has been written")
 
 
-def _search(source: Source, size: int) -> tuple[Layout, Scan]:
+def _search(source: Source, size: int) -> tuple[Placement, Scan]:
     failure: StoreError | None = None
     doubtful = None
     parsed = 0
@@ -72,20 +85,21 @@ def _search(source: Source, size: int) -> tuple[Layout, Scan]:
             if (end := _read_end(source, position, size)) is None:
                 continue
             start = _directory_start(source, end)
-            if start is None or (rest := _rest(source, end, size)) is None:
+            if start is None or (rest := _trailer(source, end, size)) is None:
                 continue
             if (parsed := parsed + 1) > _MAX_PARSED:
                 break
-            layout, found, sound = _load(source, end, start, *rest)
+            placement, found, sound = _load(source, end, start, *rest)
             if sound:
-                return layout, found
-            doubtful = doubtful or (layout, found)
+                return placement, found
+            doubtful = doubtful or (placement, found)
         except Damaged as error:
             failure = failure or Damaged(f"{source.location} is damaged: {error}")
         except NotAStore as error:
             failure = failure or error
     if doubtful:
-        # No earlier directory, so this is no torn copy: another program has rewritten it.
+        # This parked copy failed its CRC, but a torn copy would have a valid directory before it.
+        # There is none, so another program has edited the copy, and it is valid.
         return doubtful
     raise failure or _refusal(source, size)
 
@@ -110,8 +124,12 @@ def _refusal(source: Source, size: int) -> StoreError:
 
 
 def _end_signatures(source: Source, size: int) -> Iterator[int]:
-    """From the back, and past other programs' reach only through zeros and directory records."""
-    high, step = size, REACH + r.TAIL_SIZE
+    """The offsets of possible end records, last first.
+
+    The search stops at a long stretch that is neither zeros nor directory records, since no crash
+    of ours leaves that. A large file of another kind is thus not read whole.
+    """
+    high, step = size, END_SEARCH + r.TAIL_SIZE
     while high > 0:
         low = max(high - step, 0)
         if not source.is_hole(low, high):
@@ -119,12 +137,12 @@ def _end_signatures(source: Source, size: int) -> Iterator[int]:
             at = len(chunk)
             while (at := chunk.rfind(r.END_SIGNATURE, 0, at)) >= 0:
                 yield low + at
-            if r.CENTRAL_SIGNATURE not in chunk and len(chunk) - chunk.count(0) > 4 * REACH:
+            if r.CENTRAL_SIGNATURE not in chunk and len(chunk) - chunk.count(0) > 4 * END_SEARCH:
                 return
         high, step = low, _CHUNK
 
 
-def _read_end(source: Source, position: int, file_size: int) -> _End | None:
+def _read_end(source: Source, position: int, file_size: int) -> _EndRecords | None:
     lead = min(position, r.LOCATOR.size)
     raw = source.read(position - lead, lead + r.END.size)
     if len(raw) < lead + r.END.size:
@@ -133,7 +151,7 @@ def _read_end(source: Source, position: int, file_size: int) -> _End | None:
     last = position + r.END.size + length
     if last > file_size:
         return None
-    end = _End(count, size, offset, position, last, source.read(last - length, length))
+    end = _EndRecords(count, size, offset, position, last, source.read(last - length, length))
     if lead == r.LOCATOR.size and raw.startswith(r.LOCATOR_SIGNATURE):
         _, disk, stated, _ = r.LOCATOR.unpack_from(raw)
         # With a program put in front, the stated offset is too low.
@@ -153,8 +171,8 @@ def _read_end(source: Source, position: int, file_size: int) -> _End | None:
     return end
 
 
-def _directory_start(source: Source, end: _End) -> int | None:
-    """None if these end records are not this file's own."""
+def _directory_start(source: Source, end: _EndRecords) -> int | None:
+    """Where the directory of these end records starts. None if they are not this file's own."""
     start = end.first - end.size
     if start < end.offset:
         if end.last != source.version().size:
@@ -168,12 +186,12 @@ def _directory_start(source: Source, end: _End) -> int | None:
         if start == end.offset:
             raise Damaged("its central directory is not where its end record says")
         return None
-    if start > end.offset and _is_inner(source, start - end.offset, end):
+    if start > end.offset and _is_nested_archive(source, start - end.offset, end):
         return None
     return start
 
 
-def _is_inner(source: Source, base: int, end: _End) -> bool:
+def _is_nested_archive(source: Source, base: int, end: _EndRecords) -> bool:
     """Is the archive that begins at `base` a member of the file, rather than behind a program?"""
     if not end.size and end.last != source.version().size:
         return True
@@ -192,24 +210,26 @@ def _is_tar(head: bytes) -> bool:
     return head.startswith(b"ustar", 257)
 
 
-def _rest(source: Source, end: _End, size: int) -> tuple[bytes, int] | None:
+def _trailer(source: Source, end: _EndRecords, size: int) -> tuple[bytes, int] | None:
     """What to keep after the end records, and where the valid file ends.
 
     None if more follows than padding and a torn copy of the directory.
     """
     if end.last == size:
         return b"", size
-    # A copy may have had a ZIP64 field added to each record.
+    # A parked copy can be longer than the original, as each record may gain a ZIP64 field.
     longest = 2 * end.size + len(end.comment) + 4096
-    near = source.read(end.last, min(REACH, size - end.last))
+    near = source.read(end.last, min(END_SEARCH, size - end.last))
     if near.lstrip(b"\0").startswith(r.CENTRAL_SIGNATURE):
         return (b"", end.last) if _fits(source, end.last, size, longest) else None
     if r.LOCAL_SIGNATURE in near or r.CENTRAL_SIGNATURE in near:
         return None
-    if size - end.last < REACH - r.END.size:
+    if size - end.last < END_SEARCH - r.END.size:
         return near, size
     kept = near.rstrip(b"\0")
-    if len(kept) > REACH - r.END.size or not _fits(source, end.last + len(kept), size, longest):
+    if len(kept) > END_SEARCH - r.END.size or not _fits(
+        source, end.last + len(kept), size, longest
+    ):
         return None
     return kept, end.last + len(kept)
 
@@ -230,14 +250,15 @@ def _fits(source: Source, start: int, end: int, length: int) -> bool:
 
 
 def _load(
-    source: Source, end: _End, start: int, trailer: bytes, valid_end: int
-) -> tuple[Layout, Scan, bool]:
-    """The last result is False for a parked copy that fails its CRC."""
+    source: Source, end: _EndRecords, start: int, trailer: bytes, valid_end: int
+) -> tuple[Placement, Scan, bool]:
+    """Read the directory. The third result is False for a parked copy that fails its CRC."""
     if end.size > MAX_SIZE:
         raise NotAStore(f"{source.location} has a central directory of over {MAX_SIZE >> 30} GiB")
-    # Sample a huge directory before giving it memory. No record is as long as one sample.
-    for at in range(_SAMPLE_STEP, end.size - 4 * REACH, _SAMPLE_STEP):
-        if r.CENTRAL_SIGNATURE not in source.read(start + at, 4 * REACH):
+    # A damaged size could make us allocate gigabytes, so sample a huge directory first. A sample is
+    # longer than any record, so each must hold a record's signature.
+    for at in range(_SAMPLE_STEP, end.size - 4 * END_SEARCH, _SAMPLE_STEP):
+        if r.CENTRAL_SIGNATURE not in source.read(start + at, 4 * END_SEARCH):
             raise Damaged("its central directory is smaller than its end record says")
     records = source.read(start, end.size)
     found = scan(records)
@@ -245,28 +266,30 @@ def _load(
     count = len(found.starts)
     if end.count != count and (end.wide or end.count not in (count & r.SHORT, r.SHORT)):
         raise Damaged(f"its central directory has {count} entries instead of {end.count}")
-    layout = Layout(start=start, tail=b"", comment=end.comment, free=start, end=valid_end)
+    placement = Placement(start=start, tail=b"", comment=end.comment, free=start, end=valid_end)
     sound = True
     if start > end.offset:
         found = shifted(found, start - end.offset)
     elif parked := _park_record(source, start):
         home, crc = parked
         if sound := crc == r.park_crc(crc32(records), end.comment, home):
-            layout.start, layout.parked, layout.misplaced = home, start - r.PARK.size, True
+            placement.start, placement.parked, placement.misplaced = home, start - r.PARK.size, True
     elif end.wide and (cut := without_interrupted(source, found, start)):
-        found, layout.start = cut
-        layout.misplaced = True
-    elif end.last - start - end.size < 2 * REACH:
-        layout.tail = source.read(start + end.size, end.last - start - end.size)
+        found, placement.start = cut
+        placement.misplaced = True
+    elif end.last - start - end.size < 2 * END_SEARCH:
+        placement.tail = source.read(start + end.size, end.last - start - end.size)
     size = len(found.records)
-    layout.tail = layout.tail or r.pack_tail(len(found.starts), layout.start, size, end.comment)
-    layout.free = layout.start
-    if not layout.misplaced:
-        layout.tail += trailer
+    placement.tail = placement.tail or r.pack_tail(
+        len(found.starts), placement.start, size, end.comment
+    )
+    placement.free = placement.start
+    if not placement.misplaced:
+        placement.tail += trailer
         if trailer.strip(b"\0"):
-            # Someone put these bytes there, so new entries go after them.
-            layout.free += size + len(layout.tail)
-    return layout, found, sound
+            # Another program put these bytes after the archive, so new entries go after them.
+            placement.free += size + len(placement.tail)
+    return placement, found, sound
 
 
 def _park_record(source: Source, start: int) -> tuple[int, int] | None:

@@ -11,7 +11,7 @@ from isal.isal_zlib import crc32
 
 from backends.errors import Unsupported
 from backends.tree import NAME_MAX
-from backends.zip.format.directory import Scan
+from backends.zip.format.central_directory import Scan
 from backends.zip.format.encoding import detect, is_utf8
 from backends.zip.format.records import (
     SHOWN_NAME_FIELD,
@@ -30,7 +30,8 @@ OWN_KEY = re.compile(rb"\.fusefs/(history\.json|roots/[0-9a-f]{32})")
 NAME_FIELDS = (UNICODE_PATH_FIELD, SHOWN_NAME_FIELD)
 SHOWN_NAME_VERSION = 1
 
-# Searching all names or records at once spares the usual archive a second loop in Python.
+# These find the few names that need work by searching many at once, which spares the usual archive
+# a second loop in Python.
 _ODD_MARKS = (b"\\", b"//", b"/.")
 _ODD = re.compile(rb"[\\\0\x80-\xff]|//|^/|^\Z|(?:^|/)\.\.?(?:/|\Z)|^\.fusefs|^.{256}", re.DOTALL)
 _NAME_FIELD_STARTS = (re.compile(rb"up..\x01", re.DOTALL), re.compile(rb"\xf5\xda"))
@@ -54,7 +55,7 @@ def shown_keys(
             keys[number] = key
 
     unmarked = set(found.unmarked_directories)
-    for number in unmarked.union(_suspects(found)):
+    for number in unmarked.union(_unusual_entries(found)):
         entry = unpack_central(found.records, found.starts[number])
         backslashes = entry.made_by >> 8 != UNIX
         if (pinned := _pinned_name(entry)) is not None:
@@ -76,7 +77,7 @@ def shown_keys(
     return keys, encoding
 
 
-def _suspects(found: Scan) -> Iterator[int]:
+def _unusual_entries(found: Scan) -> Iterator[int]:
     for at in range(0, len(found.names), 512):
         names = found.names[at : at + 512]
         joined = b"\0%b\0" % b"\0".join(names)
@@ -147,7 +148,7 @@ def set_name(entry: Entry, key: bytes) -> None:
 
 
 def pin(entry: Entry, key: bytes) -> None:
-    """Show the entry as `key` from now on, though its name stays."""
+    """Record in an extra field that the entry is shown as `key`. Its stored name is unchanged."""
     body = bytes([SHOWN_NAME_VERSION]) + (b"" if key == entry.name else key)
     entry.extra = without_fields(entry.extra, (SHOWN_NAME_FIELD,))
     entry.extra += pack_field(SHOWN_NAME_FIELD, body)

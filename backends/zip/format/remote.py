@@ -8,7 +8,8 @@ from backends.errors import NotAStore
 from backends.zip.format.source import Source, Version
 
 BLOCK = 256 << 10
-# Only half is sure to be kept, and that must hold what was fetched ahead for several files.
+# The cache is sure to keep only half of this, and that half must hold the blocks that were fetched
+# ahead for several files.
 _CACHE_BLOCKS = 256
 _MAX_REQUEST_BLOCKS = 32
 _MAX_RUNS = 16
@@ -20,7 +21,8 @@ def _version(meta: Meta) -> Version:
 
 def _look(remote: Remote) -> Version:
     try:
-        # Not HEAD: an address that is signed for GET refuses it, and it shows nothing of ranges.
+        # Use GET rather than HEAD. A URL that is signed for GET refuses HEAD, and HEAD would not
+        # show whether the server honours ranges.
         return _version(remote.get("", 0, 1)[1])
     except PastEnd:
         raise NotAStore(f"{remote.name} is not a ZIP archive: it is empty") from None
@@ -82,7 +84,10 @@ class RemoteSource(Source):
                 self._changed.notify_all()
 
     def _claim(self, first: int, last: int) -> range:
-        """A request that goes on where an earlier one ended is twice as long."""
+        """Choose the blocks of the next request, and mark them as being fetched.
+
+        A request that starts where an earlier one ended is twice as long as that one.
+        """
         length = min(max(2 * self._runs.pop(first, 0), last + 1 - first), _MAX_REQUEST_BLOCKS)
         stop = first + 1
         while stop < first + length and not self._blocks.get(stop) and stop not in self._fetching:

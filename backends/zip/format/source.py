@@ -49,7 +49,7 @@ class FileSource(Source):
         if not stat.S_ISREG(os.stat(path).st_mode):
             raise NotAStore(f"{path} is not a ZIP archive: it is not a regular file")
         self.fd = os.open(path, os.O_RDWR if writable else os.O_RDONLY)
-        # Not at exit, when a store that was never closed may still commit.
+        # Keep the descriptor open at exit, when a store that was never closed may still commit.
         weakref.finalize(self, os.close, self.fd).atexit = False
 
     def read(self, offset: int, size: int) -> bytes:

@@ -10,7 +10,7 @@ from backends.zip.write.archive import Archive
 from backends.zip.write.output import Output, local_header
 
 
-class Pending:
+class PendingCommit:
     """One commit, which leaves the file alone until its first entry. Not safe from threads."""
 
     def __init__(self, archive: Archive) -> None:

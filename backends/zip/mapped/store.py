@@ -19,7 +19,7 @@ from backends.tree import BytesReader
 from backends.zip.format import records as r
 from backends.zip.format.names import RESERVED, normalised
 from backends.zip.format.source import FileSource
-from backends.zip.mapped.pending import Pending
+from backends.zip.mapped.pending import PendingCommit
 from backends.zip.read.contents import is_plain
 from backends.zip.read.mapping import FileMapping
 from backends.zip.write.archive import Archive
@@ -77,7 +77,7 @@ class MmapZipStore(Mapping[str, memoryview]):
         except BaseException:
             archive.close()
             raise
-        self._pending = Pending(archive)
+        self._pending = PendingCommit(archive)
         self._opened: Archive | None = archive
 
     @property
@@ -104,7 +104,8 @@ class MmapZipStore(Mapping[str, memoryview]):
         self.close()
 
     def __del__(self) -> None:
-        # A reservation's view must not reach the file once another writer can have it.
+        # Closing detaches any reservation, whose view must not reach the file once the lock is free
+        # for another writer.
         if getattr(self, "_opened", None):
             self.close()
 
@@ -188,7 +189,7 @@ class MmapZipStore(Mapping[str, memoryview]):
 
     def reserve(self, key: str, size: int) -> memoryview:
         """Zeroed, writable room for an entry, which `patch_crc` finishes."""
-        # A numpy integer would pass into every later offset.
+        # Convert to int, or a numpy integer would spread into every later offset.
         if (size := operator.index(size)) < 0:
             raise ValueError(f"cannot reserve {size} bytes")
         with self._lock:
@@ -263,7 +264,7 @@ class MmapZipStore(Mapping[str, memoryview]):
     def _commit_if_due(self) -> None:
         if not self._batches and not self._pending.reserved:
             self._pending.commit()
-            self._pending = Pending(self._archive)
+            self._pending = PendingCommit(self._archive)
 
     def _aborting(self) -> AbstractContextManager[None]:
         return undone_on_failure(self._abort)
@@ -271,7 +272,7 @@ class MmapZipStore(Mapping[str, memoryview]):
     def _abort(self) -> None:
         self._batch_failed = self._batches > 0
         if self._opened:
-            dropped, self._pending = self._pending, Pending(self._opened)
+            dropped, self._pending = self._pending, PendingCommit(self._opened)
             dropped.abort()
 
 

@@ -13,7 +13,14 @@ from backends.errors import Damaged, StoreError
 from backends.tree import BytesReader, Reader
 from backends.zip.format import records as r
 from backends.zip.format.source import FileSource, Source
-from backends.zip.read.crc import Identity, StoredReader, Verdict, about, check_whole, identity
+from backends.zip.read.crc import (
+    CrcCheck,
+    Identity,
+    StoredReader,
+    check_whole,
+    identity,
+    naming_entry,
+)
 from backends.zip.read.decoders import (
     ISAL_ERROR,
     Decoder,
@@ -52,7 +59,8 @@ class Contents:
         self.mapping: FileMapping | None = None
         self._failures: dict[Identity, str] = {}
         self._viewed: set[Identity] = set()
-        # Readers outlive their files' handles, and with them checkpoints and unfinished CRCs.
+        # Recent readers are kept after their files are closed, so that a program that reopens a
+        # file keeps its checkpoints and its partly summed CRC.
         self._stored: dict[Identity, Reader] = {}
         self._streams: dict[Identity, Reader] = {}
         self._lock = threading.Lock()
@@ -73,15 +81,15 @@ class Contents:
         return reader
 
     def _open_large(self, path: bytes, entry: r.Entry) -> Reader:
-        verdict = Verdict(path, entry, self._failures)
+        crc_check = CrcCheck(path, entry, self._failures)
         try:
             start = self.data_start(entry)
             if is_plain(entry):
-                return StoredReader(self.source, start, entry.size, verdict)
+                return StoredReader(self.source, start, entry.size, crc_check)
             starter = partial(_decoder, self.source, self.password, entry, start)
-            return StreamReader(entry.size, verdict, starter)
+            return StreamReader(entry.size, crc_check, starter)
         except StoreError as error:
-            raise about(path, error) from None
+            raise naming_entry(path, error) from None
 
     def read(self, path: bytes, entry: r.Entry) -> bytes:
         """A whole entry, checked."""
@@ -89,10 +97,10 @@ class Contents:
             data = None if entry.flags & r.ENCRYPTED else self.read_small(entry)
             return b"".join(self.pieces(entry)) if data is None else data
         except StoreError as error:
-            raise about(path, error) from None
+            raise naming_entry(path, error) from None
 
     def read_small(self, entry: r.Entry | Stamp) -> bytes | None:
-        """In one step, and checked. None unless it is small, and stored or deflated."""
+        """Read and check a small stored or deflated entry in one step. None for any other."""
         method, packed_size, size = entry.method, entry.packed_size, entry.size
         if size > SMALL or packed_size > 2 * SMALL or method not in _COMMON:
             return None
@@ -107,7 +115,7 @@ class Contents:
             except ISAL_ERROR as error:
                 raise undecodable(error) from None
         else:
-            # As `pieces` does, so that a read and `check` agree. The CRC decides.
+            # Ignore surplus bytes as `pieces` does, so that a read and `check` agree.
             data = data[:size]
         if len(data) != size:
             raise Damaged("its size is not what the directory says")
@@ -131,15 +139,15 @@ class Contents:
             for _ in self.pieces(entry):
                 pass
         except StoreError as error:
-            raise about(path, error) from None
+            raise naming_entry(path, error) from None
 
     def data_start(self, entry: r.Entry) -> int:
         return entry.offset + r.local_length(self.source.read(entry.offset, r.LOCAL.size))
 
     def check_extent(self, path: bytes, entry: r.Entry) -> None:
-        """A copy of an entry that claims more would go on to read what it is writing."""
+        """Refuse an entry that runs past the committed data: a copy would read its own output."""
         if entry.offset + r.LOCAL.size + entry.packed_size > self.end:
-            raise about(path, Damaged("it reaches past the last entry"))
+            raise naming_entry(path, Damaged("it reaches past the last entry"))
 
     def packed(self, path: bytes, entry: r.Entry) -> Iterator[bytes]:
         """An entry's bytes as they are, so a copy keeps its method and damage stays evident."""
@@ -150,7 +158,7 @@ class Contents:
             while piece := packed.read(_CHUNK):
                 yield piece
         except StoreError as error:
-            raise about(path, error) from None
+            raise naming_entry(path, error) from None
 
     def view(self, path: bytes, entry: r.Entry) -> memoryview | None:
         """A stored entry in the mapping of the file, once it has passed its CRC."""
@@ -170,7 +178,7 @@ class Contents:
             if entry.size <= SMALL:
                 check_whole(entry, crc32(view), None)
         except StoreError as error:
-            raise about(path, error) from None
+            raise naming_entry(path, error) from None
         if entry.size > SMALL and identity(entry) not in self._viewed:
             self.verify(path, entry)
             self._viewed.add(identity(entry))

@@ -1,4 +1,10 @@
-"""Whether an entry has passed its CRC, and the reader of stored entries that finds out."""
+"""Checking the CRC of an entry that is too large to check when it is opened.
+
+The CRC covers a whole entry, but the kernel reads pieces, in any order. Reading everything first
+would make each open as slow as a full read. So the CRC is summed as the reads come, and the read
+that completes the entry fails if it does not match. A program that reads a whole damaged entry
+therefore gets an error; one that reads only a part may not.
+"""
 
 import os
 import threading
@@ -13,7 +19,7 @@ from backends.zip.format.source import Source
 from backends.zip.read.decoders import Packed, aes_parameters
 
 _CHUNK = 1 << 20
-_MAX_ISLANDS = 256
+_MAX_RANGES = 256
 
 Identity = tuple[int, int, int]
 
@@ -22,32 +28,36 @@ def identity(entry: Entry) -> Identity:
     return entry.offset, entry.crc, entry.size
 
 
-def about(path: bytes, error: StoreError) -> StoreError:
+def naming_entry(path: bytes, error: StoreError) -> StoreError:
     """The same error, now saying which entry it is about."""
     error.args = (f"cannot read {os.fsdecode(path)!r}: {error}",)
     return error
 
 
-class Verdict:
-    """A failure is remembered: the kernel may have cached the bad bytes and ask for others."""
+class CrcCheck:
+    """The CRC check of one entry. After a mismatch, every read of the entry fails.
+
+    The failure must be remembered, because the kernel may have cached the bad bytes and ask only
+    for others.
+    """
 
     def __init__(self, path: bytes, entry: Entry, failures: dict[Identity, str]) -> None:
         self._path, self._entry, self._failures = path, entry, failures
         self._identity = identity(entry)
 
-    def about(self, error: StoreError) -> StoreError:
-        return about(self._path, error)
+    def naming_entry(self, error: StoreError) -> StoreError:
+        return naming_entry(self._path, error)
 
     def check(self) -> None:
         if self._failures and self._identity in self._failures:
-            raise self.about(Damaged(self._failures[self._identity]))
+            raise self.naming_entry(Damaged(self._failures[self._identity]))
 
     def conclude(self, crc: int, packed: Packed | None = None) -> None:
         try:
             check_whole(self._entry, crc, packed)
         except Damaged as error:
             self._failures[self._identity] = str(error)
-            raise self.about(error) from None
+            raise self.naming_entry(error) from None
 
 
 def check_whole(entry: Entry, crc: int, packed: Packed | None) -> None:
@@ -58,22 +68,22 @@ def check_whole(entry: Entry, crc: int, packed: Packed | None) -> None:
 
 
 class EntryReader(Reader):
-    verdict: Verdict
+    crc_check: CrcCheck
 
 
 class StoredReader(EntryReader):
     """Checks the CRC on the read that completes the entry, in whatever order the reads come."""
 
-    def __init__(self, source: Source, start: int, size: int, verdict: Verdict) -> None:
-        self.size, self.verdict = size, verdict
+    def __init__(self, source: Source, start: int, size: int, crc_check: CrcCheck) -> None:
+        self.size, self.crc_check = size, crc_check
         self._source, self._start = source, start
         self._lock = threading.Lock()
         self._summed = self._crc = 0
-        self._islands: list[int] = []  # the edges of what was read beyond `_summed`
+        self._ranges: list[int] = []  # start, end, start, end... of the reads beyond `_summed`
         self._served = 0
 
     def read(self, offset: int, size: int) -> Bytes:
-        self.verdict.check()
+        self.crc_check.check()
         end = min(offset + size, self.size)
         if end <= offset:
             return b""
@@ -85,31 +95,33 @@ class StoredReader(EntryReader):
             elif end > self._summed:
                 self._crc = crc32(memoryview(data)[self._summed - offset :], self._crc)
                 self._summed = end
-            while self._islands and self._islands[0] <= self._summed:
-                self._catch_up(self._islands[1])
-                del self._islands[:2]
-            # The kernel may have had the rest in its cache, and will then never ask for it.
+            while self._ranges and self._ranges[0] <= self._summed:
+                self._catch_up(self._ranges[1])
+                del self._ranges[:2]
+            # A read has reached the end with gaps left. The kernel may have those in its cache and
+            # never ask for them, so read them now, unless that costs much more than was served.
             if end == self.size and self.size - self._summed <= max(2 * self._served, _CHUNK):
                 self._catch_up(self.size)
             if self._summed == self.size:
                 # The next pass is checked afresh, as the file may be damaged by then.
-                crc, self._islands = self._crc, []
+                crc, self._ranges = self._crc, []
                 self._summed = self._crc = self._served = 0
-                self.verdict.conclude(crc)
+                self.crc_check.conclude(crc)
         return data
 
     def _fetch(self, start: int, end: int) -> bytes:
         data = self._source.read(self._start + start, end - start)
         if len(data) < end - start:
-            raise self.verdict.about(Damaged("the archive ends inside it"))
+            raise self.crc_check.naming_entry(Damaged("the archive ends inside it"))
         return data
 
     def _note(self, start: int, end: int) -> None:
-        edges = self._islands
+        edges = self._ranges
         low, high = bisect_left(edges, start), bisect_right(edges, end)
         edges[low:high] = [start] * (low % 2 == 0) + [end] * (high % 2 == 0)
-        if len(edges) > 2 * _MAX_ISLANDS:
-            # Counting a gap as read only brings the check forward.
+        if len(edges) > 2 * _MAX_RANGES:
+            # Bound the list by merging its last two ranges. Treating the gap between them as read
+            # is safe, because `_catch_up` fetches the bytes again to sum them.
             del edges[-3:-1]
 
     def _catch_up(self, end: int) -> None:

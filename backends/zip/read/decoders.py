@@ -97,7 +97,7 @@ class Decoder(ABC):
         """A hint: the caller needs about this many more bytes."""
 
     def copy(self) -> "Decoder | None":
-        """One that goes on from here by itself, if the method allows it."""
+        """An independent decoder at the same position, or None if the state cannot be copied."""
         return None
 
 
@@ -146,7 +146,7 @@ class _SeekableDeflate(_Deflate):
         self._step = max(int(plain * self._density), 1024)
 
     def copy(self) -> Decoder | None:
-        # A copy would hold on to the input that is left.
+        # A copy keeps the unconsumed input alive, so make no checkpoint while that is large.
         if len(self._inflater.unconsumed_tail) > _INPUT // 4:
             return None
         twin = copy.copy(self)
@@ -155,9 +155,9 @@ class _SeekableDeflate(_Deflate):
 
 
 class _Deflate64(Decoder):
-    # The library has no limit on output, and one byte of input can give 29,000.
+    # inflate64 cannot limit its output, and one byte can give 29,000, so feed it small steps.
     _STEP = 512
-    # It also never lets go of an object that it was given, so each thread always gives the same.
+    # inflate64 also leaks a reference to each input object, so each thread reuses one buffer.
     _buffers = threading.local()
 
     def __init__(self, packed: Packed, size: int) -> None:

@@ -28,7 +28,7 @@ def _map(address: int | None, size: int, protection: int, flags: int, fd: int, o
 
 
 class FileMapping:
-    """Pages beyond the end of the file come to life as it grows, at the same address."""
+    """A shared mapping. Pages beyond the end of the file become usable as the file grows."""
 
     def __init__(self, fd: int, offset: int, size: int, writable: bool = False) -> None:
         lead = offset % mmap.PAGESIZE
@@ -37,7 +37,7 @@ class FileMapping:
         protection = _READ_WRITE if writable else mmap.PROT_READ
         self._address = _map(None, self._length, protection, mmap.MAP_SHARED, fd, self._offset)
         memory = (ctypes.c_ubyte * self._length).from_address(self._address)
-        # Not at exit, when other threads and handlers may still hold views.
+        # Do not unmap at exit, when other threads and handlers may still hold views.
         weakref.finalize(memory, libc.munmap, self._address, self._length).atexit = False
         self._memory = memory
         view = memoryview(memory).cast("B")[lead : lead + size]

@@ -1,4 +1,12 @@
-"""Random access to a large entry that can only be decoded from front to back."""
+"""Random access to a large entry that can only be decoded from its start.
+
+Most programs read a file in order, so a reader begins with the fastest decoder and runs ahead in a
+thread. That decoder cannot save its state. At the first seek the reader changes to one that can,
+if the method has one, and leaves checkpoints from which later seeks resume.
+
+One thread at a time holds the cursor, and decodes with the lock released. The cursor and every
+checkpoint carry the CRC of all bytes before them, so reaching the end always checks the entry.
+"""
 
 import threading
 from bisect import bisect_right
@@ -12,7 +20,7 @@ from msgspec import Struct
 
 from backends.errors import Damaged, StoreError
 from backends.tree import Bytes
-from backends.zip.read.crc import EntryReader, Verdict
+from backends.zip.read.crc import CrcCheck, EntryReader
 from backends.zip.read.decoders import Decoder
 
 # A checkpoint of deflate takes about 45 KiB.
@@ -35,7 +43,10 @@ class _Cursor(Struct):
 
 
 class _Checkpoints:
-    """One entry's. When the process has too many, the entry with the most gives up half."""
+    """The saved cursors of one entry.
+
+    When the process has too many, the entry with the most drops every second one.
+    """
 
     def __init__(self, size: int) -> None:
         self._spacing = max(size // _CHECKPOINTS_EACH, _MIN_SPACING)
@@ -67,9 +78,9 @@ class StreamReader(EntryReader):
 
     _threads = threading.BoundedSemaphore(_MAX_THREADS)
 
-    def __init__(self, size: int, verdict: Verdict, start: Callable[[bool], Decoder]) -> None:
+    def __init__(self, size: int, crc_check: CrcCheck, start: Callable[[bool], Decoder]) -> None:
         """`start` gives a decoder at the first byte, and is told whether we are seeking."""
-        self.size, self.verdict, self._start = size, verdict, start
+        self.size, self.crc_check, self._start = size, crc_check, start
         self._cursor: _Cursor | None = _Cursor(start(False))
         self._checkpoints = _Checkpoints(size)
         self._seeking = False
@@ -80,7 +91,7 @@ class StreamReader(EntryReader):
         self._run_start = self._wanted = 0  # the latest run of reads in order
 
     def read(self, offset: int, size: int) -> Bytes:
-        self.verdict.check()
+        self.crc_check.check()
         end = min(offset + size, self.size)
         parts = []
         with self._changed:
@@ -108,7 +119,7 @@ class StreamReader(EntryReader):
             if self._decoding:
                 self._changed.wait()
             else:
-                self.verdict.check()
+                self.crc_check.check()
                 self._wanted = offset
                 self._seek(offset)
                 self._advance()
@@ -158,11 +169,11 @@ class StreamReader(EntryReader):
             if not piece:
                 raise Damaged("it is shorter than the directory says")
         except Damaged as error:
-            raise self.verdict.about(error) from None
+            raise self.crc_check.naming_entry(error) from None
         cursor.position += len(piece)
         cursor.crc = crc32(piece, cursor.crc)
         if cursor.position == self.size:
-            self.verdict.conclude(cursor.crc, cursor.decoder.packed)
+            self.crc_check.conclude(cursor.crc, cursor.decoder.packed)
         else:
             self._checkpoints.offer(cursor)
         return piece
@@ -179,7 +190,7 @@ class StreamReader(EntryReader):
                 self._threads.release()
 
     def _read_ahead(self) -> None:
-        # A failure is met again by the read that needs those bytes.
+        # Errors can be dropped here: the read that needs those bytes will raise them again.
         with self._changed, suppress(StoreError, OSError):
             try:
                 while self._is_behind(_AHEAD):

@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterator, Mapping
 from backends.errors import Damaged, Refused, Unsupported
 from backends.tree import BytesReader, Info, Reader, Tree
 from backends.zip.format.catalog import Catalog
-from backends.zip.format.directory import Directory
+from backends.zip.format.central_directory import CentralDirectory
 from backends.zip.format.metadata import mode_and_mtime
 from backends.zip.format.records import ENCRYPTED, Entry
 from backends.zip.read.contents import Contents, Stamp
@@ -16,7 +16,7 @@ from backends.zip.read.contents import Contents, Stamp
 MAX_TARGET = 4095
 
 
-def digest(directory: Directory) -> str:
+def digest(directory: CentralDirectory) -> str:
     from blake3 import blake3
 
     hasher = blake3()
@@ -29,7 +29,10 @@ class ZipTree(Tree):
     def __init__(
         self, catalog: Catalog, contents: Contents, folder: Info, ids: Mapping[str, str]
     ) -> None:
-        """`folder` describes directories without a record; `ids` has the ids that are no digest."""
+        """`folder` describes directories that have no record of their own.
+
+        `ids` leads from the digest of a root that gc has moved to the id that it had before.
+        """
         self.catalog, self.contents, self._folder, self._ids = catalog, contents, folder, ids
         self._id = ""
 
@@ -84,13 +87,13 @@ class ZipTree(Tree):
         size = entry.size
         if size >> 63:
             size = (1 << 63) - 1
-        stamp = None  # AES leaves the CRC out
+        stamp = None  # an encrypted entry gets none, since AES may leave out the CRC
         if not entry.flags & ENCRYPTED:
             stamp = Stamp(entry.offset, entry.packed_size, size, entry.crc, entry.method)
         return Info(mode, size, folder.uid, folder.gid, time, time, time, target, stamp=stamp)
 
     def _target(self, name: bytes, entry: Entry) -> bytes:
-        """Empty if it is no possible target. The entry is then shown as a file."""
+        """A symlink's target. Empty if unreadable or impossible; the entry then shows as a file."""
         if entry.size > MAX_TARGET:
             return b""
         try:

@@ -1,4 +1,4 @@
-"""An open archive: its lock, its last commit and the way to the next. Both stores stand on it."""
+"""An open archive, with its lock, its last commit and its writer. Both stores are built on it."""
 
 import codecs
 import errno
@@ -17,7 +17,7 @@ from backends.zip.format.records import ENCRYPTED, Entry
 from backends.zip.format.source import FileSource, Source
 from backends.zip.read.contents import SMALL, Contents
 from backends.zip.write.output import Output
-from backends.zip.write.writer import Writer, draft_path, undone_on_failure
+from backends.zip.write.writer import Writer, replacement_path, undone_on_failure
 
 
 class Archive:
@@ -36,7 +36,7 @@ class Archive:
         self.load(source)
         if self.catalog.encrypted:
             self.close()
-            self._unlock(options.password)
+            self._ask_password(options.password)
 
     @classmethod
     def open(cls, path: str, options: Options) -> "Archive":
@@ -51,12 +51,12 @@ class Archive:
             raise
         if archive.lock:
             with suppress(OSError):
-                os.unlink(draft_path(path))
+                os.unlink(replacement_path(path))
         return archive
 
     def load(self, source: Source) -> None:
         """Read the last commit. The catalog stays the same object if that has not changed."""
-        layout, found, version = locate(source)
+        placement, found, version = locate(source)
         old: Contents | None = getattr(self, "contents", None)
         same_file = old is not None and old.source is source
         if not same_file or found.records != self.catalog.directory.joined():
@@ -66,11 +66,11 @@ class Archive:
                 raise Unsupported(f"cannot open {self.location}: {error}") from None
         if not same_file:
             self.contents = Contents(source, old.password if old else None)
-        self.contents.end = layout.start
-        self.version, self.comment = version, layout.comment
+        self.contents.end = placement.start
+        self.version, self.comment = version, placement.comment
         if self.lock and not self.catalog.encrypted:
             assert isinstance(source, FileSource)
-            self._writer = Writer(source, layout, self.catalog.directory)
+            self._writer = Writer(source, placement, self.catalog.directory)
             self.recovered |= self._writer.recover()
 
     @property
@@ -89,12 +89,12 @@ class Archive:
 
     def commit(self, output: Output, catalog: Catalog) -> None:
         if catalog.directory.is_fragmented:
-            catalog = catalog.sibling(catalog.directory.joined())
+            catalog = catalog.for_records(catalog.directory.joined())
         self.writer.commit(output, catalog.directory)
         self.catalog, self.contents.end = catalog, self.writer.directory_start
 
     def abort(self) -> None:
-        """Undo a commit that was begun, unless that is the parent's."""
+        """Undo a commit that was begun. A forked child leaves its parent's commit alone."""
         if self._writer and self._opener.is_us:
             self._writer.abort()
 
@@ -105,7 +105,7 @@ class Archive:
             self.lock.release()
         self._writer = self.lock = None
 
-    def _unlock(self, ask: Callable[[], bytes] | None) -> None:
+    def _ask_password(self, ask: Callable[[], bytes] | None) -> None:
         if ask is None:
             raise Refused(errno.EACCES, f"{self.location} is encrypted, and needs a password")
         self.contents.password = ask()

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from backends.zip.format import records as r
 from backends.zip.format.catalog import Catalog
-from backends.zip.format.directory import Directory
+from backends.zip.format.central_directory import CentralDirectory
 from backends.zip.format.source import Source
 from backends.zip.read.tree import ZipTree
 from backends.zip.write.archive import Archive
@@ -24,15 +24,17 @@ _SECTOR = 512
 _ROOT_NAMES = (b"./", b".//", b"././", b"././/")
 
 
-def front_of(source: Source, directory: Directory) -> int:
+def find_offset(source: Source, directory: CentralDirectory) -> int:
     """Where the first local header is, after any program."""
     if source.read(0, 4) == r.LOCAL_SIGNATURE:
         return 0
     return min((entry.offset for entry in directory.entries()), default=0)
 
 
-def is_among(front: int, catalog: Catalog, keys: Collection[bytes]) -> bool:
-    return any(catalog.directory.entry(each).offset == front for each in catalog.positions(keys))
+def is_among(first_offset: int, catalog: Catalog, keys: Collection[bytes]) -> bool:
+    return any(
+        catalog.directory.entry(each).offset == first_offset for each in catalog.positions(keys)
+    )
 
 
 def is_stand_in(entry: r.Entry) -> bool:
@@ -52,29 +54,30 @@ def has_own_header(source: Source, entry: r.Entry) -> bool:
     )
 
 
-def is_listed(front: int, directory: Directory) -> bool:
-    return any(entry.offset == front for entry in directory.entries())
+def is_listed(first_offset: int, directory: CentralDirectory) -> bool:
+    return any(entry.offset == first_offset for entry in directory.entries())
 
 
-def _spare_room(archive: Archive, front: int) -> int | None:
+def _spare_room(archive: Archive, first_offset: int) -> int | None:
     """The length of the header's name and extra fields. None if other entries need those bytes."""
     source = archive.contents.source
-    length = r.local_length(source.read(front, r.LOCAL.size))
-    # A damaged length takes in the entries that follow, and a damaged offset shares the header.
+    length = r.local_length(source.read(first_offset, r.LOCAL.size))
+    # Damage can make other entries depend on these bytes: a wrong length covers the entries that
+    # follow, and a wrong offset makes another entry share this header.
     if (
-        front + length > archive.writer.directory_start
-        or r.LOCAL_SIGNATURE in source.read(front + 1, length + 2)
-        or is_listed(front, archive.catalog.directory)
+        first_offset + length > archive.writer.directory_start
+        or r.LOCAL_SIGNATURE in source.read(first_offset + 1, length + 2)
+        or is_listed(first_offset, archive.catalog.directory)
     ):
         return None
     return length - r.LOCAL.size
 
 
-def reassign(archive: Archive, head: ZipTree, front: int) -> None:
-    """Call after a commit in which the entry at `front` may have left the directory."""
-    if (front + r.LOCAL.size - 1) % _SECTOR < 3:
-        return  # a power cut could part the two lengths at the header's end
-    if (room := _spare_room(archive, front)) is None:
+def give_to_directory(archive: Archive, head: ZipTree, first_offset: int) -> None:
+    """Commit a directory entry that takes over the first header, if no entry has it now."""
+    if (first_offset + r.LOCAL.size - 1) % _SECTOR < 3:
+        return  # the header's two lengths span sectors, so a power cut could write only one
+    if (room := _spare_room(archive, first_offset)) is None:
         return
     children = islice(head.catalog.children(b""), 1000)
     folders = [name + b"/" for name, is_dir, _ in children if is_dir and name.isascii()]
@@ -86,11 +89,11 @@ def reassign(archive: Archive, head: ZipTree, front: int) -> None:
     info = head.stat(name[:-1] if name in folders else b"")
     assert info is not None
     entry = new_entry(name, 0, info.mode, info.mtime_ns)
-    entry.offset = front
+    entry.offset = first_offset
 
     def write(_: Output) -> Catalog:
-        # Synced with the new directory, before the commit.
-        archive.writer.overwrite(front, r.pack_empty_local(entry, room - len(name)))
+        # This write needs no sync of its own: the commit syncs it with the new directory.
+        archive.writer.overwrite(first_offset, r.pack_empty_local(entry, room - len(name)))
         catalog = archive.catalog
         if name in folders:
             return catalog.edited({name: entry})
@@ -99,13 +102,13 @@ def reassign(archive: Archive, head: ZipTree, front: int) -> None:
     archive.append(OVERHEAD + len(name), write)
 
 
-def with_own_headers(archive: Archive, root: Directory, output: Output) -> Directory:
+def with_own_headers(archive: Archive, root: CentralDirectory, output: Output) -> CentralDirectory:
     """An old root, ready to be the head: an entry that has lost its header is written again."""
     contents = archive.contents
-    front = min((entry.offset for entry in root.entries()), default=0)
+    first_offset = min((entry.offset for entry in root.entries()), default=0)
     for position in list(root.positions()):
         old = root.entry(position)
-        if old.offset != front or has_own_header(contents.source, old):
+        if old.offset != first_offset or has_own_header(contents.source, old):
             continue
         if can_copy(contents, old):
             root = root.minus([position])

@@ -13,7 +13,8 @@ from backends.zip.format.records import Entry, pack_local
 
 _BUFFER = 1 << 20
 _WRITEBACK = 16 << 20
-# unzip takes exact times from the local header alone. In a tiny entry that copy costs too much.
+# unzip takes exact times only from the local header. Entries below this size go without that second
+# copy of the time, which would add too much to their size.
 _TINY = 128
 
 

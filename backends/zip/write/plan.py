@@ -1,4 +1,13 @@
-"""From the changes of a commit to the entries that must be written."""
+"""From the changes of a commit to the entries that must be written.
+
+The writer has to know how far a commit will reach before it starts, and a refused change must leave
+the file alone. So a `Plan` first works out the directory edits and their size without writing, and
+`Plan.write` then produces the entries.
+
+Committed data is never changed, because snapshots and open readers point at it. New content is a
+new entry. A rename copies the entry, because its name is also in the local header. A new mode or
+time, and a removal, change the central directory alone.
+"""
 
 import errno
 import os
@@ -19,7 +28,7 @@ from backends.zip.read.tree import ZipTree
 from backends.zip.write.output import Output
 
 MAX_FILE_SIZE = 1 << 44
-# Both headers of an entry without its name, generously.
+# An upper estimate of an entry's local header and central record, without its name.
 OVERHEAD = 256
 _NOTHING = BytesReader(b"")
 
@@ -79,16 +88,17 @@ class Plan:
             self._add(path, info, BytesReader(info.target))
         elif (content := change.content) is not None:
             if stays:
-                self._guard(path)
+                self._refuse_if_append_only(path)
             if content.old is not None and any(each.data is None for each in content.extents):
-                # Or damaged bytes would pass into the new entry, under a CRC that fits them.
+                # The new entry keeps some old bytes, so read the old one whole to check its CRC.
+                # Otherwise damaged bytes would be stored under a new CRC that fits them.
                 # The reader remembers a failure, so the caller can tell which file is at fault.
                 deque(content.old.blocks(), maxlen=0)
             self._add(path, info, content)
         elif source is None:
             self._add(path, info, _NOTHING)
         elif source == path:
-            self._relabel(path, self._old(path), info, stays)
+            self._set_metadata(path, self._old(path), info, stays)
         else:
             self._copy(source, path, info)
 
@@ -98,8 +108,9 @@ class Plan:
         if old is None:
             self._add(key, info, _NOTHING)
         elif not self._append_only:
-            # Programs set a directory's mode and time after filling it, which must not fail.
-            self._relabel(key, old, info, stays)
+            # An append-only archive skips this change rather than refuse it, because programs such
+            # as cp -a set a directory's mode and time after filling it.
+            self._set_metadata(key, old, info, stays)
         if source is not None and not stays:
             self._bring_descendants(source, path)
 
@@ -126,7 +137,7 @@ class Plan:
         old = None if source is None else self._tree.stat(source)
         return old is not None and old.target == target
 
-    def _guard(self, key: bytes) -> None:
+    def _refuse_if_append_only(self, key: bytes) -> None:
         if self._append_only:
             raise Refused(
                 errno.EPERM, f"the archive is append-only, and {os.fsdecode(key)!r} is committed"
@@ -143,7 +154,7 @@ class Plan:
             keys = [key for key, _ in self._catalog.below(path + b"/")]
         else:
             return
-        self._guard(path)
+        self._refuse_if_append_only(path)
         self._emptied.add(path.rpartition(b"/")[0])
         self.edits.update(dict.fromkeys(keys))
 
@@ -152,16 +163,17 @@ class Plan:
         self._writes.append((entry, content))
         self.size += OVERHEAD + 2 * len(key) + content.size
 
-    def _relabel(self, key: bytes, entry: r.Entry, info: Info, stays: bool) -> None:
+    def _set_metadata(self, key: bytes, entry: r.Entry, info: Info, stays: bool) -> None:
         """New metadata goes into the directory alone."""
         mode, mtime_ns = mode_and_mtime(entry, info.is_dir)
         new_mode = mode != info.mode
         new_time = mtime_ns // SECOND != info.mtime_ns // SECOND
         if stays and not new_mode and not new_time:
             return
-        self._guard(key)
+        self._refuse_if_append_only(key)
         if new_mode:
-            # Readers go by the host to decode a legacy name, and to split it at backslashes.
+            # Other programs use the entry's host system to decode a legacy name and to split it at
+            # backslashes, so the host may become Unix only if the name needs neither.
             is_neutral = entry.name.isascii() and b"\\" not in entry.name
             set_mode(entry, info.mode, keep_host=not is_neutral)
         if key in self._catalog.displaced:
@@ -183,7 +195,7 @@ class Plan:
         entry.extra = r.without_fields(entry.extra, (r.ZIP64_FIELD,))
         self.edits[path] = entry
         self.size += OVERHEAD + 2 * len(path) + len(entry.extra)
-        # Otherwise the new name points at the old bytes, which stay as damaged as they were.
+        # If damage prevents a copy, the new name points at the old bytes and stays damaged.
         if can_copy(self._tree.contents, old):
             self._writes.append((entry, (source, old)))
             self.size += entry.packed_size

@@ -337,7 +337,7 @@ def test_an_interrupted_sample_becomes_the_clean_one(path, name):
 
 
 def test_the_example_in_the_docs_runs(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[3] / "docs/zip.md").read_text()
+    page = (Path(__file__).parents[4] / "docs/zip.md").read_text()
     monkeypatch.chdir(tmp_path)
     exec(page.split("```python")[1].split("```")[0], {})
     assert by_zipfile("arrays.zip")[b"b"] == b"hi" + bytes(14)

@@ -1,4 +1,10 @@
-"""A central directory as its own bytes, which can be edited without visiting each record."""
+"""The central directory: the list of an archive's entries, kept as the bytes that the file holds.
+
+Every commit writes the whole directory, and it may have millions of records. An object for each
+would cost memory, and time to pack them again. So a record is parsed only when it is asked for, and
+an edit makes a new `CentralDirectory` that shares the bytes of the old one. Those bytes never
+change, so an older tree stays valid for its readers.
+"""
 
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
@@ -28,7 +34,7 @@ class Scan(Struct):
     records: bytes
     starts: "array[int]"
     names: list[bytes]
-    unmarked_directories: list[int]  # by their attributes; their names lack the slash
+    unmarked_directories: list[int]  # directories by their attributes, with no slash in the name
     methods: set[int]
     encrypted: bool
 
@@ -66,7 +72,7 @@ def shifted(found: Scan, distance: int) -> Scan:
     return scan(bytes(records))
 
 
-class Directory(Struct, frozen=True):
+class CentralDirectory(Struct, frozen=True):
     """Runs of records in segments that never change, so a record's position stays valid.
 
     A position is the segment's number, shifted left by 32 bits, plus the offset in it.
@@ -78,7 +84,7 @@ class Directory(Struct, frozen=True):
     size: int
 
     @classmethod
-    def of(cls, records: bytes, count: int) -> "Directory":
+    def of(cls, records: bytes, count: int) -> "CentralDirectory":
         return cls((records,), [(0, len(records))] if records else [], count, len(records))
 
     def entry(self, position: int) -> Entry:
@@ -111,15 +117,15 @@ class Directory(Struct, frozen=True):
         """Where the first record given to `plus` will be."""
         return len(self.segments) << 32
 
-    def plus(self, records: Sequence[bytes]) -> "Directory":
+    def plus(self, records: Sequence[bytes]) -> "CentralDirectory":
         if not records:
             return self
         added, start = b"".join(records), self.next_position
         runs = [*self.runs, (start, start + len(added))]
         count = self.count + len(records)
-        return Directory((*self.segments, added), runs, count, self.size + len(added))
+        return CentralDirectory((*self.segments, added), runs, count, self.size + len(added))
 
-    def minus(self, positions: Iterable[int]) -> "Directory":
+    def minus(self, positions: Iterable[int]) -> "CentralDirectory":
         cuts = sorted(positions, reverse=True)
         if not cuts:
             return self
@@ -133,7 +139,7 @@ class Directory(Struct, frozen=True):
                 size -= start - cut
             if start < end:
                 runs.append((start, end))
-        return Directory(self.segments, runs, count, size)
+        return CentralDirectory(self.segments, runs, count, size)
 
     @property
     def is_fragmented(self) -> bool:
