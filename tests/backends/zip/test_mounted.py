@@ -28,7 +28,7 @@ from tests.backends.zip.archives import (
     tool,
     zipped,
 )
-from tests.mounting import fusefs, refusal, run
+from tests.mounting import COMMAND, fusefs, refusal, run, wait_until
 from tests.trees import SHARED, folder_contents, needs_samples
 
 SAMPLES = SHARED / "samples" / "zip"
@@ -87,6 +87,18 @@ def test_real_wheels_and_jars_match_zipfile(mount, pattern, how_many):
         pytest.skip(f"there is no {pattern}")
     for each in found:
         assert files_of(folder_contents(mount(each, "--read-only"))) == by_zipfile(each)
+
+
+def test_the_example_in_the_docs_runs(tmp_path):
+    page = (Path(__file__).parents[3] / "docs/zip.md").read_text()
+    script = page.split("```sh")[1].split("```")[0]
+    search_path = f"{Path(COMMAND).parent}:{os.environ['PATH']}"
+    try:
+        done = tool("sh", "-ec", script, cwd=tmp_path, env=os.environ | {"PATH": search_path})
+    finally:
+        run("fusermount3", "-uz", tmp_path / "mnt", check=False)
+    printed = [line for line in done.stdout.splitlines() if line in ("first", "second")]
+    assert printed == ["second", "first"]
 
 
 def test_other_programs_see_the_last_commit_while_it_is_mounted(mount, path):
@@ -247,7 +259,7 @@ def test_sigkill_leaves_a_commit_with_every_fsynced_file(mount, path, tmp_path, 
     inner = [zipped(tmp_path / "in.zip", {"f": noise(n)}).read_bytes() for n in (9, 9000, 900_000)]
     zipped(path, {f"filler/{n:0100}": "" for n in range(2000)})
     state = files_of(shown(path))
-    allowed = [state]
+    allowed, synced = [state], []
 
     def work(rng):
         """Each step shows all at once, so a crash leaves the state before it or after it."""
@@ -268,16 +280,24 @@ def test_sigkill_leaves_a_commit_with_every_fsynced_file(mount, path, tmp_path, 
                 with open(mounted / name.decode()) as file:
                     os.fsync(file.fileno())
                 del allowed[0]
+                synced.append(step)
 
     interrupted = 0
     for number in range(kills):
         mounted = mount(path)
         worker = threading.Thread(target=work, args=(random.Random(number),))
+        synced.clear()
         worker.start()
+        if number % 2:
+            # However slow the machine is, half of the kills have an fsynced file to lose.
+            wait_until(lambda worker=worker: synced or not worker.is_alive())
         time.sleep(rng.uniform(0.01, 0.12))
+        was_working = worker.is_alive()
         mounted.kill()
         worker.join()
         mounted.clean_up()
+        assert was_working, "a call failed before the kill"
+        assert synced or not number % 2
         size, seen = path.stat().st_size, files_of(shown(path))
         if number % 10 == 0:
             reader = mount(path, "--read-only")

@@ -320,6 +320,15 @@ def test_what_the_julia_store_did_not_finish_is_rolled_back(path, state, size):
     assert path.read_bytes() == (image if state == "damaged" else clean)
 
 
+@pytest.mark.parametrize("data", [b"", b"ends in zeros" + bytes(8)], ids=["empty", "zeros"])
+def test_a_finished_entry_of_the_julia_store_is_kept_though_it_looks_unwritten(path, data):
+    image, _ = as_julia_writes([(b"a", data, zlib.crc32(data))])
+    path.write_bytes(image)
+    with MmapZipStore(path, "r+") as store:
+        assert dict(store) == {"a": data}
+    assert path.read_bytes() == image
+
+
 def test_a_damaged_last_entry_of_a_foreign_archive_is_kept(path):
     flip(zipped(path, {"a": bytes(100)}), 0)
     before = path.read_bytes()

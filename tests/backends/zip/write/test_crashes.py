@@ -5,6 +5,7 @@ import os
 import random
 import tracemalloc
 import zipfile
+from collections import Counter
 from contextlib import suppress
 from itertools import chain, count
 
@@ -79,16 +80,19 @@ def disk_states(image, groups, rng):
 
 
 def check_power_cuts(path, image, groups, old, new):
+    outcomes = []
     for state in disk_states(image, groups, random.Random(3)):
         path.write_bytes(state)
         seen = files_of(shown(path))
         assert seen in (old, new)
+        outcomes.append(seen)
         assert path.read_bytes() == state
         opened(path, writable=True).close()
         assert by_zipfile(path) == seen
         assert path.stat().st_size < len(applied(image, chain(*groups))) + 8000
     path.write_bytes(applied(image, chain(*groups[:-1])))
     assert files_of(shown(path)) == new
+    return outcomes
 
 
 def starting_archive(path, kind):
@@ -117,7 +121,9 @@ def recorded_commit(path, kind, change):
     image, old = path.read_bytes(), files_of(shown(path))
     with opened(path, writable=True) as store:
         groups = record(lambda: commit(store, *CHANGES[change](store, inner)))
-    return image, groups, old, files_of(shown(path))
+    new = files_of(shown(path))
+    assert new != old
+    return image, groups, old, new
 
 
 @pytest.mark.parametrize(
@@ -125,7 +131,9 @@ def recorded_commit(path, kind, change):
     [*(("ours", each) for each in CHANGES), ("program", "replace"), ("trailer", "remove")],
 )
 def test_a_power_cut_leaves_the_old_commit_or_the_new(tmp_path, kind, change):
-    check_power_cuts(tmp_path / "a.zip", *recorded_commit(tmp_path / "a.zip", kind, change))
+    image, groups, old, new = recorded_commit(tmp_path / "a.zip", kind, change)
+    outcomes = check_power_cuts(tmp_path / "a.zip", image, groups, old, new)
+    assert len(outcomes) >= 50 and old in outcomes and new in outcomes
 
 
 @pytest.mark.parametrize("missing", [0, 1, 2])
@@ -143,7 +151,7 @@ def test_a_power_cut_during_recovery_loses_nothing(tmp_path):
     path.write_bytes(crashed := applied(image, groups[0] + groups[1]))
     recovery = record(lambda: opened(path, writable=True).close())
     assert path.read_bytes() == image
-    check_power_cuts(path, crashed, recovery, old, old)
+    assert len(check_power_cuts(path, crashed, recovery, old, old)) >= 30
 
 
 def test_a_power_cut_in_a_batch_that_outgrows_its_room(tmp_path):
@@ -237,10 +245,11 @@ def test_mutated_archives_raise_only_our_errors(tmp_path, kind):
     else:
         methods = {"deflate": zipfile.ZIP_DEFLATED, "bzip2": 12, "lzma": zipfile.ZIP_LZMA}
         zipped(path, files, methods[kind])
-    whole, refused = path.read_bytes(), 0
+    whole, done = path.read_bytes(), Counter()
+    rounds = 250 if kind == "ours" else 100
     tracemalloc.start()
     try:
-        for _ in range(250 if kind == "ours" else 100):
+        for _ in range(rounds):
             data = bytearray(whole)
             for _ in range(rng.randint(1, 3)):
                 at = rng.randrange(len(data))
@@ -248,16 +257,18 @@ def test_mutated_archives_raise_only_our_errors(tmp_path, kind):
                 data[at : at + len(new)] = new
             path.write_bytes(data)
             try:
-                exercise(path, {*files.values(), b"", b"d"})
+                exercise(path, {*files.values(), b"", b"d"}, done)
             except StoreError:
-                refused += 1
+                done["refused"] += 1
         assert tracemalloc.get_traced_memory()[1] < 40 << 20
     finally:
         tracemalloc.stop()
-    assert refused
+    assert done["refused"] >= rounds // 20
+    assert done["read"] >= rounds
+    assert min(done["renamed"], done["collected"]) >= rounds // 4
 
 
-def exercise(path, true_contents):
+def exercise(path, true_contents, done):
     with opened(path, writable=True, password=lambda: b"x") as store:
         store.notes()
         problems(store)
@@ -266,9 +277,12 @@ def exercise(path, true_contents):
                 if info.is_file and info.size in map(len, true_contents):
                     with suppress(StoreError):
                         assert b"".join(store.tree(root.id).open(name).blocks()) in true_contents
+                        done["read"] += 1
                     with suppress(StoreError):
                         store.tree(root.id).view(name)
         put(store, {b"new": b"1"})
         if store.head.stat(b"d"):
             commit(store, Change(b"d", None), moved(store, b"d", b"e"))
+            done["renamed"] += 1
         store.gc(0, lambda _: None)
+        done["collected"] += 1

@@ -341,7 +341,7 @@ def test_a_reader_sees_only_whole_commits(store, path):
                 gc(store)
 
     put(store, {b"%d" % each: b"0," for each in range(20)})
-    writer = threading.Thread(target=write)
+    writer, seen = threading.Thread(target=write), set()
     with opened(path) as reader:
         writer.start()
         while writer.is_alive():
@@ -349,9 +349,12 @@ def test_a_reader_sees_only_whole_commits(store, path):
             assert reader.notes() == []
             for tree in (contents(reader.head), shown(path)):
                 assert (len(tree), len(set(tree.values()))) == (20, 1)
+                seen.add(tree[b"0"])
         reader.refresh()
         head = reader.head
         assert contents(head) == contents(store.head)
+        assert read(head, b"0").startswith(b"79,"), "the writer stopped early"
+        assert len(seen) >= 3
         reader.refresh()
         assert reader.head is head
 
@@ -441,6 +444,8 @@ def test_random_commits_match_a_model(path):
             assert {name for name, each in store.head.walk() if each.is_file} == model.keys()
         assert files_of(contents(store.head)) == by_zipfile(path) == model
         assert len(store.head.catalog.directory.runs) < 1200
+    renamed = sum(b"-" in name for name in model)
+    assert renamed > 700 and len(model) < 1100
 
 
 def test_a_large_directory_is_cheap_to_hold_and_to_commit_to(path):
