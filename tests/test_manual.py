@@ -1,8 +1,10 @@
 """The README's commands and the examples in docs/ run, and the docs name what exists."""
 
+import importlib
 import os
 import re
 import sys
+from operator import attrgetter
 from pathlib import Path
 
 import click
@@ -38,6 +40,18 @@ def test_the_readmes_first_command_and_tour_work(tmp_path):
     assert done.stderr == ""
 
 
+@pytest.mark.parametrize("name", ["commands", "formats", "reliability"])
+def test_the_example_that_opens_a_page_works(name, tmp_path):
+    require_fuse()
+    example = blocks((TOP / f"docs/{name}.md").read_text(), "sh")[0]
+    env = os.environ | {"PATH": f"{os.path.dirname(COMMAND)}:{os.environ['PATH']}"}
+    try:
+        printed = run("bash", "-ec", example, cwd=tmp_path, env=env).stdout.splitlines()
+    finally:
+        run("fusermount3", "-uz", tmp_path / "mnt", check=False)
+    assert set(re.findall(r"# prints: (.*)", example)) <= set(printed)
+
+
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if blocks(page.read_text(), "python")],
@@ -47,10 +61,77 @@ def test_the_python_examples_run(page, tmp_path):
     run(sys.executable, "-c", "\n".join(blocks(page.read_text(), "python")), cwd=tmp_path)
 
 
+def sections(page):
+    """{anchor: the text under that heading}, with the anchors that GitHub makes."""
+    found, anchor, in_block = {}, "", False
+    for line in page.read_text().splitlines(keepends=True):
+        in_block ^= line.startswith("```")
+        if not in_block and re.match(r"#+ ", line):
+            anchor = re.sub(r"[^\w -]", "", line.lstrip("#").strip().lower()).replace(" ", "-")
+        found[anchor] = found.get(anchor, "") + line
+    return found
+
+
+def links(page):
+    """(file, anchor or "") for each link into the project."""
+    found = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text())
+    return [(page.parent / path if path else page, anchor) for path, anchor in found]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
+    for target, anchor in links(page):
+        assert target.exists(), target
+        assert not anchor or anchor in sections(target), f"{target.name}#{anchor}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_files_that_a_page_names_exist(page):
+    pattern = r"(?<![\w/])(?:tests|backends|fusefs|bench)/[\w/]+\.py\b"
+    assert [
+        path for path in re.findall(pattern, page.read_text()) if not (TOP / path).exists()
+    ] == []
+
+
+# Programs rely on these, so a name may be added here but never taken out.
+PUBLIC = {
+    "fusefs": "open KeyValueStore StoreError",
+    "fusefs.zarr": "ZarrStore ZarrStore.commit ZarrStore.snapshot",
+    "backends.store": "Options",
+    "backends.tree": "Info Reader",
+    "backends.changes": "Change",
+    "backends.got": "Blobs MemoryBlobs GotKV GotFS open_store",
+    "backends.zip": "MmapZipStore KeyExists ArchiveFull",
+    "backends.flux": "create open_store roll_up unroll",
+    "backends.bcolz": "create_array open_array Array Array.append Array.resize",
+}
+METHODS = {
+    ("fusefs", "KeyValueStore"): "get set delete list list_prefix list_dir commit snapshot close",
+    ("backends.got", "GotKV"): "empty get seek items put delete delete_range edit edit_sorted diff"
+    " builder",
+    ("backends.got", "GotFS"): "empty stat list open read mkdir write put remove rename apply"
+    " changed_paths",
+    ("backends.zip", "MmapZipStore"): "batch reserve patch_crc try_mmap_as close",
+}
+
+
+def test_every_public_name_imports_and_is_in_the_python_page_or_a_section_that_it_links_to():
+    page = TOP / "docs/python.md"
+    linked = [sections(target)[anchor] for target, anchor in links(page) if anchor]
+    text = "\n".join([page.read_text(), *linked])
+    names = [(module, name) for module, names in PUBLIC.items() for name in names.split()]
+    for (module, owner), methods in METHODS.items():
+        names += [(module, f"{owner}.{method}") for method in methods.split()]
+    for module, name in names:
+        assert callable(attrgetter(name)(importlib.import_module(module))), name
+        assert re.search(rf"\b{name.rpartition('.')[2]}\b", text), name
+
+    # The other way round: the docs show no name that the lists above lack.
+    for module, shown in re.findall(r"^from ((?:fusefs|backends)\.\S+) import (.*)", text, re.M):
+        assert {(module, name) for name in shown.split(", ")} <= set(names)
+    called = set(re.findall(r"^\| `(?:with )?(?:store\.)?(\w+)\(", text, re.M))
+    assert called
+    assert called <= {name.rpartition(".")[2] for _, name in names}
 
 
 def test_every_command_flag_and_public_name_is_in_the_docs():
