@@ -20,6 +20,7 @@ from tests.trees import (
     new_symlink,
     put,
     read,
+    stored_size,
     stored_state,
 )
 
@@ -122,7 +123,9 @@ class StoreContract:
     def test_a_stamp_opens_the_bytes_of_its_file_or_nothing(self, store):
         files = {b"f%d" % size: NOISE[:size] for size in (0, 10, 5000, len(NOISE))}
         put(store, files)
-        for name, found in store.head.list(b""):
+        listing = dict(store.head.list(b""))
+        assert listing.keys() == files.keys()
+        for name, found in listing.items():
             reader = store.head.open_by_stamp(found.stamp)
             assert b"".join((reader or store.head.open(name)).blocks()) == files[name]
 
@@ -240,7 +243,9 @@ class StoreContract:
         assert root.id == store.head.id
         put(store, {b"a": b"2", b"junk": NOISE[::-1]})
         commit(store, Change(b"junk", None))
+        before = 0 if store.remote else stored_size(store.location)
         store.gc(0, lambda _: None)
+        assert store.remote or stored_size(store.location) < before - len(NOISE) / 2
         self.holds(store, {b"a": b"2"})
         with formats.open_store(store.location, Options()) as again:
             assert {name: each.id for name, each in again.snapshots().items()} == {"one": root.id}

@@ -6,6 +6,7 @@ import mmap
 import os
 import random
 import stat
+from collections import Counter
 
 from tests.trees import folder_contents
 
@@ -13,6 +14,11 @@ NAMES = [b"a", b"a.b", b"c", b"\xff d"]
 NOREPLACE, EXCHANGE = 1, 2
 _AT_CWD = -100
 _CLOSED = 1 << 30
+_NOTHING = "nothing to do"
+OPERATIONS = (
+    *("open", "close", "save", "write", "read", "truncate", "store", "fsync", "fstat", "stat"),
+    *("list", "mkdir", "rmdir", "unlink", "rename", "link", "symlink", "chmod"),
+)
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -61,6 +67,8 @@ class Side:
         if offset + len(data) <= size and data:
             with mmap.mmap(self.files[slot], size) as mapped:
                 mapped[offset : offset + len(data)] = data
+            return None
+        return _NOTHING
 
     def fsync(self, slot):
         os.fsync(self.files.get(slot, _CLOSED))
@@ -105,6 +113,7 @@ class Walk:
         self.rng = random.Random(seed)
         self.host, self.mounted = Side(host), Side(mounted)
         self.history = []
+        self.succeeded, self.errors = Counter(), Counter()
 
     def path(self):
         """Mostly one that exists or could be made, since a walk of ENOENTs would prove little."""
@@ -113,26 +122,34 @@ class Walk:
             parts.append(rng.choice(NAMES))
         return b"/".join(parts)
 
+    def empty_folder(self):
+        """A random path is so seldom one that `rmdir` might never succeed."""
+        top = self.host.top
+        empty = [path[len(top) :] for path, *inside in os.walk(top) if not any(inside)]
+        return self.rng.choice(sorted(filter(None, empty)) or [self.path()])
+
     def choose(self):
         rng = self.rng
         slot, offset = rng.randrange(3), rng.choice([0, rng.randrange(50), rng.randrange(300_000)])
+        # Mostly one that is open, since EBADF comes from the kernel and never reaches the mount.
+        used = rng.choice([*self.host.files] * 5 + [slot])
         data = rng.randbytes(rng.choice([0, 1, 47, 5000, 150_000]))
         extra = rng.choice([0, 0, 0, os.O_TRUNC, os.O_EXCL, os.O_APPEND])
         return rng.choice(
             [
                 *[("open", slot, self.path(), os.O_RDWR | os.O_CREAT | extra)] * 2,
-                *[("write", slot, offset, data)] * 3,
+                *[("write", used, offset, data)] * 3,
                 *[("rename", self.path(), self.path(), rng.choice([0, 0, NOREPLACE, EXCHANGE]))]
                 * 4,
                 *[("mkdir", self.path())] * 2,
                 *[("unlink", self.path())] * 2,
                 ("save", self.path(), data),
                 ("close", slot),
-                ("read", slot, offset, 200_000),
-                ("truncate", slot, offset),
-                ("store", slot, offset, data[:5000]),
-                ("fsync", slot),
-                ("fstat", slot),
+                ("read", used, offset, 200_000),
+                ("truncate", used, offset),
+                ("store", used, offset, data[:5000]),
+                ("fsync", used),
+                ("fstat", used),
                 ("stat", self.path()),
                 ("list", self.path()),
                 ("rmdir", self.path()),
@@ -144,12 +161,25 @@ class Walk:
 
     def step(self):
         name, *arguments = self.choose()
+        if name == "rmdir" and self.rng.random() < 0.3:
+            arguments = [self.empty_folder()]
         brief = [
             len(each) if isinstance(each, bytes) and len(each) > 40 else each for each in arguments
         ]
         self.history.append((name, *brief))
         expected, found = (_outcome(side, name, arguments) for side in (self.host, self.mounted))
         assert found == expected, self.history[-25:]
+        if isinstance(found, str):
+            self.errors[found] += 1
+        else:
+            self.succeeded[name] += 1
+
+    def assert_did_enough(self):
+        """Two sides that refuse everything agree too."""
+        steps = len(self.history)
+        assert self.succeeded.total() > steps * 0.4, (self.succeeded, self.errors)
+        assert all(self.succeeded[name] > steps / 1000 for name in OPERATIONS), self.succeeded
+        assert {"ENOENT", "EEXIST", "EISDIR", "ENOTDIR", "ENOTEMPTY"} <= set(self.errors)
 
     def compare(self):
         expected = folder_contents(self.host.top.rstrip(b"/"), digest=True)

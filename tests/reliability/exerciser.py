@@ -3,11 +3,12 @@
 import mmap
 import os
 import random
-from collections import deque
+from collections import Counter, deque
 
 from tests.reliability.kinds import NPY_HEADER, noise, npy_header
 
 _LONGEST = 300_000
+_CALLS = ("write", "write_mapped", "truncate", "read", "read_mapped", "read_uncached")
 
 
 class Twins:
@@ -103,6 +104,7 @@ class Exerciser:
         self._rng, self._files, self._commit_every = random.Random(seed), files, commit_every
         self._pool = b"".join(noise(self._rng, 100_000) for _ in range(10)) + bytes(_LONGEST // 2)
         self._recent = deque(maxlen=30)
+        self.calls = Counter()
 
     def __enter__(self):
         for file in self._files:
@@ -125,6 +127,13 @@ class Exerciser:
         brief = [len(each) if isinstance(each, bytes) else each for each in arguments]
         self._recent.append((os.path.basename(file.paths[1]), name, *brief))
         getattr(file, name)(*arguments)
+        self.calls[name] += 1
+
+    def assert_did_enough(self, steps):
+        """Empty files agree too, and so do files that nothing was done to."""
+        assert self.calls.total() == steps
+        assert all(self.calls[name] > steps / 100 for name in _CALLS), self.calls
+        assert all(os.path.getsize(file.paths[0]) > file.low for file in self._files)
 
     def _choose(self, file):
         rng = self._rng

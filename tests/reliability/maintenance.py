@@ -32,6 +32,7 @@ def prepare(name, job, folder, size):
         before = stored_state(store)
     if job == "restore":
         after = replace(before, files=before.snapshots["s1"])
+        assert after != before
         return Job(["restore", location, "s1"], [before, after])
     if job == "gc":
         return Job(["gc", "--keep", "0", location], [before])

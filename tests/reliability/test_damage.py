@@ -97,6 +97,10 @@ class Trial:
         self._sound, self.folder = tmp_path / "sound", tmp_path / "disk"
         self.expected, self.store = fill(self.kind, self._sound), self.folder / self.kind.name
         self.counts = Counter()
+        # Refusing a damaged store is allowed, so code that refused every store would pass.
+        shutil.copytree(self._sound, self.folder)
+        assert set(self.read().values()) == {"right"}
+        assert check(self.store) == []
 
     def cases(self, count):
         """Each file with each harm, shuffled and repeated up to that count."""
@@ -113,7 +117,14 @@ class Trial:
         for file, how in cases[:count]:
             shutil.rmtree(self.folder, ignore_errors=True)
             shutil.copytree(self._sound, self.folder)
-            yield lambda file=file, how=how: harm(self.folder / file, how, rng)
+            yield lambda file=file, how=how: self._harm(file, how, rng)
+        assert self.counts.total() == count
+
+    def _harm(self, file, how, rng):
+        path = self.folder / file
+        what = harm(path, how, rng)
+        assert not path.exists() or path.read_bytes() != (self._sound / file).read_bytes(), what
+        return what
 
     def read(self, after_mounting=lambda: None):
         if not self._point.try_mount(self.store, "--read-only"):
@@ -135,6 +146,21 @@ class Trial:
 
 def cases(quick, long):
     return pytest.mark.parametrize("count", [quick, pytest.param(long, marks=pytest.mark.soak)])
+
+
+@pytest.mark.parametrize("name", CHECKSUMMED)
+def test_a_flipped_bit_in_a_files_data_is_caught_and_spoils_no_other_file(name, point, tmp_path):
+    """A few random cases may all miss the data, and then pass with no checksum checked."""
+    trial, victim = Trial(name, point, tmp_path), b"folder/deep/medium"
+    sample, hits = trial.expected[victim][45_000:45_016], 0  # random, so stored as it is
+    for path in trial.folder.rglob("*"):
+        if path.is_file() and sample in (data := path.read_bytes()):
+            path.write_bytes(data.replace(sample, bytes([sample[0] ^ 1]) + sample[1:]))
+            hits += 1
+    assert hits
+    lost = {path: outcome for path, outcome in trial.read().items() if outcome != "right"}
+    assert lost == {victim: "EIO", b".snapshots/old/" + victim: "EIO"}
+    assert victim.decode() in {each["path"] for each in check(trial.store)}
 
 
 @cases(3, 150)

@@ -18,7 +18,7 @@ from tests.reliability import maintenance
 from tests.reliability.forking import Command, fusefs
 from tests.reliability.kinds import KINDS, open_store, problems
 from tests.reliability.workload import Workload, mounted_state, stored_state
-from tests.trees import folder_contents
+from tests.trees import folder_contents, stored_size
 
 SIZES = [40] * 20 + [3000] * 50 + [80_000] * 25 + [700_000] * 4 + [2_000_000]
 
@@ -107,6 +107,9 @@ def test_a_killed_mount_comes_back_with_all_that_was_synced(name, kills, point, 
     point.unmount()
     fusefs("check", store)
     syncs = sum(each.syncs for each in workloads)
+    # Beyond the sync with which each began, or there was nothing for a kill to lose.
+    assert syncs - len(workloads) >= kills
+    assert sum(each.edits for each in workloads) >= kills / 2
     print(f"{name}: {kills} kills, {dict(counts)}; {syncs} syncs had returned")
 
 
@@ -175,6 +178,7 @@ def kill_during(arguments, folder, kills, verify):
 def test_a_killed_command_loses_nothing_and_can_be_run_again(name, job, kills, tmp_path):
     prepared = maintenance.prepare(name, job, tmp_path / "disk", 200_000)
     store = tmp_path / "disk" / KINDS[name].name
+    size = stored_size(store)
 
     def verify():
         with open_store(store) as reader:
@@ -184,6 +188,7 @@ def test_a_killed_command_loses_nothing_and_can_be_run_again(name, job, kills, t
         with open_store(store) as reader:
             assert stored_state(reader) == prepared.allowed[-1]
             assert problems(reader) == []
+        assert job != "gc" or stored_size(store) < size
 
     begun = kill_during(prepared.arguments, tmp_path / "disk", kills, verify)
     print(f"{name} {job}: {kills} kills, {begun} of them after its first write")

@@ -37,6 +37,9 @@ class Survivors:
     def __len__(self):
         return len(self._states)
 
+    def states(self):
+        return list(self._states.values())
+
     def state(self, image):
         key = hashlib.sha1(pickle.dumps(image.files())).digest()
         if key not in self._states:
@@ -115,6 +118,9 @@ def test_a_power_cut_under_a_mount_keeps_all_that_was_synced(
     survivors, moments = Survivors(KINDS[name], tmp_path / "after"), session.cuts()
     session.examine(survivors, moments, most)
     assert len(survivors) > len(session.periods)
+    assert session.workload.edits == steps
+    seen = [session.workload.own_part(each) for each in survivors.states()]
+    assert all(allowed[-1] in seen for _, allowed in session.periods), "a synced state is missing"
     whole = sum(2 ** len(each.unsynced) <= most for each in moments)
     print(f"{name}: {len(survivors)} states at {len(moments)} cuts ({whole} with every subset)")
 
@@ -153,6 +159,8 @@ def test_a_power_cut_during_a_command_loses_nothing(name, job, most, tmp_path):
     survivors = Survivors(KINDS[name], tmp_path / "after", repair=job == "repair")
     survivors.examine(moments, [(float("inf"), prepared.allowed)], most)
     assert len(survivors) > 1
+    # Once the command has returned, the state before it is no longer good enough.
+    survivors.examine(moments[-1:], [(float("inf"), prepared.allowed[-1:])], most)
     print(f"{name} {job}: {len(survivors)} states")
 
 
@@ -185,3 +193,4 @@ def test_a_store_survives_a_power_cut_once_init_has_returned(name, tmp_path):
     survivors = Survivors(kind, tmp_path / "after")
     for image in moments[-1].images(random.Random(0), 8):
         assert survivors.state(image).files == {}
+    assert len(survivors)

@@ -47,6 +47,8 @@ def test_random_io_agrees_with_the_host(name, mounts, calls, commit_every, point
             exerciser.compare()
         point.unmount()
         fusefs("gc", "--keep", "0", store)
+    exerciser.assert_did_enough(mounts * calls)
+    assert exerciser.calls["fsync"] > mounts * calls / commit_every / 2
     fusefs("check", store)
     assert folder_contents(point.mount(store), digest=True) == folder_contents(host, digest=True)
     print(f"{name}: {mounts * calls} operations over {mounts} mounts")
@@ -73,6 +75,7 @@ def work(number, calls, host, mounted):
                 exerciser.step()
             log.write(start, text[start : start + RECORD])
         exerciser.compare()
+    exerciser.assert_did_enough(calls)
     log.close()
 
 
@@ -107,6 +110,7 @@ def test_eight_processes_at_once_while_snapshots_are_taken(name, calls, point, t
         for each in running:
             each.result()
     assert commits
+    assert len(snapshots) == commits * kind.has_history
 
     point.unmount()
     fusefs("gc", "--keep", "0", store)

@@ -56,7 +56,7 @@ class Workload:
         self.allowed = [State({}, {})]
         self._has_renamed = False  # since the last sync
         self._recent = deque(maxlen=8)
-        self.syncs = 0
+        self.syncs = self.edits = 0  # those that returned
         self.is_syncing = False
         self.on_durable = lambda: None
 
@@ -90,6 +90,7 @@ class Workload:
         edit = self._rng.choice(self._edits)
         self._recent.append((edit.__name__, self.allowed[-1]))
         edit()
+        self.edits += 1
         draw = self._rng.random()
         if draw < 0.15 and self._takes_snapshots:
             self.snapshot()

@@ -44,6 +44,7 @@ def test_a_mount_agrees_with_the_host(format, seed, rounds, mount, tmp_path):
             forget_what_the_format_does(host, mounted, format)
     finally:
         walk.close_all()
+    walk.assert_did_enough()
     assert len(folder_contents(host)) > 3
     mounted.unmount()
     fusefs("check", store)
