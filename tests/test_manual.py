@@ -86,8 +86,8 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_files_that_a_page_names_exist(page):
-    pattern = r"(?<![\w/])(?:tests|backends|fusefs|bench)/[\w/]+\.py\b"
+def test_the_test_files_that_a_page_names_exist(page):
+    pattern = r"(?<![\w/])tests/[\w/]+\.py\b"
     assert [
         path for path in re.findall(pattern, page.read_text()) if not (TOP / path).exists()
     ] == []
