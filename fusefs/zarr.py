@@ -9,8 +9,7 @@ from typing import Any, Self, TypeVar
 
 from backends import formats
 from backends.errors import MissingExtra
-from fusefs.api import keyvalue
-from fusefs.api.keyvalue import KeyValueStore, Mode
+from fusefs.api.keytree import KeyTree, Mode, check_mode, open_keys
 from fusefs.api.shared_writers import WRITERS
 
 try:
@@ -46,7 +45,7 @@ class ZarrStore(Store):
         at: str | None = None,
         read_only: bool = False,
     ) -> None:
-        keyvalue.check_mode(mode, at)
+        check_mode(mode, at)
         self._begin(formats.canonical(os.fspath(store)), format, at, read_only or mode == "r")
         if mode == "r":
             self._keys()
@@ -62,7 +61,7 @@ class ZarrStore(Store):
         super().__init__(read_only=read_only)
         self._location, self._format, self._at = location, format, at
         self._token = object()
-        self._reader: KeyValueStore | None = None
+        self._reader: KeyTree | None = None
         self._closes_seen, self._fresh_until = 0, 0.0
 
     def __getstate__(self) -> tuple[str, str | None, str | None, bool]:
@@ -77,7 +76,7 @@ class ZarrStore(Store):
             WRITERS.outlive_a_pool()  # now, as the first write will come on zarr's own thread
 
     def with_read_only(self, read_only: bool = False) -> Self:
-        keyvalue.check_mode("r" if read_only else "r+", self._at)
+        check_mode("r" if read_only else "r+", self._at)
         copy = type(self).__new__(type(self))
         copy._begin(self._location, self._format, self._at, read_only)
         return copy
@@ -95,20 +94,20 @@ class ZarrStore(Store):
         at = f", at={self._at!r}" if self._at else ""
         return f"ZarrStore({self._location!r}{at})"
 
-    def _keys(self) -> KeyValueStore:
+    def _keys(self) -> KeyTree:
         """This process's writer if there is one, so that all copies show the same."""
         if self._at is None and (writer := WRITERS.open.get(self._location)):
             return writer
         reader = self._reader
         if reader is None or self._closes_seen != WRITERS.closes:
             self._closes_seen = WRITERS.closes
-            reader = self._reader = keyvalue.open(self._location, format=self._format, at=self._at)
-        if (staleness := reader._store.staleness) and time.monotonic() > self._fresh_until:
+            reader = self._reader = open_keys(self._location, format=self._format, at=self._at)
+        if (staleness := reader.store.staleness) and time.monotonic() > self._fresh_until:
             self._fresh_until = time.monotonic() + staleness
-            reader._committer.refresh()
+            reader.committer.refresh()
         return reader
 
-    def _writing(self) -> AbstractContextManager[KeyValueStore]:
+    def _writing(self) -> AbstractContextManager[KeyTree]:
         self._check_writable()
         return WRITERS.writing(self._location, self._format, self._token)
 
@@ -137,7 +136,7 @@ class ZarrStore(Store):
         byte_range: ByteRequest | None = None,
     ) -> Buffer | None:
         try:
-            data = self._keys()._read(key, *_bounds(byte_range), mapped=True)
+            data = self._keys().read(key, *_bounds(byte_range), mapped=True)
         except KeyError:
             return None
         return (prototype or default_buffer_prototype()).buffer.from_bytes(data)
@@ -155,7 +154,7 @@ class ZarrStore(Store):
     def _delete_dir(self, key: str) -> None:
         with self._writing() as keys, suppress(KeyError):
             if not key:
-                keys._clear()
+                keys.clear()
             elif key not in keys:
                 keys.delete(key)
 
@@ -189,7 +188,7 @@ class ZarrStore(Store):
 
     async def getsize(self, key: str) -> int:
         try:
-            return await self._run(lambda: self._keys()._file(key).info.size)
+            return await self._run(lambda: self._keys().file(key).info.size)
         except KeyError:
             raise FileNotFoundError(key) from None
 

@@ -1,6 +1,8 @@
-"""Imports point one way."""
+"""The shape of the source: imports point one way, and modules keep to each other's public names."""
 
 import ast
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -8,37 +10,38 @@ import pytest
 from backends.formats import BY_NAME
 
 TOP = Path(__file__).parents[1]
-SOURCES = sorted(
-    path for package in ("fusefs", "backends") for path in (TOP / package).rglob("*.py")
-)
-# From the bottom. A module that is not named is in the layer of its package.
-LAYERS = [
-    ["backends"],
-    [
-        f"fusefs.{name}"
-        for name in ("failures", "folders", "history", "password", "sizes", "compare")
-    ],
-    ["fusefs.worktree"],
-    ["fusefs.mount"],
-    ["fusefs"],
-    ["fusefs.cli"],
-    ["fusefs.start"],
-]
+MODULES = {
+    ".".join(path.relative_to(TOP).with_suffix("").parts).removesuffix(".__init__"): path
+    for package in ("fusefs", "backends")
+    for path in sorted((TOP / package).rglob("*.py"))
+}
+# The parts of each package, from the bottom. Those in one string are apart: neither imports the
+# other. "*" is every part that is not named.
+LAYERS = {
+    "": ["backends", "fusefs"],
+    "fusefs": ["common", "worktree", "commands", "mount", "api", "*", "cli", "start"],
+    "fusefs.mount": ["fuse", "daemon"],
+    "fusefs.worktree": ["*", "commit"],
+    "backends": ["*", "common", "folder", " ".join(BY_NAME)],
+    "backends.bcolz": ["format", "*", "commit", "store", "arrays"],
+    "backends.flux": ["objects", "*", "disk live", "rollup"],
+    "backends.got": ["blobs pool", "kv", "fs packs", "*"],
+    "backends.zip": ["format", "read", "write", "mapped", "*"],
+}
+MOST_FILES = 16
 
 
 def within(module, package):
     return module == package or module.startswith(package + ".")
 
 
-def layer(module):
-    found = [
-        (len(name), n) for n, names in enumerate(LAYERS) for name in names if within(module, name)
-    ]
-    return max(found)[1] if found else -1
+def syntax(module):
+    return ast.walk(ast.parse(MODULES[module].read_text()))
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def imports(module):
+    """Every name that it imports, also in a function or for type checking alone."""
+    for node in syntax(module):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -46,12 +49,62 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("path", SOURCES, ids=lambda path: str(path.relative_to(TOP)))
-def test_a_module_imports_only_what_lies_below_it(path):
-    module = ".".join(path.relative_to(TOP).with_suffix("").parts)
-    for imported in imports(path):
-        assert layer(imported) <= layer(module), imported
-        if within(imported, "pyfuse3") or within(imported, "trio"):
-            assert within(module, "fusefs.mount"), imported
-        for package in (f"backends.{name}" for name in BY_NAME):
-            assert not within(imported, package) or within(module, package), imported
+def our_imports(module):
+    found = (name if name in MODULES else name.rpartition(".")[0] for name in imports(module))
+    return {name for name in found if name in MODULES}
+
+
+def may_import(module, imported):
+    ours, theirs = module.split("."), imported.split(".")
+    depth = next((n for n, (a, b) in enumerate(zip(ours, theirs, strict=False)) if a != b), None)
+    if depth is None:
+        return len(ours) < len(theirs)  # a package's own __init__ is its top
+    layers = [layer.split() for layer in LAYERS.get(".".join(ours[:depth]), ["*"])]
+
+    def rank(part):
+        named = [n for n, layer in enumerate(layers) if part in layer]
+        return named[0] if named else layers.index(["*"])
+
+    low, high = rank(theirs[depth]), rank(ours[depth])
+    return low < high or (low == high and layers[low] == ["*"])
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_a_module_imports_only_what_lies_below_it(module):
+    assert [each for each in our_imports(module) if not may_import(module, each)] == []
+    if any(within(each, "pyfuse3") or within(each, "trio") for each in imports(module)):
+        assert within(module, "fusefs.mount")
+    for package in (f"backends.{name}" for name in BY_NAME):
+        assert within(module, package) or not any(within(each, package) for each in imports(module))
+
+
+def test_no_imports_run_in_a_circle():
+    order = list(TopologicalSorter({each: our_imports(each) for each in MODULES}).static_order())
+    assert order.index("backends.tree") < order.index("fusefs.worktree.tree")
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_a_module_uses_no_private_name_of_another(module):
+    def is_private(name):
+        return name.startswith("_") and not name.endswith("__")
+
+    assert not [name for name in imports(module) if is_private(name.rpartition(".")[2])]
+    own, used = set(), set()
+    for node in syntax(module):
+        if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef):
+            own.add(node.name)
+        elif isinstance(node, ast.Name):
+            own.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            is_ours = isinstance(node.value, ast.Name) and node.value.id in ("self", "cls")
+            (own if is_ours else used).add(node.attr)
+    # Python's and pyfuse3's own, each explained where it is used.
+    foreign = {"_exit", "_register_atexit", "_session_loop", "_replace", "_asdict"}
+    assert set(filter(is_private, used)) - own - foreign == set()
+    if not within(module, "fusefs.worktree"):
+        assert not used & {"overlay", "ledger"}, "use the working tree's own methods"
+
+
+def test_no_folder_has_too_many_files():
+    files = Counter(path.parent for path in MODULES.values() if path.name != "__init__.py")
+    assert {folder: count for folder, count in files.items() if count > MOST_FILES} == {}

@@ -1,28 +1,13 @@
 """Any store as keys and values, with no mount: the operations of Zarr's file system store."""
 
 import builtins
-import errno
 import os
-import re
-import stat
 from collections.abc import Iterator
-from pathlib import Path
 from types import TracebackType
-from typing import Literal, Self
+from typing import Self
 
-from backends.common.lock import Opener
-from backends.errors import Refused, StoreError
-from backends.store import Options, Store
-from backends.tree import Bytes, Info, join
-from fusefs.api.keys import resolve, split_key, split_prefix
-from fusefs.common.password import read_password
-from fusefs.mount.daemon import access
-from fusefs.worktree.commit.committer import Committer
-from fusefs.worktree.node import Node
-from fusefs.worktree.pinned import at_revision
-from fusefs.worktree.tree import WorkTree
-
-Mode = Literal["r", "r+", "w+", "w"]
+from backends.tree import Bytes
+from fusefs.api.keytree import KeyTree, Mode, open_keys
 
 
 def open(
@@ -33,202 +18,55 @@ def open(
     at: str | None = None,
 ) -> "KeyValueStore":
     """Open a store: to read (`r`), to write (`r+`), making it if missing (`w+`), or empty (`w`)."""
-    check_mode(mode, at)
-    options = Options(writable=mode != "r", password=read_password)
-    create = "got" if mode in ("w", "w+") else None
-    opened = access.open_store(os.fspath(store), options, format, create)
-    try:
-        if options.writable and not opened.writable:
-            raise Refused(errno.EROFS, "; ".join(opened.notes()))
-        keys = KeyValueStore(at_revision(opened, at))
-        if mode == "w":
-            keys._start_empty()
-    except BaseException:
-        opened.close()
-        raise
-    return keys
-
-
-def check_mode(mode: str, at: str | None) -> None:
-    if mode not in ("r", "r+", "w+", "w"):
-        raise ValueError(f"mode must be 'r', 'r+', 'w+' or 'w', not {mode!r}")
-    if at is not None and mode != "r":
-        raise ValueError("a store opened at a revision is read-only; use mode 'r'")
+    return KeyValueStore(open_keys(os.fspath(store), mode, format=format, at=at))
 
 
 class KeyValueStore:
     """What `fusefs.open` returns. Safe from several threads; each call is one step.
 
-    Members with an underscore are for the rest of fusefs, and are no promise to programs.
+    It is the part of `KeyTree` that programs may rely on.
     """
 
-    def __init__(self, store: Store) -> None:
-        self._store = store
-        self._tree = WorkTree(store)
-        self._committer = Committer(self._tree)
-        self._is_closed = False
-        self._opener = Opener(store.location)
-        self._umask = _umask()
-        self._last_used: Node | None = None  # keeps its directories loaded for the next key
+    def __init__(self, keys: KeyTree) -> None:
+        self._keys = keys
 
     def get(self, key: str, start: int | None = None, stop: int | None = None) -> bytes:
         """The value, or the part of it that `value[start:stop]` would give."""
-        return bytes(self._read(key, start, stop, mapped=False))
-
-    def _read(self, key: str, start: int | None, stop: int | None, mapped: bool) -> Bytes:
-        tree = self._tree
-        with tree.lock:
-            node = self._file(key)
-            # Checking a view's CRC reads all of it, which a small range of a shard should not.
-            is_whole = start is None and stop is None
-            if mapped and is_whole and (view := tree.view(node)) is not None:
-                return view
-            tree.open(node, writing=False)
-            start, stop, _ = slice(start, stop).indices(node.info.size)
-        try:
-            return tree.read(node, start, max(stop - start, 0))
-        finally:
-            tree.close(node, writing=False)
-
-    def _file(self, key: str) -> Node:
-        node = self._find(split_key(key))
-        if node is None or not node.info.is_file:
-            raise KeyError(key)
-        self._last_used = node
-        return node
-
-    def _find(self, names: builtins.list[bytes]) -> Node | None:
-        self._check_open()
-        with self._tree.lock:
-            return resolve(self._tree, self._tree.root, names)
+        return bytes(self._keys.read(key, start, stop, mapped=False))
 
     def __contains__(self, key: str) -> bool:
-        node = self._find(split_key(key))
-        return node is not None and node.info.is_file
+        return key in self._keys
 
     def set(self, key: str, value: Bytes) -> None:
         """Replace the file, as a rename would. Makes the directories that it needs."""
-        tree, names = self._tree, split_key(key)
-        data = memoryview(value)
-        data = data.cast("B") if data.c_contiguous and data.nbytes else memoryview(data.tobytes())
-        with tree.lock:
-            self._check_writable()
-            directory, missing = self._deepest_directory(key, names)
-            old = tree.lookup(directory, missing[0])
-            if old is not None and old.info.is_dir:
-                raise IsADirectoryError(errno.EISDIR, "the key is a prefix of other keys", key)
-            mode = (
-                old.info.mode if old and old.info.is_file else stat.S_IFREG | 0o666 & ~self._umask
-            )
-            # All that can fail comes first, so that a failure changes nothing.
-            path = directory.path()
-            for name in missing[:-1]:
-                path = join(path, name)
-                self._store.admit(path, Info(stat.S_IFDIR))
-            self._store.admit(join(path, missing[-1]), Info(mode, len(data)))
-            content = tree.spooled(data)
-            if old is not None:
-                tree.remove(directory, missing[0], is_dir=False)
-            for name in missing[:-1]:
-                directory = self._create(directory, name, stat.S_IFDIR | 0o777 & ~self._umask)
-            tree.set_content(self._create(directory, missing[-1], mode), content)
-
-    def _deepest_directory(
-        self, key: str, names: builtins.list[bytes]
-    ) -> tuple[Node, builtins.list[bytes]]:
-        """The last directory on the way to a key that exists, and the names after it."""
-        directory = self._tree.root
-        for depth, name in enumerate(names[:-1]):
-            node = self._tree.lookup(directory, name)
-            if node is None:
-                return directory, names[depth:]
-            if node.info.is_symlink and not (node := resolve(self._tree, directory, [name])):
-                raise ValueError(f"{key!r} goes through a symlink to nothing in the store")
-            if not node.info.is_dir:
-                raise NotADirectoryError(errno.ENOTDIR, "a prefix of the key is a key", key)
-            directory = node
-        return directory, names[-1:]
-
-    def _create(self, directory: Node, name: bytes, mode: int) -> Node:
-        return self._tree.create(directory, name, Info(mode, 0, os.geteuid(), os.getegid()))
+        self._keys.set(key, value)
 
     def delete(self, key: str) -> None:
         """Remove a file, or a directory with all below it."""
-        *above, name = split_key(key)
-        with self._tree.lock:
-            self._check_writable()
-            directory = self._find(above)
-            if not directory or not directory.info.is_dir or not self._tree.lookup(directory, name):
-                raise KeyError(key)
-            self._tree.remove_all(directory, name)
-
-    def _clear(self) -> None:
-        with self._tree.lock:
-            for name, _ in [*self._tree.entries(self._tree.root)]:
-                self._tree.remove_all(self._tree.root, name)
-
-    def _start_empty(self) -> None:
-        if not self._store.has_history and next(self._tree.entries(self._tree.root), None):
-            raise Refused(
-                errno.ENOTEMPTY,
-                f"{self._store.location} is not empty, and keeps no history from which to get "
-                "its files back; open it with mode 'w+', or delete it yourself",
-            )
-        self._clear()
+        self._keys.delete(key)
 
     def list(self) -> Iterator[str]:
-        return self.list_prefix("")
+        return self._keys.list_prefix("")
 
     def list_prefix(self, prefix: str) -> Iterator[str]:
         """Every key below a directory. Symlinks to directories within it are not entered."""
-        return self._keys_below(*self._directory(prefix))
-
-    def _keys_below(self, start: str, top: Node | None) -> Iterator[str]:
-        pending = [(start, top)]
-        while pending:
-            for key, node, is_link in self._children(*pending.pop()):
-                if node.info.is_file:
-                    yield key
-                elif node.info.is_dir and not is_link:
-                    pending.append((key + "/", node))
+        return self._keys.list_prefix(prefix)
 
     def list_dir(self, prefix: str) -> tuple[builtins.set[str], builtins.set[str]]:
         """The keys and the prefixes directly below a directory: whole, with no end slash."""
-        children = [*self._children(*self._directory(prefix))]
-        keys = {key for key, node, _ in children if node.info.is_file}
-        return keys, {key for key, node, _ in children if node.info.is_dir}
-
-    def _directory(self, prefix: str) -> tuple[str, Node | None]:
-        return prefix and prefix.removesuffix("/") + "/", self._find(split_prefix(prefix))
-
-    def _children(self, start: str, directory: Node | None) -> Iterator[tuple[str, Node, bool]]:
-        if directory is None or not directory.info.is_dir:
-            return
-        try:
-            for name, entry in self._tree.entries(directory):
-                is_link = entry.info.is_symlink
-                if node := resolve(self._tree, directory, [name]) if is_link else entry:
-                    yield start + os.fsdecode(name), node, is_link
-        except StoreError:
-            self._check_open()  # a closed store may look damaged
-            raise
+        return self._keys.list_dir(prefix)
 
     def commit(self) -> None:
         """Make all changes so far durable, as one step."""
-        self._check_ours()
-        self._committer.commit()
+        self._keys.commit()
 
     def snapshot(self, name: str) -> str:
         """Commit, name the root, and return its id."""
-        self._check_ours()
-        return self._committer.snapshot(name).id
+        return self._keys.snapshot(name)
 
     def close(self) -> None:
         """Release the store. Changes since the last commit are dropped."""
-        with self._committer.turn:
-            if not self._is_closed:
-                self._is_closed = True
-                self._store.close()
+        self._keys.close()
 
     def __enter__(self) -> Self:
         return self
@@ -237,34 +75,7 @@ class KeyValueStore:
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
         try:
-            if kind is None and not self._is_closed:
-                self._commit_and_close()
+            if kind is None and not self._keys.is_closed:
+                self._keys.commit_and_close()
         finally:
             self.close()
-
-    def _commit_and_close(self) -> None:
-        # As one step, or another thread's `set` could fall between the two.
-        with self._committer.turn, self._tree.lock:
-            self.commit()
-            self.close()
-
-    def _check_open(self) -> None:
-        if self._is_closed:
-            raise ValueError("the store is closed")
-
-    def _check_ours(self) -> None:
-        """A forked child has no lock, and would write over its parent's part of the spool."""
-        self._check_open()
-        if self._store.writable:
-            self._opener.check()
-
-    def _check_writable(self) -> None:
-        self._check_ours()
-        if not self._store.writable:
-            raise Refused(errno.EROFS, f"{self._store.location} is open read-only; use mode 'r+'")
-
-
-def _umask() -> int:
-    """Without `os.umask`, which changes it for a moment under other threads."""
-    found = re.search(rb"Umask:\s*(\d+)", Path("/proc/self/status").read_bytes())
-    return int(found[1], 8) if found else 0o022

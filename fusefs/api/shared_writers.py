@@ -14,8 +14,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from fusefs.api import keyvalue
-from fusefs.api.keyvalue import KeyValueStore, Mode
+from fusefs.api.keytree import KeyTree, Mode, open_keys
 from fusefs.common.failures import describe
 from fusefs.common.folders import rescue_folder
 from fusefs.worktree.commit.rescue import rescue
@@ -24,23 +23,21 @@ from fusefs.worktree.commit.rescue import rescue
 class Writers:
     def __init__(self) -> None:
         self.lock = threading.RLock()
-        self.open: dict[str, KeyValueStore] = {}
+        self.open: dict[str, KeyTree] = {}
         self.closes = 0  # lets a reader know that it may be behind
         self._commits_each_change = False  # set once no later commit can be counted on
         self._owners: dict[str, set[object]] = {}
 
-    def acquire(
-        self, location: str, mode: Mode, format: str | None, owner: object
-    ) -> KeyValueStore:
+    def acquire(self, location: str, mode: Mode, format: str | None, owner: object) -> KeyTree:
         with self.lock:
             keys = self.open.get(location)
             if keys is None:
-                keys = self.open[location] = keyvalue.open(location, mode, format=format)
-                keys._committer.start()
+                keys = self.open[location] = open_keys(location, mode, format=format)
+                keys.committer.start()
                 if not self.outlive_a_pool():
                     self._commits_each_change = True
             elif mode == "w":
-                keys._start_empty()
+                keys.start_empty()
             self._owners.setdefault(location, set()).add(owner)
             return keys
 
@@ -54,18 +51,18 @@ class Writers:
                 keys.commit()
                 self._owners[location].discard(owner)
                 return
-            keys._commit_and_close()
-            keys._committer.stop()
+            keys.commit_and_close()
+            keys.committer.stop()
             del self.open[location], self._owners[location]
             self.closes += 1
 
     @contextmanager
-    def writing(self, location: str, format: str | None, owner: object) -> Iterator[KeyValueStore]:
+    def writing(self, location: str, format: str | None, owner: object) -> Iterator[KeyTree]:
         """For one change, during which no other thread can close the store."""
         with self.lock:
             keys = self.open.get(location) or self.acquire(location, "r+", format, owner)
-            if keys._committer.is_crowded:
-                keys._committer.make_room()
+            if keys.committer.is_crowded:
+                keys.committer.make_room()
             yield keys
             if self._commits_each_change:
                 keys.commit()
@@ -112,7 +109,7 @@ class Writers:
                 self.open.pop(location, None)
                 folder = rescue_folder()
                 try:
-                    rescue(keys._tree, folder)
+                    rescue(keys.tree, folder)
                     fate = f"the changed files are in {folder}"
                 except OSError as second:
                     fate = f"nor save the changed files ({describe(second)})"
@@ -122,7 +119,7 @@ class Writers:
 
 
 # Held so that their finalisers never act on what the parent is using.
-_inherited: list[KeyValueStore] = []
+_inherited: list[KeyTree] = []
 
 WRITERS = Writers()
 

@@ -87,8 +87,7 @@ def diff(target: str, old: str, new: str | None, as_json: bool, **flags: Any) ->
     """List the paths added (A), modified (M) and deleted (D), by default up to the head."""
     from fusefs.cli.target import Target
     from fusefs.commands.diff import differences
-    from fusefs.commands.revisions import resolve
-    from fusefs.worktree.pinned import at_revision
+    from fusefs.commands.revisions import at_revision, resolve
 
     with Target(target, **flags).open(latest=new is None) as store:
         found = differences(resolve(store, old), at_revision(store, new).head)
@@ -121,7 +120,7 @@ def branch(store: str, name: str | None, revision: str | None, delete: bool) -> 
     """List a Got store's branches, or make one at REV, by default at the head."""
     from fusefs.cli.target import Target
     from fusefs.commands import revisions
-    from fusefs.worktree.pinned import at_revision
+    from fusefs.commands.revisions import at_revision
 
     if delete and (name is None or revision is not None):
         raise click.UsageError("--delete needs a NAME and no REV")

@@ -44,7 +44,7 @@ def copy(store: str, destination: str, at: str | None, delete: bool, **flags: An
     """
     from fusefs.cli.target import Target
     from fusefs.commands.copy import Plan, copy_tree
-    from fusefs.worktree.pinned import at_revision
+    from fusefs.commands.revisions import at_revision
 
     own = {name: flags.pop(name) for name in ("format", "branch", "layout", "maxdirent")}
     origin, target = Target(store, **flags), Target(destination, **own)

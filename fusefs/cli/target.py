@@ -24,7 +24,7 @@ class Target:
 
     def __init__(self, text: str, format: str | None = None, **flags: Any) -> None:
         self.location, self.format, self.options = text, format, make_options(**flags)
-        self.daemon: control.Daemon | None = None
+        self.daemon: control.Client | None = None
         self.at: str | None = None  # the root that a mount made with --at shows
         self._owner: int | None = None  # root may name another user's mount
         self._text, self._is_read_only_mount = text, False
@@ -60,7 +60,7 @@ class Target:
                 raise Refused(errno.EROFS, "; ".join(store.notes()) or "the store is read-only")
         return store
 
-    def writer(self) -> control.Daemon | None:
+    def writer(self) -> control.Client | None:
         """The mount through which this store is being written, if there is one."""
         found = access.writers(formats.canonical(self.location), self.options, self._owner)
         mounted = {daemon: status for daemon, status in found if status.mounted}

@@ -14,8 +14,9 @@ from backends.store import Problem, Progress, Store
 from backends.tree import Bytes, Info, Reader, Tree, join
 from fusefs.commands.diff import same_content
 from fusefs.common.failures import describe
-from fusefs.worktree.commit.committer import MAX_CHANGES, Committer
+from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.conflicts import same_entry
+from fusefs.worktree.ledger import State
 from fusefs.worktree.node import Node
 from fusefs.worktree.tree import WorkTree
 
@@ -88,7 +89,7 @@ class _Copy:
             except (StoreError, OSError) as error:
                 self._problems.append(Problem(below, describe(error)))
                 continue
-            if len(self._tree.overlay.dirty) > MAX_CHANGES or self._spooled_bytes > _MAX_SPOOLED:
+            if self._committer.is_crowded or self._spooled_bytes > _MAX_SPOOLED:
                 self._spooled_bytes = 0
                 self._committer.commit()
             if entry.is_dir:
@@ -138,7 +139,7 @@ class _Copy:
         if old.mtime_ns == info.mtime_ns and info.mtime_ns % _SECOND:
             return True
         try:
-            ours = self._tree.overlay.base.open(node.home_path() or path)
+            ours = self._tree.open_committed(node)
             return same_content(self.open(path), ours)
         except Damaged:
             return False
@@ -166,7 +167,8 @@ class _Copy:
     def _copy_metadata(self, info: Info, node: Node) -> None:
         tree, old = self._tree, node.info
         # A format that rounds times would otherwise look out of date for ever.
-        slack = 0 if tree.store.keeps_metadata or node in tree.overlay.dirty else 2 * _SECOND
+        is_rounded = not tree.store.keeps_metadata and tree.state(node) is State.COMMITTED
+        slack = 2 * _SECOND if is_rounded else 0
         is_same = (old.mode, old.uid, old.gid) == (info.mode, info.uid, info.gid)
         if not is_same or abs(old.mtime_ns - info.mtime_ns) > slack:
             times = {"atime_ns": info.atime_ns, "mtime_ns": info.mtime_ns}

@@ -9,6 +9,8 @@ from datetime import UTC, datetime, timedelta
 from backends.errors import Refused, UnknownRevision, Unsupported
 from backends.store import Root, Store
 from backends.tree import Tree
+from fusefs.worktree.commit.committer import Committer
+from fusefs.worktree.pinned import Pinned
 
 MAX_NAME_BYTES = 200
 _MIN_PREFIX = 4
@@ -44,6 +46,10 @@ def resolve(store: Store, revision: str) -> Tree:
         if found:
             raise UnknownRevision(f"'{revision}' starts {len(found)} root ids; give more of it")
     raise UnknownRevision(f"{store.location} has no revision '{revision}'; see 'fusefs log'")
+
+
+def at_revision(store: Store, revision: str | None) -> Store:
+    return store if revision is None else Pinned(store, resolve(store, revision))
 
 
 def _root_at(store: Store, text: str) -> Root:
@@ -94,6 +100,14 @@ def new_snapshot_name(store: Store, name: str | None) -> str:
             name = f"{stem}-{serial}"
     check_new_name(store, name)
     return name
+
+
+def commit_and_snapshot(committer: Committer, name: str | None) -> Root:
+    store = committer.tree.store
+    with committer.turn:
+        name = new_snapshot_name(store, name)
+        committer.commit()
+        return store.add_snapshot(name)
 
 
 def delete_snapshot(store: Store, name: str) -> None:

@@ -1,8 +1,15 @@
 """Keeping a working tree true when others change the head too (`Store.staleness`).
 
-A file that someone else has changed becomes a new node, so a program that has it open goes on
-reading one version, and the kernel's cached pages are never wrong. Our uncommitted changes always
-stay; they are marked as contested, and the store decides what to do about that.
+A node remembers what the head had at its home (`stored`), and an edit what the head had at its name
+(`was`). When the head differs from that, another writer has been there. Two things must then hold:
+
+- A program that has a file open goes on reading one version, and the kernel's cached pages are
+  never wrong. So the changed file becomes a new node, and the old one is superseded.
+- Our uncommitted changes are never dropped. They are marked as contested, and the store decides
+  what follows, since only it knows whether it can keep both versions.
+
+Nothing tells us of others' changes, and a walk would cost too much. So a node is compared when it
+is next used (`catch_up`), and all that is pending is compared before a commit (`prepare_commit`).
 """
 
 import errno
@@ -15,6 +22,7 @@ from msgspec.structs import replace
 from backends.errors import Refused, StoreError
 from backends.tree import Bytes, Info, Reader, join
 from fusefs.worktree.draft import Draft
+from fusefs.worktree.ledger import State
 from fusefs.worktree.node import Node, Place
 from fusefs.worktree.overlay import Overlay
 
@@ -40,9 +48,10 @@ def catch_up(overlay: Overlay, node: Node, fresh: Info | None) -> bool:
         # A hard link's other names may have gone, so it is checked at every lookup.
         node.checked = -1 if node.info.link else overlay.epoch
         return True
+    state = overlay.ledger.state(node)
     if same_entry(node.stored, fresh):
         assert fresh is not None
-        if node not in overlay.dirty:
+        if state is State.COMMITTED:
             node.stored = fresh
             if node not in overlay.remembered:
                 node.info = fresh
@@ -51,16 +60,16 @@ def catch_up(overlay: Overlay, node: Node, fresh: Info | None) -> bool:
         if _holds_our_changes(overlay, node):
             _make_anew(overlay, node)
             return True
-    elif node.draft or node.writers or node in overlay.committing:
+    elif node.draft or node.writers or state is State.COMMITTING:
         return True
-    elif node not in overlay.dirty:
+    elif state is State.COMMITTED:
         if _follow_append(overlay, node, fresh):
             return True
     elif node.info.is_file and fresh and fresh.is_file:
         _carry_over(overlay, node, fresh)
     elif node.reader or not node.info.is_file:
         return True
-    _let_go(overlay, node)
+    _supersede(overlay, node)
     return False
 
 
@@ -71,24 +80,25 @@ def _carry_over(overlay: Overlay, node: Node, fresh: Info) -> None:
         for field in ("mode", "uid", "gid", "xattrs")
         if getattr(node.info, field) != getattr(node.stored, field)
     }
-    heir = Node(node.tree, fresh, fresh, node.home)
+    successor = Node(fresh, fresh, node.home)
     nlink = fresh.nlink + node.info.nlink - node.stored.nlink if fresh.link else len(node.names)
     for place in node.names:
-        overlay.set_name(place, heir)
+        overlay.set_name(place, successor)
     if fresh.link:
-        overlay.linked[fresh.link] = heir
-    overlay.touch(heir, nlink=nlink, **ours)
+        overlay.linked[fresh.link] = successor
+    overlay.touch(successor, nlink=nlink, **ours)
 
 
 def _holds_our_changes(overlay: Overlay, directory: Node) -> bool:
-    nodes = [*overlay.dirty, *(node for node in overlay.loaded.nodes() if node.writers)]
+    nodes = overlay.ledger.uncommitted() + [node for node in overlay.loaded.nodes() if node.writers]
     return any(node.is_within(directory) for node in nodes)
 
 
 def _make_anew(overlay: Overlay, node: Node) -> None:
+    """Have the next commit store the node as a new entry, since the head has lost the old one."""
     for place in node.names:
         overlay.set_name(place, node)
-    node.home = None
+    overlay.ledger.disown(node)
 
 
 def _follow_append(overlay: Overlay, node: Node, fresh: Info | None) -> bool:
@@ -103,26 +113,26 @@ def _follow_append(overlay: Overlay, node: Node, fresh: Info | None) -> bool:
     return False
 
 
-def _let_go(overlay: Overlay, node: Node) -> None:
+def _supersede(overlay: Overlay, node: Node) -> None:
     for place in node.names:
-        if place in overlay.edits:
+        if place in overlay.ledger.edits:
             overlay.set_name(place, None)
         else:
             overlay.unload(place)
     if overlay.linked.get(node.info.link) is node:
         del overlay.linked[node.info.link]
-    overlay.dirty.pop(node, None)
+    overlay.ledger.discard(node)
     overlay.remembered.discard(node)
     node.info = replace(node.info, nlink=0, link=0)
     node.is_superseded = True
-    node.home = None
+    overlay.ledger.disown(node)
 
 
 def prepare_commit(overlay: Overlay) -> set[Place]:
     """Make our changes fit the head as it is now. Returns the names that others changed too."""
     _revive_directories(overlay)
     contested: set[Place] = set()
-    for node in list(overlay.dirty):
+    for node in list(overlay.ledger.pending):
         is_stored_file = node.home and not node.info.is_dir and not node.is_removed
         if is_stored_file and not same_entry(node.stored, fresh := overlay.stat_home(node)):
             names = node.names
@@ -130,25 +140,27 @@ def prepare_commit(overlay: Overlay) -> set[Place]:
                 contested.update(names)
                 _keep_our_version(overlay, node)
     # Parents first: a directory that turns out to exist may have entries that collide too.
-    for place in sorted(overlay.edits, key=lambda place: len(place[0].path())):
+    for place in sorted(overlay.ledger.edits, key=lambda place: len(place[0].path())):
         directory, name = place
         if directory.is_removed or directory.home is None:
             continue
-        edit, fresh = overlay.edits[place], overlay.stat_in_head(place)
+        edit, fresh = overlay.ledger.edits[place], overlay.stat_in_head(place)
         ours = (directory.edits or {})[name]
         both_made_it = fresh and fresh.is_dir and edit.was is None
         if fresh and both_made_it and ours and ours.info.is_dir and ours.home is None:
-            ours.home, ours.stored, edit.was = place, fresh, fresh
+            overlay.ledger.adopt(ours, place, fresh)
+            edit.was = fresh
         elif ours is None and edit.was is None:
-            overlay.clear_edit(place)
-        elif not same_entry(edit.was, fresh) or (ours and any(_strangers(overlay, place))):
+            overlay.ledger.discard_name(place)
+        elif not same_entry(edit.was, fresh) or (ours and any(_unseen_entries(overlay, place))):
             contested.add(place)
     return contested
 
 
 def _revive_directories(overlay: Overlay) -> None:
+    """Bring back the directories that others have removed from above our changes."""
     seen = set()
-    for node in list(overlay.dirty):
+    for node in list(overlay.ledger.pending):
         for directory in (node, *(parent for parent, _ in node.names)):
             while directory.names and directory.info.is_dir and directory not in seen:
                 seen.add(directory)
@@ -178,8 +190,8 @@ def _keep_our_version(overlay: Overlay, node: Node) -> None:
 
 def removals(overlay: Overlay, place: Place, path: bytes) -> Iterator[bytes]:
     """The paths to remove for a removed name: not a directory that others have since added to."""
-    directory = overlay.edits[place].displaced
-    if directory is None or not any(_strangers(overlay, place)):
+    directory = overlay.ledger.edits[place].displaced
+    if directory is None or not any(_unseen_entries(overlay, place)):
         yield path
         return
     for name in directory.edits or ():
@@ -188,12 +200,12 @@ def removals(overlay: Overlay, place: Place, path: bytes) -> Iterator[bytes]:
             yield from removals(overlay, below, join(path, name))
 
 
-def _strangers(overlay: Overlay, place: Place) -> Iterator[bytes]:
+def _unseen_entries(overlay: Overlay, place: Place) -> Iterator[bytes]:
     """Entries of the head, below a directory that we removed, which we never saw."""
     pending = [place]
     while pending:
         place = pending.pop()
-        directory = overlay.edits[place].displaced
+        directory = overlay.ledger.edits[place].displaced
         if directory is None or not directory.is_removed or directory.home != place:
             continue
         path = directory.home_path()
@@ -208,5 +220,5 @@ def _strangers(overlay: Overlay, place: Place) -> Iterator[bytes]:
 
 def _have_seen(overlay: Overlay, place: Place, info: Info) -> bool:
     """Whether the head's entry is one that we removed, and not another's under the same name."""
-    edit = overlay.edits.get(place)
+    edit = overlay.ledger.edits.get(place)
     return edit is not None and edit.was is not None and edit.was.is_dir == info.is_dir

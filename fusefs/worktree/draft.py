@@ -16,7 +16,7 @@ MAX_OVERWRITTEN = 1 << 30
 class Draft:
     """Extents that point into the committed file or at new data, with holes between."""
 
-    __slots__ = ("extents", "since", "size", "touched", "written")
+    __slots__ = ("_since", "extents", "size", "touched", "written")
 
     def __init__(self, committed_size: int) -> None:
         self.size = committed_size
@@ -24,7 +24,7 @@ class Draft:
         self.written = 0
         self.touched = False
         # While a commit runs: the same file, as changes to what that commit will store.
-        self.since: Draft | None = None
+        self._since: Draft | None = None
 
     @property
     def uses_old(self) -> bool:
@@ -38,8 +38,8 @@ class Draft:
         return sum(each.end - each.start for each in self.extents if each.data is not None)
 
     def write(self, new: Extent) -> None:
-        if self.since:
-            self.since.write(new)
+        if self._since:
+            self._since.write(new)
         self.touched = True
         self.written += new.end - new.start
         self.size = max(self.size, new.end)
@@ -56,8 +56,8 @@ class Draft:
         extents.insert(index, new)
 
     def truncate(self, size: int) -> None:
-        if self.since:
-            self.since.truncate(size)
+        if self._since:
+            self._since.truncate(size)
         self.touched = True
         if size < self.size:
             self._cut(size, self.size)
@@ -73,9 +73,19 @@ class Draft:
     def overlapping(self, start: int, end: int) -> list[Extent]:
         return self.extents[slice(*self._span(start, end))]
 
-    def freeze(self, old: Reader | None) -> Content:
-        self.since = Draft(self.size)
+    def content(self, old: Reader | None) -> Content:
+        """The file as it is now, which later writes leave alone."""
         return Content(self.size, tuple(self.extents), old)
+
+    def begin_commit(self) -> None:
+        self._since = Draft(self.size)
+
+    def abandon_commit(self) -> None:
+        self._since = None
+
+    def end_commit(self) -> "Draft | None":
+        """The draft that takes this one's place, if the file has changed since the commit began."""
+        return self._since if self._since and self._since.touched else None
 
     def _span(self, start: int, end: int) -> tuple[int, int]:
         first = bisect_right(self.extents, start, key=_END)

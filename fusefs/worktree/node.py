@@ -1,15 +1,11 @@
 """One file or directory of the working tree."""
 
 from itertools import count
-from typing import TYPE_CHECKING
 
 from msgspec import Struct, field
 
 from backends.tree import Info, Reader
 from fusefs.worktree.draft import Draft
-
-if TYPE_CHECKING:
-    from fusefs.worktree.tree import WorkTree
 
 # A name in a directory.
 Place = tuple["Node", bytes]
@@ -28,10 +24,9 @@ class Node(Struct, eq=False, weakref=True):
     a node below it, or an uncommitted change.
     """
 
-    tree: "WorkTree"
     info: Info
     stored: Info  # what the head has; meaningless without a home
-    home: Home | None
+    home: Home | None  # once the node is made, only the ledger writes this
     names: tuple[Place, ...] = ()  # of a committed hard link, only those seen so far
     checked: int = -1  # the epoch of the head that `stored` was last compared with
     number: int = field(default_factory=_numbers.__next__)
@@ -41,7 +36,6 @@ class Node(Struct, eq=False, weakref=True):
     is_superseded: bool = False  # another writer has replaced or removed it
     opens: int = 0
     writers: int = 0
-    due: bool = False  # the next commit takes the draft, even if the file is open
 
     def __repr__(self) -> str:
         return f"<Node {self.number} {self.path()!r}>"

@@ -1,57 +1,43 @@
-"""The state of a working tree: which nodes are loaded, and what differs from the head."""
+"""Which node stands at each name: the head's entries, with our changes laid over them.
+
+A store may hold millions of entries, so a node is made only when it is asked for, and lives only
+while something holds it. The invariant is that each entry has at most one node, or two programs
+would change two copies of it. `loaded` and `linked` find that node again, by name and by link id.
+They hold it weakly; the ledger holds it for as long as it differs from the head.
+
+This module records changes and checks nothing. POSIX's rules are in `tree.py`.
+"""
 
 import errno
 import time
-from typing import TYPE_CHECKING
 from weakref import WeakSet, WeakValueDictionary
 
-from msgspec import Struct
 from msgspec.structs import replace
 
 from backends.errors import Damaged, Refused
 from backends.store import Store
 from backends.tree import Info, Reader, join, link_path
+from fusefs.worktree.ledger import Edit, Ledger
 from fusefs.worktree.loaded import Loaded
 from fusefs.worktree.node import Node, Place
 
-if TYPE_CHECKING:
-    from fusefs.worktree.tree import WorkTree
-
-
-class Edit(Struct):
-    """A name that was made, removed or pointed elsewhere."""
-
-    generation: int
-    # What the head had there when we began, for noticing that another writer has been there too.
-    was: Info | None
-    displaced: Node | None  # that entry, if it is a directory
-
 
 class Overlay:
-    """Each change is marked with the current generation, and a commit starts a new one.
-
-    Success clears the marks up to its own generation. Failure clears none, so the changes that
-    came meanwhile merge with the failed ones at no cost.
-    """
-
-    def __init__(self, tree: "WorkTree", store: Store) -> None:
-        self._tree = tree
+    def __init__(self, store: Store) -> None:
         self.store = store
-        self.base = store.head
+        self.base = store.head  # the head as we last saw it, which is what `home`s refer to
         self.epoch = 0  # counts the moves of `base`
         self.names_set = 0  # counts the calls of `set_name`
-        self.generation = 0
-        self.dirty: dict[Node, int] = {}
-        self.edits: dict[Place, Edit] = {}
-        self.committing: set[Node] = set()  # frozen for the commit that is running
+        self.ledger = Ledger()
         self.loaded = Loaded()
         self.linked: WeakValueDictionary[int, Node] = WeakValueDictionary()
         self.removed: WeakSet[Node] = WeakSet()  # files whose content is still in the head
         self.remembered: set[Node] = set()  # the store could not keep all that these know
+        self.old_files_edited = 0  # each may hold a descriptor until it is committed
         info = self.base.stat(b"")
         if info is None:
             raise Damaged(f"{store.location} has no root directory; run 'fusefs check'")
-        self.root = Node(tree, info, info, (None, b""))
+        self.root = Node(info, info, (None, b""))
 
     def follow_head(self) -> None:
         self.base = self.store.head
@@ -76,11 +62,10 @@ class Overlay:
         if info.link and (node := self.linked.get(info.link)):
             node.names += (place,)
         else:
-            node = Node(self._tree, info, info, place, (place,), self.epoch)
+            home = (None, link_path(info.link)) if info.link and self.store.hard_links else place
+            node = Node(info, info, home, (place,), self.epoch)
             if info.link:
                 self.linked[info.link] = node
-                if self.store.hard_links:
-                    node.home = (None, link_path(info.link))
         self.loaded.put(place, node)
         return node
 
@@ -108,41 +93,32 @@ class Overlay:
         fields.setdefault("ctime_ns", time.time_ns())
         node.info = replace(node.info, **fields)
         if not node.is_removed or node.info.link:
-            self.dirty[node] = self.generation
+            self.ledger.change(node)
         else:
-            self.dirty.pop(node, None)
+            self.ledger.discard(node)
 
     def set_name(self, place: Place, node: Node | None) -> None:
         """Point a name at a node, or at nothing. Whatever it pointed at must be loaded."""
-        directory, name = place
         self.names_set += 1
-        old = self.loaded.get(place)
-        if edit := self.edits.get(place):
-            edit.generation = self.generation
-        else:
-            displaced = old if old and old.info.is_dir else None
-            was = old.stored if old else None
-            if old and old.home != place and not old.info.link:
-                was = self.stat_in_head(place)  # a further name, which the store keeps as a copy
-            self.edits[place] = Edit(self.generation, was, displaced)
+        first = None if place in self.ledger.edits else self._first_edit(place)
         self.unload(place)
-        if directory.edits is None:
-            directory.edits = {}
-        directory.edits[name] = node
+        self.ledger.change_name(place, node, first)
         if node is not None:
             node.names += (place,)
             self.loaded.put(place, node)
 
+    def _first_edit(self, place: Place) -> Edit:
+        old = self.loaded.get(place)
+        if old is None:
+            return Edit(None, None)
+        # A store without hard links keeps a further name as a copy, with an Info of its own.
+        is_copy = old.home != place and not old.info.link
+        was = self.stat_in_head(place) if is_copy else old.stored
+        return Edit(was, old if old.info.is_dir else None)
+
     def unload(self, place: Place) -> None:
         if node := self.loaded.pop(place):
             node.names = tuple(each for each in node.names if each != place)
-
-    def clear_edit(self, place: Place) -> None:
-        del self.edits[place]
-        directory, name = place
-        assert directory.edits is not None
-        del directory.edits[name]
-        directory.edits = directory.edits or None
 
     def drop_link(self, node: Node) -> None:
         """Count one name fewer."""

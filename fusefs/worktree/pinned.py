@@ -8,7 +8,6 @@ from backends.changes import Change
 from backends.errors import Refused
 from backends.store import Problem, Progress, Root, Store
 from backends.tree import Tree
-from fusefs.commands import revisions
 
 
 class Pinned(Store):
@@ -41,7 +40,3 @@ class Pinned(Store):
 
     def close(self) -> None:
         self._store.close()
-
-
-def at_revision(store: Store, revision: str | None) -> Store:
-    return store if revision is None else Pinned(store, revisions.resolve(store, revision))

@@ -14,6 +14,7 @@ from backends.store import Store
 from backends.tree import NAME_MAX, Bytes, Info, Reader, join
 from fusefs.worktree.conflicts import catch_up
 from fusefs.worktree.draft import Draft
+from fusefs.worktree.ledger import State
 from fusefs.worktree.node import Node, Place
 from fusefs.worktree.overlay import Overlay
 from fusefs.worktree.spool import Spool
@@ -28,13 +29,27 @@ class WorkTree:
     def __init__(self, store: Store) -> None:
         self.store = store
         self.lock = threading.RLock()
-        self.overlay = Overlay(self, store)
+        self.overlay = Overlay(store)  # for this package alone
+        self._ledger = self.overlay.ledger
         self.root = self.overlay.root
-        self.old_files_edited = 0  # each may hold a descriptor until it is committed
-        # Whether it is cheap to load what nobody has asked for yet, and plain when that is stale.
+        # Prefetching needs a head that is cheap to read, and that never changes unnoticed.
         self.may_look_ahead = store.has_history and not store.remote
         self._is_shared = store.staleness is not None
         self._spool = Spool()
+
+    def state(self, node: Node) -> State:
+        with self.lock:
+            return self._ledger.state(node)
+
+    def follow_head(self) -> None:
+        """Show the store's head, which something other than our commit has moved."""
+        with self.lock:
+            if self.overlay.base is not self.store.head:
+                self.overlay.follow_head()
+
+    def tree_of(self, entry: Node) -> "WorkTree":
+        """The tree that an entry belongs to. Another one, where trees are shown as folders."""
+        return self
 
     # Names.
 
@@ -64,8 +79,8 @@ class WorkTree:
                 overlay.unload(place)
             elif catch_up(overlay, node, info):
                 return node
-            elif heir := overlay.loaded.get(place):
-                return heir
+            elif successor := overlay.loaded.get(place):
+                return successor
         return overlay.load(place, info) if info else None
 
     def entries(self, directory: Node) -> Iterator[tuple[bytes, Node]]:
@@ -110,11 +125,11 @@ class WorkTree:
                 mode = info.mode | stat.S_ISGID if info.is_dir else info.mode
                 info = replace(info, mode=mode, gid=directory.info.gid)
             self.store.admit(join(directory.path(), name), info)
-            node = Node(self, info, info, None)
+            node = Node(info, info, None)
             if info.is_file:
                 node.draft = Draft(0)
             self._set_name((directory, name), node, now)
-            self.overlay.dirty[node] = self.overlay.generation
+            self._ledger.change(node)
             return node
 
     def link(self, node: Node, directory: Node, name: bytes) -> None:
@@ -159,8 +174,10 @@ class WorkTree:
             self._check_movable(node, new)
             if target is not None:
                 self._check_removable(target, node.info.is_dir)
-            # Else a crash could leave under the new name a part of the file, or what it once held.
-            node.due |= node.draft is not None and (target is not None or node.home is not None)
+            # The content is committed with the move. Otherwise a crash could leave a part of the
+            # file, or its old bytes, under the new name.
+            if target is not None or self._is_in_store(node):
+                self._ledger.make_due(node)
             now = time.time_ns()
             self._set_name(old, None, now)
             self._set_name(new, node, now)
@@ -180,7 +197,7 @@ class WorkTree:
             self._set_name(other, first, now)
             self._set_name(one, second, now)
             for node in (first, second):
-                node.due = node.draft is not None
+                self._ledger.make_due(node)
                 self.overlay.touch(node)
 
     def _set_name(self, place: Place, node: Node | None, now: int) -> None:
@@ -227,9 +244,12 @@ class WorkTree:
         self._check_writable(node)
         if node.draft is None and (path := node.home_path()):
             self.store.admit_change(path)
-        is_committed = node.home is not None or (node.draft and node.draft.since)
-        if self.store.append_only and is_committed:
+        if self.store.append_only and self._is_in_store(node):
             raise Refused(errno.EPERM, "the store is append-only")
+
+    def _is_in_store(self, node: Node) -> bool:
+        """Whether the head has the node, or will when the running commit ends."""
+        return node.home is not None or self._ledger.state(node) is State.COMMITTING
 
     # Metadata.
 
@@ -306,6 +326,11 @@ class WorkTree:
         uses_old = any(extent.data is None for extent in extents)
         return Content(node.draft.size, extents, self.overlay.reader(node) if uses_old else None)
 
+    def open_committed(self, node: Node) -> Reader:
+        """A file's bytes in the head, through a reader that the node does not keep."""
+        with self.lock:
+            return self.overlay.base.open(node.home_path() or node.path())
+
     def view(self, node: Node) -> memoryview | None:
         """A whole committed file without a copy, if the format can map it."""
         with self.lock:
@@ -354,7 +379,7 @@ class WorkTree:
         if node.draft is None:
             if keeps_old and node.info.size:
                 self.overlay.reader(node)
-                self.old_files_edited += 1
+                self.overlay.old_files_edited += 1
             node.draft = Draft(node.info.size)
         return node.draft
 
@@ -362,4 +387,4 @@ class WorkTree:
         now = time.time_ns()
         self.overlay.touch(node, size=draft.size, mtime_ns=now, ctime_ns=now)
         if draft.is_overgrown:
-            node.due = True
+            self._ledger.make_due(node)

@@ -55,7 +55,7 @@ def _open(location: str, options: Options, format: str | None) -> Store:
 
 def writers(
     store: str, options: Options, owner: int | None = None
-) -> Iterator[tuple[control.Daemon, control.Status]]:
+) -> Iterator[tuple[control.Client, control.Status]]:
     """The daemons that write to a store, on the branch and namespace asked for."""
     for daemon in control.daemons_of(store, owner):
         try:
@@ -68,7 +68,7 @@ def writers(
 
 
 def _have_committed(
-    daemon: control.Daemon, status: control.Status, if_behind: Callable[[str], None] | None
+    daemon: control.Client, status: control.Status, if_behind: Callable[[str], None] | None
 ) -> None:
     try:
         with suppress(control.Gone):

@@ -79,7 +79,7 @@ def _receive(connection: socket.socket) -> Any:
     return json.loads(line)
 
 
-class Server:
+class Listener:
     """Runs on threads, so it answers before the event loop starts and after it ends."""
 
     def __init__(self, store: str, point: str, commands: dict[str, Callable[..., object]]) -> None:
@@ -122,8 +122,8 @@ class Server:
             return {"error": describe(error), "errno": errno_of(error)}
 
 
-class Daemon(msgspec.Struct, frozen=True):
-    """A running daemon, from a command's side."""
+class Client(msgspec.Struct, frozen=True):
+    """A command's way to one running daemon."""
 
     address: bytes
     version: int
@@ -175,7 +175,7 @@ class Daemon(msgspec.Struct, frozen=True):
             os.close(process)
 
 
-def daemons(owner: int | None = None) -> list[Daemon]:
+def daemons(owner: int | None = None) -> list[Client]:
     """Those of `owner`, by default ourselves."""
     owner = os.getuid() if owner is None else owner
     found = []
@@ -185,18 +185,18 @@ def daemons(owner: int | None = None) -> list[Daemon]:
         with suppress(OSError):
             if os.stat(b"/proc/" + pid).st_uid == owner:
                 found.append(
-                    Daemon(address, int(version), int(pid), store.decode(), point.decode(), owner)
+                    Client(address, int(version), int(pid), store.decode(), point.decode(), owner)
                 )
     return found
 
 
-def daemons_of(store: str, owner: int | None = None) -> list[Daemon]:
+def daemons_of(store: str, owner: int | None = None) -> list[Client]:
     """Our own, and those of `owner`."""
     found = daemons() + ([] if owner in (None, os.getuid()) else daemons(owner))
     return [each for each in found if each.store_digest == digest(store)]
 
 
-def daemon_at(point: str) -> Daemon | None:
+def daemon_at(point: str) -> Client | None:
     """The one that serves that mount point, or else one that left it and is still committing."""
     mounted = mountpoints.mounted_at(point)
     owner = mounted.owner if mounted and mounted.type == mountpoints.TYPE else None
@@ -208,7 +208,7 @@ def daemon_at(point: str) -> Daemon | None:
     return found[0] if found else None
 
 
-def _is_serving(daemon: Daemon) -> bool:
+def _is_serving(daemon: Client) -> bool:
     try:
         return daemon.status().mounted
     except Gone:

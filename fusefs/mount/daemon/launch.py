@@ -13,11 +13,11 @@ from backends import formats
 from backends.common.xdg import cache_folder
 from backends.errors import Refused, StoreError, Unsupported
 from backends.store import Store
+from fusefs.commands.revisions import at_revision
 from fusefs.common.failures import advise, describe
 from fusefs.common.folders import state_folder
 from fusefs.mount.daemon import access, mountpoints
 from fusefs.mount.daemon.settings import Settings
-from fusefs.worktree.pinned import at_revision
 
 _READY = b"+"
 _FAILED = b"-"

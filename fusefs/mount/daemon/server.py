@@ -13,6 +13,7 @@ from msgspec.structs import asdict
 
 from backends.errors import StoreError
 from backends.store import Store
+from fusefs.commands import revisions
 from fusefs.commands.sizes import sizes
 from fusefs.common.failures import describe, printable
 from fusefs.common.folders import rescue_folder
@@ -56,15 +57,18 @@ class Daemon:
             "sizes": lambda: sizes(self._store),
             "commit": self._commit,
             "snapshot": self._snapshot,
-            "delete_snapshot": self._committer.delete_snapshot,
+            "delete_snapshot": self._delete_snapshot,
             "outcome": self._outcome,
             "stop": self._stop_and_wait,
         }
-        session.attach(self._operations, self._settings, read_only=not self._store.writable)
+        settings, read_only = self._settings, not self._store.writable
+        session.attach(
+            self._operations, settings.store, settings.point, read_only, settings.kernel_options
+        )
         self._is_serving = True
         try:
-            self._operations.mappings.start(self._settings.point)
-            server = control.Server(self._settings.store, self._settings.point, commands)
+            self._operations.writeback.start(self._settings.point)
+            server = control.Listener(self._settings.store, self._settings.point, commands)
             log.info(
                 "mounted %s at %s", *map(printable, (self._store.location, self._settings.point))
             )
@@ -73,7 +77,7 @@ class Daemon:
             trio.run(self._serve)
         finally:
             self._is_serving = False
-            self._operations.mappings.end()
+            self._operations.writeback.end()
             pyfuse3.close(unmount=True)
             self._committer.stop()
             self._last_commit()
@@ -123,15 +127,19 @@ class Daemon:
     # Commands, each on a thread of its own.
 
     def _commit(self) -> None:
-        self._operations.mappings.write_back()
+        self._operations.writeback.run()
         self._committer.commit()
 
     def _snapshot(self, name: str | None) -> str:
-        self._operations.mappings.write_back()
-        return self._committer.snapshot(name).id
+        self._operations.writeback.run()
+        return revisions.commit_and_snapshot(self._committer, name).id
+
+    def _delete_snapshot(self, name: str) -> None:
+        with self._committer.turn:
+            revisions.delete_snapshot(self._store, name)
 
     def _stop(self) -> None:
-        self._operations.mappings.write_back(for_the_last_time=True)
+        self._operations.writeback.run(for_the_last_time=True)
         self._told_to_stop.set()
         if self._token is not None:
             with suppress(trio.RunFinishedError):

@@ -3,10 +3,12 @@
 from typing import Any
 
 import pyfuse3
+from msgspec import Struct
 from pyfuse3 import EntryAttributes
 
 from backends.tree import Info
 from fusefs.worktree.node import Node
+from fusefs.worktree.tree import WorkTree
 
 # Every change goes through the kernel, so what it has cached stays true.
 FOREVER = 365 * 24 * 3600.0
@@ -14,25 +16,33 @@ FOREVER = 365 * 24 * 3600.0
 _WRITE_BLOCK, _READ_BLOCK = 1 << 20, 4096
 
 
-class Inodes:
-    """For the event loop alone."""
+class Inode(Struct, eq=False, gc=False):
+    """A node that the kernel knows. A mount shows several trees: the head, and each snapshot."""
 
-    def __init__(self, root: Node) -> None:
-        root.number = pyfuse3.ROOT_INODE
-        self.nodes = {root.number: root}
-        self.cached: set[int] = set()  # files whose content the kernel has been offered
-        self._lookups = {root.number: 1}
+    tree: WorkTree
+    node: Node
+    lookups: int = 1
+    is_prefetched: bool = False
 
-    def count_lookup(self, node: Node) -> None:
-        number = node.number
-        self.nodes[number] = node
-        self._lookups[number] = self._lookups.get(number, 0) + 1
+
+class Inodes(dict[int, Inode]):
+    """By number. For the event loop alone."""
+
+    def __init__(self, tree: WorkTree) -> None:
+        tree.root.number = pyfuse3.ROOT_INODE
+        self.count_lookup(tree, tree.root)
+
+    def count_lookup(self, tree: WorkTree, node: Node) -> None:
+        if inode := self.get(node.number):
+            inode.lookups += 1
+        else:
+            self[node.number] = Inode(tree, node)
 
     def forget(self, number: int, lookups: int) -> None:
-        self._lookups[number] -= lookups
-        if self._lookups[number] <= 0 and number != pyfuse3.ROOT_INODE:
-            del self._lookups[number], self.nodes[number]
-            self.cached.discard(number)
+        inode = self[number]
+        inode.lookups -= lookups
+        if inode.lookups <= 0 and number != pyfuse3.ROOT_INODE:
+            del self[number]
 
 
 def attributes(node: Node, info: Info, timeout: float) -> EntryAttributes:

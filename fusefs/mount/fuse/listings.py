@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 from itertools import islice
 
-from fusefs.mount.fuse.inodes import Inodes
+from fusefs.mount.fuse.inodes import Inode, Inodes
 from fusefs.mount.fuse.loop import Loop
 from fusefs.worktree.node import Node
 
@@ -17,27 +17,27 @@ _MOST_EXPECTED = 4096
 class Listing:
     """An open directory. A position is an index into the names met so far, so it stays valid."""
 
-    def __init__(self, directory: Node) -> None:
-        self.directory = directory
+    def __init__(self, directory: Inode) -> None:
+        self.tree, self.directory = directory.tree, directory.node
         self._start()
 
     def _start(self) -> None:
-        self._entries = self.directory.tree.entries(self.directory)
-        self._version = self.directory.tree.version(self.directory)
+        self._entries = self.tree.entries(self.directory)
+        self._version = self.tree.version(self.directory)
         self._names = [b".", b".."]
         self._ready: list[Node] = []  # what `prepare` found under the first names
         self._failure: Exception | None = None
 
     @property
     def _is_ready(self) -> bool:
-        return bool(self._ready) and self._version == self.directory.tree.version(self.directory)
+        return bool(self._ready) and self._version == self.tree.version(self.directory)
 
     def rewind(self) -> None:
         if self._failure or not self._is_ready:
             self._start()
 
     def prepare(self) -> Iterator[None]:
-        """Load the first entries, in short steps, of which none may follow `since`."""
+        """Load the first entries, in short steps. No step may run once `since` has been called."""
         for count, (_, _, node) in enumerate(islice(self._further(0), _MOST_PREPARED), 1):
             self._ready.append(node)
             if count % _STEP == 0:
@@ -56,7 +56,7 @@ class Listing:
             done = end
         self._ready = []
         for position in range(done, len(names)):
-            if node := directory.tree.lookup(directory, names[position]):
+            if node := self.tree.lookup(directory, names[position]):
                 yield position + 1, names[position], node
         yield from self._further(start)
 
@@ -75,7 +75,7 @@ class Listing:
             raise
 
 
-class Walk:
+class ListingPrefetch:
     """Follows `find`, `du` and their like, which go depth first and in the order listed."""
 
     def __init__(self, inodes: Inodes, loop: Loop) -> None:
@@ -85,17 +85,18 @@ class Walk:
         self._is_followed = False
         self._next: Listing | None = None
 
-    def open(self, directory: Node) -> Listing:
+    def open(self, inode: Inode) -> Listing:
+        directory = inode.node
         self._expected.extend(reversed(self._found))
         self._found = []
         self._is_followed = bool(self._expected) and self._expected.pop() == directory.number
         if not self._is_followed:
             self._expected.clear()
         prepared = self._next
-        self.let_go()
-        return prepared if prepared and prepared.directory is directory else Listing(directory)
+        self.drop_guess()
+        return prepared if prepared and prepared.directory is directory else Listing(inode)
 
-    def let_go(self) -> None:
+    def drop_guess(self) -> None:
         if self._next:
             self._next = self._loop.chore = None
 
@@ -103,7 +104,7 @@ class Walk:
         """After each part of a listing."""
         self._found += subdirectories[: _MOST_EXPECTED - len(self._found)]
         if self._is_followed and self._next is None and (self._found or self._expected):
-            node = self._inodes.nodes.get(self._found[0] if self._found else self._expected[-1])
-            if node and node.tree.may_look_ahead:
-                self._next = Listing(node)
+            inode = self._inodes.get(self._found[0] if self._found else self._expected[-1])
+            if inode and inode.tree.may_look_ahead:
+                self._next = Listing(inode)
                 self._loop.chore = self._next.prepare()

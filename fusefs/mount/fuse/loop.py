@@ -1,9 +1,14 @@
 """pyfuse3's request loop on trio, with trio's scheduler kept out of the common case.
 
 Left alone, pyfuse3 takes a lock, goes through epoll and switches tasks for every request, which
-costs several times what a handler does. Here one task reads and answers requests back to back,
-and another starts only when a handler has to wait. pyfuse3 reaches its event loop through a module
-attribute, which is how its own asyncio support is plugged in; we use the same hook.
+costs several times what a handler does. Here one task reads and answers requests back to back.
+
+The invariant is that some task is always free to read the next request. So a handler that has to
+wait goes through `in_thread`, which first starts another reader; a reader that finds one already
+reading ends.
+
+pyfuse3 reaches its event loop through a module attribute, which is how its own asyncio support is
+plugged in. We use the same hook, rather than a fork of pyfuse3 or a thread for every request.
 """
 
 import logging

@@ -16,14 +16,16 @@ from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, InodeT, RequestConte
 
 from backends.errors import Refused
 from backends.tree import NAME_MAX, Info
+from fusefs.commands import revisions
 from fusefs.mount.fuse import snapshots
 from fusefs.mount.fuse.inodes import FOREVER, Inodes, attributes, blank, fill
-from fusefs.mount.fuse.listings import Listing, Walk
-from fusefs.mount.fuse.prefetch import Offers
+from fusefs.mount.fuse.listings import Listing, ListingPrefetch
+from fusefs.mount.fuse.prefetch import FilePrefetch
 from fusefs.mount.fuse.requests import Handlers, request
-from fusefs.mount.fuse.writeback import Mappings
+from fusefs.mount.fuse.writeback import Writeback
 from fusefs.worktree.commit.committer import NO_ROOM, Committer
 from fusefs.worktree.node import Node
+from fusefs.worktree.tree import WorkTree
 
 _CHANGING = os.O_ACCMODE | os.O_TRUNC
 _SETTABLE = {
@@ -41,46 +43,58 @@ class Operations(Handlers):
     def __init__(self, committer: Committer) -> None:
         super().__init__(committer)
         self._tree = tree = committer.tree
-        self._inodes = Inodes(tree.root)
-        self._nodes = self._inodes.nodes
-        self._offers = Offers(self._inodes, self.loop)
-        self._walk = Walk(self._inodes, self.loop)
+        self._inodes = Inodes(tree)
+        self._file_prefetch = FilePrefetch(self._inodes, self.loop)
+        self._listing_prefetch = ListingPrefetch(self._inodes, self.loop)
         self._handles = cast(Iterator[FileHandleT], count(1))
-        self._files: dict[int, tuple[Node, int]] = {}  # with the access mode
+        self._files: dict[int, tuple[WorkTree, Node, int]] = {}  # with the access mode
         self._listings: dict[int, Listing] = {}
         self._timeout = tree.store.staleness or FOREVER
-        self.mappings = Mappings(self._mappable)
+        self.writeback = Writeback(self._mappable)
         has_history = tree.store.has_history
-        self._snapshots = snapshots.SnapshotFolder(tree.store).root if has_history else None
+        self._snapshots = snapshots.SnapshotFolder(tree.store) if has_history else None
 
     def _mappable(self) -> set[Node]:
         """The files that a program may have mapped to write. For any thread."""
         files = list(self._files.values())
-        return {node for node, access in files if access == os.O_RDWR and not node.is_removed}
+        return {node for _, node, access in files if access == os.O_RDWR and not node.is_removed}
 
-    def _timeout_in(self, directory: Node) -> float:
+    def _find(self, number: int) -> tuple[WorkTree, Node]:
+        inode = self._inodes[number]
+        return inode.tree, inode.node
+
+    def _is_snapshot_folder(self, number: int) -> bool:
+        return number in self._inodes and self._inodes[number].tree is self._snapshots
+
+    def _timeout_in(self, tree: WorkTree) -> float:
         # Snapshots come and go without the kernel's knowing.
-        return 0 if directory is self._snapshots else self._timeout
+        return 0 if tree is self._snapshots else self._timeout
 
-    def _entry(self, directory: Node, node: Node) -> EntryAttributes:
-        entry = attributes(node, node.info, self._timeout_in(directory))
-        self._inodes.count_lookup(node)
+    def _entry(self, tree: WorkTree, node: Node) -> EntryAttributes:
+        entry = attributes(node, node.info, self._timeout_in(tree))
+        self._inodes.count_lookup(tree.tree_of(node), node)
         return entry
 
     # Names.
 
     @request()
     def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        directory = self._nodes[parent]
-        node = directory.tree.lookup(directory, name)
-        if node is None and name == snapshots.NAME and parent == pyfuse3.ROOT_INODE:
-            node = self._snapshots
-        return self._entry(directory, node) if node else blank(self._timeout_in(directory))
+        tree, directory = self._find(parent)
+        node = tree.lookup(directory, name)
+        if (
+            node is None
+            and name == snapshots.NAME
+            and parent == pyfuse3.ROOT_INODE
+            and self._snapshots
+        ):
+            self._inodes.count_lookup(self._snapshots, node := self._snapshots.root)
+            return attributes(node, node.info, self._timeout)
+        return self._entry(tree, node) if node else blank(self._timeout_in(tree))
 
     async def forget(self, inode_list: Sequence[tuple[InodeT, int]]) -> None:
-        # Or a guess could keep a deleted file, and with it its space.
-        self._offers.let_go()
-        self._walk.let_go()
+        # What was prefetched may be a deleted file. Holding on to it would keep its space in use.
+        self._file_prefetch.drop_guess()
+        self._listing_prefetch.drop_guess()
         for number, lookups in inode_list:
             with suppress(KeyError):
                 self._inodes.forget(number, lookups)
@@ -94,10 +108,10 @@ class Operations(Handlers):
         target: bytes = b"",
         rdev: int = 0,
     ) -> tuple[Node, EntryAttributes]:
-        directory = self._nodes[parent]
+        tree, directory = self._find(parent)
         info = Info(mode, len(target), ctx.uid, ctx.gid, target=target, rdev=rdev)
-        node = directory.tree.create(directory, name, info)
-        return node, self._entry(directory, node)
+        node = tree.create(directory, name, info)
+        return node, self._entry(tree, node)
 
     @request(adds=True)
     def create(
@@ -111,7 +125,7 @@ class Operations(Handlers):
                 # Another writer has made it since the kernel looked. This has it look again.
                 is_news = error.errno == errno.EEXIST and not flags & os.O_EXCL
                 raise Refused(errno.ESTALE) if is_news else error from None
-            return self._open(node, flags & ~os.O_TRUNC), entry
+            return self._open(self._tree, node, flags & ~os.O_TRUNC), entry
 
     @request(adds=True)
     def mknod(
@@ -128,7 +142,7 @@ class Operations(Handlers):
     async def mkdir(
         self, parent: InodeT, name: bytes, mode: int, ctx: RequestContext
     ) -> EntryAttributes:
-        if self._nodes.get(parent) is self._snapshots:
+        if self._is_snapshot_folder(parent):
             await self.take_snapshot(name)
             return await self.lookup(parent, name, ctx)
         return await self.make_directory(parent, name, mode, ctx)
@@ -141,64 +155,66 @@ class Operations(Handlers):
 
     @request(slow=True)
     def take_snapshot(self, name: bytes) -> None:
-        self.mappings.write_back()
-        self.committer.snapshot(os.fsdecode(name))
+        self.writeback.run()
+        revisions.commit_and_snapshot(self.committer, os.fsdecode(name))
 
     async def rmdir(self, parent: InodeT, name: bytes, ctx: RequestContext) -> None:
-        if self._nodes.get(parent) is self._snapshots:
+        if self._is_snapshot_folder(parent):
             return await self.delete_snapshot(name)
         return await self.remove_directory(parent, name)
 
     @request()
     def remove_directory(self, parent: int, name: bytes) -> None:
-        directory = self._nodes[parent]
-        directory.tree.remove(directory, name, is_dir=True)
+        tree, directory = self._find(parent)
+        tree.remove(directory, name, is_dir=True)
 
     @request(slow=True)
     def delete_snapshot(self, name: bytes) -> None:
-        self.committer.delete_snapshot(os.fsdecode(name))
+        with self.committer.turn:
+            revisions.delete_snapshot(self._tree.store, os.fsdecode(name))
 
     @request()
     def unlink(self, parent: int, name: bytes, ctx: RequestContext) -> None:
-        directory = self._nodes[parent]
-        directory.tree.remove(directory, name, is_dir=False)
+        tree, directory = self._find(parent)
+        tree.remove(directory, name, is_dir=False)
 
     @request(adds=True)
     def link(self, inode: int, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        node, directory = self._in_one_tree(inode, parent)
-        node.tree.link(node, directory, name)
-        return self._entry(directory, node)
+        tree, node, directory = self._in_one_tree(inode, parent)
+        tree.link(node, directory, name)
+        return self._entry(tree, node)
 
     @request()
     def rename(
         self, parent: int, name: bytes, to: int, new_name: bytes, flags: int, ctx: RequestContext
     ) -> None:
-        old, new = self._in_one_tree(parent, to)
+        tree, old, new = self._in_one_tree(parent, to)
         if flags == pyfuse3.RENAME_EXCHANGE:
-            old.tree.exchange((old, name), (new, new_name))
+            tree.exchange((old, name), (new, new_name))
         elif flags in (0, pyfuse3.RENAME_NOREPLACE):
-            old.tree.rename((old, name), (new, new_name), overwrite=not flags)
+            tree.rename((old, name), (new, new_name), overwrite=not flags)
         else:
             raise Refused(errno.EINVAL)
 
-    def _in_one_tree(self, first: int, second: int) -> tuple[Node, Node]:
-        one, other = self._nodes[first], self._nodes[second]
+    def _in_one_tree(self, first: int, second: int) -> tuple[WorkTree, Node, Node]:
+        one, other = self._inodes[first], self._inodes[second]
         if one.tree is not other.tree:
             raise Refused(errno.EXDEV)
-        return one, other
+        return one.tree, one.node, other.node
 
     # Directories.
 
     @request()
     def opendir(self, inode: int, ctx: RequestContext) -> FileHandleT:
         handle = next(self._handles)
-        self._listings[handle] = self._walk.open(self._nodes[inode])
+        self._listings[handle] = self._listing_prefetch.open(self._inodes[inode])
         return handle
 
     @request()
     def readdir(self, handle: int, start: int, token: pyfuse3.ReaddirToken) -> None:
         listing = self._listings[handle]
-        entry = blank(self._timeout_in(listing.directory))
+        tree = listing.tree
+        entry = blank(self._timeout_in(tree))
         if start == 0:
             listing.rewind()
         reply, count_lookup, done = pyfuse3.readdir_reply, self._inodes.count_lookup, start
@@ -210,14 +226,14 @@ class Operations(Handlers):
                     break
                 done = position
                 if position > 2:  # the kernel does not count "." and ".."
-                    count_lookup(node)
+                    count_lookup(tree.tree_of(node), node)
                     if stat.S_ISDIR(info.mode):
                         subdirectories.append(node.number)
         except Exception:
             # An error would void the entries so far; the next request meets it again.
             if done == start:
                 raise
-        self._walk.on_listed(subdirectories)
+        self._listing_prefetch.on_listed(subdirectories)
 
     @request()
     def releasedir(self, handle: int) -> None:
@@ -231,8 +247,8 @@ class Operations(Handlers):
 
     @request()
     def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
-        node = self._nodes[inode]
-        return attributes(node, node.tree.stat(node), self._timeout)
+        tree, node = self._find(inode)
+        return attributes(node, tree.stat(node), self._timeout)
 
     @request()
     def setattr(
@@ -243,20 +259,20 @@ class Operations(Handlers):
         handle: int | None,
         ctx: RequestContext,
     ) -> EntryAttributes:
-        node = self._nodes[inode]
+        tree, node = self._find(inode)
         if fields.update_size:
-            node.tree.truncate(node, new.st_size)
+            tree.truncate(node, new.st_size)
         changed = {
             name: getattr(new, f"st_{name}")
             for flag, name in _SETTABLE.items()
             if getattr(fields, flag)
         }
-        node.tree.set_info(node, **changed)
+        tree.set_info(node, **changed)
         return attributes(node, node.info, self._timeout)
 
     @request()
     def readlink(self, inode: int, ctx: RequestContext) -> bytes:
-        return self._nodes[inode].info.target
+        return self._inodes[inode].node.info.target
 
     @request()
     def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
@@ -270,33 +286,33 @@ class Operations(Handlers):
 
     @request()
     def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
-        node = self._nodes[inode]
-        opened = self._open(node, flags)
+        tree, node = self._find(inode)
+        opened = self._open(tree, node, flags)
         if not flags & _CHANGING:
-            self._offers.on_open(node)
+            self._file_prefetch.on_open(self._inodes[inode])
         elif flags & os.O_TRUNC and ctx.uid != 0:
-            self._drop_privileges(node)
+            self._drop_privileges(tree, node)
         return opened
 
-    def _open(self, node: Node, flags: int) -> FileInfo:
+    def _open(self, tree: WorkTree, node: Node, flags: int) -> FileInfo:
         access = flags & os.O_ACCMODE
-        node.tree.open(node, access != os.O_RDONLY, truncating=bool(flags & os.O_TRUNC))
+        tree.open(node, access != os.O_RDONLY, truncating=bool(flags & os.O_TRUNC))
         handle = next(self._handles)
-        self._files[handle] = node, access
+        self._files[handle] = tree, node, access
         return FileInfo(handle)  # which keeps the cached pages
 
-    def _drop_privileges(self, node: Node) -> None:
+    def _drop_privileges(self, tree: WorkTree, node: Node) -> None:
         """The kernel does this for every change of content but O_TRUNC."""
         mode = node.info.mode
         lost = stat.S_ISUID | (stat.S_ISGID if mode & stat.S_IXGRP else 0)
         if mode & lost:
-            node.tree.set_info(node, mode=mode & ~lost)
+            tree.set_info(node, mode=mode & ~lost)
             pyfuse3.invalidate_inode(InodeT(node.number), attr_only=True)
 
     @request(fetches=True)
     def read(self, handle: int, offset: int, size: int) -> bytes:
-        node = self._files[handle][0]
-        return cast(bytes, node.tree.read(node, offset, size))  # any buffer will do
+        tree, node, _ = self._files[handle]
+        return cast(bytes, tree.read(node, offset, size))  # any buffer will do
 
     async def write(self, handle: FileHandleT, offset: int, data: bytes) -> int:
         try:
@@ -309,8 +325,8 @@ class Operations(Handlers):
 
     @request(adds=True)
     def write_data(self, handle: int, offset: int, data: bytes) -> int:
-        node = self._files[handle][0]
-        node.tree.write(node, offset, data)
+        tree, node, _ = self._files[handle]
+        tree.write(node, offset, data)
         return len(data)
 
     @request(slow=True)
@@ -319,12 +335,12 @@ class Operations(Handlers):
 
     @request(slow=True)
     def fsync(self, handle: int, datasync: bool) -> None:
-        self.committer.commit(open_files=False, file=self._files[handle][0])
+        self.committer.commit(open_files=False, file=self._files[handle][1])
 
     @request()
     def release(self, handle: int) -> None:
-        node, access = self._files.pop(handle)
-        node.tree.close(node, access != os.O_RDONLY)
+        tree, node, access = self._files.pop(handle)
+        tree.close(node, access != os.O_RDONLY)
 
 
 class XattrOperations(Operations):
@@ -332,24 +348,24 @@ class XattrOperations(Operations):
 
     @request()
     def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
-        value = dict(self._nodes[inode].info.xattrs).get(name)
+        value = dict(self._inodes[inode].node.info.xattrs).get(name)
         if value is None:
             raise Refused(errno.ENODATA)
         return value
 
     @request()
     def listxattr(self, inode: int, ctx: RequestContext) -> Sequence[bytes]:
-        return [name for name, _ in self._nodes[inode].info.xattrs]
+        return [name for name, _ in self._inodes[inode].node.info.xattrs]
 
     @request(adds=True)
     def setxattr(self, inode: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
         # An ACL would be stored but not enforced. Refused, it makes `cp -a` set the mode instead.
         if name.startswith(b"system."):
             raise Refused(errno.ENOTSUP)
-        node = self._nodes[inode]
-        node.tree.set_xattr(node, name, value)
+        tree, node = self._find(inode)
+        tree.set_xattr(node, name, value)
 
     @request()
     def removexattr(self, inode: int, name: bytes, ctx: RequestContext) -> None:
-        node = self._nodes[inode]
-        node.tree.set_xattr(node, name, None)
+        tree, node = self._find(inode)
+        tree.set_xattr(node, name, None)

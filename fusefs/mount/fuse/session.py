@@ -5,16 +5,18 @@ import os
 import re
 import select
 import tempfile
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 import pyfuse3
 
 from backends.errors import Refused
-from fusefs.mount.daemon.settings import Settings
 
 
-def attach(operations: pyfuse3.Operations, settings: Settings, read_only: bool) -> None:
+def attach(
+    operations: pyfuse3.Operations, store: str, point: str, read_only: bool, further: Iterable[str]
+) -> None:
     options = {
         "default_permissions",
         "nosuid",
@@ -22,19 +24,19 @@ def attach(operations: pyfuse3.Operations, settings: Settings, read_only: bool) 
         "noatime",
         "ro" if read_only else "rw",
         "subtype=fusefs",
-        f"fsname={_escape(settings.store)}",
-        *settings.kernel_options,
+        f"fsname={_escape(store)}",
+        *further,
     }
     # libfuse and fusermount3 give their reasons on stderr only.
     with tempfile.TemporaryFile() as said:
         stderr = os.dup(2)
         os.dup2(said.fileno(), 2)
         try:
-            pyfuse3.init(operations, settings.point, options)
+            pyfuse3.init(operations, point, options)
         except RuntimeError as error:
             said.seek(0)
             reason = "; ".join(os.fsdecode(said.read()).splitlines()) or error
-            raise Refused(errno.EIO, f"cannot mount at {settings.point}: {reason}") from None
+            raise Refused(errno.EIO, f"cannot mount at {point}: {reason}") from None
         finally:
             os.dup2(stderr, 2)
             os.close(stderr)

@@ -2,17 +2,18 @@
 
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from weakref import WeakValueDictionary
 
+import pyfuse3
 from msgspec.structs import replace
 
-from backends.store import Store
+from backends.store import Root, Store
 from fusefs.worktree.node import Node
 from fusefs.worktree.pinned import Pinned
 from fusefs.worktree.tree import WorkTree
 
-NAME = b".snapshots"
+PLACE = (pyfuse3.ROOT_INODE, b".snapshots")
 
 
 class SnapshotFolder(WorkTree):
@@ -23,21 +24,30 @@ class SnapshotFolder(WorkTree):
         self.root.info = replace(
             self.root.info, mode=stat.S_IFDIR | 0o755, uid=os.getuid(), gid=os.getgid(), xattrs=()
         )
-        self._roots: WeakValueDictionary[tuple[bytes, str], Node] = WeakValueDictionary()
+        self._trees: dict[tuple[str, str], WorkTree] = {}  # by name and root id
+        self._by_root: WeakValueDictionary[Node, WorkTree] = WeakValueDictionary()
 
     def lookup(self, directory: Node, name: bytes) -> Node | None:
-        root = self.store.snapshots().get(os.fsdecode(name))
-        return None if root is None else self._root(name, root.id)
+        root = self._snapshots().get(os.fsdecode(name))
+        return None if root is None else self._root(os.fsdecode(name), root.id)
 
     def entries(self, directory: Node) -> Iterator[tuple[bytes, Node]]:
-        for text, root in sorted(self.store.snapshots().items()):
-            name = os.fsencode(text)
-            yield name, self._root(name, root.id)
+        for name, root in sorted(self._snapshots().items()):
+            yield os.fsencode(name), self._root(name, root.id)
 
-    def _root(self, name: bytes, root_id: str) -> Node:
-        with self.lock:
-            node = self._roots.get((name, root_id))
-            if node is None:
-                node = WorkTree(Pinned(self.store, self.store.tree(root_id))).root
-                self._roots[name, root_id] = node
-            return node
+    def tree_of(self, entry: Node) -> WorkTree:
+        return self._by_root[entry]
+
+    def _snapshots(self) -> Mapping[str, Root]:
+        found = self.store.snapshots()
+        for name, root_id in list(self._trees):
+            if name not in found or found[name].id != root_id:
+                del self._trees[name, root_id]
+        return found
+
+    def _root(self, name: str, root_id: str) -> Node:
+        tree = self._trees.get((name, root_id))
+        if tree is None:
+            tree = WorkTree(Pinned(self.store, self.store.tree(root_id)))
+            self._trees[name, root_id] = self._by_root[tree.root] = tree
+        return tree.root

@@ -19,7 +19,7 @@ from fusefs.mount.fuse import flush
 from fusefs.worktree.node import Node
 
 
-class Mappings:
+class Writeback:
     def __init__(self, mappable: Callable[[], set[Node]]) -> None:
         self._mappable = mappable
         self._lock = threading.Lock()
@@ -37,12 +37,12 @@ class Mappings:
         with self._lock:
             self._point = None
 
-    def write_back(self, for_the_last_time: bool = False) -> None:
+    def run(self, for_the_last_time: bool = False) -> None:
         """This waits for requests, so the event loop must be free, and must not end meanwhile."""
         with self._lock:
             if self._point and (nodes := self._mappable()):
                 done = self._flush(os.fsencode(self._point), nodes)
-                # What cannot be reached by its path is worth the risk, or a snapshot would miss it.
+                # Where no path reaches a file we ask ourselves, or a snapshot would miss it.
                 for number in {node.number for node in nodes} - done:
                     with suppress(OSError):
                         pyfuse3.invalidate_inode(pyfuse3.InodeT(number))

@@ -1,12 +1,19 @@
-"""One commit's share of the changes: frozen before it runs, and settled when it has."""
+"""One commit's share of the changes.
+
+The working tree records where each node is now and where the head has it. A store wants a list of
+what each path is to become. A batch makes that list from the nodes, so however many steps led to a
+state, the commit is one step from the head, and a file that came and went costs nothing.
+
+Storing takes long, and programs go on meanwhile. The invariant is that `changes` never changes once
+it is made: it holds copies of paths, Infos and extent lists, and bytes that are never overwritten.
+So the tree's lock is needed only to make the batch, and to settle or abandon it afterwards.
+"""
 
 import errno
 import secrets
 from collections import deque
-from collections.abc import Collection
 from contextlib import suppress
 
-from msgspec import Struct
 from msgspec.structs import replace
 
 from backends.changes import Change, Content
@@ -14,45 +21,29 @@ from backends.errors import Damaged, StoreError
 from backends.tree import Info, join, link_path
 from fusefs.common.failures import errno_of
 from fusefs.worktree import conflicts
-from fusefs.worktree.draft import Draft
+from fusefs.worktree.ledger import Outcome
 from fusefs.worktree.node import Home, Node, Place
 from fusefs.worktree.overlay import Overlay
 
 
-class _Frozen(Struct):
-    node: Node
-    home: Home
-    places: tuple[Place, ...]
-    info: Info
-    draft: Draft | None
-    content: Content | None
-    was_due: bool
-
-
 class Batch:
-    """Made, settled and abandoned under the working tree's lock. Only `changes` is read without."""
-
-    def __init__(self, overlay: Overlay, open_files: bool, skip: Collection[Node] = ()) -> None:
-        """Take everything, apart from the drafts of `skip` and, unless asked, of open files."""
-        self._overlay = overlay
-        self._open_files, self._skip = open_files, skip
+    def __init__(self, overlay: Overlay, open_files: bool) -> None:
+        """Take all that is pending, apart from the drafts of open files unless they are wanted."""
+        self._overlay, self._ledger = overlay, overlay.ledger
+        self._open_files = open_files
         self._is_shared = overlay.store.staleness is not None
         self._changes: dict[bytes, Change] = {}
-        self._frozen: list[_Frozen] = []
-        self._waiting: set[Node] = set()  # these stay dirty
-        self._held: set[Place] = set()  # and these names stay as the head has them
+        self._outcomes: dict[Node, Outcome] = {}
+        self._contents: dict[Node, Content] = {}
+        self._named: dict[Place, Node] = {}  # what the commit puts at each name
+        self._held: set[Place] = set()  # names that stay as the head has them
         self._removed: set[Place] = set()
         self._paths: dict[Node, bytes] = {}
         self._contested = conflicts.prepare_commit(overlay) if self._is_shared else set()
         self._hold_removed_files()
-        try:
-            self._take_all()
-        except BaseException:
-            self.abandon()
-            raise
-        overlay.committing = {frozen.node for frozen in self._frozen}
-        self._generation = overlay.generation
-        overlay.generation += 1
+        self._take_all()
+        self._ledger.begin(self._outcomes, self._ledger.edits.keys() - self._held)
+        overlay.old_files_edited = 0
         self.changes = [self._changes[path] for path in sorted(self._changes)]
 
     def _hold_removed_files(self) -> None:
@@ -61,13 +52,13 @@ class Batch:
             if node.home is not None:
                 with suppress(StoreError, OSError):
                     self._overlay.reader(node)
-                node.home = None
+                self._ledger.disown(node)
         self._overlay.removed.clear()
 
     def _take_all(self) -> None:
         overlay = self._overlay
-        nodes = dict.fromkeys(overlay.dirty)
-        for place in overlay.edits:
+        nodes = dict.fromkeys(self._ledger.uncommitted())
+        for place in self._ledger.edits:
             directory, name = place
             if directory.is_removed:
                 continue
@@ -85,13 +76,13 @@ class Batch:
                 self._take(node)
             elif node.info.link:
                 self._add(Change(link_path(node.info.link), None))
+                self._outcomes[node] = Outcome(None, node.info, True)
 
     def _take(self, node: Node) -> None:
         overlay = self._overlay
         draft = node.draft
         waits = draft is not None and self._must_wait(node)
         if waits:
-            self._waiting.add(node)
             if node.home is None:
                 self._held.update(node.names)
                 return
@@ -104,26 +95,28 @@ class Batch:
         if waits:
             # The old time goes with the old content, or rsync would take the file for up to date.
             info = replace(info, size=node.stored.size, mtime_ns=node.stored.mtime_ns)
-        content = draft.freeze(overlay.reader(node) if draft.uses_old else None) if draft else None
+        content = draft.content(overlay.reader(node) if draft.uses_old else None) if draft else None
         source = node.home_path()
         homes: tuple[Home, ...] = ((None, b""),) if node is overlay.root else node.names
         if info.link:
             homes = ((None, link_path(info.link)),)
             for place in node.names:
-                if place in overlay.edits:
+                if place in self._ledger.edits:
                     self._add(Change(self._path(place), info, contested=place in self._contested))
         for home in homes:
             contested = home in self._contested
             self._add(Change(self._path(home), info, source, content, home == node.home, contested))
         home = node.home if node.home in homes else homes[0]
-        assert home is not None
-        self._frozen.append(_Frozen(node, home, node.names, info, draft, content, node.due))
-        node.due = False
+        self._outcomes[node] = Outcome(home, info, not waits)
+        if content:
+            self._contents[node] = content
+        if self._is_shared:
+            self._named.update(dict.fromkeys(node.names, node))
 
     def _must_wait(self, node: Node) -> bool:
-        if node in self._skip:
+        if node in self._ledger.set_aside:
             return True
-        if self._open_files or node.due or not node.writers:
+        if self._open_files or self._ledger.is_due(node) or not node.writers:
             return False
         if node.home is not None:
             return True
@@ -136,12 +129,12 @@ class Batch:
         def metadata(info: Info) -> object:
             return info.mode, info.uid, info.gid, info.xattrs, info.nlink, info.link
 
-        has_moved = any(place in self._overlay.edits for place in node.names)
+        has_moved = any(place in self._ledger.edits for place in node.names)
         has_left = not node.info.link and node.home not in node.names
         return has_moved or has_left or metadata(node.info) != metadata(node.stored)
 
     def _share(self, node: Node) -> None:
-        """Decided only now, since most links are unlinked again at once (git, zarr)."""
+        """Give the file a link id. Only now, since git and zarr unlink most links again at once."""
         node.info = replace(node.info, link=secrets.randbits(63) or 1)
         self._overlay.linked[node.info.link] = node
         for place in node.names:
@@ -160,61 +153,45 @@ class Batch:
 
     def unreadable(self) -> list[Node]:
         """The files that build on bytes which are damaged or gone, and so cannot be stored."""
-        return [each.node for each in self._frozen if each.content and _is_lost(each.content)]
+        return [node for node, content in self._contents.items() if _is_lost(content)]
 
     def abandon(self) -> None:
-        self._overlay.committing = set()
-        for frozen in self._frozen:
-            frozen.node.due |= frozen.was_due
-            if frozen.draft:
-                frozen.draft.since = None
+        self._ledger.fail()
 
     def settle(self, remember: bool) -> None:
-        """The store has committed: move each node's home, and forget what is now in the head."""
+        """The store has committed. With `remember`, keep the nodes that know more than it does."""
         overlay, store = self._overlay, self._overlay.store
-        overlay.committing = set()
         if self.changes:
             overlay.follow_head()
-        for frozen in self._frozen:
-            node = frozen.node
-            node.home, node.stored = frozen.home, frozen.info
-            if frozen.draft:
-                since = frozen.draft.since
-                node.draft = since if since and since.touched else None
-                node.reader = None
-            has_copies = node.info.nlink > 1 and not store.hard_links
-            if remember and not node.is_removed and (has_copies or not store.keeps_metadata):
-                overlay.remembered.add(node)
-        for node, generation in list(overlay.dirty.items()):
-            if generation <= self._generation and node not in self._waiting:
-                del overlay.dirty[node]
-        for place, edit in list(overlay.edits.items()):
-            if edit.generation <= self._generation and place not in self._held:
-                overlay.clear_edit(place)
+        self._ledger.succeed()
+        if remember and not (store.hard_links and store.keeps_metadata):
+            for node in self._outcomes:
+                has_copies = node.info.nlink > 1 and not store.hard_links
+                if not node.is_removed and (has_copies or not store.keeps_metadata):
+                    overlay.remembered.add(node)
         if self._is_shared and self.changes:
             self._note_what_was_stored()
 
     def _note_what_was_stored(self) -> None:
-        """So that our own commit is not mistaken for another writer's.
+        """Read back what we stored, so that our own commit is not mistaken for another writer's.
 
         The commit stands whatever fails here. A node that is missed counts as contested.
         """
         overlay = self._overlay
-        for frozen in self._frozen:
-            node = frozen.node
+        stored = {node: each.info for node, each in self._outcomes.items() if each.home}
+        for node, info in stored.items():
             with suppress(StoreError, OSError):
                 found = overlay.stat_home(node)
-                if found and (not found.is_file or found.size == frozen.info.size):
+                if found and (not found.is_file or found.size == info.size):
                     node.stored = found
-                if frozen.draft and (node.opens or node.draft):
+                if node in self._contents and (node.opens or node.draft):
                     overlay.reader(node)
-        stored = {place: frozen for frozen in self._frozen for place in frozen.places}
-        linked = {frozen.info.link: frozen.node for frozen in self._frozen if frozen.info.link}
-        for place, edit in overlay.edits.items():
-            if place in stored or place in self._removed:
-                ours = stored.get(place)
-                edit.was = ours.info if ours else None
-                edit.displaced = ours.node if ours and ours.info.is_dir else None
+        linked = {info.link: node for node, info in stored.items() if info.link}
+        for place, edit in self._ledger.edits.items():
+            if place in self._named or place in self._removed:
+                ours = self._named.get(place)
+                edit.was = stored[ours] if ours else None
+                edit.displaced = ours if ours and ours.info.is_dir else None
                 with suppress(StoreError, OSError):
                     edit.was = overlay.stat_in_head(place)
             elif edit.was and edit.was.link in linked:

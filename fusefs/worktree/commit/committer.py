@@ -4,12 +4,9 @@ import errno
 import logging
 import threading
 import time
-from collections.abc import Collection
 from contextlib import ExitStack, suppress
 
 from backends.errors import Refused, StoreError
-from backends.store import Root
-from fusefs.commands import revisions
 from fusefs.common.failures import describe, errno_of, is_expected
 from fusefs.worktree.commit.batch import Batch, is_loss
 from fusefs.worktree.node import Node
@@ -33,7 +30,7 @@ class Committer:
 
     def __init__(self, tree: WorkTree, remember: bool = False) -> None:
         """With `remember`, metadata that the store cannot keep lasts as long as the tree."""
-        self.tree = tree
+        self.tree, self._overlay = tree, tree.overlay
         self.error: Exception | None = None  # why changes are stuck; None after a good commit
         self._remember = remember
         self._is_out_of_room = False
@@ -43,33 +40,32 @@ class Committer:
 
     def commit(self, open_files: bool = True, file: Node | None = None) -> None:
         """Make the changes durable. Without `open_files`, the only open one taken is `file`."""
+        ledger = self._overlay.ledger
         if file is not None:
             with self.tree.lock:
-                file.due = file.draft is not None
+                ledger.make_due(file)
         with self.turn:
-            unreadable: list[Node] = []
+            with self.tree.lock:
+                ledger.try_again()
             try:
-                self._commit_batch(open_files, (), unreadable)
+                self._commit_batch(open_files)
             except Exception as error:
                 self._note(error)
-                if not unreadable:
+                if not ledger.set_aside:
                     raise
                 # Damage to one file must not keep the others out of the store.
-                self._commit_batch(open_files, unreadable, [])
-                if open_files or file in unreadable:
+                self._commit_batch(open_files)
+                if open_files or file in ledger.set_aside:
                     raise
             else:
                 self.error, self._is_out_of_room = None, False
 
-    def _commit_batch(
-        self, open_files: bool, skip: Collection[Node], unreadable: list[Node]
-    ) -> None:
-        tree = self.tree
+    def _commit_batch(self, open_files: bool) -> None:
+        tree, ledger = self.tree, self._overlay.ledger
         with tree.lock:
-            if not tree.overlay.dirty and not tree.overlay.edits:
+            if not ledger.pending and not ledger.edits:
                 return
-            batch = Batch(tree.overlay, open_files, skip)
-            tree.old_files_edited = 0
+            batch = Batch(self._overlay, open_files)
         with ExitStack() as paused:
 
             def pause() -> None:
@@ -81,8 +77,9 @@ class Committer:
             except BaseException as error:
                 with tree.lock:
                     batch.abandon()
-                if is_loss(error):
-                    unreadable += batch.unreadable()
+                for node in batch.unreadable() if is_loss(error) else ():
+                    with tree.lock:
+                        ledger.put_aside(node, describe(error))
                 raise
             with tree.lock:
                 batch.settle(self._remember)
@@ -95,26 +92,15 @@ class Committer:
         # A copy, since the traceback holds the batch, and with it the spool of removed files.
         self.error = StoreError(describe(error))
 
-    def snapshot(self, name: str | None) -> Root:
-        with self.turn:
-            name = revisions.new_snapshot_name(self.tree.store, name)
-            self.commit()
-            return self.tree.store.add_snapshot(name)
-
-    def delete_snapshot(self, name: str) -> None:
-        with self.turn:
-            revisions.delete_snapshot(self.tree.store, name)
-
     # Keeping pending changes within bounds.
 
     @property
     def is_crowded(self) -> bool:
         """True if `make_room` must come before more is written."""
-        tree = self.tree
         return (
             self._is_out_of_room
-            or len(tree.overlay.dirty) > MAX_CHANGES
-            or tree.old_files_edited > MAX_OLD_FILES
+            or len(self._overlay.ledger.pending) > MAX_CHANGES
+            or self._overlay.old_files_edited > MAX_OLD_FILES
         )
 
     def make_room(self) -> None:
@@ -132,8 +118,8 @@ class Committer:
     def uncommitted(self) -> tuple[int, int]:
         """How many entries have changed, and how many new bytes they hold."""
         with self.tree.lock:
-            dirty = self.tree.overlay.dirty
-            return len(dirty), sum(node.draft.new_bytes() for node in dirty if node.draft)
+            nodes = self._overlay.ledger.uncommitted()
+            return len(nodes), sum(node.draft.new_bytes() for node in nodes if node.draft)
 
     # The timer.
 
@@ -147,7 +133,7 @@ class Committer:
             self._timer.join()
 
     def _keep_time(self) -> None:
-        overlay, staleness = self.tree.overlay, self.tree.store.staleness
+        overlay, staleness = self._overlay, self.tree.store.staleness
         next_commit, epoch = time.monotonic() + INTERVAL, overlay.epoch
         while not self._stopping.wait(min(staleness or INTERVAL, next_commit - time.monotonic())):
             if time.monotonic() >= next_commit:
@@ -167,6 +153,4 @@ class Committer:
         """See what others have committed."""
         with self.turn:
             self.tree.store.refresh()
-            with self.tree.lock:
-                if self.tree.overlay.base is not self.tree.store.head:
-                    self.tree.overlay.follow_head()
+            self.tree.follow_head()

@@ -16,7 +16,7 @@ def rescue(tree: WorkTree, folder: Path) -> list[bytes]:
     """Write each changed file below `folder`. Returns the paths whose old bytes were unreadable."""
     incomplete = []
     with tree.lock:
-        for node in list(tree.overlay.dirty):
+        for node in tree.overlay.ledger.uncommitted():
             if node.is_removed or not (node.draft or node.info.is_symlink):
                 continue
             path = node.path() or b"hard-link-%x" % node.info.link

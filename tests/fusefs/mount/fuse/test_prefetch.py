@@ -13,8 +13,8 @@ from backends.changes import Change
 from backends.errors import Refused
 from backends.store import Options
 from backends.tree import Info
-from fusefs.mount.fuse.inodes import Inodes
-from fusefs.mount.fuse.listings import Walk
+from fusefs.mount.fuse.inodes import Inode, Inodes
+from fusefs.mount.fuse.listings import ListingPrefetch
 from fusefs.mount.fuse.loop import Loop
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.tree import WorkTree
@@ -41,8 +41,8 @@ class Kernel:
     """Lists as the handlers do, and is idle for as long as a test likes."""
 
     def __init__(self, tree):
-        self.tree, self.inodes, self.loop = tree, Inodes(tree.root), Loop()
-        self.walk = Walk(self.inodes, self.loop)
+        self.tree, self.inodes, self.loop = tree, Inodes(tree), Loop()
+        self.walk = ListingPrefetch(self.inodes, self.loop)
 
     def node(self, path):
         node = self.tree.root
@@ -51,11 +51,11 @@ class Kernel:
         return node
 
     def list(self, path):
-        listing = self.walk.open(self.node(path))
+        listing = self.walk.open(Inode(self.tree, self.node(path)))
         listing.rewind()
         found = {name: node for position, name, node in listing.since(0) if position > 2}
         for node in found.values():
-            self.inodes.count_lookup(node)
+            self.inodes.count_lookup(self.tree, node)
         self.walk.on_listed([node.number for node in found.values() if node.info.is_dir])
         return list(found)
 

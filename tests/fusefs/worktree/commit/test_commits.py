@@ -4,6 +4,7 @@ import errno
 import gc
 import random
 import stat
+from collections import Counter
 
 import pytest
 
@@ -13,11 +14,16 @@ from backends.store import Options
 from backends.tree import Info, Reader
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.commit.rescue import rescue
+from fusefs.worktree.ledger import State
 from fusefs.worktree.tree import WorkTree
 from tests.mounting import FORMATS, SUFFIXES
 from tests.trees import contents, folder_contents, put
 
 FILE, DIR = Info(stat.S_IFREG | 0o644), Info(stat.S_IFDIR | 0o755)
+WRONG_BY_POSIX = {
+    getattr(errno, name)
+    for name in ("EEXIST", "EINVAL", "EISDIR", "ENOENT", "ENOTDIR", "ENOTEMPTY", "EPERM")
+}
 
 
 def open_new(tmp_path, format="got"):
@@ -57,6 +63,7 @@ class Model:
 
     def __init__(self, tree, seed):
         self.tree, self.rng, self.root, self.open = tree, random.Random(seed), {}, []
+        self.done = Counter()
 
     def place(self):
         node, model = self.tree.root, self.root
@@ -70,10 +77,12 @@ class Model:
         actions = [self.make, self.make, self.remove, self.rename, self.rename, self.exchange]
         actions += [self.link, self.open_file, self.close, self.write, self.write, self.truncate]
         for _ in range(count):
+            action, before = self.rng.choice(actions), flatten(self.root)
             try:
-                self.rng.choice(actions)(*self.place())
+                action(*self.place())
             except Refused as error:
-                assert error.errno != errno.ESTALE
+                assert error.errno in WRONG_BY_POSIX
+            self.done[action.__name__] += flatten(self.root) != before
 
     def make(self, directory, model, name):
         is_dir = self.rng.random() < 0.5
@@ -159,13 +168,18 @@ def test_changes_made_during_a_commit_are_neither_lost_nor_in_it(format, seed, t
                 committer.commit(open_files=everything)
             except OSError as error:
                 assert error.strerror == "full"
+                model.done["failed commits"] += 1
             else:
+                model.done["good commits"] += 1
                 assert not everything or contents(store.head) == before
             model.compare()
         store.commit = real_commit
         committer.commit()
         assert contents(store.head) == flatten(model.root)
-        assert not tree.overlay.dirty
+        assert committer.uncommitted() == (0, 0)
+        for action in ("make", "remove", "rename", "exchange", "link", "write", "truncate"):
+            assert model.done[action] >= 5, model.done
+        assert min(model.done["failed commits"], model.done["good commits"]) >= 10, model.done
         assert list(store.check(False, lambda _: None)) == []
 
 
@@ -174,6 +188,50 @@ def opened(tree, name, data, truncating=False):
     tree.open(node, writing=True, truncating=truncating)
     tree.write(node, 0, data)
     return node
+
+
+@pytest.mark.parametrize("kind", [FILE, DIR, Info(stat.S_IFLNK | 0o777, 1, target=b"x")])
+def test_every_kind_of_entry_goes_through_the_same_states(store, kind):
+    tree, real_commit, seen = WorkTree(store), store.commit, []
+    node = tree.create(tree.root, b"entry", kind)
+
+    def commit(changes, pause):
+        seen.append(tree.state(node))
+        if len(seen) == 1:
+            raise OSError(errno.ENOSPC, "full")
+        if len(seen) == 2:
+            tree.set_info(node, uid=7)
+        real_commit(changes, pause)
+
+    store.commit = commit
+    with pytest.raises(OSError, match="full"):
+        Committer(tree).commit()
+    for after in (State.PENDING, State.PENDING):
+        assert tree.state(node) is after
+        Committer(tree).commit()
+    assert seen == [State.COMMITTING] * 3
+    assert tree.state(node) is State.COMMITTED
+    assert store.head.stat(b"entry").uid == 7
+
+
+@pytest.mark.parametrize("kind", [FILE, DIR, Info(stat.S_IFLNK | 0o777, 1, target=b"x")])
+def test_append_only_refuses_to_move_an_entry_whose_commit_is_running(tmp_path, kind):
+    formats.create(location := str(tmp_path / "s.zip"), Options())
+    with formats.open_store(location, Options(writable=True, append_only=True)) as store:
+        tree, real_commit = WorkTree(store), store.commit
+        tree.create(tree.root, b"tmp", kind)
+
+        def commit(changes, pause):
+            with pytest.raises(Refused, match="append-only"):
+                tree.rename((tree.root, b"tmp"), (tree.root, b"final"))
+            real_commit(changes, pause)
+
+        store.commit = commit
+        Committer(tree).commit()
+        store.commit = real_commit
+        tree.create(tree.root, b"later", FILE)
+        Committer(tree).commit()
+        assert set(contents(store.head)) == {b"tmp", b"later"}
 
 
 def test_our_own_write_to_a_hard_link_does_not_contest_its_other_names(store):

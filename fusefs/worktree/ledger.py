@@ -1,0 +1,169 @@
+"""The state of every change. This module alone moves a change from one state to another.
+
+A change is to a node (its content or metadata) or to a name (an `Edit`). Either goes
+
+    PENDING --begin--> COMMITTING --succeed--> COMMITTED
+       ^                   |
+       +-------fail--------+
+
+and one that no commit can store is SET_ASIDE until it is tried again. Programs do not wait for a
+commit, so a node that is COMMITTING may change again, and is then pending as well. A failure merges
+the two at no cost, and success leaves what came since.
+
+Where the head has a node, its `home`, changes along with these states, so it too is written only
+here. Everything runs under the working tree's lock.
+"""
+
+from collections.abc import Collection, Iterable, Mapping
+from enum import Enum, auto
+
+from msgspec import Struct
+
+from backends.tree import Info
+from fusefs.worktree.node import Home, Node, Place
+
+
+class State(Enum):
+    PENDING = auto()
+    COMMITTING = auto()
+    COMMITTED = auto()
+    SET_ASIDE = auto()
+
+
+class Edit(Struct):
+    """A name that was made, removed or pointed elsewhere. A committed one is forgotten."""
+
+    # What the head had there when we began, for noticing that another writer has been there too.
+    was: Info | None
+    displaced: Node | None  # that entry, if it is a directory
+    state: State = State.PENDING
+
+
+class Outcome(Struct, frozen=True):
+    """What the running commit makes of a node."""
+
+    home: Home | None  # None: it leaves the head
+    info: Info
+    has_content: bool  # False if its draft stays pending
+
+
+class Ledger:
+    def __init__(self) -> None:
+        self._pending: dict[Node, None] = {}  # in the order of their first change
+        self._committing: Mapping[Node, Outcome] = {}
+        self._set_aside: dict[Node, str] = {}  # with the reason
+        self._edits: dict[Place, Edit] = {}
+        # Files whose draft the next commit takes, though they are open. Those of the running one.
+        self._due: set[Node] = set()
+        self._were_due: set[Node] = set()
+        self.pending: Collection[Node] = self._pending.keys()
+        self.set_aside: Mapping[Node, str] = self._set_aside
+        self.edits: Mapping[Place, Edit] = self._edits
+
+    def state(self, node: Node) -> State:
+        if node in self._committing:
+            return State.COMMITTING
+        if node in self._set_aside:
+            return State.SET_ASIDE
+        return State.PENDING if node in self._pending else State.COMMITTED
+
+    def uncommitted(self) -> list[Node]:
+        return list({**self._committing, **self._set_aside, **self._pending})
+
+    def is_due(self, node: Node) -> bool:
+        return node in self._due
+
+    # What programs do.
+
+    def change(self, node: Node) -> None:
+        if node not in self._set_aside:
+            self._pending[node] = None
+
+    def make_due(self, node: Node) -> None:
+        if node.draft is not None and not node.is_removed:
+            self._due.add(node)
+
+    def discard(self, node: Node) -> None:
+        """The node is gone, so nothing of it is left to commit."""
+        self._pending.pop(node, None)
+        self._set_aside.pop(node, None)
+        self._due.discard(node)
+
+    def change_name(self, place: Place, node: Node | None, first: Edit | None) -> None:
+        """`first` is the record for a name that has no uncommitted change yet."""
+        if first is None:
+            self._edits[place].state = State.PENDING
+        else:
+            self._edits[place] = first
+        directory, name = place
+        if directory.edits is None:
+            directory.edits = {}
+        directory.edits[name] = node
+
+    def discard_name(self, place: Place) -> None:
+        del self._edits[place]
+        directory, name = place
+        assert directory.edits is not None
+        del directory.edits[name]
+        directory.edits = directory.edits or None
+
+    # What commits do.
+
+    def begin(self, outcomes: Mapping[Node, Outcome], places: Iterable[Place]) -> None:
+        self._committing = outcomes
+        for node, outcome in outcomes.items():
+            if outcome.has_content:
+                self._pending.pop(node, None)
+                if outcome.home and node.draft is not None:
+                    node.draft.begin_commit()
+                if node in self._due:
+                    self._due.remove(node)
+                    self._were_due.add(node)
+        for place in places:
+            self._edits[place].state = State.COMMITTING
+
+    def fail(self) -> None:
+        failed, newer = self._committing, list(self._pending)
+        self._pending.clear()
+        for node in (*failed, *newer):
+            if node.draft is not None:
+                node.draft.abandon_commit()
+            if not node.is_removed or node.info.link:
+                self._pending[node] = None
+        for node in self._were_due:
+            self.make_due(node)
+        for edit in self._edits.values():
+            edit.state = State.PENDING
+        self._committing, self._were_due = {}, set()
+
+    def succeed(self) -> None:
+        for node, outcome in self._committing.items():
+            node.home, node.stored = outcome.home, outcome.info
+            if outcome.home and outcome.has_content and node.draft is not None:
+                node.draft = node.draft.end_commit()
+                node.reader = None
+                if node.draft is None:
+                    self._due.discard(node)
+        for place, edit in list(self._edits.items()):
+            if edit.state is State.COMMITTING:
+                self.discard_name(place)
+        self._committing, self._were_due = {}, set()
+
+    def put_aside(self, node: Node, reason: str) -> None:
+        if node in self._pending:
+            del self._pending[node]
+            self._set_aside[node] = reason
+
+    def try_again(self) -> None:
+        self._pending.update(dict.fromkeys(self._set_aside))
+        self._set_aside.clear()
+
+    # What other writers do, and removals.
+
+    def adopt(self, node: Node, home: Home, stored: Info) -> None:
+        """The head turns out to have this new node already."""
+        node.home, node.stored = home, stored
+
+    def disown(self, node: Node) -> None:
+        """The head no longer has this node, or soon will not."""
+        node.home = None
