@@ -20,6 +20,7 @@ from enum import Enum, auto
 from msgspec import Struct
 
 from backends.tree import Info
+from fusefs.worktree.draft import Draft
 from fusefs.worktree.node import Home, Node, Place
 
 
@@ -44,7 +45,8 @@ class Outcome(Struct, frozen=True):
 
     home: Home | None  # None: it leaves the head
     info: Info
-    has_content: bool  # False if its draft stays pending
+    draft: Draft | None = None  # the one that it stores
+    is_partial: bool = False  # its draft stays pending
 
 
 class Ledger:
@@ -112,10 +114,10 @@ class Ledger:
     def begin(self, outcomes: Mapping[Node, Outcome], places: Iterable[Place]) -> None:
         self._committing = outcomes
         for node, outcome in outcomes.items():
-            if outcome.has_content:
+            if not outcome.is_partial:
                 self._pending.pop(node, None)
-                if outcome.home and node.draft is not None:
-                    node.draft.begin_commit()
+                if outcome.draft:
+                    outcome.draft.begin_commit()
                 if node in self._due:
                     self._due.remove(node)
                     self._were_due.add(node)
@@ -139,8 +141,8 @@ class Ledger:
     def succeed(self) -> None:
         for node, outcome in self._committing.items():
             node.home, node.stored = outcome.home, outcome.info
-            if outcome.home and outcome.has_content and node.draft is not None:
-                node.draft = node.draft.end_commit()
+            if outcome.draft:
+                node.draft = outcome.draft.end_commit()
                 node.reader = None
                 if node.draft is None:
                     self._due.discard(node)

@@ -81,12 +81,7 @@ class Operations(Handlers):
     def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
         tree, directory = self._find(parent)
         node = tree.lookup(directory, name)
-        if (
-            node is None
-            and name == snapshots.NAME
-            and parent == pyfuse3.ROOT_INODE
-            and self._snapshots
-        ):
+        if node is None and self._snapshots and (parent, name) == snapshots.PLACE:
             self._inodes.count_lookup(self._snapshots, node := self._snapshots.root)
             return attributes(node, node.info, self._timeout)
         return self._entry(tree, node) if node else blank(self._timeout_in(tree))

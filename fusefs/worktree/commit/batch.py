@@ -76,7 +76,7 @@ class Batch:
                 self._take(node)
             elif node.info.link:
                 self._add(Change(link_path(node.info.link), None))
-                self._outcomes[node] = Outcome(None, node.info, True)
+                self._outcomes[node] = Outcome(None, node.info)
 
     def _take(self, node: Node) -> None:
         overlay = self._overlay
@@ -107,7 +107,7 @@ class Batch:
             contested = home in self._contested
             self._add(Change(self._path(home), info, source, content, home == node.home, contested))
         home = node.home if node.home in homes else homes[0]
-        self._outcomes[node] = Outcome(home, info, not waits)
+        self._outcomes[node] = Outcome(home, info, draft, waits)
         if content:
             self._contents[node] = content
         if self._is_shared:
