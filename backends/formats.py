@@ -35,7 +35,13 @@ class Format(Struct, frozen=True):
 
 # The first match wins. A ZIP may start with anything, so it is the last guess for a file.
 FORMATS = (
-    Format("got", ".got", ("gotfs.json", "refs.spare"), schemes=("s3", "gs"), options=("branch",)),
+    Format(
+        "got",
+        ".got",
+        ("gotfs.json", "refs.spare"),
+        schemes=("s3", "gs"),
+        options=("branch", "compress", "encrypt"),
+    ),
     Format(
         "flux",
         ".sqlite",
@@ -44,7 +50,14 @@ FORMATS = (
         ("flux",),
         ("namespace", "maxdirent"),
     ),
-    Format("zip", ".zip", (), b"", ("s3", "gs", "http", "https"), ("encoding", "append_only")),
+    Format(
+        "zip",
+        ".zip",
+        (),
+        b"",
+        ("s3", "gs", "http", "https"),
+        ("encoding", "append_only", "compress"),
+    ),
     Format(
         "bcolz",
         ".bcolz",

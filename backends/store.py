@@ -1,4 +1,4 @@
-"""The protocol that every format implements, with `tree.py`, `changes.py` and `errors.py`.
+"""The protocol that every format implements, with `tree`, `changes`, `errors` and `waiting`.
 
 A format is a package with two functions, and a line in `formats.py`:
 
@@ -16,7 +16,7 @@ from typing import Self
 
 from msgspec import Struct
 
-from backends.changes import Change
+from backends.changes import Change, Content
 from backends.errors import Unsupported
 from backends.tree import Info, Tree
 
@@ -29,17 +29,20 @@ class Options(Struct, frozen=True, kw_only=True):
 
     writable: bool = False  # takes the writer's lock, and finishes or undoes a crashed commit
     branch: str | None = None
-    password: Callable[[], bytes] | None = None  # called at most once, and only in `open_store`
+    password: Callable[[], bytes] | None = None  # called only while making or opening the store
     encoding: str | None = None
     append_only: bool = False
     namespace: str | None = None
     maxdirent: int | None = None
     layout: str | None = None
+    compress: str | None = None  # for new data: a method's name, perhaps with ":LEVEL"
+    encrypt: bool = False  # for `create`, which then calls `password`
 
 
 class Root(Struct, frozen=True):
     id: str
     time_ns: int
+    message: str = ""  # of a snapshot
 
 
 class Problem(Struct, frozen=True):
@@ -57,13 +60,17 @@ class Store(ABC):
     """
 
     location: str
-    head: Tree  # moves only in `commit`, `restore` and `refresh`
+    head: Tree  # moves only in `commit`, `restore`, `gc` and `refresh`
     writable: bool  # may be False though asked for, with the reason in `notes`
 
     has_history = False  # roots are immutable, so there are snapshots
     hard_links = False
     keeps_metadata = False  # mode, owner and times come back exactly as they were committed
     keeps_xattrs = False
+    keeps_holes = False  # and says so in `Info.allocated`
+    keeps_inodes = False  # `Info.inode` comes back as it was committed
+    rewrites_files = False  # a commit writes all of a changed file, however little is new
+    is_encrypted = False  # nothing of its content may be left in plain text on the host
     append_only = False  # committed entries must stay as they are
     remote = False  # reading may wait for a network
     branch: str | None = None  # where commits go, in a format that has branches
@@ -98,6 +105,10 @@ class Store(ABC):
     def admit_change(self, path: bytes) -> None:  # noqa: B027
         """Raise `Refused` for an entry of the head that must stay as it is."""
 
+    def is_complete(self, path: bytes, content: Content) -> bool:
+        """False for a file that is still being written, if committing it as it is would do harm."""
+        return True
+
     def refresh(self) -> None:  # noqa: B027
         """Move `head` to what others have committed. It stays the same object if there is none."""
 
@@ -109,8 +120,29 @@ class Store(ABC):
         return []
 
     def gc(self, keep_ns: int, progress: Progress) -> int:
-        """Free what no head, snapshot or root younger than `keep_ns` needs. Returns the bytes."""
+        """Free what no head, snapshot or root younger than `keep_ns` needs. Returns the bytes.
+
+        Other threads go on reading meanwhile, and every `Reader` that is in use keeps its bytes.
+        """
         return 0
+
+    def collectable(self, keep_ns: int) -> int:
+        """About how many bytes `gc` would free. Changes nothing, and needs no writable store."""
+        return 0
+
+    def finish(self) -> list[str]:
+        """The writer has made its last commit. Tidies up, and returns what a user should hear.
+
+        It never raises, since the data is safe already. `close` tidies up too if this has not.
+        """
+        return []
+
+    def create_alike(self, location: str) -> "Store":
+        """Of an encrypted store: a new one in that folder, open to write, with its password."""
+        raise Unsupported(f"{self.location} is not encrypted")
+
+    def change_password(self, new: bytes) -> None:
+        raise Unsupported(f"{self.location} is not an encrypted Got store, so has no password")
 
     def close(self) -> None:  # noqa: B027
         """Release the lock and the files. Commits nothing."""
@@ -134,12 +166,17 @@ class Store(ABC):
         """The tree with that whole id. Raises `UnknownRevision`, whatever the text is."""
         raise self._no_history()
 
-    def add_snapshot(self, name: str) -> Root:
+    def add_snapshot(self, name: str, message: str = "") -> Root:
         """Give the head a name, durably."""
         raise self._no_history()
 
     def delete_snapshot(self, name: str) -> None:
         raise self._no_history()
+
+    def keep_head(self) -> None:
+        """Have the head stay in the log after the next commit, in a format where not all do."""
+        if not self.has_history:
+            raise self._no_history()
 
     def restore(self, tree: Tree) -> None:
         """Make one of this store's trees the head. The old head stays in the log."""

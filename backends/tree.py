@@ -35,6 +35,10 @@ class Info(Struct, frozen=True, gc=False):
     # Equal stamps mean equal content; on a directory, equal descendants. Comparable between trees
     # of one format, and never stored. A format without times must give one for each file.
     stamp: Hashable = None
+    # With `Store.keeps_inodes`, the number that the entry was made with; 0 if it was made without.
+    # It is not content: comparisons ignore it, and a copy of an entry gets its own.
+    inode: int = 0
+    allocated: int | None = None  # of a file's bytes, those not in holes; ignored in a commit
 
     @property
     def is_dir(self) -> bool:
@@ -70,7 +74,8 @@ class Reader(ABC):
     """The content of one file. Safe from several threads, and released when dropped.
 
     It gives the same bytes after later commits have moved, replaced or removed the file. Only the
-    ranges that a commit changed in place, in that same file, may change or fail.
+    ranges that a commit changed in place, in that same file, may change or fail. The `gc` of the
+    store object that opened it spares its bytes. After another's `gc` it may raise `Damaged`.
     """
 
     size: int
@@ -108,6 +113,7 @@ class Tree(ABC):
     """One root. Safe from several threads, also while its store commits.
 
     In a store with history it never changes. In one without, it shows the files as they are now.
+    Once `gc` has freed it, its methods may raise `Damaged`, but never say that an entry is missing.
     """
 
     @property

@@ -18,6 +18,7 @@ from msgspec import Struct
 
 from backends.errors import MissingExtra, NotAStore, Refused, StoreError
 from backends.tree import Bytes
+from backends.waiting import before_waiting
 
 if TYPE_CHECKING:
     from obstore import GetOptions, ObjectMeta, PutMode, UpdateVersion
@@ -211,6 +212,7 @@ class Remote:
         return f"{self._prefix}/{name}".strip("/")
 
     def _call(self, request: Callable[[], T]) -> T:
+        before_waiting()
         retry_seconds = self._retry_seconds
         if not self._has_answered:
             retry_seconds = min(retry_seconds, _FIRST_RETRY_SECONDS)

@@ -202,7 +202,7 @@ class GotStore(Store):
             raise Damaged(f"root {tree.id[:16]} is not in {self.location}")
         return root
 
-    def add_snapshot(self, name: str) -> Root:
+    def add_snapshot(self, name: str, message: str = "") -> Root:
         key, entry = os.fsencode(name), history.entry_now(self.head.root)
 
         def update(_: Transaction, refs: Refs) -> Refs | None:

@@ -39,7 +39,7 @@ _TICK_NS = 50_000_000
 
 class ZipStore(Store):
     head: ZipTree
-    has_history = True
+    has_history = rewrites_files = True
 
     def __init__(self, archive: Archive, options: Options) -> None:
         self._archive, self.location = archive, archive.location
@@ -214,7 +214,7 @@ class ZipStore(Store):
         catalog = read_root(head.catalog, head.contents, root_id)
         return ZipTree(catalog, head.contents, self._folder, self._history.ids)
 
-    def add_snapshot(self, name: str) -> Root:
+    def add_snapshot(self, name: str, message: str = "") -> Root:
         history, kept = self._undamaged_history(), Kept(self.head.id, time.time_ns())
         self._commit_history(replace(history, snapshots={**history.snapshots, name: kept}))
         return kept.root

@@ -50,6 +50,12 @@ maxdirent_option = click.option(
     metavar="N",
     help="Flux: write larger directories as hdir, which Flux itself cannot read.",
 )
+compress_option = click.option(
+    "--compress",
+    metavar="METHOD[:LEVEL]",
+    help="For new data. Got: zstd (the default), lz4 or none. ZIP: deflate, zstd or none.",
+)
+encrypt_option = click.option("--encrypt", is_flag=True, help="Got: encrypt the new store.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 
@@ -67,11 +73,11 @@ def store_options(function: F) -> F:
     return function
 
 
-def parse_age(context: click.Context, parameter: click.Parameter, text: str) -> int:
+def parse_age(context: click.Context, parameter: click.Parameter, text: str | None) -> int | None:
     """In nanoseconds."""
-    if text == "0":
-        return 0
-    match = re.fullmatch(r"(\d{1,9}(?:\.\d+)?)([smhdw])", text)
+    if text in (None, "0"):
+        return None if text is None else 0
+    match = re.fullmatch(r"(\d{1,9}(?:\.\d+)?)([smhdw])", text or "")
     if match is None:
         raise click.BadParameter(f"'{text}' is no age; write 0, 90s, 30m, 12h, 7d or 2w")
     return int(float(match[1]) * _SECONDS[match[2]] * 10**9)

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from backends import formats
-from backends.errors import UnknownRevision, Unsupported
+from backends.errors import Unsupported
 from backends.store import Root
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, complete_revision, example
@@ -105,10 +105,15 @@ def diff(target: str, old: str, new: str | None, as_json: bool, **flags: Any) ->
 def restore(store: str, revision: str, **flags: Any) -> None:
     """Make that revision the head. The old head stays in the log."""
     from fusefs.cli.target import Target
+    from fusefs.commands.restore import restore
     from fusefs.commands.revisions import resolve
 
-    with Target(store, **flags).open(writable=True) as opened:
-        opened.restore(resolve(opened, revision))
+    target = Target(store, **flags)
+    if daemon := target.upkeeper():
+        daemon.call("restore", revision)
+        return
+    with target.open(writable=True) as opened:
+        restore(opened, resolve(opened, revision))
 
 
 @click.command(epilog=example("fusefs branch demo.got", "fusefs branch demo.got trial before"))
@@ -120,22 +125,22 @@ def branch(store: str, name: str | None, revision: str | None, delete: bool) -> 
     """List a Got store's branches, or make one at REV, by default at the head."""
     from fusefs.cli.target import Target
     from fusefs.commands import revisions
-    from fusefs.commands.revisions import at_revision
 
     if delete and (name is None or revision is not None):
         raise click.UsageError("--delete needs a NAME and no REV")
-    with Target(store).open(writable=name is not None, latest=False) as opened:
-        branches = opened.branches()
-        if name is None:
-            for each in sorted(branches):
-                say(f"{each}  {branches[each].id}  {local_time(branches[each].time_ns)}")
-        elif not delete:
-            revisions.check_new_name(opened, name)
-            opened.add_branch(name, at_revision(opened, revision).head)
-        elif name in branches:
-            opened.delete_branch(name)
-        else:
-            raise UnknownRevision(f"{store} has no branch '{name}'; see 'fusefs branch {store}'")
+    target = Target(store)
+    if name is None:
+        with target.open(latest=False) as opened:
+            for each, root in sorted(opened.branches().items()):
+                say(f"{each}  {root.id}  {local_time(root.time_ns)}")
+    elif daemon := target.upkeeper():
+        daemon.call(*(("delete_branch", name) if delete else ("add_branch", name, revision)))
+    else:
+        with target.open(writable=True) as opened:
+            if delete:
+                revisions.delete_branch(opened, name)
+            else:
+                revisions.add_branch(opened, name, revision)
 
 
 @click.command(epilog=example("fusefs sync demo.got s3://bucket/demo"))

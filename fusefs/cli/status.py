@@ -91,6 +91,7 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
             "store": None if store else f"{mount['store']} ({mount['format']})",
             **{key: mount[key] for key in ("at", "branch", "namespace", "head")},
             "uncommitted": None if mount["read_only"] else pending,
+            "spool": mount["spool_bytes"] and amount(mount["spool_bytes"]),
             "last error": mount["last_error"],
             "if stopped": mount["last_error"]
             and f"saves changed files in {mount['rescue_folder']}",
@@ -98,6 +99,9 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         }
         told = store["notes"] if store else ()
         yield from _rows(rows, [note for note in mount["notes"] if note not in told])
+        for kind in ("set_aside", "waiting"):
+            for each in mount[kind]:
+                yield from _rows({kind.replace("_", " "): f"{each['path']}: {each['reason']}"}, [])
     if not report["mounts"]:
         yield "not mounted" if store else "no mounts"
     for folder in report["rescued"]:

@@ -120,8 +120,13 @@ def gc(store: str, keep: int, **flags: Any) -> None:
     """Free what no head, snapshot or recent root needs."""
     from fusefs.cli.target import Target
 
-    with Target(store, **flags).open(writable=True) as opened, progress("collecting") as advance:
-        freed = opened.gc(keep, advance)
+    target = Target(store, **flags)
+    if daemon := target.upkeeper():
+        with progress("collecting"):
+            freed = daemon.call("gc", keep)
+    else:
+        with target.open(writable=True) as opened, progress("collecting") as advance:
+            freed = opened.gc(keep, advance)
     say(f"freed {amount(max(freed, 0))}")
 
 

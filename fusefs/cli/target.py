@@ -60,6 +60,10 @@ class Target:
                 raise Refused(errno.EROFS, "; ".join(store.notes()) or "the store is read-only")
         return store
 
+    def upkeeper(self) -> control.Client | None:
+        """The daemon that must do what changes the store. None if this command is to do it."""
+        return None if self._is_read_only_mount else self.writer()
+
     def writer(self) -> control.Client | None:
         """The mount through which this store is being written, if there is one."""
         found = access.writers(formats.canonical(self.location), self.options, self._owner)

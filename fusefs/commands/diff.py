@@ -10,20 +10,22 @@ _Pair = tuple[bytes, Info | None, Info | None]
 
 def differences(old: Tree, new: Tree) -> list[Difference]:
     """Entries added, removed, or changed in content, type, mode, owner or attributes; not times."""
-    paths = new.changed_since(old)
-    pairs = (
-        _walk_both(old, new)
-        if paths is None
-        else ((path, old.stat(path), new.stat(path)) for path in set(paths))
-    )
     found = []
-    for path, before, after in pairs:
+    for path, before, after in candidates(old, new):
         if before is None or after is None:
             if before is not after:
                 found.append(Difference("A" if before is None else "D", path))
         elif path and not (_same_metadata(before, after) and _same(old, new, path, before, after)):
             found.append(Difference("M", path))
     return sorted(found, key=lambda each: each.path)
+
+
+def candidates(old: Tree, new: Tree) -> Iterator[_Pair]:
+    """Every path that may differ in any way, with what each tree has there."""
+    paths = new.changed_since(old)
+    if paths is None:
+        return _walk_both(old, new)
+    return ((path, old.stat(path), new.stat(path)) for path in set(paths))
 
 
 def _walk_both(old: Tree, new: Tree) -> Iterator[_Pair]:

@@ -102,12 +102,12 @@ def new_snapshot_name(store: Store, name: str | None) -> str:
     return name
 
 
-def commit_and_snapshot(committer: Committer, name: str | None) -> Root:
+def commit_and_snapshot(committer: Committer, name: str | None, message: str = "") -> Root:
     store = committer.tree.store
     with committer.turn:
         name = new_snapshot_name(store, name)
         committer.commit()
-        return store.add_snapshot(name)
+        return store.add_snapshot(name, message)
 
 
 def delete_snapshot(store: Store, name: str) -> None:
@@ -115,6 +115,18 @@ def delete_snapshot(store: Store, name: str) -> None:
         raise UnknownRevision(f"{store.location} has no snapshot '{name}'; see 'fusefs log'")
     _check_writable(store)
     store.delete_snapshot(name)
+
+
+def add_branch(store: Store, name: str, revision: str | None) -> None:
+    store.branches()  # refuses a format that has none, whatever the name is
+    check_new_name(store, name)
+    store.add_branch(name, at_revision(store, revision).head)
+
+
+def delete_branch(store: Store, name: str) -> None:
+    if name not in store.branches():
+        raise UnknownRevision(f"{store.location} has no branch '{name}'; see 'fusefs branch'")
+    store.delete_branch(name)
 
 
 def _check_writable(store: Store) -> None:

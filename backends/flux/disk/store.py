@@ -136,7 +136,7 @@ class DiskStore(Store):
                 return FluxTree(self._context, root_id)
         raise UnknownRevision(f"{self.location} has no root {root_id!r}")
 
-    def add_snapshot(self, name: str) -> Root:
+    def add_snapshot(self, name: str, message: str = "") -> Root:
         self._need_writer()
         if self._checkpoint is None:
             raise Damaged(_NO_CHECKPOINT)

@@ -21,7 +21,7 @@ from typing import Any
 
 import msgspec
 
-from backends.errors import Refused, StoreError
+from backends.errors import Refused, StoreError, Unsupported
 from fusefs.common.failures import describe, errno_of, is_expected
 from fusefs.mount.daemon import mountpoints
 
@@ -50,6 +50,11 @@ class Status(msgspec.Struct):
     log: str
     rescue_folder: str
     requests: dict[str, int]
+    # These have defaults, since a daemon that has been up for months may be of an older release.
+    spool_bytes: int = 0
+    set_aside: list[dict[str, str]] = []  # each with a path and a reason
+    waiting: list[dict[str, str]] = []  # likewise
+    subdir: str | None = None
 
 
 class Gone(StoreError):
@@ -153,6 +158,8 @@ class Client(msgspec.Struct, frozen=True):
                     reply = _receive(connection)
             except ConnectionError:
                 raise gone from None
+            if f"(KeyError: '{command}')" in reply.get("error", ""):
+                raise Unsupported(f"process {self.pid} is an older fusefs; unmount it first")
             if "error" in reply:
                 raise Refused(reply["errno"], reply["error"])
             return reply["result"]
@@ -164,7 +171,7 @@ class Client(msgspec.Struct, frozen=True):
 
     def status(self) -> Status:
         fields = self.call("status")
-        return Status(**{name: fields[name] for name in Status.__struct_fields__})
+        return Status(**{name: fields[name] for name in fields.keys() & Status.__struct_fields__})
 
     def wait_for_exit(self) -> None:
         with suppress(ProcessLookupError):
