@@ -125,11 +125,17 @@ def is_vacant(path: str) -> bool:
     return not os.path.lexists(path) or (os.path.isdir(path) and not os.listdir(path))
 
 
-def create(location: str, options: Options, format: str | None = None) -> Format:
+def check_new(location: str, options: Options, format: str | None = None) -> Format:
+    """The format that `create` would make, unless it is plain already that it cannot."""
     chosen = by_name(format) if format else by_location(location, "got")
     _check_fit(chosen, location, options)
     if not scheme_of(location) and not is_vacant(location):
         raise Refused(errno.EEXIST, f"{location} already exists; choose another name")
+    return chosen
+
+
+def create(location: str, options: Options, format: str | None = None) -> Format:
+    chosen = check_new(location, options, format)
     chosen.backend.create(canonical(location), options)
     return chosen
 
@@ -158,6 +164,7 @@ def _check_fit(chosen: Format, location: str, options: Options) -> None:
         for option in other.options:
             if getattr(options, option) and option not in chosen.options:
                 flag = "--" + option.replace("_", "-")
+                names = " and ".join(each.name for each in FORMATS if option in each.options)
                 raise Unsupported(
-                    f"{flag} is for {other.name} stores, and this is a {chosen.name} store"
+                    f"{flag} is for {names} stores, and this is a {chosen.name} store"
                 )

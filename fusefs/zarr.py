@@ -5,11 +5,12 @@ import os
 import time
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import AbstractContextManager, suppress
+from dataclasses import astuple
 from typing import Any, Self, TypeVar
 
 from backends import formats
 from backends.errors import MissingExtra
-from fusefs.api.keytree import KeyTree, Mode, check_mode, open_keys
+from fusefs.api.keytree import Address, KeyTree, Mode, check_mode
 from fusefs.api.shared_writers import WRITERS
 
 try:
@@ -44,41 +45,46 @@ class ZarrStore(Store):
         format: str | None = None,
         at: str | None = None,
         read_only: bool = False,
+        password: str | bytes | None = None,
     ) -> None:
         check_mode(mode, at)
-        self._begin(formats.canonical(os.fspath(store)), format, at, read_only or mode == "r")
+        address = Address(formats.canonical(os.fspath(store)), format, at, password)
+        self._begin(address, read_only or mode == "r")
+        writer = WRITERS.open.get(self._location)
+        if writer and writer.store.is_encrypted:
+            address.open().close()  # sharing the open store would let any password pass
         if mode == "r":
             self._keys()
             return
-        WRITERS.acquire(
-            self._location, "w+" if read_only and mode == "w" else mode, format, self._token
-        )
+        WRITERS.acquire(address, "w+" if read_only and mode == "w" else mode, self._token)
         if read_only:
             WRITERS.release(self._location, self._token)
 
-    def _begin(self, location: str, format: str | None, at: str | None, read_only: bool) -> None:
+    def _begin(self, address: Address, read_only: bool) -> None:
         """Opens nothing, so that a copy takes the writer's lock only if it writes."""
         super().__init__(read_only=read_only)
-        self._location, self._format, self._at = location, format, at
+        self._address, self._location, self._at = address, address.location, address.at
         self._token = object()
         self._reader: KeyTree | None = None
         self._closes_seen, self._fresh_until = 0, 0.0
 
-    def __getstate__(self) -> tuple[str, str | None, str | None, bool]:
+    def __getstate__(self) -> tuple[Any, ...]:
         # Another process can see only what is committed.
         if writer := WRITERS.open.get(self._location):
             writer.commit()
-        return self._location, self._format, self._at, self.read_only
+        location, format, at, password = astuple(self._address)
+        return location, format, at, self.read_only, password
 
-    def __setstate__(self, state: tuple[str, str | None, str | None, bool]) -> None:
-        self._begin(*state)
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        location, format, at, read_only, *password = state  # an older release sends no password
+        self._begin(Address(location, format, at, *password), read_only)
         if not self.read_only:
             WRITERS.outlive_a_pool()  # now, as the first write will come on zarr's own thread
 
     def with_read_only(self, read_only: bool = False) -> Self:
         check_mode("r" if read_only else "r+", self._at)
         copy = type(self).__new__(type(self))
-        copy._begin(self._location, self._format, self._at, read_only)
+        copy._begin(self._address, read_only)
         return copy
 
     def __eq__(self, other: object) -> bool:
@@ -101,7 +107,7 @@ class ZarrStore(Store):
         reader = self._reader
         if reader is None or self._closes_seen != WRITERS.closes:
             self._closes_seen = WRITERS.closes
-            reader = self._reader = open_keys(self._location, format=self._format, at=self._at)
+            reader = self._reader = self._address.open()
         if (staleness := reader.store.staleness) and time.monotonic() > self._fresh_until:
             self._fresh_until = time.monotonic() + staleness
             reader.committer.refresh()
@@ -109,7 +115,7 @@ class ZarrStore(Store):
 
     def _writing(self) -> AbstractContextManager[KeyTree]:
         self._check_writable()
-        return WRITERS.writing(self._location, self._format, self._token)
+        return WRITERS.writing(self._address, self._token)
 
     def commit(self) -> None:
         """Make all changes so far durable now."""

@@ -6,6 +6,7 @@ import os
 import re
 import stat
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
@@ -15,7 +16,7 @@ from backends.store import Options, Store
 from backends.tree import Bytes, Info, join
 from fusefs.api.keys import resolve, split_key, split_prefix
 from fusefs.commands.revisions import at_revision, commit_and_snapshot
-from fusefs.common.password import read_password
+from fusefs.common.password import Password
 from fusefs.mount.daemon import access
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.node import Node
@@ -24,23 +25,34 @@ from fusefs.worktree.tree import WorkTree
 Mode = Literal["r", "r+", "w+", "w"]
 
 
-def open_keys(
-    location: str, mode: Mode = "r", *, format: str | None = None, at: str | None = None
-) -> "KeyTree":
-    check_mode(mode, at)
-    options = Options(writable=mode != "r", password=read_password)
-    create = "got" if mode in ("w", "w+") else None
-    opened = access.open_store(location, options, format, create)
-    try:
-        if options.writable and not opened.writable:
-            raise Refused(errno.EROFS, "; ".join(opened.notes()))
-        keys = KeyTree(at_revision(opened, at))
-        if mode == "w":
-            keys.start_empty()
-    except BaseException:
-        opened.close()
-        raise
-    return keys
+@dataclass(frozen=True)
+class Address:
+    """All that it takes to open a store, perhaps again, or in another process."""
+
+    location: str
+    format: str | None = None
+    at: str | None = None
+    password: str | bytes | None = field(default=None, repr=False)
+
+    def open(self, mode: Mode = "r") -> "KeyTree":
+        check_mode(mode, self.at)
+        create = "got" if mode in ("w", "w+") else None
+        options = Options(
+            writable=mode != "r",
+            password=Password(value=self.password),
+            encrypt=create is not None and self.password is not None,
+        )
+        opened = access.open_store(self.location, options, self.format, create)
+        try:
+            if options.writable and not opened.writable:
+                raise Refused(errno.EROFS, "; ".join(opened.notes()))
+            keys = KeyTree(at_revision(opened, self.at))
+            if mode == "w":
+                keys.start_empty()
+        except BaseException:
+            opened.close()
+            raise
+        return keys
 
 
 def check_mode(mode: str, at: str | None) -> None:

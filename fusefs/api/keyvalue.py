@@ -7,7 +7,7 @@ from types import TracebackType
 from typing import Self
 
 from backends.tree import Bytes
-from fusefs.api.keytree import KeyTree, Mode, open_keys
+from fusefs.api.keytree import Address, KeyTree, Mode
 
 
 def open(
@@ -16,9 +16,13 @@ def open(
     *,
     format: str | None = None,
     at: str | None = None,
+    password: str | bytes | None = None,
 ) -> "KeyValueStore":
-    """Open a store: to read (`r`), to write (`r+`), making it if missing (`w+`), or empty (`w`)."""
-    return KeyValueStore(open_keys(os.fspath(store), mode, format=format, at=at))
+    """Open a store: to read (`r`), to write (`r+`), making it if missing (`w+`), or empty (`w`).
+
+    A store that is made with a `password` is encrypted.
+    """
+    return KeyValueStore(Address(os.fspath(store), format, at, password).open(mode))
 
 
 class KeyValueStore:

@@ -14,7 +14,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from fusefs.api.keytree import KeyTree, Mode, open_keys
+from fusefs.api.keytree import Address, KeyTree, Mode
 from fusefs.common.failures import describe
 from fusefs.common.folders import rescue_folder
 from fusefs.worktree.commit.rescue import rescue
@@ -28,11 +28,12 @@ class Writers:
         self._commits_each_change = False  # set once no later commit can be counted on
         self._owners: dict[str, set[object]] = {}
 
-    def acquire(self, location: str, mode: Mode, format: str | None, owner: object) -> KeyTree:
+    def acquire(self, address: Address, mode: Mode, owner: object) -> KeyTree:
+        location = address.location
         with self.lock:
             keys = self.open.get(location)
             if keys is None:
-                keys = self.open[location] = open_keys(location, mode, format=format)
+                keys = self.open[location] = address.open(mode)
                 keys.committer.start()
                 if not self.outlive_a_pool():
                     self._commits_each_change = True
@@ -57,10 +58,10 @@ class Writers:
             self.closes += 1
 
     @contextmanager
-    def writing(self, location: str, format: str | None, owner: object) -> Iterator[KeyTree]:
+    def writing(self, address: Address, owner: object) -> Iterator[KeyTree]:
         """For one change, during which no other thread can close the store."""
         with self.lock:
-            keys = self.open.get(location) or self.acquire(location, "r+", format, owner)
+            keys = self.open.get(address.location) or self.acquire(address, "r+", owner)
             if keys.committer.is_crowded:
                 keys.committer.make_room()
             yield keys

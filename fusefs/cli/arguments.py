@@ -56,6 +56,9 @@ compress_option = click.option(
     help="For new data. Got: zstd (the default), lz4 or none. ZIP: deflate, zstd or none.",
 )
 encrypt_option = click.option("--encrypt", is_flag=True, help="Got: encrypt the new store.")
+password_option = click.option(
+    "--password-file", type=PATH, help="Got, ZIP: read the password from this file."
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 
@@ -66,11 +69,19 @@ def store_options(function: F) -> F:
         click.option("--branch", metavar="NAME", help="Got: use this branch."),
         click.option("--namespace", metavar="NAME", help="Flux: use this KVS namespace."),
         click.option("--encoding", metavar="NAME", help="ZIP: the encoding of entry names."),
-        click.option("--password-file", type=PATH, help="ZIP: read the password from this file."),
+        password_option,
     )
     for option in reversed(options):
         function = option(function)
     return function
+
+
+def destination_options(function: F) -> F:
+    """How `copy` and `sync` write to DST."""
+    second = click.option(
+        "--dst-password-file", type=PATH, help="DST's password, if it is not that of SRC."
+    )
+    return compress_option(encrypt_option(second(function)))
 
 
 def parse_age(context: click.Context, parameter: click.Parameter, text: str | None) -> int | None:

@@ -11,7 +11,7 @@ from backends.errors import Unsupported
 from backends.store import Root
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, complete_revision, example
-from fusefs.cli.output import amount, local_time, progress, say, say_json
+from fusefs.cli.output import amount, local_time, progress, say, say_json, warn
 
 
 @click.command(epilog=example("fusefs snapshot mnt before", "fusefs snapshot --delete mnt before"))
@@ -121,14 +121,15 @@ def restore(store: str, revision: str, **flags: Any) -> None:
 @click.argument("name", required=False, shell_complete=complete_revision)
 @click.argument("revision", metavar="[REV]", required=False, shell_complete=complete_revision)
 @click.option("--delete", is_flag=True, help="Remove the branch.")
-def branch(store: str, name: str | None, revision: str | None, delete: bool) -> None:
+@arguments.password_option
+def branch(store: str, name: str | None, revision: str | None, delete: bool, **flags: Any) -> None:
     """List a Got store's branches, or make one at REV, by default at the head."""
     from fusefs.cli.target import Target
     from fusefs.commands import revisions
 
     if delete and (name is None or revision is not None):
         raise click.UsageError("--delete needs a NAME and no REV")
-    target = Target(store)
+    target = Target(store, **flags)
     if name is None:
         with target.open(latest=False) as opened:
             for each, root in sorted(opened.branches().items()):
@@ -146,16 +147,22 @@ def branch(store: str, name: str | None, revision: str | None, delete: bool) -> 
 @click.command(epilog=example("fusefs sync demo.got s3://bucket/demo"))
 @click.argument("source", metavar="SRC", type=PATH)
 @click.argument("destination", metavar="DST", type=PATH)
-def sync(source: str, destination: str) -> None:
+@arguments.password_option
+@arguments.destination_options
+def sync(source: str, destination: str, **flags: Any) -> None:
     """Bring a Got store's branches and snapshots to another. A missing DST is made."""
-    from fusefs.cli.target import Target
+    from fusefs.cli.target import source_and_destination
 
     if formats.is_vacant(destination) and formats.by_location(destination, "got").name != "got":
         raise Unsupported(f"{destination} would not be a Got store; use 'fusefs copy' to make it")
-    with Target(source).open() as origin:
+    sender, receiver = source_and_destination(source, destination, (), flags)
+    with sender.open() as origin:
         origin.branches()  # refuses any other format before DST is made
-        with Target(destination).open(True, create="got") as store, progress("sending") as advance:
+        with receiver.open(True, create="got") as store, progress("sending") as advance:
             sent = store.pull(origin, advance)
+            notes = store.finish()
+    for note in notes:
+        warn(note)
     say(f"sent {amount(sent)}")
 
 

@@ -1,4 +1,4 @@
-"""`init`, `copy`, `check` and `gc`."""
+"""`init`, `copy`, `check`, `gc` and `passwd`."""
 
 import errno
 import os
@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from backends import formats
-from backends.errors import Refused
-from backends.store import Options, Problem
+from backends.errors import Refused, Unsupported
+from backends.store import Problem
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, example
 from fusefs.cli.output import amount, progress, say, say_json, warn
@@ -19,9 +19,14 @@ from fusefs.cli.output import amount, progress, say, say_json, warn
 @click.argument("store", type=PATH)
 @arguments.format_option
 @arguments.layout_option
-def init(store: str, format: str | None, layout: str | None) -> None:
+@arguments.encrypt_option
+@arguments.password_option
+def init(store: str, format: str | None, **flags: Any) -> None:
     """Make an empty store: by its suffix (.zip, .sqlite, .bcolz, .zarr), or else Got."""
-    formats.create(store, Options(layout=layout), format)
+    from fusefs.cli.target import make_options
+    from fusefs.mount.daemon.access import create_store
+
+    create_store(store, make_options(**flags), format)
 
 
 @click.command(
@@ -36,18 +41,20 @@ def init(store: str, format: str | None, layout: str | None) -> None:
 @arguments.store_options
 @arguments.layout_option
 @arguments.maxdirent_option
+@arguments.destination_options
 def copy(store: str, destination: str, at: str | None, delete: bool, **flags: Any) -> int:
     """Copy the tree of one store or folder into another, skipping unchanged files.
 
     A missing DST is made by --format, else by its suffix, else as a plain folder. --format,
-    --branch, --layout and --maxdirent are for DST, and the other options for SRC.
+    --branch, --layout, --maxdirent, --compress and --encrypt are for DST. The password is for
+    whichever is encrypted.
     """
-    from fusefs.cli.target import Target
+    from fusefs.cli.target import source_and_destination
     from fusefs.commands.copy import Plan, copy_tree
     from fusefs.commands.revisions import at_revision
 
-    own = {name: flags.pop(name) for name in ("format", "branch", "layout", "maxdirent")}
-    origin, target = Target(store, **flags), Target(destination, **own)
+    own = ("format", "branch", "layout", "maxdirent")
+    origin, target = source_and_destination(store, destination, own, flags)
     outer, inner = (Path(formats.canonical(each.location)) for each in (origin, target))
     if outer.is_relative_to(inner) and (delete or (outer == inner and not at)):
         raise Refused(errno.EINVAL, f"{store} is, or lies in, {destination}; copy it elsewhere")
@@ -58,6 +65,9 @@ def copy(store: str, destination: str, at: str | None, delete: bool, **flags: An
         plan = Plan(tree, delete, bytes(inner.relative_to(outer)) if is_within else None)
         with target.open(True, create="dir") as opened, progress("copying") as advance:
             problems = copy_tree(plan, opened, advance)
+            notes = opened.finish()
+    for note in notes:
+        warn(note)
     for problem in problems:
         warn(f"not copied: {_line(problem)}")
     return 1 if problems else 0
@@ -130,4 +140,21 @@ def gc(store: str, keep: int, **flags: Any) -> None:
     say(f"freed {amount(max(freed, 0))}")
 
 
-COMMANDS = (init, copy, check, gc)
+@click.command(epilog=example("fusefs passwd demo.got"))
+@click.argument("store", type=PATH)
+@arguments.password_option
+@click.option("--new-password-file", type=PATH, help="Read the new password from this file.")
+def passwd(store: str, new_password_file: str | None, **flags: Any) -> None:
+    """Change the password of an encrypted Got store. No data is rewritten."""
+    from fusefs.cli.target import Target
+    from fusefs.common.password import Password
+
+    with Target(store, **flags).open(writable=True) as opened:
+        if not opened.is_encrypted:
+            raise Unsupported(
+                f"{store} is not an encrypted Got store; 'fusefs copy --encrypt' makes one"
+            )
+        opened.change_password(Password(new_password_file, "new").choose())
+
+
+COMMANDS = (init, copy, check, gc, passwd)

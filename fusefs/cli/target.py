@@ -2,7 +2,6 @@
 
 import errno
 import os
-from functools import cache, partial
 from typing import Any
 
 from msgspec.structs import replace
@@ -11,12 +10,23 @@ from backends import formats
 from backends.errors import Refused, StoreError
 from backends.store import Options, Store
 from fusefs.cli.output import warn
-from fusefs.common.password import read_password
+from fusefs.common.password import Password
 from fusefs.mount.daemon import access, control, mountpoints
 
 
 def make_options(password_file: str | None = None, **flags: Any) -> Options:
-    return Options(password=cache(partial(read_password, password_file)), **flags)
+    flags.setdefault("password", Password(password_file))
+    return Options(**flags)
+
+
+def source_and_destination(
+    source: str, destination: str, for_destination: tuple[str, ...], flags: dict[str, Any]
+) -> tuple["Target", "Target"]:
+    """One password serves whichever of them is encrypted, unless DST is given its own."""
+    first = Password(flags.pop("password_file"))
+    second = Password(flags.pop("dst_password_file"), "dst", first)
+    own = {name: flags.pop(name) for name in ("compress", "encrypt", *for_destination)}
+    return Target(source, password=first, **flags), Target(destination, password=second, **own)
 
 
 class Target:

@@ -9,6 +9,7 @@ from backends import formats
 from backends.common.mounts import mounts
 from backends.errors import Busy, NotAStore, Refused
 from backends.store import Options, Store
+from fusefs.common.password import Password
 from fusefs.mount.daemon import control, mountpoints
 
 # A killed writer holds its lock until the kernel has finished with the process.
@@ -38,11 +39,37 @@ def open_store(
             return _open(location, options, format)
     if create and (is_url or formats.is_vacant(location)):
         format = format or formats.by_location(location, create).name
-        formats.create(location, options, format)
+        create_store(location, options, format)
     return _open(location, options, format)
 
 
+def create_store(location: str, options: Options, format: str | None = None) -> None:
+    """Never makes a plain store for someone who has named a password for it."""
+    chosen = formats.check_new(location, options, format)
+    if isinstance(options.password, Password):
+        if options.encrypt:
+            options.password.choose()
+        elif flag := options.password.unused_flag:
+            cure = "add" if "encrypt" in chosen.options else "make a Got store with"
+            raise Refused(
+                errno.EINVAL,
+                f"{location} would not be encrypted; {cure} --encrypt, or leave out {flag}",
+            )
+    formats.create(location, options, format)
+
+
 def _open(location: str, options: Options, format: str | None) -> Store:
+    store = _open_when_free(location, options, format)
+    if options.encrypt and not store.is_encrypted:
+        store.close()
+        raise Refused(
+            errno.EINVAL,
+            f"{location} exists and is not encrypted; 'fusefs sync --encrypt' makes a copy that is",
+        )
+    return store
+
+
+def _open_when_free(location: str, options: Options, format: str | None) -> Store:
     deadline = time.monotonic() + _DYING_SECONDS
     while True:
         try:
