@@ -8,16 +8,25 @@ and with its old CRC, so damage stays evident. Each root keeps its id, through `
 
 from collections.abc import Iterable
 from contextlib import closing
+from itertools import pairwise
 
 from msgspec.structs import replace
 
-from backends.common.durable import sync_name
 from backends.errors import Damaged
 from backends.store import Progress
 from backends.zip.format import records as r
+from backends.zip.format.catalog import Catalog
 from backends.zip.format.central_directory import CentralDirectory
-from backends.zip.format.source import FileSource, Source
-from backends.zip.history import History, read_root, write_history, write_root
+from backends.zip.format.locate import Placement
+from backends.zip.format.source import Source
+from backends.zip.history import (
+    HISTORY_KEY,
+    History,
+    read_root,
+    root_key,
+    write_history,
+    write_root,
+)
 from backends.zip.read.contents import Contents
 from backends.zip.read.crc import naming_entry
 from backends.zip.read.decoders import Packed
@@ -29,13 +38,37 @@ from backends.zip.write.writer import Replacement
 
 _CHUNK = 1 << 20
 _MAX_FALSE_STARTS = 1000
+# By how much local extra fields and a descriptor are commonly longer than the central extra fields.
+_SLACK = 48
 
 # An entry's offset, name and packed size. The offset alone does not identify an entry, because the
 # first header in the file may have served several.
 Place = tuple[int, bytes, int]
 
 
-def compact(archive: Archive, old: History, history: History, progress: Progress) -> int:
+def dead_bytes(catalog: Catalog, contents: Contents, history: History) -> int:
+    """About what `compact` would free. It reads directories, and the header before each gap."""
+    source = contents.source
+    directories = [catalog.visible()]
+    directories += (read_root(catalog, contents, each).directory for each in history.root_ids())
+    live = {e.offset: e for each in directories for e in each.entries() if not is_stand_in(e)}
+    if needed := [*map(root_key, history.root_ids())]:
+        own = map(catalog.directory.entry, catalog.positions([*needed, HISTORY_KEY]))
+        live |= {entry.offset: entry for entry in own}
+    starts = [*sorted(each for each in live if each < contents.end), contents.end]
+    dead = starts[0] - _prefix_length(source, starts[0])
+    for start, following in pairwise(starts):
+        entry = live[start]
+        room = following - start - entry.packed_size
+        if room > r.LOCAL.size + len(entry.name) + len(entry.extra) + _SLACK:
+            descriptor = r.DESCRIPTOR64.size if entry.flags & r.HAS_DESCRIPTOR else 0
+            dead += max(room - r.local_length(source.read(start, r.LOCAL.size)) - descriptor, 0)
+    return dead
+
+
+def compact(
+    archive: Archive, head_id: str, old: History, history: History, progress: Progress
+) -> int:
     """Keep the head and the roots of `history`, which replaces `old`. Returns the bytes freed."""
     catalog, contents, path = archive.catalog, archive.contents, archive.location
     archive.writer.check_untouched(by_name=True)
@@ -63,22 +96,21 @@ def compact(archive: Archive, old: History, history: History, progress: Progress
         for place in sorted(entries, key=lambda each: (each != leader, each)):
             moved[place] = output.position
             _copy(contents, entries.pop(place), prefix, output, progress)
-        ids, own = {}, {}
+        head = _relocated(head, moved)
+        ids, own = {digest(head): head_id}, {}
         for root_id in history.root_ids():
             directory = _relocated(root(root_id), moved)
             ids[digest(directory)] = root_id
             own[root_id] = write_root(output, root_id, directory)
         edits = [*own.values(), *write_history(output, replace(history, ids=ids), {}, ()).values()]
-        directory = _relocated(head, moved).plus([r.pack_central(each) for each in edits if each])
-        start = output.position
-        output.write_all(directory.chunks())
-        output.write(r.pack_tail(directory.count, start, directory.size, archive.comment))
-        archive.writer.check_untouched(by_name=True)
-        lock = new.install()
-    archive.close()
-    archive.lock = lock
-    archive.load(FileSource(path, writable=True))
-    sync_name(path)
+        directory = head.plus([r.pack_central(each) for each in edits if each])
+        start, comment = output.position, archive.comment
+        tail = r.pack_tail(directory.count, start, directory.size, comment)
+        output.write_all([*directory.chunks(), tail])
+        placement = Placement(
+            start=start, tail=tail, comment=comment, free=start, end=output.position
+        )
+        archive.replace_file(new, catalog.for_records(directory.joined()), placement)
     return max(before - output.position, 0)
 
 

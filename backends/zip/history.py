@@ -61,6 +61,12 @@ class History(Struct, frozen=True):
     def root_ids(self) -> list[str]:
         return list(dict.fromkeys(each.id for each in self.roots()))
 
+    def keeping(self, keep_ns: int) -> "History":
+        """Without the former heads that are older than `keep_ns`."""
+        oldest = time.time_ns() - keep_ns
+        young = [kept for kept in self.former_heads if keep_ns and kept.time_ns >= oldest]
+        return replace(self, former_heads=young)
+
 
 def root_key(root_id: str) -> bytes:
     return b".fusefs/roots/" + root_id.encode()

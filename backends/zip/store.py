@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from backends.changes import Change
@@ -28,13 +29,21 @@ from backends.zip.history import (
     write_history,
 )
 from backends.zip.read.crc import Identity
-from backends.zip.read.tree import ZipTree
+from backends.zip.read.tree import ZipTree, digest
 from backends.zip.write import first_header, plan
 from backends.zip.write.archive import Archive
 from backends.zip.write.output import Output
 
 # File times advance by clock ticks, so a look this soon after a write can miss the next one.
 _TICK_NS = 50_000_000
+
+
+class _State(Struct, frozen=True):
+    """What other threads see. It is replaced in one step, so its parts always fit each other."""
+
+    head: ZipTree
+    history: History
+    history_damage: str | None = None
 
 
 class ZipStore(Store):
@@ -44,7 +53,7 @@ class ZipStore(Store):
     def __init__(self, archive: Archive, options: Options) -> None:
         self._archive, self.location = archive, archive.location
         self.writable, self.append_only = archive.lock is not None, options.append_only
-        self.remote = not isinstance(archive.contents.source, FileSource)
+        self.remote = archive.contents.source.is_remote
         self._wanted_writable = options.writable
         if not self.writable:
             self.staleness = 2.0 if self.remote else 1.5
@@ -54,20 +63,27 @@ class ZipStore(Store):
         self._refresh_failure: str | None = None
         self._first_offset: int | None = None
         self._method_notes: list[str] | None = None
-        self._read_history()
-        self.head = self._latest()
+        self._collectable: tuple[int, list[str], int] | None = None
+        self._publications = 0
+        self._load()
 
-    def _read_history(self) -> None:
-        self._history_damage = None
+    def _load(self, head_id: str = "") -> None:
+        """Show the archive's last commit, with the history that it holds."""
+        damage = None
         try:
-            self._history = read_history(self._archive.catalog, self._archive.contents)
+            history = read_history(self._archive.catalog, self._archive.contents)
         except Damaged as error:
             # The head does not depend on the history, so the archive still opens.
-            self._history, self._history_damage = History(), str(error)
+            history, damage = History(), str(error)
+        self._show(_State(self._latest(history, head_id), history, damage))
 
-    def _latest(self) -> ZipTree:
+    def _latest(self, history: History, head_id: str = "") -> ZipTree:
         archive = self._archive
-        return ZipTree(archive.catalog, archive.contents, self._folder, self._history.ids)
+        return ZipTree(archive.catalog, archive.contents, self._folder, history.ids, head_id)
+
+    def _show(self, state: _State) -> None:
+        self._state, self.head, self._method_notes = state, state.head, None
+        self._publications += 1
 
     def admit(self, path: bytes, info: Info) -> None:
         plan.admit(path, info)
@@ -77,7 +93,7 @@ class ZipStore(Store):
         if keys := list(work.edits):
             old = self._archive.catalog
             self._archive.append(work.size, work.write)
-            self._publish(self._removes_first_entry(old, keys))
+            self._publish(self._state.history, self._removes_first_entry(old, keys))
 
     def _first_header(self, catalog: Catalog) -> int:
         if self._first_offset is None:
@@ -94,15 +110,17 @@ class ZipStore(Store):
             offset, new, keys
         )
 
-    def _publish(self, first_header_may_be_unlisted: bool) -> None:
+    def _publish(
+        self, history: History, first_header_may_be_unlisted: bool, head_id: str = ""
+    ) -> None:
         if first_header_may_be_unlisted:
             # The caller's commit is durable already. This second one only keeps 7-Zip from
             # reporting an error, so its failure is not the caller's.
             with suppress(OSError, StoreError):
                 first_header.give_to_directory(
-                    self._archive, self._latest(), self._first_header(self._archive.catalog)
+                    self._archive, self._latest(history), self._first_header(self._archive.catalog)
                 )
-        self.head, self._method_notes = self._latest(), None
+        self._show(_State(self._latest(history, head_id), history, self._state.history_damage))
 
     def refresh(self) -> None:
         if self.writable:
@@ -115,8 +133,7 @@ class ZipStore(Store):
             if not (same and settled):
                 archive.load(source)
             if archive.catalog is not self.head.catalog:
-                self._read_history()
-                self._publish(first_header_may_be_unlisted=False)
+                self._load()
         except (StoreError, OSError) as error:
             # Keep the old head, since the entries that are still in the file can still be read.
             self._refresh_failure = f"showing the last state that could be read: {error}"
@@ -143,8 +160,8 @@ class ZipStore(Store):
             )
         if catalog.encoding and not catalog.forced_encoding:
             notes.append(f"names are read as {catalog.encoding}; --encoding chooses another")
-        if self._history_damage:
-            notes.append(f"the snapshots are out of reach: {self._history_damage}")
+        if damage := self._state.history_damage:
+            notes.append(f"the snapshots are out of reach: {damage}")
         if self._refresh_failure:
             notes.append(self._refresh_failure)
         if (methods := self._method_notes) is None:
@@ -157,9 +174,10 @@ class ZipStore(Store):
     def check(self, repair: bool, progress: Progress) -> Iterator[Problem]:
         if self._archive.recovered:
             yield Problem(None, "an interrupted commit was rolled back", repaired=True)
-        if self._history_damage:
-            yield Problem(HISTORY_KEY, self._history_damage)
-        head, history = self.head, self._history
+        state = self._state
+        head, history = state.head, state.history
+        if state.history_damage:
+            yield Problem(HISTORY_KEY, state.history_damage)
         faults: dict[Identity, str | None] | None = {} if history.roots() else None
         yield from check_tree(head, None, faults, progress)
         names = {kept.id: name for name, kept in history.snapshots.items()}
@@ -176,43 +194,63 @@ class ZipStore(Store):
     def gc(self, keep_ns: int, progress: Progress) -> int:
         from backends.zip.gc import compact
 
-        old, oldest = self._undamaged_history(), time.time_ns() - keep_ns
-        young = [kept for kept in old.former_heads if keep_ns and kept.time_ns >= oldest]
-        contents = self._archive.contents
+        old, head = self._undamaged_history(), self.head
         try:
-            return compact(self._archive, old, replace(old, former_heads=young), progress)
+            return compact(self._archive, head.id, old, old.keeping(keep_ns), progress)
         finally:
-            if self._archive.contents is not contents:
+            if self._archive.contents is not head.contents:
                 self._first_offset = None
-                self._read_history()
+                self._load(head.id)
                 # With nothing in the head to put first, gc has begun with a snapshot's entry.
                 catalog = self._archive.catalog
-                self._publish(bool(catalog.own) and not catalog.visible().count)
+                if catalog.own and not catalog.visible().count:
+                    self._publish(self._state.history, True, head.id)
+
+    def collectable(self, keep_ns: int) -> int:
+        from backends.zip.gc import dead_bytes
+
+        publications, state, known = self._publications, self._state, self._collectable
+        if self.remote or state.history_damage or state.head.catalog.encrypted:
+            return 0
+        history = state.history.keeping(keep_ns)
+        if known is None or known[:2] != (publications, history.root_ids()):
+            try:
+                dead = dead_bytes(state.head.catalog, state.head.contents, history)
+            except Damaged:
+                dead = 0  # gc would refuse
+            known = self._collectable = publications, history.root_ids(), dead
+        return known[2]
 
     def log(self) -> Iterator[Root]:
-        roots = [kept.root for kept in self._history.roots()]
-        if not roots or roots[0].id != self.head.id:
-            written = self._archive.contents.source.version().mtime_ns
-            roots.insert(0, Root(self.head.id, max(written, roots[0].time_ns + 1 if roots else 0)))
+        state = self._state
+        head, roots = state.head, [kept.root for kept in state.history.roots()]
+        if not roots or roots[0].id != head.id:
+            written = head.contents.source.version().mtime_ns
+            roots.insert(0, Root(head.id, max(written, roots[0].time_ns + 1 if roots else 0)))
         # When neighbours have the same id, keep the oldest: it says when that became the head.
         for root, older in zip(roots, [*roots[1:], None], strict=True):
             if older is None or older.id != root.id:
                 yield root
 
     def snapshots(self) -> Mapping[str, Root]:
-        return {name: kept.root for name, kept in self._history.snapshots.items()}
+        return {name: kept.root for name, kept in self._state.history.snapshots.items()}
 
     def tree(self, root_id: str) -> Tree:
-        head = self.head
+        state = self._state
+        head = state.head
         if root_id == head.id:
             return head
-        if root_id not in self._history.root_ids():
-            raise UnknownRevision(f"{self.location} has no root {root_id!r}")
-        return self._kept_tree(head, root_id)
+        if root_id in state.history.root_ids():
+            return self._kept_tree(head, root_id)
+        # An archive without history has no place for the id that its head had before gc, so
+        # other processes know the head by its digest.
+        if root_id == digest(head.catalog.visible()):
+            return head
+        raise UnknownRevision(f"{self.location} has no root {root_id!r}")
 
     def _kept_tree(self, head: ZipTree, root_id: str) -> ZipTree:
         catalog = read_root(head.catalog, head.contents, root_id)
-        return ZipTree(catalog, head.contents, self._folder, self._history.ids)
+        return ZipTree(catalog, head.contents, self._folder, {}, root_id)
 
     def add_snapshot(self, name: str, message: str = "") -> Root:
         history, kept = self._undamaged_history(), Kept(self.head.id, time.time_ns())
@@ -237,18 +275,20 @@ class ZipStore(Store):
         self._commit_history(history, target.catalog.visible())
 
     def _undamaged_history(self) -> History:
-        if self._history_damage:
+        if damage := self._state.history_damage:
             raise Damaged(
-                f"the snapshots of {self.location} are out of reach: {self._history_damage}; "
+                f"the snapshots of {self.location} are out of reach: {damage}; "
                 "to give them up, run: zip -d ARCHIVE '.fusefs/*'"
             )
-        return self._history
+        return self._state.history
 
     def _commit_history(self, history: History, new_head: CentralDirectory | None = None) -> None:
         """Commit a new history, in which the only root that can be new is the present head."""
         catalog, head_id, ids = self.head.catalog, self.head.id, history.root_ids()
         is_new = head_id in ids and root_key(head_id) not in catalog.own
         roots = {head_id: catalog.visible()} if is_new else {}
+        if is_new and (found := digest(catalog.visible())) != head_id:
+            history = replace(history, ids={**history.ids, found: head_id})
 
         def write(output: Output) -> Catalog:
             edited = catalog.edited(write_history(output, history, roots, catalog.own))
@@ -260,8 +300,9 @@ class ZipStore(Store):
 
         expected = catalog.directory.size + (new_head.size if new_head else 0)
         self._archive.append(expected + plan.OVERHEAD * len(history.roots()), write)
-        self._history = history if ids else History()
+        history = history if ids else History()
         if new_head is None:
-            self._publish(self._removes_first_entry(catalog, catalog.own))
+            self._publish(history, self._removes_first_entry(catalog, catalog.own))
         else:
-            self._publish(first_header.is_listed(self._first_header(catalog), catalog.directory))
+            unlisted = first_header.is_listed(self._first_header(catalog), catalog.directory)
+            self._publish(history, unlisted)

@@ -5,6 +5,7 @@ import threading
 from backends.common.cache import Cache
 from backends.common.remote import Changed, Meta, PastEnd, Remote
 from backends.errors import NotAStore
+from backends.waiting import before_waiting
 from backends.zip.format.source import Source, Version
 
 BLOCK = 256 << 10
@@ -30,6 +31,8 @@ def _look(remote: Remote) -> Version:
 
 class RemoteSource(Source):
     """One version of the object. Bytes of any other version are never passed on."""
+
+    is_remote = True
 
     def __init__(self, remote: Remote, version: Version | None = None) -> None:
         self.location, self._remote = remote.name, remote
@@ -68,6 +71,9 @@ class RemoteSource(Source):
 
     def _block(self, number: int, last: int) -> bytes:
         with self._changed:
+            if block := self._blocks.get(number):
+                return block
+            before_waiting()
             self._changed.wait_for(lambda: number not in self._fetching)
             if block := self._blocks.get(number):
                 return block

@@ -21,6 +21,7 @@ class Version(Struct, frozen=True):
 
 class Source(ABC):
     location: str
+    is_remote = False
 
     @abstractmethod
     def read(self, offset: int, size: int) -> bytes:
@@ -44,8 +45,9 @@ class FileSource(Source):
     The descriptor lives as long as any reader does, so readers outlast `gc` and `close`.
     """
 
-    def __init__(self, path: str, writable: bool = False) -> None:
-        self.location = path
+    def __init__(self, path: str, writable: bool = False, location: str | None = None) -> None:
+        """`location` is the name that the file is about to get, if it is not `path`."""
+        self.location = location or path
         if not stat.S_ISREG(os.stat(path).st_mode):
             raise NotAStore(f"{path} is not a ZIP archive: it is not a regular file")
         self.fd = os.open(path, os.O_RDWR if writable else os.O_RDONLY)

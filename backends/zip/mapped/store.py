@@ -294,9 +294,9 @@ def _open(path: str, mode: str, options: Options) -> Archive:
         try:
             with closing(Replacement(path)) as new:
                 new.output.write(r.pack_tail(0, 0, 0, b""))
-                lock = new.install()
+                source, lock = new.install()
         finally:
             old_lock.release()
         sync_name(path)
-        return Archive(FileSource(path, writable=True), options, lock)
+        return Archive(source, options, lock)
     return Archive.open(path, options)

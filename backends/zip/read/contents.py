@@ -11,6 +11,7 @@ from msgspec import Struct
 
 from backends.errors import Damaged, StoreError
 from backends.tree import BytesReader, Reader
+from backends.waiting import before_waiting
 from backends.zip.format import records as r
 from backends.zip.format.source import FileSource, Source
 from backends.zip.read.crc import (
@@ -23,6 +24,7 @@ from backends.zip.read.crc import (
 )
 from backends.zip.read.decoders import (
     ISAL_ERROR,
+    QUICK_METHODS,
     Decoder,
     Packed,
     decoder_type,
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
     from backends.zip.read.mapping import FileMapping
 
 SMALL = 256 << 10  # entries up to this size are read and checked whole, when opened
+_TINY = 8 << 10  # even bzip2 decodes this much in a millisecond
 _HEADER_GUESS = 256
 _COMMON = (r.DEFLATED, r.STORED)
 _CHUNK = 1 << 20
@@ -67,6 +70,8 @@ class Contents:
 
     def open(self, path: bytes, entry: r.Entry) -> Reader:
         if entry.size <= SMALL:
+            if entry.flags & r.ENCRYPTED or (entry.size > _TINY and not _is_quick(entry)):
+                before_waiting()
             return BytesReader(self.read(path, entry))
         kept, limit = (
             (self._stored, _KEPT_STORED) if is_plain(entry) else (self._streams, _KEPT_STREAMS)
@@ -81,13 +86,16 @@ class Contents:
         return reader
 
     def _open_large(self, path: bytes, entry: r.Entry) -> Reader:
+        if entry.flags & r.ENCRYPTED:
+            before_waiting()
         crc_check = CrcCheck(path, entry, self._failures)
         try:
             start = self.data_start(entry)
             if is_plain(entry):
                 return StoredReader(self.source, start, entry.size, crc_check)
             starter = partial(_decoder, self.source, self.password, entry, start)
-            return StreamReader(entry.size, crc_check, starter)
+            is_quick = _is_quick(entry) and not self.source.is_remote
+            return StreamReader(entry.size, crc_check, starter, is_quick)
         except StoreError as error:
             raise naming_entry(path, error) from None
 
@@ -180,6 +188,7 @@ class Contents:
         except StoreError as error:
             raise naming_entry(path, error) from None
         if entry.size > SMALL and identity(entry) not in self._viewed:
+            before_waiting()
             self.verify(path, entry)
             self._viewed.add(identity(entry))
         return view
@@ -191,6 +200,10 @@ def is_plain(entry: r.Entry) -> bool:
         and not entry.flags & r.ENCRYPTED
         and entry.size == entry.packed_size
     )
+
+
+def _is_quick(entry: r.Entry) -> bool:
+    return entry.method in QUICK_METHODS and not entry.flags & r.ENCRYPTED
 
 
 def _decoder(

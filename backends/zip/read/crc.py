@@ -14,12 +14,14 @@ from isal.isal_zlib import crc32
 
 from backends.errors import Damaged, StoreError
 from backends.tree import Bytes, Reader
+from backends.waiting import before_waiting
 from backends.zip.format.records import AES, Entry
 from backends.zip.format.source import Source
 from backends.zip.read.decoders import Packed, aes_parameters
 
 _CHUNK = 1 << 20
 _MAX_RANGES = 256
+_QUICK = 4 << 20  # summed in about two milliseconds
 
 Identity = tuple[int, int, int]
 
@@ -77,8 +79,9 @@ class StoredReader(EntryReader):
     def __init__(self, source: Source, start: int, size: int, crc_check: CrcCheck) -> None:
         self.size, self.crc_check = size, crc_check
         self._source, self._start = source, start
-        self._lock = threading.Lock()
+        self._changed = threading.Condition(threading.Lock())
         self._summed = self._crc = 0
+        self._goal = 0  # while a thread catches up, with the lock released: how far it will sum
         self._ranges: list[int] = []  # start, end, start, end... of the reads beyond `_summed`
         self._served = 0
 
@@ -88,26 +91,41 @@ class StoredReader(EntryReader):
         if end <= offset:
             return b""
         data = self._fetch(offset, end)
-        with self._lock:
+        with self._changed:
             self._served += len(data)
-            if offset > self._summed:
+            if offset > self._summed or self._goal:
                 self._note(offset, end)
             elif end > self._summed:
                 self._crc = crc32(memoryview(data)[self._summed - offset :], self._crc)
                 self._summed = end
-            while self._ranges and self._ranges[0] <= self._summed:
-                self._catch_up(self._ranges[1])
-                del self._ranges[:2]
-            # A read has reached the end with gaps left. The kernel may have those in its cache and
-            # never ask for them, so read them now, unless that costs much more than was served.
-            if end == self.size and self.size - self._summed <= max(2 * self._served, _CHUNK):
-                self._catch_up(self.size)
-            if self._summed == self.size:
-                # The next pass is checked afresh, as the file may be damaged by then.
-                crc, self._ranges = self._crc, []
-                self._summed = self._crc = self._served = 0
-                self.crc_check.conclude(crc)
+            if self._ranges or end == self.size:
+                self._close_gaps(end == self.size)
         return data
+
+    def _close_gaps(self, at_end: bool) -> None:
+        """Sum the earlier reads that this one has joined up, and conclude if that is all."""
+        while self._goal:
+            ranges = self._ranges
+            completes = len(ranges) == 2 and ranges[0] <= self._goal < ranges[1] == self.size
+            if not (at_end or completes):
+                return
+            before_waiting()
+            self._changed.wait()
+            self.crc_check.check()
+        while self._ranges and self._ranges[0] <= self._summed:
+            if self._ranges[1] <= self._summed:
+                del self._ranges[:2]
+            else:
+                self._catch_up(self._ranges[1])
+        # A read has reached the end with gaps left. The kernel may have those in its cache and
+        # never ask for them, so read them now, unless that costs much more than was served.
+        if at_end and 0 < self.size - self._summed <= max(2 * self._served, _CHUNK):
+            self._catch_up(self.size)
+        if self._summed == self.size:
+            # The next pass is checked afresh, as the file may be damaged by then.
+            crc, self._ranges = self._crc, []
+            self._summed = self._crc = self._served = 0
+            self.crc_check.conclude(crc)
 
     def _fetch(self, start: int, end: int) -> bytes:
         data = self._source.read(self._start + start, end - start)
@@ -125,7 +143,16 @@ class StoredReader(EntryReader):
             del edges[-3:-1]
 
     def _catch_up(self, end: int) -> None:
-        while self._summed < end:
-            data = self._fetch(self._summed, min(self._summed + _CHUNK, end))
-            self._crc = crc32(data, self._crc)
-            self._summed += len(data)
+        """Sum up to `end`, and let go of the lock meanwhile."""
+        if end - self._summed > _QUICK:
+            before_waiting()
+        crc, self._goal = self._crc, end
+        self._changed.release()
+        try:
+            for at in range(self._summed, end, _CHUNK):
+                crc = crc32(self._fetch(at, min(at + _CHUNK, end)), crc)
+        finally:
+            self._changed.acquire()
+            self._goal = 0
+            self._changed.notify_all()
+        self._summed, self._crc = end, crc

@@ -86,6 +86,8 @@ class Packed:
 
 
 class Decoder(ABC):
+    has_seeking_twin = False  # the method has another decoder, which can be copied
+
     def __init__(self, packed: Packed, size: int) -> None:
         self.packed = packed
 
@@ -112,6 +114,8 @@ class _Stored(Decoder):
 class _Deflate(Decoder):
     """isal is the fastest, but cannot copy its state."""
 
+    has_seeking_twin = True
+
     def __init__(self, packed: Packed, size: int) -> None:
         self.packed = packed
         self._inflater: Any = isal_zlib.decompressobj(-15)
@@ -132,6 +136,8 @@ class _Deflate(Decoder):
 
 
 class _SeekableDeflate(_Deflate):
+    has_seeking_twin = False
+
     def __init__(self, packed: Packed, size: int) -> None:
         from zlib_ng import zlib_ng
 
@@ -249,6 +255,8 @@ DECODERS: dict[int, type[Decoder]] = {
     20: _Zstandard,
     93: _Zstandard,
 }
+# These decode hundreds of megabytes a second, and the others a tenth of that.
+QUICK_METHODS = frozenset((STORED, DEFLATED, 20, 93))
 
 
 def decoder_type(method: int, seeking: bool) -> type[Decoder]:

@@ -20,6 +20,7 @@ from msgspec import Struct
 
 from backends.errors import Damaged, StoreError
 from backends.tree import Bytes
+from backends.waiting import before_waiting
 from backends.zip.read.crc import CrcCheck, EntryReader
 from backends.zip.read.decoders import Decoder
 
@@ -29,16 +30,17 @@ _CHECKPOINTS_EACH = 512
 _MIN_SPACING = 512 << 10
 _BEHIND = 1 << 20  # the kernel's read-ahead arrives a little out of order
 _AHEAD = 3 << 20
+_NEAR = 2 << 20  # a quick decoder gets this far in a few milliseconds
 _MAX_THREADS = 2
 
 
 class _Cursor(Struct):
-    decoder: Decoder
+    decoder: Decoder | None = None  # None until it is needed: starting one may read the source
     position: int = 0
     crc: int = 0
 
     def copy(self) -> "_Cursor | None":
-        decoder = self.decoder.copy()
+        decoder = self.decoder.copy() if self.decoder else None
         return _Cursor(decoder, self.position, self.crc) if decoder else None
 
 
@@ -78,15 +80,20 @@ class StreamReader(EntryReader):
 
     _threads = threading.BoundedSemaphore(_MAX_THREADS)
 
-    def __init__(self, size: int, crc_check: CrcCheck, start: Callable[[bool], Decoder]) -> None:
-        """`start` gives a decoder at the first byte, and is told whether we are seeking."""
-        self.size, self.crc_check, self._start = size, crc_check, start
+    def __init__(
+        self, size: int, crc_check: CrcCheck, start: Callable[[bool], Decoder], is_quick: bool
+    ) -> None:
+        """`start` gives a decoder at the first byte, and is told whether we are seeking.
+
+        `is_quick` says that decoding one piece never keeps a caller waiting.
+        """
+        self.size, self.crc_check, self._start, self._is_quick = size, crc_check, start, is_quick
         self._cursor: _Cursor | None = _Cursor(start(False))
         self._checkpoints = _Checkpoints(size)
         self._seeking = False
         self._pieces: deque[tuple[int, bytes]] = deque()
         self._changed = threading.Condition(threading.Lock())
-        self._decoding = False  # a thread has the cursor
+        self._decoding: int | None = None  # while a thread has the cursor: where it took it
         self._reading_ahead = False
         self._run_start = self._wanted = 0  # the latest run of reads in order
 
@@ -116,46 +123,47 @@ class StreamReader(EntryReader):
             for start, piece in self._pieces:
                 if start <= offset < start + len(piece):
                     return start, piece
-            if self._decoding:
+            if self._decoding is not None:
+                self._before_decoding(offset - self._decoding)
                 self._changed.wait()
             else:
                 self.crc_check.check()
                 self._wanted = offset
-                self._seek(offset)
+                self._before_decoding(offset - self._seek(offset).position)
                 self._advance()
 
-    def _seek(self, offset: int) -> None:
+    def _before_decoding(self, distance: int) -> None:
+        if not (self._is_quick and 0 <= distance <= _NEAR):
+            before_waiting()
+
+    def _seek(self, offset: int) -> _Cursor:
+        """Make the cursor the best one from which to reach `offset`."""
         cursor = self._cursor
         if not self._seeking:
             if cursor and 0 <= offset - cursor.position <= _AHEAD + _BEHIND:
-                return
-            if cursor is None and offset < _BEHIND:
-                self._pieces.clear()
-                self._cursor = _Cursor(self._start(False))
-                return
-            self._seeking = True
-            fresh = self._start(True)
-            if cursor is None or type(fresh) is not type(cursor.decoder):
-                self._pieces.clear()
-                cursor = self._cursor = _Cursor(fresh)
+                return cursor
+            self._seeking = cursor is not None or offset >= _BEHIND
+            if cursor and cursor.decoder and cursor.decoder.has_seeking_twin:
+                cursor = None
         saved = self._checkpoints.before(offset)
         if cursor is None or not (saved.position if saved else 0) <= cursor.position <= offset:
             self._pieces.clear()
-            self._cursor = saved.copy() if saved else _Cursor(self._start(True))
+            cursor = self._cursor = (saved and saved.copy()) or _Cursor()
+        return cursor
 
     def _advance(self) -> None:
         """Decode one piece, and let go of the lock meanwhile."""
         cursor, self._cursor = self._cursor, None
         assert cursor is not None
         start = cursor.position
-        cursor.decoder.aim(_AHEAD if self._is_in_order else self._wanted - start)
-        self._decoding = True
+        distance = _AHEAD if self._is_in_order else self._wanted - start
+        self._decoding = start
         self._changed.release()
         try:
-            piece = self._decode(cursor)
+            piece = self._decode(cursor, distance)
         finally:
             self._changed.acquire()
-            self._decoding = False
+            self._decoding = None
             self._changed.notify_all()
         self._cursor = cursor if cursor.position < self.size else None
         pieces = self._pieces
@@ -163,8 +171,10 @@ class StreamReader(EntryReader):
             pieces.popleft()
         pieces.append((start, piece))
 
-    def _decode(self, cursor: _Cursor) -> bytes:
+    def _decode(self, cursor: _Cursor, distance: int) -> bytes:
         try:
+            cursor.decoder = cursor.decoder or self._start(self._seeking)
+            cursor.decoder.aim(distance)
             piece = cursor.decoder.read()[: self.size - cursor.position]
             if not piece:
                 raise Damaged("it is shorter than the directory says")

@@ -27,14 +27,19 @@ def digest(directory: CentralDirectory) -> str:
 
 class ZipTree(Tree):
     def __init__(
-        self, catalog: Catalog, contents: Contents, folder: Info, ids: Mapping[str, str]
+        self,
+        catalog: Catalog,
+        contents: Contents,
+        folder: Info,
+        ids: Mapping[str, str],
+        root_id: str = "",
     ) -> None:
         """`folder` describes directories that have no record of their own.
 
         `ids` leads from the digest of a root that gc has moved to the id that it had before.
         """
         self.catalog, self.contents, self._folder, self._ids = catalog, contents, folder, ids
-        self._id = ""
+        self._id = root_id
 
     @property
     def id(self) -> str:

@@ -8,16 +8,17 @@ from contextlib import suppress
 from heapq import nsmallest
 from itertools import islice
 
+from backends.common.durable import sync_name
 from backends.common.lock import Opener, WriterLock
 from backends.errors import Damaged, MissingExtra, Refused, StoreError, Unsupported
 from backends.store import Options
 from backends.zip.format.catalog import Catalog, catalog_of
-from backends.zip.format.locate import locate
+from backends.zip.format.locate import Placement, locate
 from backends.zip.format.records import ENCRYPTED, Entry
 from backends.zip.format.source import FileSource, Source
 from backends.zip.read.contents import SMALL, Contents
 from backends.zip.write.output import Output
-from backends.zip.write.writer import Writer, replacement_path, undone_on_failure
+from backends.zip.write.writer import Replacement, Writer, replacement_path, undone_on_failure
 
 
 class Archive:
@@ -31,6 +32,7 @@ class Archive:
         self._writer: Writer | None = None
         self._opener = Opener(self.location)
         self.recovered = False
+        self._is_name_durable = True
         if self._encoding:
             _check_encoding(self._encoding)
         self.load(source)
@@ -73,6 +75,29 @@ class Archive:
             self._writer = Writer(source, placement, self.catalog.directory)
             self.recovered |= self._writer.recover()
 
+    def replace_file(self, new: Replacement, catalog: Catalog, placement: Placement) -> None:
+        """Rename a complete archive over this one, and go on with that.
+
+        The new file is locked before it gets the name, so no other writer can come between.
+        """
+        self.writer.check_untouched(by_name=True)
+        old_lock = self.lock
+        source, self.lock = new.install()
+        assert old_lock is not None
+        old_lock.release()
+        contents = Contents(source)
+        contents.end, self.version = placement.start, source.version()
+        self.catalog, self.contents = catalog, contents
+        self._writer = Writer(source, placement, catalog.directory)
+        self._is_name_durable = False
+        self._sync_name()
+
+    def _sync_name(self) -> None:
+        """Until this has worked, a power cut could bring back the old file, without new commits."""
+        if not self._is_name_durable:
+            sync_name(self.location)
+            self._is_name_durable = True
+
     @property
     def writer(self) -> Writer:
         if self._writer is None:
@@ -83,6 +108,7 @@ class Archive:
 
     def append(self, expected: int, write: Callable[[Output], Catalog]) -> None:
         """One commit: `write` adds entries of about `expected` bytes, and gives the new catalog."""
+        self._sync_name()
         with undone_on_failure(self.abort):
             output = self.writer.begin(expected)
             self.commit(output, write(output))

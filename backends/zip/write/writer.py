@@ -245,9 +245,10 @@ class Replacement:
         self._fd = os.open(self._new_path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
         self.output = Output(self._fd, 0)
 
-    def install(self) -> WriterLock:
-        """Returns the lock on the new file. The caller syncs the folder."""
+    def install(self) -> tuple[FileSource, WriterLock]:
+        """Returns the new file, and its lock. The caller syncs the folder."""
         self.output.flush()
+        source = FileSource(self._new_path, writable=True, location=self._path)
         old = os.stat(self._path)
         with suppress(OSError):
             os.fchown(self._fd, old.st_uid, old.st_gid)
@@ -259,7 +260,7 @@ class Replacement:
         os.fsync(self._fd)
         lock = WriterLock(self._new_path, self._path)
         os.rename(self._new_path, self._path)
-        return lock
+        return source, lock
 
     def close(self) -> None:
         os.close(self._fd)
