@@ -51,6 +51,7 @@ def copy(store: str, destination: str, at: str | None, delete: bool, **flags: An
     """
     from fusefs.cli.target import source_and_destination
     from fusefs.commands.copy import Plan, copy_tree
+    from fusefs.commands.destination import Rules
     from fusefs.commands.revisions import at_revision
 
     own = ("format", "branch", "layout", "maxdirent")
@@ -62,7 +63,7 @@ def copy(store: str, destination: str, at: str | None, delete: bool, **flags: An
     at = origin.at if at is None else at
     with origin.open(latest=at is None) as source:
         tree = at_revision(source, at).head
-        plan = Plan(tree, delete, bytes(inner.relative_to(outer)) if is_within else None)
+        plan = Plan(tree, Rules(delete), bytes(inner.relative_to(outer)) if is_within else None)
         with target.open(True, create="dir") as opened, progress("copying") as advance:
             problems = copy_tree(plan, opened, advance)
             notes = opened.finish()

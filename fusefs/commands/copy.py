@@ -1,152 +1,110 @@
 """Copying a tree into a store, without a mount."""
 
-import errno
 import os
 import weakref
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from backends.changes import Content, Extent
-from backends.errors import Damaged, Refused, StoreError
+from backends.errors import StoreError
 from backends.store import Problem, Progress, Store
 from backends.tree import Bytes, Info, Reader, Tree, join
-from fusefs.commands.diff import same_content
+from fusefs.commands.destination import Destination, Rules
 from fusefs.common.failures import describe
-from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.conflicts import same_entry
-from fusefs.worktree.ledger import State
 from fusefs.worktree.node import Node
-from fusefs.worktree.tree import WorkTree
 
 # Looking for holes costs an open, and in a smaller file could save little.
 _SPARSE_FROM = 1 << 20
-_MAX_SPOOLED = 256 << 20
-_SECOND = 10**9
 
 
 class Plan(Struct, frozen=True):
     source: Tree
-    delete: bool = False
+    rules: Rules = field(default_factory=Rules)
     leave_out: bytes | None = None  # the destination itself, when it lies in the source
 
 
 def copy_tree(plan: Plan, store: Store, progress: Progress) -> list[Problem]:
     """Returns what could not be copied. All the rest is, so a damaged store can be salvaged."""
-    first = _Copy(plan, store, progress, read_first=False)
+    first = TreeCopy(plan, store, progress)
     try:
         return first.run()
     except (StoreError, OSError):
         if not first.source_has_failed:
             raise
     # The slow way, in which each file fails alone: it goes through the spool.
-    return _Copy(plan, store, progress, read_first=True).run()
+    return TreeCopy(plan, store, progress, read_first=True).run()
 
 
-class _Copy:
-    def __init__(self, plan: Plan, store: Store, progress: Progress, read_first: bool) -> None:
+class TreeCopy:
+    def __init__(
+        self, plan: Plan, store: Store, progress: Progress, read_first: bool = False
+    ) -> None:
         self._plan, self._read_first = plan, read_first
         self.source, self.progress = plan.source, progress
-        self._spooled_bytes = 0
         self.source_has_failed = False
         # A commit may hold more files than there are descriptors, so each is opened when read.
         self.open = lru_cache(maxsize=8)(plan.source.open)
-        self._tree = WorkTree(store)
-        self._committer = Committer(self._tree)
+        self.destination = Destination(store, plan.rules)
+        self.problems: list[Problem] = []
         self._links: dict[int, Node] = {}
-        self._problems: list[Problem] = []
 
     def run(self) -> list[Problem]:
         root = self.source.stat(b"")
         assert root is not None
+        for _ in self.fill(b"", root, self.destination.tree.root):
+            self.destination.make_room()
+        self.destination.commit()
+        return self.problems
+
+    def fill(self, path: bytes, info: Info, into: Node) -> Iterator[None]:
+        """Copy all below a directory. Yields after each entry, when a commit may be made."""
         # A stack of unfinished directories, since trees may be deeper than Python's own.
-        pending = [self._directory(b"", root, self._tree.root)]
+        pending = [self._directory(path, info, into)]
         while pending:
-            if below := next(pending[-1], None):
-                pending.append(self._directory(*below))
+            if entry := next(pending[-1], None):
+                yield
+                if entry[1].is_dir:
+                    pending.append(self._directory(*entry))
             else:
                 pending.pop()
-        self._committer.commit()
-        return self._problems
 
     def _directory(self, path: bytes, info: Info, into: Node) -> Iterator[tuple[bytes, Info, Node]]:
-        """Copy its entries, handing each directory among them back to `run`."""
+        """Copy its entries, handing each back to `fill`."""
+        destination = self.destination
         try:
             entries = dict(self.source.list(path))
         except (StoreError, OSError) as error:
-            self._problems.append(Problem(path, describe(error)))
+            self.problems.append(Problem(path, describe(error)))
             return
-        if self._plan.delete:
-            for name in [name for name, _ in self._tree.entries(into) if name not in entries]:
-                self._tree.remove_all(into, name)
+        if self._plan.rules.delete:
+            destination.delete_all_but(path, into, entries)
         for name, entry in entries.items():
             below = join(path, name)
-            if below == self._plan.leave_out:
+            if below == self._plan.leave_out or destination.is_excluded(below, entry.is_dir):
                 continue
             try:
-                node = self._entry(below, entry, into, name)
+                node = self.put(below, entry, into)
             except (StoreError, OSError) as error:
-                self._problems.append(Problem(below, describe(error)))
-                continue
-            if self._committer.is_crowded or self._spooled_bytes > _MAX_SPOOLED:
-                self._spooled_bytes = 0
-                self._committer.commit()
-            if entry.is_dir:
+                self.problems.append(Problem(below, describe(error)))
+            else:
                 yield below, entry, node
-        self._copy_metadata(info, into)
+        destination.set_metadata(info, into)
 
-    def _entry(self, path: bytes, info: Info, directory: Node, name: bytes) -> Node:
-        tree = self._tree
-        old = tree.lookup(directory, name)
+    def put(self, path: bytes, info: Info, directory: Node) -> Node:
+        reader, content = partial(self.open, path), partial(self._content, path, info)
         first_name = self._links.get(info.link)
-        if old is not None and first_name in (None, old) and self._is_unchanged(path, info, old):
-            node = old
-        else:
-            tree.store.admit(path, info)
-            content = self._content(path, info) if info.is_file and not first_name else None
-            if old is not None:
-                self._clear(directory, name, old)
-            if first_name:
-                tree.link(first_name, directory, name)
-                return first_name
-            blank = Info(info.mode, len(info.target), target=info.target, rdev=info.rdev)
-            node = tree.create(directory, name, blank)
-            if content is not None:
-                tree.set_content(node, content)
+        node = self.destination.put(path, info, directory, reader, content, first_name)
         if info.link:
             self._links[info.link] = node
-        if not info.is_dir:
-            self._copy_metadata(info, node)
         return node
-
-    def _clear(self, directory: Node, name: bytes, old: Node) -> None:
-        if old.info.is_dir and not self._plan.delete and next(self._tree.entries(old), None):
-            raise Refused(errno.EISDIR, "a directory is in the way; use --delete to replace it")
-        self._tree.remove_all(directory, name)
-
-    def _is_unchanged(self, path: bytes, info: Info, node: Node) -> bool:
-        old = node.info
-        if old.mode >> 12 != info.mode >> 12 or (old.target, old.rdev) != (info.target, info.rdev):
-            return False
-        if old.nlink > info.nlink:
-            return False  # or its metadata would also go to names that the source keeps apart
-        if not info.is_file:
-            return True
-        if old.size != info.size or node.draft is not None:
-            return False
-        # Whole seconds are too coarse to trust, and are what formats without times give.
-        if old.mtime_ns == info.mtime_ns and info.mtime_ns % _SECOND:
-            return True
-        try:
-            ours = self._tree.open_committed(node)
-            return same_content(self.open(path), ours)
-        except Damaged:
-            return False
 
     def _content(self, path: bytes, info: Info) -> Content:
         if self._read_first:
-            return self._spooled(self.source.open(path))
+            whole = self.source.open(path)
+            return self.destination.spooled(whole.size, self._blocks(whole))
         ranges = [(0, info.size)] if info.size else []
         if not 0 < info.size < _SPARSE_FROM:
             ranges = list(self.open(path).data_ranges())
@@ -154,34 +112,18 @@ class _Copy:
         extents = [Extent(start, min(end, info.size), reader, start) for start, end in ranges]
         return Content(info.size, [extent for extent in extents if extent.start < extent.end])
 
-    def _spooled(self, reader: Reader) -> Content:
-        extents: list[Extent] = []
+    def _blocks(self, reader: Reader) -> Iterator[tuple[int, Bytes]]:
         for start, end in reader.data_ranges():
             for block in reader.blocks(start, end):
-                extents += self._tree.spooled(block, start).extents
+                yield start, block
                 start += len(block)
-                self._spooled_bytes += len(block)
                 self.progress(len(block))
-        return Content(reader.size, extents)
-
-    def _copy_metadata(self, info: Info, node: Node) -> None:
-        tree, old = self._tree, node.info
-        # A format that rounds times would otherwise look out of date for ever.
-        is_rounded = not tree.store.keeps_metadata and tree.state(node) is State.COMMITTED
-        slack = 2 * _SECOND if is_rounded else 0
-        is_same = (old.mode, old.uid, old.gid) == (info.mode, info.uid, info.gid)
-        if not is_same or abs(old.mtime_ns - info.mtime_ns) > slack:
-            times = {"atime_ns": info.atime_ns, "mtime_ns": info.mtime_ns}
-            tree.set_info(node, mode=info.mode, uid=info.uid, gid=info.gid, **times)
-        if tree.store.keeps_xattrs and old.xattrs != info.xattrs:
-            for name, value in (dict.fromkeys(dict(old.xattrs)) | dict(info.xattrs)).items():
-                tree.set_xattr(node, name, value)
 
 
 class _SourceFile(Reader):
     """A file that is read only when the commit gets to it, by when it may have changed."""
 
-    def __init__(self, copy: _Copy, path: bytes, info: Info) -> None:
+    def __init__(self, copy: TreeCopy, path: bytes, info: Info) -> None:
         self._copy, self._path, self._info, self.size = copy, path, info, info.size
         self._reader: weakref.ref[Reader] | None = None
         self._reached = 0

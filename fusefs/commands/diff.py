@@ -1,35 +1,50 @@
 """What differs between two trees."""
 
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 
 from backends.tree import Difference, Info, Reader, Tree, join
 
 _Pair = tuple[bytes, Info | None, Info | None]
 
+# For one directory, a list of the whole tree's changes is the quicker way only while it is short.
+_FEW_CHANGES = 1000
+_SMALL_FILE = 64 << 10
 
-def differences(old: Tree, new: Tree) -> list[Difference]:
+
+def differences(old: Tree, new: Tree, top: bytes = b"") -> list[Difference]:
     """Entries added, removed, or changed in content, type, mode, owner or attributes; not times."""
-    found = []
-    for path, before, after in candidates(old, new):
+    return sorted(_differences(old, new, top), key=lambda each: each.path)
+
+
+def differs(old: Tree, new: Tree, top: bytes) -> bool:
+    return next(_differences(old, new, top), None) is not None
+
+
+def _differences(old: Tree, new: Tree, top: bytes) -> Iterator[Difference]:
+    for path, before, after in _candidates(old, new, top):
         if before is None or after is None:
             if before is not after:
-                found.append(Difference("A" if before is None else "D", path))
+                yield Difference("A" if before is None else "D", path)
         elif path and not (_same_metadata(before, after) and _same(old, new, path, before, after)):
-            found.append(Difference("M", path))
-    return sorted(found, key=lambda each: each.path)
+            yield Difference("M", path)
 
 
-def candidates(old: Tree, new: Tree) -> Iterator[_Pair]:
-    """Every path that may differ in any way, with what each tree has there."""
-    paths = new.changed_since(old)
+def _candidates(old: Tree, new: Tree, top: bytes) -> Iterator[_Pair]:
+    """Every path at or below `top` that may differ in any way, with what each tree has there."""
+    _, before, after = first = top, old.stat(top), new.stat(top)
+    paths = new.changed_since(old) if before and after and before.is_dir and after.is_dir else None
+    if paths is not None and top:
+        few = list(islice(paths, _FEW_CHANGES))
+        below = (path for path in few if path == top or path.startswith(top + b"/"))
+        paths = below if len(few) < _FEW_CHANGES else None
     if paths is None:
-        return _walk_both(old, new)
+        return _walk_both(old, new, first)
     return ((path, old.stat(path), new.stat(path)) for path in set(paths))
 
 
-def _walk_both(old: Tree, new: Tree) -> Iterator[_Pair]:
-    pending: list[_Pair] = [(b"", old.stat(b""), new.stat(b""))]
+def _walk_both(old: Tree, new: Tree, first: _Pair) -> Iterator[_Pair]:
+    pending = [first]
     while pending:
         path, before, after = pair = pending.pop()
         yield pair
@@ -47,6 +62,9 @@ def _same_metadata(one: Info, other: Info) -> bool:
 
 def _same(old: Tree, new: Tree, path: bytes, before: Info, after: Info) -> bool:
     if not before.is_file or (before.stamp is not None and before.stamp == after.stamp):
+        return True
+    # Any write moves the ctime. Without this, a file's log would read all of it for every root.
+    if before == after and before.size > _SMALL_FILE and before.ctime_ns % 10**9:
         return True
     return before.size == after.size and same_content(old.open(path), new.open(path))
 

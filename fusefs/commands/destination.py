@@ -1,0 +1,181 @@
+"""The side of a copy that is written: making a store's entries equal to those of some source.
+
+All of it goes through a working tree, which never follows a symlink. So whatever the source holds,
+nothing is written outside the store.
+"""
+
+import errno
+from collections.abc import Callable, Container, Iterable
+
+from msgspec import Struct
+
+from backends.changes import Content, Extent
+from backends.common.paths import split
+from backends.errors import Damaged, Refused
+from backends.store import Store
+from backends.tree import Bytes, Info, Reader, join
+from fusefs.commands.diff import same_content
+from fusefs.worktree.commit.committer import Committer
+from fusefs.worktree.ledger import State
+from fusefs.worktree.node import Node
+from fusefs.worktree.tree import WorkTree
+
+_MAX_SPOOLED = 256 << 20
+_SECOND = 10**9
+
+
+class Rules(Struct, frozen=True):
+    delete: bool = False
+    # Given a path and whether it is a directory. What it is true of is neither copied nor removed.
+    excludes: Callable[[bytes, bool], bool] | None = None
+    # For a dry run, which commits nothing. It is told "A", "M" or "D", and a path.
+    report: Callable[[str, bytes], None] | None = None
+    # For some paths alone: compare bytes whatever the times say, and spare a file's other names.
+    exact: bool = False
+
+
+class Destination:
+    def __init__(self, store: Store, rules: Rules) -> None:
+        self.tree, self._rules = WorkTree(store), rules
+        self.committer = Committer(self.tree)
+        self.has_committed = False
+        self._spooled_bytes = 0
+
+    def is_excluded(self, path: bytes, is_dir: bool) -> bool:
+        return self._rules.excludes is not None and self._rules.excludes(path, is_dir)
+
+    def put(
+        self,
+        path: bytes,
+        info: Info,
+        directory: Node,
+        reader: Callable[[], Reader],
+        content: Callable[[], Content],
+        first_name: Node | None = None,
+    ) -> Node:
+        """Make the entry, unless it is there. `reader` is for comparing, and `content` to store.
+
+        A directory's metadata is left for `set_metadata`, once it has been filled.
+        """
+        tree, name, report = self.tree, split(path)[1], self._rules.report
+        old = tree.lookup(directory, name)
+        if old is not None and (
+            first_name is old or (not first_name and self._is_unchanged(info, old, reader))
+        ):
+            node = old
+            if report and tree.store.keeps_metadata and _access(old.info) != _access(info):
+                report("M", path)
+        else:
+            tree.store.admit(path, info)
+            data = content() if info.is_file and not (first_name or report) else None
+            if old is not None:
+                self._clear(path, directory, old)
+            if report:
+                report("A" if old is None else "M", path)
+            if first_name:
+                tree.link(first_name, directory, name)
+                return first_name
+            blank = Info(info.mode, len(info.target), target=info.target, rdev=info.rdev)
+            node = tree.create(directory, name, blank)
+            if data is not None:
+                tree.set_content(node, data)
+        if not info.is_dir:
+            self.set_metadata(info, node)
+        return node
+
+    def _clear(self, path: bytes, directory: Node, old: Node) -> None:
+        if old.info.is_dir and next(self.tree.entries(old), None):
+            if not self._rules.delete:
+                raise Refused(errno.EISDIR, "a directory is in the way; use --delete to replace it")
+            self.delete_all_but(path, old, ())
+        if self.is_excluded(path, old.info.is_dir) or (
+            old.info.is_dir and next(self.tree.entries(old), None)
+        ):
+            raise Refused(errno.EEXIST, "something that is excluded is in the way")
+        self.tree.remove_all(directory, split(path)[1])
+
+    def _is_unchanged(self, info: Info, node: Node, reader: Callable[[], Reader]) -> bool:
+        old, exact = node.info, self._rules.exact
+        if old.mode >> 12 != info.mode >> 12 or (old.target, old.rdev) != (info.target, info.rdev):
+            return False
+        if old.nlink > info.nlink:
+            return False  # or its metadata would also go to names that the source keeps apart
+        if exact and old.nlink > 1 and _metadata(old) != _metadata(info):
+            return False
+        if not info.is_file:
+            return True
+        if old.size != info.size or node.draft is not None:
+            return False
+        # Whole seconds are too coarse to trust, and are what formats without times give.
+        if not exact and old.mtime_ns == info.mtime_ns and info.mtime_ns % _SECOND:
+            return True
+        try:
+            ours = self.tree.open_committed(node)
+            return same_content(reader(), ours)
+        except Damaged:
+            return False
+
+    def delete_all_but(self, path: bytes, directory: Node, names: Container[bytes]) -> None:
+        """Remove a directory's other entries. What is excluded stays, and so does the way to it."""
+        tree, report = self.tree, self._rules.report
+        found = [
+            (join(path, name), directory, node)
+            for name, node in tree.entries(directory)
+            if name not in names
+        ]
+        if not (report or self._rules.excludes):
+            for below, _, _ in found:
+                tree.remove_all(directory, split(below)[1])
+            return
+        spared: set[bytes] = set()
+        for below, _, node in found:
+            if self.is_excluded(below, node.info.is_dir):
+                spared.add(below)
+            elif node.info.is_dir:
+                found += [(join(below, name), node, each) for name, each in tree.entries(node)]
+        for below, parent, _ in reversed(found):
+            above, name = split(below)
+            if below in spared:
+                spared.add(above)
+                continue
+            tree.remove_all(parent, name)
+            if report:
+                report("D", below)
+
+    def set_metadata(self, info: Info, node: Node) -> None:
+        tree, old = self.tree, node.info
+        # A format that rounds times would otherwise look out of date for ever.
+        is_rounded = not tree.store.keeps_metadata and tree.state(node) is State.COMMITTED
+        slack = 2 * _SECOND if is_rounded else 0
+        if _access(old) != _access(info) or abs(old.mtime_ns - info.mtime_ns) > slack:
+            times = {"atime_ns": info.atime_ns, "mtime_ns": info.mtime_ns}
+            tree.set_info(node, mode=info.mode, uid=info.uid, gid=info.gid, **times)
+        if tree.store.keeps_xattrs and old.xattrs != info.xattrs:
+            for name, value in (dict.fromkeys(dict(old.xattrs)) | dict(info.xattrs)).items():
+                tree.set_xattr(node, name, value)
+
+    def spooled(self, size: int, blocks: Iterable[tuple[int, Bytes]]) -> Content:
+        """A file that must be read now, from its blocks with their offsets."""
+        extents: list[Extent] = []
+        for start, block in blocks:
+            extents += self.tree.spooled(block, start).extents
+            self._spooled_bytes += len(block)
+        return Content(size, extents)
+
+    def make_room(self) -> None:
+        if self.committer.is_crowded or self._spooled_bytes > _MAX_SPOOLED:
+            self._spooled_bytes = 0
+            self.commit()
+
+    def commit(self) -> None:
+        if not self._rules.report:
+            self.committer.commit()
+            self.has_committed = True
+
+
+def _access(info: Info) -> tuple[int, int, int]:
+    return info.mode, info.uid, info.gid
+
+
+def _metadata(info: Info) -> object:
+    return _access(info), info.mtime_ns, info.xattrs
