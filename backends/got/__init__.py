@@ -57,7 +57,7 @@ def create(location: str, options: Options) -> None:
             return None if refs.branches else replace(refs, branches=branches)
 
         transaction.publish(update)
-        files.write_marker(marker.TEXT)
+        marker.write(files)
     finally:
         transaction.close()
         files.close()

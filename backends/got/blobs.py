@@ -44,6 +44,9 @@ class Blobs(ABC):
     def get_many(self, refs: Sequence[Ref]) -> list[bytes]:
         return [self.get(ref) for ref in refs]
 
+    def note_version(self, version: int) -> None:  # noqa: B027
+        """Something is being put that a reader of an earlier format version would misread."""
+
     def find_piece(self, digest: bytes, data: Bytes) -> tuple[Ref, int] | None:
         """The blob and offset that already hold the small file `data`, whose hash is `digest`."""
         return None

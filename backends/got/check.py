@@ -37,7 +37,7 @@ def check(files: Files, branch: bytes, repair: bool, progress: Progress) -> Iter
         elif files.load(SPARE_REFS).data != repository.reload().version.data:
             transact(repository, lambda transaction: transaction.publish(lambda refs: refs))
         if marker.fault(files):
-            files.write_marker(marker.TEXT)
+            marker.write(files, repository.refs.version)
         yield from (replace(problem, repaired=True) for problem in problems)
         yield from lost
     finally:

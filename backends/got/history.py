@@ -6,7 +6,7 @@ from contextlib import suppress
 from itertools import islice
 from typing import Annotated
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Raw, Struct
 from msgspec.msgpack import Decoder, encode
 
 from backends.errors import Damaged
@@ -21,10 +21,15 @@ class _Page(Struct, frozen=True, array_like=True, tag="log"):
     older: Hash | None
 
 
-_PAGE = Decoder(_Page)
+class _LoadedPage(_Page, frozen=True, tag="log"):
+    # Anything more is about the page's newest entry, so such a page takes no further ones.
+    more: Raw = Raw()
 
 
-def _load(blobs: Blobs, ref: Ref) -> _Page:
+_PAGE = Decoder(_LoadedPage)
+
+
+def _load(blobs: Blobs, ref: Ref) -> _LoadedPage:
     return parse(_PAGE, blobs.get(ref), f"log page {ref.hex()[:16]}")
 
 
@@ -39,7 +44,7 @@ def extend(blobs: Blobs, branch: Branch | None, entry: Entry) -> Branch:
         # A lost log must not stop commits. The page stays linked, in case it comes back.
         with suppress(Damaged):
             last = _load(blobs, branch.log)
-            if len(last.entries) < PAGE_ENTRIES:
+            if len(last.entries) < PAGE_ENTRIES and not last.more:
                 page = _Page((entry, *last.entries), last.older)
     return Branch(entry, branch.length + 1 if branch else 1, blobs.put(encode(page)))
 

@@ -1,11 +1,14 @@
 """Which blobs a store must keep."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import suppress
 
 from msgspec.structs import replace
 
+from backends.errors import Damaged
 from backends.got import history
 from backends.got.blobs import Ref
+from backends.got.fs.reader import FileReader
 from backends.got.fs.values import Span
 from backends.got.fs.walk import needed_blobs
 from backends.got.kv.nodes import Nodes
@@ -28,13 +31,29 @@ class LiveBlobs:
         self.live: dict[Ref, None] = {}  # in the order of the trees, which suits later reads
         self.dropped_roots: set[Ref] = set()
         self.on_span: Callable[[Span], None] = lambda _: None
+        self.on_step: Callable[[], None] = lambda: None
 
     def mark(self, refs: Refs, *roots: Ref) -> list[Ref]:
+        return self._add(self._needed(refs, roots))
+
+    def mark_open_files(self, readers: Iterable[FileReader]) -> list[Ref]:
+        """Of a file that is open in a root that is to go, only the data stays."""
+        found, has = [], self._repository.has
+        for reader in readers:
+            if reader.root not in self._walked:
+                # What the reader has lost already must not stop gc.
+                with suppress(Damaged):
+                    found += self._add([ref for ref in reader.detach() if has(ref)])
+        return found
+
+    def _add(self, refs: Iterable[Ref]) -> list[Ref]:
         found = []
-        for ref in self._needed(refs, roots):
+        for ref in refs:
             if ref not in self.live:
                 self.live[ref] = None
                 found.append(ref)
+                if len(self.live) % 1024 == 0:
+                    self.on_step()
         return found
 
     def without_expired(self, refs: Refs) -> Refs:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from msgspec.structs import replace
 
 from backends.changes import Change
+from backends.common.lock import Opener
 from backends.errors import Damaged, Refused, UnknownRevision, Unsupported
 from backends.got import history
 from backends.got.blobs import Ref
@@ -25,10 +26,11 @@ from backends.tree import Info, Tree
 
 MAIN = "main"
 STALENESS = 1.5
+MESSAGE_MAX = 16 << 10
 
 
 class GotStore(Store):
-    has_history = hard_links = keeps_metadata = keeps_xattrs = True
+    has_history = hard_links = keeps_metadata = keeps_xattrs = keeps_holes = keeps_inodes = True
     head: GotTree
 
     def __init__(self, files: Files, options: Options) -> None:
@@ -37,7 +39,7 @@ class GotStore(Store):
         self._marker_fault = marker.fault(files)
         self.repository = Repository(files)
         self.fs = GotFS(self.repository)
-        self._files = files
+        self._files, self._opener = files, Opener(self.location)
         self._sent: list[SentHead] = []
         self._fresh_until = 0.0
         self._notes: list[str] = []
@@ -68,6 +70,7 @@ class GotStore(Store):
     def _prepare_to_write(self) -> None:
         if not self.writable:
             raise Refused(errno.EROFS, f"{self.location} is open read-only")
+        self._opener.check()
         self._renew()
 
     def _update(self, update: Callable[[Transaction, Refs], Refs | None]) -> None:
@@ -113,7 +116,7 @@ class GotStore(Store):
     def refresh(self) -> None:
         if self._sent:
             return  # the failed commit's changes will come again, and they start from this head
-        if self.writable:
+        if self.writable and self._opener.is_us:
             self._renew()
         branch = self.repository.reload().refs.branches.get(self._head.name)
         if self.remote:
@@ -158,11 +161,18 @@ class GotStore(Store):
 
         self._prepare_to_write()
         self.refresh()
-        return collect(self.repository, self.head.root, keep_ns, progress)
+        return collect(self.repository, self.head, keep_ns, progress)
+
+    def collectable(self, keep_ns: int) -> int:
+        from backends.got.gc import collectable
+
+        return collectable(self.repository, self.head, keep_ns)
 
     def close(self) -> None:
-        self.fs.close()
-        self._files.close()
+        # In a forked child the threads are gone, and the lease is still the parent's.
+        if self._opener.is_us:
+            self.fs.close()
+            self._files.close()
         self.writable = False
 
     def log(self) -> Iterator[Root]:
@@ -171,8 +181,11 @@ class GotStore(Store):
                 yield _root(entry)
 
     def snapshots(self) -> Mapping[str, Root]:
-        found = self._known_refs().snapshots
-        return {os.fsdecode(name): _root(entry) for name, entry in found.items()}
+        refs = self._known_refs()
+        return {
+            os.fsdecode(name): _root(entry, refs.messages.get(name, b""))
+            for name, entry in refs.snapshots.items()
+        }
 
     def _known_refs(self) -> Refs:
         # A look at a bucket may take long, so there it is left to `refresh`.
@@ -204,22 +217,29 @@ class GotStore(Store):
 
     def add_snapshot(self, name: str, message: str = "") -> Root:
         key, entry = os.fsencode(name), history.entry_now(self.head.root)
+        text = os.fsencode(message)
+        if len(text) > MESSAGE_MAX:
+            raise Refused(errno.EINVAL, f"a snapshot's message may have {MESSAGE_MAX >> 10} KiB")
 
-        def update(_: Transaction, refs: Refs) -> Refs | None:
+        def update(transaction: Transaction, refs: Refs) -> Refs | None:
             if refs.snapshots.get(key, entry) != entry:
                 raise Refused(errno.EEXIST, f"{self.location} already has a snapshot '{name}'")
             if key in refs.snapshots:
                 return None
             self._kept_root(self.head)
+            if text:
+                transaction.note_version(2)
+                refs = replace(refs, messages=refs.messages | {key: text})
             return replace(refs, snapshots=refs.snapshots | {key: entry})
 
         self._update(update)
-        return _root(entry)
+        return _root(entry, text)
 
     def delete_snapshot(self, name: str) -> None:
         def update(_: Transaction, refs: Refs) -> Refs | None:
-            left = dict(refs.snapshots)
-            return replace(refs, snapshots=left) if left.pop(os.fsencode(name), None) else None
+            key, left, messages = os.fsencode(name), dict(refs.snapshots), dict(refs.messages)
+            messages.pop(key, None)
+            return replace(refs, snapshots=left, messages=messages) if left.pop(key, None) else None
 
         self._update(update)
 
@@ -290,5 +310,5 @@ class GotStore(Store):
         return sent
 
 
-def _root(entry: Entry) -> Root:
-    return Root(entry.root.hex(), entry.time_ns)
+def _root(entry: Entry, message: bytes = b"") -> Root:
+    return Root(entry.root.hex(), entry.time_ns, os.fsdecode(message))

@@ -54,9 +54,20 @@ def _pull(
                 for entry in theirs.snapshots.values():
                     sender.send_tree(entry.root)
                 snapshots = theirs.snapshots | refs.snapshots
+                messages = {
+                    name: text
+                    for name, text in theirs.messages.items()
+                    if name not in refs.snapshots
+                }
                 if not moved and snapshots == refs.snapshots and not sender.has_news():
                     return None
-                return replace(refs, branches=refs.branches | moved, snapshots=snapshots)
+                transaction.note_version(theirs.version)
+                return replace(
+                    refs,
+                    branches=refs.branches | moved,
+                    snapshots=snapshots,
+                    messages=refs.messages | messages,
+                )
 
             transaction.publish(update)
             return sender.sent

@@ -4,7 +4,6 @@ import errno
 import os
 import stat
 from collections.abc import Iterator
-from functools import cached_property
 
 from msgspec.structs import replace
 
@@ -22,18 +21,22 @@ LONE_FILE = b"file"  # the name under which a root that is no directory is shown
 class GotTree(Tree):
     def __init__(self, fs: GotFS, root: Ref, may_change: bool = False) -> None:
         self.fs, self.root, self._may_change = fs, root, may_change
+        self._top: tuple[Info | None] | None = None
 
     @property
     def id(self) -> str:
         return self.root.hex()
 
-    @cached_property
+    # Not a cached_property: in Python 3.11 all trees would share its lock while one of them waits.
+    @property
     def _root_file(self) -> Info | None:
-        try:
-            info = self.fs.stat(self.root, b"")
-        except Damaged:
-            return None
-        return None if info is None or info.is_dir else info
+        if self._top is None:
+            try:
+                info = self.fs.stat(self.root, b"")
+            except Damaged:
+                info = None
+            self._top = (None if info is None or info.is_dir else info,)
+        return self._top[0]
 
     def stat(self, path: bytes) -> Info | None:
         if root_file := self._root_file:
@@ -80,4 +83,13 @@ class GotTree(Tree):
 
 
 def _folder_for(file: Info) -> Info:
-    return replace(file, mode=stat.S_IFDIR | 0o755, size=0, target=b"", rdev=0, xattrs=())
+    return replace(
+        file,
+        mode=stat.S_IFDIR | 0o755,
+        size=0,
+        target=b"",
+        rdev=0,
+        xattrs=(),
+        inode=0,
+        allocated=None,
+    )

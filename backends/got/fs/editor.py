@@ -6,6 +6,8 @@ the builder reuses whole nodes. Moving a directory copies its range under anothe
 
 The builder needs keys in rising order, and a small file's extent needs the ref of the blob that
 it shares, which is known only when that blob is full. So output queues in `_waiting` until then.
+Likewise a file's Info comes before its extents, but says how many bytes those hold. It is put right
+in the queue, or, for a file with so many extents that the queue has moved on, in a second pass.
 """
 
 import errno
@@ -13,15 +15,17 @@ from collections.abc import Iterable
 from operator import itemgetter
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from backends.changes import Change, Content
-from backends.errors import Refused
+from backends.errors import Damaged, Refused
 from backends.got.blobs import Ref, ref_of
-from backends.got.fs.content import chunks, is_zeros, stretches
+from backends.got.fs.content import Stretch, chunks, is_zeros, stretches
 from backends.got.fs.keys import extent_key, extents_end, info_key, subtree_end
 from backends.got.fs.reader import spans
 from backends.got.fs.values import PIECE_MAX, Span, decode_info, encode_extent, encode_info
 from backends.got.kv import GotKV
+from backends.got.kv.builder import KEY_MAX
 from backends.tree import Bytes, Info, link_path
 
 _SHARED_BLOB = 256 << 10
@@ -62,6 +66,7 @@ class Editor:
         self._shared = bytearray()
         self._digests: dict[bytes, int] = {}  # the whole files in `_shared`, and their offsets
         self._waiting: list[tuple[bytes, bytes] | _Range | _Piece] = []
+        self._corrections: dict[bytes, bytes] = {}
 
     def apply(self, changes: Iterable[Change]) -> Ref:
         keyed = sorted(((info_key(change.path), change) for change in changes), key=itemgetter(0))
@@ -74,7 +79,8 @@ class Editor:
         while len(self._open) > 1:
             self._leave()
         self._drain()
-        return self._builder.finish(self._root, self._position)
+        root = self._builder.finish(self._root, self._position)
+        return self._kv.edit(root, self._corrections) if self._corrections else root
 
     def _advance(self, key: bytes) -> None:
         while not key.startswith(self._open[-1].key):
@@ -100,11 +106,16 @@ class Editor:
         self._position = subtree_end(key)
         if info is None:
             return
+        if len(key) > KEY_MAX - 9:
+            raise Refused(errno.ENAMETOOLONG, f"a path has grown to over {KEY_MAX >> 20} MiB")
         if info.link and not change.path.startswith(b"/"):
             self._emit((key, encode_info(Info(info.mode & 0o170000, link=info.link))))
             return
         source = None if change.source is None else self._source_key(change.source)
-        self._emit((key, encode_info(info)))
+        if info.is_file:
+            self._file(key, info, change.content, source)
+            return
+        self._emit((key, self._encode(info, None)))
         if info.is_dir:
             # A directory that does not move is not split off at its end, since that would read a
             # node that may be damaged.
@@ -112,10 +123,60 @@ class Editor:
             if above.source is None or source != above.source + key[len(above.key) :]:
                 self._open.append(_Directory(key, source))
             self._position = extents_end(key)
-        elif change.content is not None:
-            self._write(key, change.content, source)
-        elif source is not None:
-            self._keep_bytes(key, source, 0, info.size)
+
+    def _file(self, key: bytes, info: Info, content: Content | None, source: bytes | None) -> None:
+        if content is not None:
+            parts = stretches(content)
+        else:
+            parts = [] if source is None else [Stretch(0, info.size, False)]
+        kept = [part for part in parts if not part.is_new]
+        if kept and source is None:
+            raise Refused(errno.EINVAL, "a change keeps old bytes but has no source")
+        allocated = self._allocated(source, kept, content is None) if source and kept else 0
+        if allocated is not None:
+            allocated += sum(part.end - part.start for part in parts if part.is_new)
+        queue, index, zeros = self._waiting, len(self._waiting), 0
+        self._emit((key, self._encode(info, allocated)))
+        for part in parts:
+            if part.is_new and content:
+                zeros += self._write(key, content, part)
+            elif source:
+                self._keep_bytes(key, source, part.start, part.end)
+        if zeros and allocated is not None:
+            value = self._encode(info, allocated - zeros)
+            if queue is self._waiting:
+                queue[index] = key, value
+            else:
+                self._corrections[key] = value
+
+    def _encode(self, info: Info, allocated: int | None) -> bytes:
+        if info.inode or allocated is not None:
+            self._blobs.note_version(2)
+        return encode_info(replace(info, allocated=allocated))
+
+    def _allocated(self, source: bytes, kept: list[Stretch], is_unchanged: bool) -> int | None:
+        """How much of the kept ranges is data. An edit looks only at the extents that it drops."""
+        try:
+            old = decode_info(self._kv.get(self._root, source) or b"")
+            if is_unchanged and kept[0].end == old.size:
+                return old.allocated
+            if old.allocated == old.size:
+                return sum(max(min(part.end, old.size) - part.start, 0) for part in kept)
+            if old.allocated is None:
+                return sum(self._data_in(source, part.start, part.end) for part in kept)
+            starts, ends = [0, *(x.end for x in kept)], [*(x.start for x in kept), old.size]
+            dropped = (self._data_in(source, *gap) for gap in zip(starts, ends, strict=True))
+            return max(old.allocated - sum(dropped), 0)
+        except Damaged:
+            return None  # a count is no reason to refuse a change
+
+    def _data_in(self, source: bytes, start: int, end: int) -> int:
+        total = 0
+        for span in spans(self._kv, self._root, source, start) if start < end else ():
+            total += max(min(span.end, end) - max(span.start, start), 0)
+            if span.end >= end:
+                break
+        return total
 
     def _source_key(self, path: bytes) -> bytes:
         value = self._kv.get(self._root, info_key(path))
@@ -124,16 +185,15 @@ class Editor:
         link = decode_info(value).link
         return info_key(link_path(link) if link else path)
 
-    def _write(self, key: bytes, content: Content, source: bytes | None) -> None:
-        for stretch in stretches(content):
-            if stretch.is_new:
-                for end, data in chunks(content, stretch.start, stretch.end):
-                    if not is_zeros(data):
-                        self._store(extent_key(key, end), data, len(data) == content.size)
-            elif source is not None:
-                self._keep_bytes(key, source, stretch.start, stretch.end)
+    def _write(self, key: bytes, content: Content, part: Stretch) -> int:
+        """Returns how many bytes were zeros, and so became holes."""
+        zeros = 0
+        for end, data in chunks(content, part.start, part.end):
+            if is_zeros(data):
+                zeros += len(data)
             else:
-                raise Refused(errno.EINVAL, "a change keeps old bytes but has no source")
+                self._store(extent_key(key, end), data, len(data) == content.size)
+        return zeros
 
     def _keep_bytes(self, key: bytes, source: bytes, start: int, end: int) -> None:
         """Only the two extents at the edges are looked at; those between go as one range."""

@@ -5,10 +5,10 @@ Paths are those of `backends.tree`: bytes, with no slash at either end, and `b""
 
 import errno
 import os
-import re
 import stat
 import time
-from bisect import bisect_left, bisect_right
+import weakref
+from bisect import bisect_right
 from collections.abc import Container, Iterable, Iterator
 
 from msgspec.structs import replace
@@ -26,16 +26,15 @@ from backends.got.fs.keys import (
     subtree_end,
     tail,
 )
+from backends.got.fs.listing import LAST_NAME, Listing
 from backends.got.fs.reader import DataCache, FileReader
 from backends.got.fs.values import SIZE_MAX, decode_extent, decode_info
-from backends.got.kv import GotKV, LostRange
+from backends.got.kv import GotKV
 from backends.got.kv.nodes import NodeCache
-from backends.tree import NAME_MAX, Bytes, BytesReader, Info, Reader, link_path
+from backends.tree import Bytes, BytesReader, Info, Reader, link_path
 
 PATH_MAX = 32 << 10
 XATTRS_MAX = 1 << 20
-
-_LAST_NAME = re.compile(rb"(?!\.\.?/)[^/\0]{1,%d}/" % NAME_MAX)
 
 
 def new_info(mode: int, size: int = 0) -> Info:
@@ -59,6 +58,8 @@ class GotFS:
     def __init__(self, blobs: Blobs, cache: NodeCache | None = None) -> None:
         self.kv = GotKV(blobs, tail, cache)
         self._data = DataCache(blobs)
+        # Not a WeakSet, which cannot be gone through while another thread adds to it.
+        self._readers: set[weakref.ref[FileReader]] = set()
 
     def close(self) -> None:
         """Stop reading ahead."""
@@ -76,38 +77,7 @@ class GotFS:
 
         If a node is damaged, the entries after it still come, and then `Damaged` is raised.
         """
-        prefix = info_key(path)
-        position, end, skip = extents_end(prefix), subtree_end(prefix), len(prefix)
-        is_name = _LAST_NAME.fullmatch
-        lost: Damaged | None = None
-        while position < end:
-            try:
-                node, upper = self.kv.leaf(root, position)
-            except LostRange as error:
-                lost, position = error, min(error.upper or end, end)
-                # The next node may start inside an entry whose own Info is gone.
-                name = position[skip:].partition(b"/")[0]
-                if position < end and position != (key := prefix + name + b"/"):
-                    position = subtree_end(key)
-                continue
-            keys, values = node.keys, node.values
-            index, stop = bisect_left(keys, position), bisect_left(keys, end)
-            while index < stop:
-                key = keys[index]
-                if not is_name(key, skip):
-                    raise Damaged("a directory holds a malformed name")
-                try:
-                    info = decode_info(values[index])
-                    info = self._hard_linked(root, info.link) if info.link else info
-                except Damaged as error:
-                    lost = error
-                else:
-                    yield key[skip:-1], info
-                position = key[:-1] + b"0"
-                index = bisect_left(keys, position, index + 1)
-            position = end if upper is None else max(position, upper)
-        if lost:
-            raise lost
+        return Listing(self.kv, root, info_key(path), self._hard_linked)
 
     def open(self, root: Ref, path: bytes) -> Reader:
         key = info_key(path)
@@ -122,7 +92,13 @@ class GotFS:
             span = decode_extent(keys[index], node.values[index])  # a small file has no other
         if not info.is_file:
             raise Refused(errno.EISDIR if info.is_dir else errno.EINVAL)
-        return FileReader(self.kv, self._data, root, key, info.size, span)
+        reader = FileReader(self.kv, self._data, root, key, info.size, span)
+        self._readers.add(weakref.ref(reader, self._readers.discard))
+        return reader
+
+    def readers(self) -> Iterator[FileReader]:
+        """Those that `open` gave, and that are still in use."""
+        return filter(None, (each() for each in self._readers.copy()))
 
     def read(self, root: Ref, path: bytes) -> bytes:
         return b"".join(self.open(root, path).blocks())
@@ -214,7 +190,7 @@ class GotFS:
         admit(path, info)
         if path:
             parent, _, name = path.rpartition(b"/")
-            if path.startswith(b"/") or not _LAST_NAME.fullmatch(name + b"/"):
+            if path.startswith(b"/") or not LAST_NAME.fullmatch(name + b"/"):
                 raise Refused(errno.EINVAL, f"{path!r} is not a valid path")
             if not self._existing(root, parent).is_dir:
                 raise Refused(errno.ENOTDIR)

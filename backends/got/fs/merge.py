@@ -7,7 +7,7 @@ from itertools import groupby, zip_longest
 from msgspec.structs import replace
 
 from backends.got.blobs import Ref
-from backends.got.fs.keys import extents_end, info_key, path_of, split_key
+from backends.got.fs.keys import extent_key, extents_end, info_key, path_of, split_key
 from backends.got.fs.values import decode_info, encode_info
 from backends.got.kv import GotKV
 from backends.tree import Info
@@ -32,10 +32,14 @@ class _Merge:
         self._kv, self._base, self._ours, self._theirs = kv, base, ours, theirs
         self._touched: set[bytes] = set()
         self._written: list[bytes] = []  # sorted: the keys that they added or altered
+        self._inodes: set[int] = set()  # of the entries among those
         for delta in kv.diff(base, theirs):
-            self._touched.add(split_key(delta.key)[0])
+            key, end = split_key(delta.key)
+            self._touched.add(key)
             if delta.new is not None:
                 self._written.append(delta.key)
+                if end is None and (inode := decode_info(delta.new).inode):
+                    self._inodes.add(inode)
 
     def edits(self) -> Iterator[tuple[bytes, bytes | None]]:
         deltas = self._kv.diff(self._base, self._ours)
@@ -46,7 +50,12 @@ class _Merge:
             if mine is not None:
                 self._require_parent(key)
             if key not in self._touched:
-                yield from ((delta.key, delta.new) for delta in group)
+                for delta in group:
+                    if delta.key == key and mine and mine.inode in self._inodes:
+                        # Both moved one entry, to different names. Only one can keep its number.
+                        yield key, encode_info(replace(mine, inode=0))
+                    else:
+                        yield delta.key, delta.new
                 continue
             other = self._info(self._theirs, key)
             if mine and other and mine.is_dir and other.is_dir:
@@ -72,8 +81,12 @@ class _Merge:
                 raise _Conflict
 
     def _is_same(self, key: bytes) -> bool:
-        sides = (self._kv.items(root, key, extents_end(key)) for root in (self._ours, self._theirs))
-        return all(left == right for left, right in zip_longest(*sides))
+        roots = self._ours, self._theirs
+        mine, other = (self._info(root, key) for root in roots)
+        if mine and other:
+            mine = replace(mine, inode=other.inode, allocated=other.allocated)
+        extents = (self._kv.items(root, extent_key(key, 0), extents_end(key)) for root in roots)
+        return mine == other and all(left == right for left, right in zip_longest(*extents))
 
 
 def _directory(base: Info | None, ours: Info, theirs: Info) -> Info:
@@ -91,4 +104,5 @@ def _directory(base: Info | None, ours: Info, theirs: Info) -> Info:
             fields[name] = max(mine, other)
         else:
             raise _Conflict
-    return replace(theirs, **fields)
+    inode = ours.inode if base and base.inode == theirs.inode else theirs.inode
+    return replace(theirs, inode=inode, **fields)

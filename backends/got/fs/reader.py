@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 
 from backends.common.cache import Cache
 from backends.errors import Damaged, StoreError
-from backends.got.blobs import Blobs, Ref
-from backends.got.fs.keys import extent_key, extents_end
+from backends.got.blobs import Blobs, MemoryBlobs, Ref
+from backends.got.fs.keys import extent_key, extents_end, tail
 from backends.got.fs.values import PIECE_MAX, Span, decode_extent
 from backends.got.kv import GotKV
 from backends.tree import Bytes, Reader
+from backends.waiting import WouldWait, before_waiting
 
 if TYPE_CHECKING:
     from backends.got.pool import Pool
@@ -39,6 +40,7 @@ class DataCache:
         in_flight = self._in_flight.get(ref)
         data = self._cache.get(ref)
         if data is None and in_flight:
+            before_waiting()
             in_flight.wait()
             data = self._cache.get(ref)
         if data is None:
@@ -96,7 +98,7 @@ class FileReader(Reader):
         self, kv: GotKV, data: DataCache, root: Ref, key: bytes, size: int, span: Span | None
     ) -> None:
         self.size = size
-        self._kv, self._data, self._root, self._key = kv, data, root, key
+        self._tree, self._data, self._key = (kv, root), data, key
         self._span, self._passed = span or _NOTHING, _NOTHING
         self._position = self._streak = self._fetched = 0
 
@@ -105,7 +107,8 @@ class FileReader(Reader):
         if offset >= end:
             return b""
         if offset == self._position or abs(offset - self._position) <= min(_NEAR, 4 * size):
-            self._streak += end - offset
+            # A read that had to wait comes a second time.
+            self._streak += 0 if end == self._position else end - offset
         else:
             self._streak = self._fetched = 0
         self._position = end
@@ -115,7 +118,7 @@ class FileReader(Reader):
         if span.start <= offset and end <= span.end:
             return self._slice(span, offset, end)
         parts: list[Bytes] = []
-        for span in spans(self._kv, self._root, self._key, offset):
+        for span in self._spans(offset):
             if span.start >= end:
                 break
             if span.start > offset:
@@ -133,7 +136,7 @@ class FileReader(Reader):
 
     def data_ranges(self) -> Iterator[tuple[int, int]]:
         start = end = 0
-        for span in spans(self._kv, self._root, self._key, 0):
+        for span in self._spans(0):
             if span.start >= self.size:
                 break
             if span.start > end:
@@ -143,6 +146,31 @@ class FileReader(Reader):
             end = min(span.end, self.size)
         if end:
             yield start, end
+
+    @property
+    def root(self) -> Ref:
+        return self._tree[1]
+
+    def detach(self) -> set[Ref]:
+        """Copy the extents into memory, so as to need no tree. Returns the blobs that they name."""
+        kv, root = self._tree
+        start, end = extent_key(self._key, 0), extents_end(self._key)
+        if not isinstance(kv.nodes.blobs, MemoryBlobs):
+            own = GotKV(MemoryBlobs(), tail, kv.nodes.cache)
+            self._tree = own, own.edit_sorted(own.empty(), kv.items(root, start, end))
+        return {span.ref for span in self._spans(0)}
+
+    def _spans(self, offset: int) -> Iterator[Span]:
+        while True:
+            tree = self._tree
+            try:
+                for span in spans(*tree, self._key, offset):
+                    yield span
+                    offset = span.end
+                return
+            except Damaged:
+                if tree is self._tree:  # else gc has detached the reader and freed its old tree
+                    raise
 
     def _slice(self, span: Span, start: int, end: int) -> Bytes:
         blob = self._data.get(span.ref)
@@ -165,7 +193,7 @@ class FileReader(Reader):
     def _read_ahead(self, end: int) -> None:
         goal = min(end + min(4 * self._streak, self._data.window), self.size)
         position = max(self._fetched, end)
-        with suppress(StoreError):
+        with suppress(StoreError, WouldWait):
             while position + _BATCH <= goal or position < goal == self.size:
                 refs, position = self._batch(position)
                 self._fetched = position
@@ -173,7 +201,7 @@ class FileReader(Reader):
 
     def _batch(self, start: int) -> tuple[list[Ref], int]:
         refs = []
-        for span in spans(self._kv, self._root, self._key, start):
+        for span in self._spans(start):
             refs.append(span.ref)
             # Small extents may each lie in a large blob, so their number is bounded too.
             if span.end >= start + _BATCH:

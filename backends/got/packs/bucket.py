@@ -17,7 +17,6 @@ from backends.errors import Damaged, StoreError, Unsupported
 from backends.got.blobs import parse, ref_of
 from backends.got.packs.blocks import BLOCK, BlockCache
 from backends.got.packs.files import (
-    MARKER,
     REFS,
     SPARE_REFS,
     TAG_SIZE,
@@ -29,6 +28,7 @@ from backends.got.packs.files import (
     name_of,
 )
 from backends.tree import Bytes
+from backends.waiting import before_waiting
 
 LEASE_SECONDS = 7 * 86400
 _RENEW_SECONDS = 600
@@ -55,8 +55,8 @@ class BucketFiles(Files):
         self._to_delete: list[FileId] = []
         self._lease: tuple[Lease, float] | None = None
 
-    def write_marker(self, marker: bytes) -> None:
-        self._remote.put(MARKER, marker)
+    def replace(self, name: str, data: bytes) -> None:
+        self._remote.put(name, data)
 
     def is_empty(self) -> bool:
         return not self._remote.list(at_most=1)
@@ -98,6 +98,7 @@ class BucketFiles(Files):
             in_flight = self._in_flight.get((file, number))
             block = self._cached(file, number)
             if block is None and in_flight:
+                before_waiting()
                 in_flight.wait()
                 continue
             blocks = self._fetch(file, number, end) if block is None else [block]
@@ -117,6 +118,7 @@ class BucketFiles(Files):
 
     def _fetch(self, file: FileId, first: int, end: int) -> list[bytes]:
         """One or more blocks, or none if another thread has just begun to fetch the first."""
+        before_waiting()
         # Many cached neighbours suggest a scan, so the more there are, the more is fetched.
         near = range(max(first - _NEAR, 0), first + _NEAR + 1)
         hits = sum(self._is_cached(file, number) for number in near)
@@ -231,7 +233,7 @@ class BucketFiles(Files):
                     "lose commits; open the store read-only"
                 )
 
-    def other_writers(self) -> dict[bytes, Lease | None]:
+    def other_writers(self, tidy: bool = True) -> dict[bytes, Lease | None]:
         writers: dict[bytes, Lease | None] = {}
         lapsed = []
         for each in self._remote.list("writers"):
@@ -243,7 +245,7 @@ class BucketFiles(Files):
             else:
                 with suppress(Absent, Damaged):
                     writers[tag] = parse(_LEASE, self._remote.get(each.name)[0], each.name)
-        self._remote.delete(lapsed)
+        self._remote.delete(lapsed if tidy else [])
         return writers
 
     def close(self) -> None:

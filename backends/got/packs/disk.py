@@ -12,7 +12,6 @@ from backends.common.lock import WriterLock
 from backends.errors import Busy, Damaged, StoreError
 from backends.got.blobs import ref_of
 from backends.got.packs.files import (
-    MARKER,
     REFS,
     SMALL_FILE_MAX,
     SPARE_REFS,
@@ -53,10 +52,9 @@ class DiskFiles(Files):
     def prepare(self) -> None:
         _make_folder(self.location)
 
-    def write_marker(self, marker: bytes) -> None:
-        _remove(self._path(MARKER))
-        _write(self._path(MARKER), [marker])
-        sync_path(self.location)
+    def replace(self, name: str, data: bytes) -> None:
+        with self._small_files_locked():
+            self._replace(name, data)
 
     def is_empty(self) -> bool:
         return not os.path.exists(self.location) or not os.listdir(self.location)
@@ -72,26 +70,35 @@ class DiskFiles(Files):
         return known if known and known.data == data else FileState(data)
 
     def swap_refs(self, old: FileState, data: bytes) -> FileState | None:
-        fd = os.open(self._lock_file(REFS), os.O_RDWR)
-        try:
-            fcntl.flock(fd, fcntl.LOCK_EX)
+        with self._small_files_locked():
             if self.load(REFS, old) is not old:
                 return None
-            self._replace_refs(data)
+            self._replace(REFS, data)
             # The spare serves only if the refs are damaged later, so it is not worth a sync.
             with suppress(OSError):
                 _remove(self._path(SPARE_REFS))
                 _write(self._path(SPARE_REFS), [data], sync=False)
             return FileState(data)
+
+    @contextmanager
+    def _small_files_locked(self) -> Iterator[None]:
+        fd = os.open(self._lock_file(REFS), os.O_RDWR)
+        try:
+            fcntl.flock(fd, fcntl.LOCK_EX)
+            try:
+                yield
+            finally:
+                # A child that was forked meanwhile has the descriptor too, and would keep the lock.
+                fcntl.flock(fd, fcntl.LOCK_UN)
         finally:
             os.close(fd)
 
-    def _replace_refs(self, data: bytes) -> None:
-        draft = self._path(REFS + ".new")
+    def _replace(self, name: str, data: bytes) -> None:
+        draft = self._path(name + ".new")
         _remove(draft)
         _write(draft, [data])
         try:
-            os.rename(draft, self._path(REFS))
+            os.rename(draft, self._path(name))
             sync_path(self.location)
         except OSError as error:
             raise StoreError(f"cannot sync {self.location}: {error.strerror}") from error
@@ -160,7 +167,7 @@ class DiskFiles(Files):
         self._held.enter_context(self.lock(branch))
         self.tag = _tag(branch)
 
-    def other_writers(self) -> dict[bytes, Lease | None]:
+    def other_writers(self, tidy: bool = True) -> dict[bytes, Lease | None]:
         tags = {_tag(b"main")}
         for name in self._names("locks"):
             with suppress(ValueError):
@@ -171,6 +178,9 @@ class DiskFiles(Files):
                 WriterLock(self._branch_lock(tag)).release()
             except Busy:
                 writers[tag] = None
+            except OSError:
+                if tidy:
+                    raise  # else the caller only looks, and may have no right to take a lock
         return writers
 
     def close(self) -> None:

@@ -76,7 +76,8 @@ class Files(ABC):
         """Make the place itself, for a new store."""
 
     @abstractmethod
-    def write_marker(self, marker: bytes) -> None: ...
+    def replace(self, name: str, data: bytes) -> None:
+        """Write a small file other than the refs, durably and in one step."""
 
     @abstractmethod
     def is_empty(self) -> bool: ...
@@ -137,8 +138,8 @@ class Files(ABC):
         """Keep gc off what this writer may build on, where others can move its branch."""
 
     @abstractmethod
-    def other_writers(self) -> dict[bytes, Lease | None]:
-        """Those who may be writing now, by tag."""
+    def other_writers(self, tidy: bool = True) -> dict[bytes, Lease | None]:
+        """Those who may be writing now, by tag. `tidy` removes the traces of those who died."""
 
     @abstractmethod
     def close(self) -> None: ...

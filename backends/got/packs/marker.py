@@ -5,7 +5,7 @@ from msgspec import Struct, json
 from backends.errors import NotAStore, Unsupported
 from backends.got.packs.files import MARKER, REFS, Files
 
-VERSION = 1
+VERSION = 2
 
 
 class _Marker(Struct):
@@ -13,7 +13,16 @@ class _Marker(Struct):
     version: int
 
 
-TEXT = json.encode(_Marker("gotfs", VERSION)) + b"\n"
+def write(files: Files, version: int = VERSION) -> None:
+    files.replace(MARKER, json.encode(_Marker("gotfs", version)) + b"\n")
+
+
+def require_known(version: int, location: str) -> None:
+    if version > VERSION:
+        raise Unsupported(
+            f"{location} has Got format version {version}, and this release reads "
+            f"up to {VERSION}; upgrade fusefs"
+        )
 
 
 def fault(files: Files) -> str | None:
@@ -23,12 +32,8 @@ def fault(files: Files) -> str | None:
         marker = json.decode(data or b"", type=_Marker)
     except (ValueError, RecursionError):
         marker = None
-    if marker and marker.format == "gotfs" and marker.version > VERSION:
-        raise Unsupported(
-            f"{files.location} has Got format version {marker.version}, and this release reads "
-            f"up to {VERSION}; upgrade fusefs"
-        )
-    if marker == _Marker("gotfs", VERSION):
+    if marker and marker.format == "gotfs" and marker.version >= 1:
+        require_known(marker.version, files.location)
         return None
     if files.load(REFS).data is None:
         raise NotAStore(

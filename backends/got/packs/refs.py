@@ -2,12 +2,13 @@
 
 from typing import Annotated
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Raw, Struct
 from msgspec.msgpack import Decoder, encode
+from msgspec.structs import astuple
 
-from backends.errors import Damaged
+from backends.errors import Damaged, Unsupported
 from backends.got.blobs import REF_SIZE, parse, ref_of
-from backends.got.packs.marker import VERSION
+from backends.got.packs.marker import VERSION, require_known
 from backends.got.packs.table import Table
 
 Hash = Annotated[bytes, Meta(min_length=REF_SIZE, max_length=REF_SIZE)]
@@ -41,7 +42,8 @@ class Retired(Struct, frozen=True, array_like=True):
     time_ns: Count
 
 
-class Refs(Struct, frozen=True, array_like=True, tag=VERSION):
+class Refs(Struct, frozen=True, array_like=True):
+    version: Annotated[int, Meta(ge=1)] = VERSION
     generation: Count = 0
     epoch: bytes = b""  # changes whenever blobs may have left the store
     whole: bool = True  # a tree node in the tables implies all that is below it
@@ -49,13 +51,23 @@ class Refs(Struct, frozen=True, array_like=True, tag=VERSION):
     retired: tuple[Retired, ...] = ()
     snapshots: dict[bytes, Entry] = {}
     runs: tuple[Run, ...] = ()  # newest first
+    # Version 1 ends here.
+    messages: dict[bytes, bytes] = {}  # of the snapshots that have one
+    compress: str = ""  # how new data is compressed, unless a writer is told otherwise
+    required: tuple[str, ...] = ()  # features without which the store cannot be used
+    optional: dict[str, Raw] = {}  # records of other features, which every writer carries over
 
 
-_REFS = Decoder(Refs)
+class _Version(Struct, array_like=True):
+    version: int
+
+
+_REFS, _VERSION = Decoder(Refs), Decoder(_Version)
+_FIELDS_IN_VERSION_1 = 8
 
 
 def encode_refs(refs: Refs) -> bytes:
-    body = encode(refs)
+    body = encode(refs if refs.version > 1 else astuple(refs)[:_FIELDS_IN_VERSION_1])
     return ref_of(body) + body
 
 
@@ -64,4 +76,8 @@ def decode_refs(data: bytes | None, name: str) -> Refs:
         raise Damaged(f"{name} is missing")
     if ref_of(data[REF_SIZE:]) != data[:REF_SIZE]:
         raise Damaged(f"{name} fails its checksum")
-    return parse(_REFS, data[REF_SIZE:], name)
+    require_known(parse(_VERSION, data[REF_SIZE:], name).version, "the store")
+    refs = parse(_REFS, data[REF_SIZE:], name)
+    if refs.required:
+        raise Unsupported(f"the store uses the feature {refs.required[0]!r}; upgrade fusefs")
+    return refs

@@ -10,15 +10,18 @@ from contextlib import suppress
 from threading import Lock
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from backends.errors import Damaged, Unsupported
 from backends.got.blobs import BLOB_MAX, Blobs, Ref
+from backends.got.packs import marker
 from backends.got.packs.files import REFS, SPARE_REFS, FileId, Files, FileState
 from backends.got.packs.pack import HEADER, PIECE, PLACE, RECENT_MAX, Place
 from backends.got.packs.refs import Refs, Run, decode_refs, encode_refs
 from backends.got.packs.salvage import Salvage
 from backends.got.packs.table import TableReader
 from backends.tree import Bytes
+from backends.waiting import before_waiting
 
 
 class LoadedRefs(Struct, frozen=True):
@@ -52,6 +55,8 @@ class Repository(Blobs):
 
     def reload(self) -> LoadedRefs:
         """The state now, which is the same object if nothing has changed."""
+        if self.files.remote:
+            before_waiting()
         with self._lock:
             old = self.state
             version = self.files.load(REFS, old.version)
@@ -62,6 +67,11 @@ class Repository(Blobs):
             return self.state
 
     def swap(self, old: LoadedRefs, refs: Refs) -> bool:
+        if refs.version > old.refs.version:
+            marker.write(self.files, refs.version)
+            # An older release that has the store open takes newer refs for damaged ones. If it
+            # could read the spare, it would commit on top of that and undo our commit.
+            self.files.replace(SPARE_REFS, encode_refs(replace(old.refs, version=refs.version)))
         version = self.files.swap_refs(old.version, encode_refs(refs))
         with self._lock:
             if version and self.refs.generation <= refs.generation:

@@ -8,6 +8,7 @@ from backends.got.blobs import Ref
 from backends.got.packs.files import FileId, FileKind, Files
 from backends.got.packs.pack import Place, scan
 from backends.got.packs.refs import Refs
+from backends.waiting import before_waiting
 
 
 class Salvage:
@@ -21,6 +22,8 @@ class Salvage:
 
     def places(self, ref: Ref, refs: Refs) -> list[Place]:
         """Reads only as many packs as it takes, the recent ones first."""
+        if self._files.remote:
+            before_waiting()
         with self._lock:
             if self._listed_at != refs.generation:
                 self._list()

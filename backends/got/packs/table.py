@@ -38,6 +38,15 @@ def _capacity(width: int) -> int:
     return (PAGE - _HEAD.size) // width
 
 
+def _homes(count: int, width: int) -> int:
+    return -(-count * 5 // (_capacity(width) * 4))
+
+
+def table_size(count: int, width: int) -> int:
+    """About how many bytes that many records take."""
+    return _homes(count, width) * PAGE
+
+
 def _home(key: bytes, homes: int) -> int:
     return int.from_bytes(key[:8]) * homes >> 64
 
@@ -52,7 +61,7 @@ class TableWriter:
 
     def __init__(self, file: FileId, offset: int, width: int, at_most: int) -> None:
         self._file, self._offset, self._capacity = file, offset, _capacity(width)
-        self._homes = -(-at_most * 5 // (self._capacity * 4))
+        self._homes = _homes(at_most, width)
         self._pages = self._count = 0
 
     @property

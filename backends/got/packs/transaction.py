@@ -52,6 +52,7 @@ class Transaction(Blobs):
         self._pool = Pool(2, "got-compress")
         self._shared = Cache[Ref, bytes](8 << 20)
         self._may_be_published = self.has_added = False
+        self._version = 1
 
     def get(self, ref: Ref) -> bytes:
         if ref in self._compressing:
@@ -84,6 +85,9 @@ class Transaction(Blobs):
             self._compressing[ref] = self._pool.submit(shrink, data), data
             self._take_compressed(_COMPRESSING_MAX)
         return ref
+
+    def note_version(self, version: int) -> None:
+        self._version = max(self._version, version)
 
     def find_piece(self, digest: bytes, data: Bytes) -> tuple[Ref, int] | None:
         if record := self.packer.pieces.get(digest):
@@ -129,7 +133,8 @@ class Transaction(Blobs):
                 raise _EpochChanged
             self._take_compressed(0)
             self.packer.flush()
-            refs = replace(refs, generation=refs.generation + 1, runs=self.packer.runs)
+            version, generation = max(refs.version, self._version), refs.generation + 1
+            refs = replace(refs, version=version, generation=generation, runs=self.packer.runs)
             if state.fault:
                 # The spare may be a step behind, and name runs that have been folded since.
                 refs = replace(refs, whole=refs.whole and self._rebuilds)

@@ -1,5 +1,6 @@
 """The format is frozen: a store that version 1 wrote, and a reader written from docs/got.md."""
 
+import json
 import re
 import shutil
 import struct
@@ -9,12 +10,20 @@ from zlib import crc32
 import blosc
 import pytest
 from blake3 import blake3
-from msgspec.msgpack import decode
+from msgspec import Raw
+from msgspec.msgpack import decode, encode
+from msgspec.structs import replace
 
 from backends import got
+from backends.changes import Change, Extent
+from backends.errors import StoreError, Unsupported
+from backends.got import history
+from backends.got.packs.disk import DiskFiles
+from backends.got.packs.refs import Branch, encode_refs
 from backends.store import Options
 from tests.backends.got.corpus import ignore, noise, small_files
-from tests.trees import contents, put
+from tests.contract import edited
+from tests.trees import commit, contents, new_dir, put
 
 VERSION_1 = Path(__file__).with_name("version1.got")
 FIRST = {b"d/%d" % n: b"file %d\n" % n for n in range(150)} | {b"text": b"0123456789" * 20_000}
@@ -25,8 +34,8 @@ class DocumentedReader:
     def __init__(self, top):
         self._top, data = top, (top / "refs").read_bytes()
         assert blake3(data[32:]).digest() == data[:32]
-        version, _, _, _, self.branches, _, _, self._runs = decode(data[32:])
-        assert version == 1
+        version, _, _, _, self.branches, _, _, self._runs = decode(data[32:])[:8]
+        assert version == 2
 
     def _read(self, file, offset, length):
         with open(self._top / ["packs", "recent", "index"][file[-1]] / file.hex(), "rb") as opened:
@@ -68,7 +77,10 @@ class DocumentedReader:
                 found[key[:-9]][end - length : end] = self.blob(ref)[offset : offset + length]
             elif struct.unpack_from("<I", value)[0] >> 12 == 0o10:
                 found[key] = bytearray(struct.unpack_from("<Q", value, 4)[0])
-                if len(value) > 44 and (link := decode(value[44:])[3]):
+                rest = value[44:]
+                if rest and rest[0] < 8:
+                    rest = rest[1 + 8 * (rest[0] & 0b101).bit_count() :]
+                if rest and (link := decode(rest)[3]):
                     links[key] = b"links/%016x/" % link
         return {key[1:-1]: found[links.get(key, key)] for key in found if key.startswith(b"/")}
 
@@ -107,3 +119,57 @@ def test_the_documented_example_runs():
     text = (Path(__file__).parents[3] / "docs/got.md").read_text()
     [example] = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     exec(example, {})
+
+
+def versions(store):
+    """Of the marker, the refs and their spare."""
+    top = Path(store.location)
+    copies = (decode((top / name).read_bytes()[32:])[0] for name in ("refs", "refs.spare"))
+    return json.loads((top / "gotfs.json").read_text())["version"], *copies
+
+
+def test_a_store_stays_at_version_1_until_a_write_needs_more(old_store):
+    roots = [root.id for root in old_store.log()]
+    old_store.add_snapshot("plain")
+    old_store.add_branch("b", old_store.head)
+    commit(old_store, Change(b"link", None), new_dir(b"new"))
+    old_store.gc(10**18, ignore)
+    assert list(old_store.check(True, ignore)) == []
+    assert versions(old_store) == (1, 1, 1)
+    assert len(decode((Path(old_store.location) / "refs").read_bytes()[32:])) == 8
+    assert (old_store.head.stat(b"text").inode, old_store.head.stat(b"text").allocated) == (0, None)
+    commit(old_store, edited(old_store, b"text", b"text", 300_000, [Extent(0, 150_000)]))
+    assert old_store.head.stat(b"text").allocated == 150_000
+    assert versions(old_store) == (2, 2, 2)
+    assert [root.id for root in old_store.log()][2:] == roots
+
+
+def test_the_marker_and_the_spare_rise_before_the_refs(old_store, monkeypatch):
+    seen = []
+    monkeypatch.setattr(DiskFiles, "swap_refs", lambda *_: seen.append(versions(old_store)))
+    with pytest.raises(StoreError):
+        old_store.add_snapshot("s", "a message")
+    assert seen == [(2, 1, 2)]
+    with got.open_store(old_store.location, Options()) as again:
+        assert list(again.check(False, ignore)) == []
+
+
+def test_refs_of_a_later_release_are_carried_over_or_refused(store, location):
+    def rewrite(**fields):
+        (location / "refs").write_bytes(encode_refs(replace(store.repository.refs, **fields)))
+
+    rewrite(optional={"later": Raw(encode([1, b"2"]))})
+    put(store, {b"a": b"1"})
+    store.gc(0, ignore)
+    assert decode((location / "refs").read_bytes()[32:])[11] == {"later": [1, b"2"]}
+    for fields in ({"required": ("later",)}, {"version": 3}):
+        rewrite(**fields)
+        with pytest.raises(Unsupported, match="upgrade"):
+            put(store, {b"b": b"2"})
+
+
+def test_a_log_page_with_more_than_entries_is_never_rewritten():
+    blobs, entry = got.MemoryBlobs(), history.entry_now(bytes(32))
+    page = blobs.put(encode(["log", [entry], None, ["more"]]))
+    branch = history.extend(blobs, Branch(entry, 1, page), history.entry_now(bytes(32)))
+    assert [ref for ref, _ in history.pages(blobs, branch)] == [branch.log, page]

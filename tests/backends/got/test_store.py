@@ -101,8 +101,8 @@ def test_wrong_requests_change_nothing(store, reopen, location):
 
 
 def test_a_newer_version_and_another_folder_are_refused(location, tmp_path):
-    (location / "gotfs.json").write_text('{"format": "gotfs", "version": 2, "more": 1}')
-    with pytest.raises(Unsupported, match=r"version 2.*upgrade"):
+    (location / "gotfs.json").write_text('{"format": "gotfs", "version": 3, "more": 1}')
+    with pytest.raises(Unsupported, match=r"version 3.*upgrade"):
         formats.open_store(str(location), Options())
     with pytest.raises(NotAStore):
         formats.open_store(str(tmp_path), Options(), "got")
@@ -233,6 +233,20 @@ def test_sync_brings_the_same_roots_and_then_only_what_is_new(store, side, targe
     ahead = target.head.id
     assert (target.pull(store, ignore), target.head.id) == (0, ahead)
     assert is_sound(target)
+
+
+def test_a_snapshots_message_lasts_as_long_as_the_snapshot(store, reopen, target):
+    text = "before the \udcff run\nsecond line"
+    assert store.add_snapshot("one", text).message == text
+    store.add_snapshot("two")
+    with pytest.raises(Refused, match="16 KiB"):
+        store.add_snapshot("three", "x" * 20_000)
+    target.pull(reopen(), ignore)
+    found = {name: root.message for name, root in target.snapshots().items()}
+    assert found == {"one": text, "two": ""}
+    store.delete_snapshot("one")
+    store.add_snapshot("one")
+    assert reopen().snapshots()["one"].message == ""
 
 
 def test_sync_refuses_a_diverged_branch_or_another_snapshot_of_one_name(store, target):
