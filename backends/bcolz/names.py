@@ -46,8 +46,17 @@ class NameAllocator:
         if not must_escape and self.is_free(name):
             return self.take(name)
         if len(name) > LONGEST_STEM:
-            raise taken_by_dataset(name)
+            is_taken = not must_escape and not name.startswith(ESCAPE)
+            raise taken_by_dataset(name) if is_taken else too_long_to_escape(name)
         return self.take(ESCAPE + name)
+
+
+def too_long_to_escape(name: bytes) -> Refused:
+    return Refused(
+        errno.ENAMETOOLONG,
+        f"{shown(name)} has to be stored behind the prefix {shown(ESCAPE)}; "
+        f"give it a name of at most {LONGEST_STEM} bytes",
+    )
 
 
 def taken_by_dataset(name: bytes) -> Refused:

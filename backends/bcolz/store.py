@@ -1,21 +1,20 @@
 """A folder of bcolz datasets as a store."""
 
-import errno
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 
+from backends.bcolz.commit import saving
 from backends.bcolz.commit.edits import Edits
 from backends.bcolz.commit.translation import translate
 from backends.bcolz.format.chunks import ArrayReader, StoredArray
 from backends.bcolz.format.marker import Marker, read_marker
-from backends.bcolz.names import LONGEST_STEM, taken_by_dataset
+from backends.bcolz.names import LONGEST_STEM, taken_by_dataset, too_long_to_escape
 from backends.bcolz.tree import DatasetTree
 from backends.bcolz.view import ESCAPE, NPY, Directory, Entry, PlainEntry, View
-from backends.changes import Change
+from backends.changes import Change, Content
 from backends.common.paths import split
-from backends.errors import Damaged, Refused, StoreError
-from backends.folder.host import shown
+from backends.errors import Damaged, StoreError
 from backends.folder.store import FolderStore, read_through, reason_of
 from backends.store import Problem, Progress
 from backends.tree import Info, join
@@ -66,12 +65,15 @@ class BcolzStore(FolderStore):
     def admit(self, path: bytes, info: Info) -> None:
         super().admit(path, info)
         name = split(path)[1]
-        if name.startswith(ESCAPE):
-            raise Refused(errno.EPERM, f"names that start with {shown(ESCAPE)} are reserved")
+        if len(name) > LONGEST_STEM and name.startswith(ESCAPE):
+            raise too_long_to_escape(name)
         if len(name) > LONGEST_STEM and isinstance(self._resolve(path + NPY), StoredArray):
             raise taken_by_dataset(name)
         if name.endswith(NPY) and isinstance(array := self._resolve(path), StoredArray):
             array.storage.compression.check_writable()
+
+    def is_complete(self, path: bytes, content: Content) -> bool:
+        return saving.is_complete(split(path)[1], content)
 
     def check(self, repair: bool, progress: Progress) -> Iterator[Problem]:
         yield from (Problem(None, reason) for reason in self._marker_damage())

@@ -37,7 +37,8 @@ from backends.tree import NAME_MAX, Info, join
 NPY, ATTRS, TABLE_ATTRS = b".npy", b".attrs.json", b"attrs.json"
 ROOT_ARRAY = b"array"
 ROOTDIRS = b"__rootdirs__"
-# A file is stored with this prefix if its own name is taken or would be mistaken for metadata.
+# A file is stored with this prefix if its own name is taken, would be mistaken for metadata, or
+# has the prefix already.
 # An array stored with it is shown under the rest of its name, with no `.npy` added.
 ESCAPE = b".fusefs-as-is."
 

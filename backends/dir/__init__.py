@@ -8,8 +8,6 @@ from backends.store import Options, Store
 
 
 class DirStore(FolderStore):
-    rewrites_files = True
-
     def __init__(self, location: str, writable: bool) -> None:
         super().__init__(location, writable)
         # Only root can give a file to any owner.

@@ -10,6 +10,7 @@ from backends.common.mounts import mounts
 from backends.common.paths import split
 from backends.errors import NotAStore, Refused
 from backends.folder import linux
+from backends.folder.inode import set_xattrs
 from backends.tree import join
 
 DIRECTORY = os.O_PATH | os.O_DIRECTORY
@@ -119,6 +120,18 @@ class Host:
                 except OSError:
                     high = middle - 1
         return high
+
+    def try_xattrs(self, xattrs: tuple[tuple[bytes, bytes], ...]) -> None:
+        """Raise what the filesystem says to these attributes, by setting them on a nameless file.
+
+        Where such a file cannot be made, only a commit finds out.
+        """
+        try:
+            nameless = Descriptor(os.open(".", _NAMELESS, 0o600, dir_fd=self.fd))
+        except OSError:
+            return
+        with nameless as fd:
+            set_xattrs(fd, {}, dict(xattrs))
 
     def grant(self, path: bytes, bits: int) -> None:
         """Give ourselves permissions on a directory of ours that lacks them."""

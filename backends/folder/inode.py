@@ -3,13 +3,15 @@
 import errno
 import os
 import stat
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from backends.folder.linux import by_descriptor
 from backends.tree import Info
 
 # How a filesystem says that it has no such attribute, or that this user may not set it.
 _NOT_PERMITTED = {errno.EPERM, errno.EACCES, errno.ENOTSUP, errno.ENOSYS, errno.EINVAL}
+# With this much free on the disk, it is not the disk that an attribute does not fit in.
+_AMPLE_ROOM = 1 << 20
 
 
 def describe(fd: int, name: bytes = b"") -> Info:
@@ -77,16 +79,28 @@ def assign(fd: int, info: Info, *, is_new_file: bool = False) -> None:
     if is_relabelled:
         if not info.is_symlink and not present & stat.S_IWUSR:
             _attempt(os.chmod, entry, present | stat.S_IWUSR)
-        for name in dict(xattrs).keys() - dict(info.xattrs).keys():
-            _attempt(os.removexattr, entry, name)
-        for name, value in info.xattrs:
-            _attempt(os.setxattr, entry, name, value)
+        try:
+            set_xattrs(entry, dict(xattrs), dict(info.xattrs))
+        except OSError as error:
+            # ext4 says ENOSPC when the inode is full. Waiting for room would not help with that.
+            space = os.fstatvfs(fd)
+            if error.errno == errno.ENOSPC and space.f_bavail * space.f_frsize >= _AMPLE_ROOM:
+                raise OSError(errno.E2BIG, "its extended attributes are too large") from None
+            raise
     # The mode is set after the owner and the access list, because each of those changes it.
     if not info.is_symlink and (mode != present or is_reowned or is_relabelled):
         _attempt(os.chmod, entry, mode)
     times = (info.atime_ns, info.mtime_ns)
     if times != (found.st_atime_ns, found.st_mtime_ns):
         _attempt(os.utime, entry, ns=times)
+
+
+def set_xattrs(entry: int | bytes, old: Mapping[bytes, bytes], new: Mapping[bytes, bytes]) -> None:
+    """Those that go or shrink come first, since the others may need their room."""
+    for name in old.keys() - new.keys():
+        _attempt(os.removexattr, entry, name)
+    for name in sorted(new, key=lambda name: len(new[name]) - len(old.get(name, b""))):
+        _attempt(os.setxattr, entry, name, new[name])
 
 
 def _attempt(call: Callable[..., None], *arguments: object, **keywords: object) -> bool:

@@ -76,7 +76,8 @@ class Staging:
     def _choose_movers(self) -> None:
         """Which sources can be renamed. The other files must be copied."""
         files = []
-        for change in self._changes.values():
+        # The file that its user sees staying keeps the inode, and with it its stamp.
+        for change in sorted(self._changes.values(), key=lambda change: not change.in_place):
             if change.info and change.source is not None and change.content is None:
                 found = self._status(change.source)
                 if found is None or stat.S_IFMT(found.st_mode) != stat.S_IFMT(change.info.mode):

@@ -6,7 +6,7 @@ import stat
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, lru_cache
 
 from backends.changes import Change
 from backends.common.durable import sync_path
@@ -24,6 +24,8 @@ from backends.store import Problem, Progress, Store
 from backends.tree import Info, Reader, Tree, join
 
 _LONGEST_TARGET = 4095
+# How the host says that it will never hold a certain name, attribute or size.
+_BEYOND_THE_HOST = (errno.E2BIG, errno.ERANGE, errno.ENAMETOOLONG, errno.EILSEQ, errno.EMLINK)
 
 
 def make_folder(location: str) -> None:
@@ -48,6 +50,7 @@ def _old_path_at(path: bytes, origins: dict[bytes, bytes | None]) -> bytes | Non
 
 class FolderStore(Store):
     staleness = 1.0
+    rewrites_files = True
 
     def __init__(self, location: str, writable: bool) -> None:
         self.location = location
@@ -55,6 +58,8 @@ class FolderStore(Store):
         self.head = self.folder = FolderTree(self.host)
         self.writable = writable and self._can_write()
         self._notes: list[str] = []
+        # Cached, because `admit` is called at every write to a growing file.
+        self._try_xattrs = lru_cache(256)(self.host.try_xattrs)
         self._has_leftovers = False
         self._slots_in_use: set[bytes] = set()
         if writable and not self.writable:
@@ -118,6 +123,9 @@ class FolderStore(Store):
         try:
             self._commit_through_journal(changes, patches, pause)
         except OSError as error:
+            if error.errno in _BEYOND_THE_HOST:
+                message = f"the filesystem of {self.location} cannot hold an entry"
+                raise Refused(error.errno, f"{message}: {reason_of(error)}") from None
             is_full = error.errno in (errno.ENOSPC, errno.EDQUOT) and not self.folder.is_rewound
             if not is_full or patches or not all(map(_needs_no_room, changes)):
                 raise
@@ -197,6 +205,12 @@ class FolderStore(Store):
             raise Refused(errno.ENAMETOOLONG, f"the target of the link {shown(path)} is too long")
         if (stat.S_ISCHR(info.mode) or stat.S_ISBLK(info.mode)) and os.geteuid():
             raise Refused(errno.EPERM, f"only root can make the device node {shown(path)}")
+        if info.xattrs:
+            try:
+                self._try_xattrs(info.xattrs)
+            except OSError as error:
+                message = f"the store's filesystem cannot hold the attributes of {shown(path)}"
+                raise Refused(error.errno or errno.EIO, message) from None
 
     def check(self, repair: bool, progress: Progress) -> Iterator[Problem]:
         for path, info in _walk_leniently(self.head):

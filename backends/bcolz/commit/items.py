@@ -149,7 +149,8 @@ def _as_column(
     header: npy.Header,
     old: Entry | None,
 ) -> Storage | None:
-    nested, name = directory.nested, column_name(stem)
+    # In a group's folder, a column with that prefix would pass for an escaped file.
+    nested, name = directory.nested, None if stem.startswith(ESCAPE) else column_name(stem)
     if not nested or not name or header.fortran_order or header.shape[1:] != nested.old.shape[1:]:
         return None
     if not (isinstance(old, StoredArray) and old.field):

@@ -155,7 +155,7 @@ class DirectoryPlanner:
             return
         place = self._place_for(name, item)
         if isinstance(source, PlainEntry) and item.change.content is None:
-            self._edits.add(Change(place, info, source.place))
+            self._edits.add(Change(place, info, source.place, in_place=item.change.in_place))
         elif info.is_file:
             content = item.change.content or Content.of(item.reader(self._context))
             self._edits.add(Change(place, info, content=content))

@@ -4,13 +4,34 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
+from backends.bcolz.attrs import parse_attributes
 from backends.bcolz.commit.edits import NewArray
 from backends.bcolz.format import npy
 from backends.bcolz.format.chunks import ArrayReader
 from backends.bcolz.format.grid import boxes, gather
 from backends.bcolz.format.metadata import Storage
+from backends.bcolz.view import ATTRS, NPY, TABLE_ATTRS
 from backends.changes import Content
 from backends.tree import Bytes, Reader
+
+# Longer attributes would take too long to parse every few seconds.
+_MOST_PARSED = 256 << 10
+
+
+def is_complete(name: bytes, file: Reader) -> bool:
+    """False for what may yet become an array or attributes, and would now be stored plain.
+
+    The store is not consulted, since the dataset may be under another name until the commit.
+    """
+    if name.endswith(ATTRS) or name == TABLE_ATTRS:
+        return file.size <= _MOST_PARSED and parse_attributes(file) is not None
+    if not name.endswith(NPY):
+        return True
+    header = npy.read_header(file)
+    if header is None:
+        return npy.header_span(file) is not None  # a kind of array that is always stored plain
+    # Further rows await their new header. Further arrays, saved to the same file, await nothing.
+    return header.file_size == file.size or file.read(header.file_size, len(npy.MAGIC)) == npy.MAGIC
 
 
 def complete_header(file: Reader) -> npy.Header | None:

@@ -18,7 +18,7 @@ MAX_DIMENSIONS = 32
 MAX_BYTES = 1 << 62
 MAX_HEADER = 1 << 16
 
-_MAGIC = b"\x93NUMPY"
+MAGIC = b"\x93NUMPY"
 _PREAMBLES = {1: struct.Struct("<6sBBH"), 2: struct.Struct("<6sBBI"), 3: struct.Struct("<6sBBI")}
 _NUMBER = rb"(?:0|[1-9]\d{0,18})L?"
 _ITEM = re.compile(
@@ -59,22 +59,28 @@ class Header(Struct, frozen=True):
         text = f"{{'descr': '{dtype.str}', 'fortran_order': False, 'shape': {shape}, }}"
         text += " " * (21 - len(str(shape[0])))
         text += " " * (64 - (_PREAMBLES[1].size + len(text) + 1) % 64) + "\n"
-        raw = _PREAMBLES[1].pack(_MAGIC, 1, 0, len(text)) + text.encode()
+        raw = _PREAMBLES[1].pack(MAGIC, 1, 0, len(text)) + text.encode()
         return cls(dtype, shape, False, raw)
 
 
-def read_header(file: Reader) -> Header | None:
-    """None unless the file starts like an array of one or more dimensions and a simple type."""
+def header_span(file: Reader) -> range | None:
+    """Where the header's text is. None unless the file starts as `.npy` and has all of it."""
     start = bytes(file.read(0, 12))
     preamble = _PREAMBLES.get(start[6]) if len(start) == 12 else None
     if preamble is None:
         return None
     magic, _, minor, length = preamble.unpack_from(start)
     end = preamble.size + length
-    if magic != _MAGIC or minor or end > min(MAX_HEADER, file.size):
+    return range(preamble.size, end) if magic == MAGIC and not minor and end <= file.size else None
+
+
+def read_header(file: Reader) -> Header | None:
+    """None unless the file starts like an array of one or more dimensions and a simple type."""
+    span = header_span(file)
+    if span is None or span.stop > MAX_HEADER:
         return None
-    raw = bytes(file.read(0, end))
-    text = raw[preamble.size :].strip()
+    raw = bytes(file.read(0, span.stop))
+    text = raw[span.start :].strip()
     found: dict[str, bytes] = {}
     position = 1
     for _ in range(3):

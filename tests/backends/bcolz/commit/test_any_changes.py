@@ -122,6 +122,15 @@ def test_random_commits_do_so_when_no_array_may_be_decoded_to_move_it(tmp_path, 
     assert decode.call_count >= 2
 
 
+@pytest.mark.parametrize("kind", ["table", "mixed"])
+def test_random_commits_do_so_with_names_that_look_escaped(tmp_path, kind, monkeypatch):
+    names = [b"a", b"a.npy", b"g", b"a.attrs.json"]
+    names = [b".fusefs-as-is." * times + name for name in names for times in range(3)]
+    monkeypatch.setitem(globals(), "NAMES", names)
+    done = sum((exercise(tmp_path / str(seed), kind, seed) for seed in range(3)), Counter())
+    assert done >= Counter(new=10, moved=3)
+
+
 def test_attributes_stay_one_file_as_their_array_comes_and_goes(tmp_path):
     with created(tmp_path / "s") as store:
         stamps = set()
