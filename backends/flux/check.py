@@ -86,7 +86,7 @@ def _children(path: bytes, directory: Directory) -> Iterator[tuple[bytes, bytes]
         yield join(path, directory.name_for(key)), bytes(entry)
 
 
-def reachable(source: Source, rootrefs: Iterable[str]) -> set[bytes]:
+def reachable(source: Source, rootrefs: Iterable[str], progress: Progress) -> set[bytes]:
     """The digests of the blobs that the roots need. `Damaged` if that cannot be known."""
     directories = Directories(Blobs(source))
     digests: set[bytes] = set()
@@ -102,6 +102,7 @@ def reachable(source: Source, rootrefs: Iterable[str]) -> set[bytes]:
             seen.add(stamp)
             digests.update(map(digest_of, node.data))
         if isinstance(node, DIRECTORIES):
+            progress(0)  # the caller's chance to stop
             directory = directories.open(entry)
             if isinstance(directory, Hashed):
                 pending += [Raw(dirref(*each.data)) for each in directory.buckets if each]

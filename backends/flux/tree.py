@@ -5,6 +5,7 @@ import hashlib
 import os
 import stat
 from collections.abc import Hashable, Iterator, Sequence
+from itertools import islice
 
 from msgspec import Raw, Struct
 
@@ -76,10 +77,14 @@ class FluxTree(Tree):
         return self._describe(path, entry, node, sizes)
 
     def list(self, path: bytes) -> Iterator[tuple[bytes, Info]]:
+        return self.list_from(path, self.listed(path), 0)
+
+    def listed(self, path: bytes) -> Directory:
+        """The directory to list, or the error for a path that is none."""
         directory = self.directory(path)
         if directory is None:
             raise Refused(errno.ENOENT if self.entry(path) is None else errno.ENOTDIR)
-        return self._list(path, directory)
+        return directory
 
     def open(self, path: bytes) -> Reader:
         entry = self.entry(path)
@@ -134,8 +139,10 @@ class FluxTree(Tree):
             return near, [name] if name else []
         return self._root, path.split(b"/") if path else []
 
-    def _list(self, path: bytes, directory: Directory) -> Iterator[tuple[bytes, Info]]:
-        for batch in _batches(directory.items()):
+    def list_from(
+        self, path: bytes, directory: Directory, start: int
+    ) -> Iterator[tuple[bytes, Info]]:
+        for batch in _batches(islice(directory.items(), start, None)):
             nodes = [try_decode(entry) for _, entry in batch]
             refs = [ref for node in nodes if isinstance(node, Valref) for ref in node.data]
             sizes = self.blob_sizes(refs)

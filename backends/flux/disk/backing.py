@@ -4,11 +4,11 @@ import os
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence, Set
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import Annotated
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 from backends.common.durable import sync_name
 from backends.errors import Damaged, Unsupported
@@ -29,10 +29,13 @@ class Checkpoint(Versioned, frozen=True):
     rootref: Blobref
     sequence: Annotated[int, Meta(ge=0)] = 0
     timestamp: Annotated[float, Meta(ge=0, lt=9e9)] = 0.0
+    message: bytes | UnsetType = UNSET  # only in a snapshot; bytes, as it need not be UTF-8
 
     @classmethod
-    def now(cls, rootref: str, sequence: int) -> "Checkpoint":
-        return cls(1, rootref, sequence % (1 << 31), time.time())  # Flux reads it as a C int
+    def now(cls, rootref: str, sequence: int, message: str = "") -> "Checkpoint":
+        sequence %= 1 << 31  # Flux reads it as a C int
+        text = message.encode(errors="surrogateescape")
+        return cls(1, rootref, sequence, time.time(), text or UNSET)
 
     @classmethod
     def decode(cls, record: bytes) -> "Checkpoint":
@@ -49,7 +52,14 @@ class Checkpoint(Versioned, frozen=True):
 
     @property
     def root(self) -> Root:
-        return Root(self.rootref, int(self.timestamp * 1e9))
+        message = self.message.decode(errors="surrogateescape") if self.message else ""
+        return Root(self.rootref, int(self.timestamp * 1e9), message)
+
+
+def readable(record: bytes) -> Checkpoint | None:
+    with suppress(Damaged, Unsupported):
+        return Checkpoint.decode(record)
+    return None
 
 
 def check_version(version: object, location: str) -> None:
@@ -109,8 +119,15 @@ class Backing(ABC):
         """Add a name or remove it, durably."""
 
     @abstractmethod
+    def garbage_bytes(self, digests: Set[bytes]) -> int:
+        """About how much room all blobs but `digests` take."""
+
+    @abstractmethod
     def sweep(self, records: Set[bytes], digests: Set[bytes], progress: Progress) -> None:
-        """Drop all history but `records`, and then all blobs but `digests`."""
+        """Drop all history but `records`, and then all blobs but `digests`.
+
+        If `progress` raises, each root that is still there is whole.
+        """
 
     def faults(self) -> Iterator[str]:
         """Damage to the container itself."""

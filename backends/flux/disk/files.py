@@ -17,6 +17,7 @@ from backends.flux.disk.backing import (
     Versioned,
     check_version,
     make_folder,
+    readable,
 )
 from backends.flux.objects.treeobj import (
     BLOBREF,
@@ -145,17 +146,32 @@ class FilesBacking(Backing):
             records[name] = msgspec.Raw(record)
         self._replace(_SNAPSHOTS, msgspec.json.encode(_Snapshots(RECORDS_VERSION, records)))
 
+    def garbage_bytes(self, digests: Set[bytes]) -> int:
+        return sum(self.sizes(self._garbage(digests)).values())
+
     def sweep(self, records: Set[bytes], digests: Set[bytes], progress: Progress) -> None:
         history = self.history()
         kept = [record for record in reversed(history) if record in records]
         if len(kept) < len(history):
             self._replace(_HISTORY, b"\n".join(kept))
-        with os.scandir(self._path) as entries:
-            for entry in entries:
-                is_garbage = BLOBREF.match(entry.name) and digest_of(entry.name) not in digests
-                if is_garbage or entry.name == _SCRATCH:
-                    progress(entry.stat().st_size)
-                    os.unlink(entry.path)
+        garbage = {*self._garbage(digests)}
+        # Roots go first, so that one cannot be restored after a part of it has gone.
+        roots = garbage & {each.rootref for each in map(readable, history) if each}
+        progress(sum(map(self._remove, roots)))
+        for name in garbage - roots:
+            progress(self._remove(name))
+
+    def _garbage(self, digests: Set[bytes]) -> list[str]:
+        return [
+            name
+            for name in os.listdir(self._path)
+            if name == _SCRATCH or (BLOBREF.match(name) and digest_of(name) not in digests)
+        ]
+
+    def _remove(self, name: str) -> int:
+        size = os.lstat(self._path + name).st_size
+        os.unlink(self._path + name)
+        return size
 
     def stored_bytes(self) -> int:
         return sum(self.sizes(os.listdir(self._path)).values())

@@ -5,6 +5,7 @@ import os
 import sqlite3
 from collections.abc import Iterator, Sequence, Set
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
 
 import lz4.block
 from msgspec import Struct
@@ -36,6 +37,7 @@ _LZ4_BEST_RATIO = 255
 _KEPT_CHECKPOINTS = 5  # as many as Flux keeps
 _BATCH = 500
 _LOG_HEADER = 32
+_ROW_OVERHEAD = 64  # a digest, in the table and in its index
 
 _OBJECTS = "CREATE TABLE objects(hash BLOB PRIMARY KEY, size INT, object BLOB, epoch INT DEFAULT 0)"
 _CHECKPOINTS = (
@@ -121,13 +123,17 @@ class SqliteBacking(Backing):
                 check_version(version, self._location)
 
     def load(self, ref: str) -> bytes:
-        def fetch(connection: sqlite3.Connection) -> bytes:
+        def fetch(connection: sqlite3.Connection) -> tuple[object, object]:
             rows = connection.execute(_LOAD, (digest_of(ref),)).fetchall()
             if not rows:
                 raise missing(ref)
-            return verified(ref, _plain(ref, *rows[0]))
+            return rows[0][0], rows[0][1]
 
-        return self._reading.run(fetch, checked=True)
+        # Other readers need the connection, so it is not held while a blob is unpacked and hashed.
+        with suppress(Damaged):
+            return verified(ref, _plain(ref, *self._reading.run(fetch, checked=True)))
+        # A writer may have changed the file under that read, which this one would notice.
+        return verified(ref, _plain(ref, *self._reading.run(fetch)))
 
     def sizes(self, refs: Sequence[str]) -> dict[str, int]:
         found: dict[str, int] = {}
@@ -251,6 +257,14 @@ class SqliteBacking(Backing):
                 insert = f"INSERT INTO fusefs_snapshots VALUES ({_TEXT}, {_TEXT})"
                 self._writer.execute(insert, (key, record))
 
+    def garbage_bytes(self, digests: Set[bytes]) -> int:
+        total = last = 0
+        # In batches, as other readers need the connection.
+        while rows := self._reading.run(partial(_objects_after, last)):
+            last = rows[-1][0]
+            total += sum(size + _ROW_OVERHEAD for _, digest, size in rows if digest not in digests)
+        return total
+
     def sweep(self, records: Set[bytes], digests: Set[bytes], progress: Progress) -> None:
         writer = self._writer
         before = writer.total_changes
@@ -303,6 +317,14 @@ class SqliteBacking(Backing):
 def _tables(connection: sqlite3.Connection) -> set[bytes]:
     query = "SELECT name FROM sqlite_master WHERE type = 'table'"
     return {name for (name,) in connection.execute(query)}
+
+
+def _objects_after(row: int, connection: sqlite3.Connection) -> list[tuple[int, bytes, int]]:
+    query = (
+        "SELECT rowid, CAST(hash AS BLOB), coalesce(length(object), 0) FROM objects"
+        f" WHERE rowid > ? ORDER BY rowid LIMIT {_BATCH}"
+    )
+    return connection.execute(query, (row,)).fetchall()
 
 
 def _values(connection: sqlite3.Connection, rows: str) -> list[bytes]:

@@ -12,10 +12,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
 from backends.changes import Change
-from backends.errors import Damaged, Refused, StoreError, UnknownRevision, Unsupported
+from backends.errors import Damaged, Refused, StoreError, UnknownRevision
 from backends.flux import plan
 from backends.flux.check import Checker, reachable
-from backends.flux.disk.backing import Backing, Checkpoint
+from backends.flux.disk.backing import Backing, Checkpoint, readable
 from backends.flux.edit import DirectoryWriter, Editor
 from backends.flux.objects.blobs import Blobs
 from backends.flux.objects.directory import Directories, Directory
@@ -121,7 +121,7 @@ class DiskStore(Store):
             yield last
 
     def snapshots(self) -> Mapping[str, Root]:
-        found = {name: _readable(record) for name, record in self._backing.snapshots().items()}
+        found = {name: readable(record) for name, record in self._backing.snapshots().items()}
         return {name: checkpoint.root for name, checkpoint in found.items() if checkpoint}
 
     def tree(self, root_id: str) -> Tree:
@@ -140,7 +140,7 @@ class DiskStore(Store):
         self._need_writer()
         if self._checkpoint is None:
             raise Damaged(_NO_CHECKPOINT)
-        snapshot = Checkpoint.now(self.head.rootref, self._checkpoint.sequence)
+        snapshot = Checkpoint.now(self.head.rootref, self._checkpoint.sequence, message)
         self._backing.set_snapshot(name, snapshot.encode())
         return snapshot.root
 
@@ -149,7 +149,7 @@ class DiskStore(Store):
         self._backing.set_snapshot(name, None)
 
     def restore(self, tree: Tree) -> None:
-        self.advance(lambda: tree.id)
+        self.advance(lambda: self.tree(tree.id).id)  # a `gc` may have freed it since
 
     def check(self, repair: bool, progress: Progress) -> Iterator[Problem]:
         # Nothing in a Flux store can be derived from the rest, so there is nothing to repair.
@@ -164,7 +164,7 @@ class DiskStore(Store):
 
     def _check_snapshots(self, checker: Checker) -> Iterator[Problem]:
         for name, record in self._backing.snapshots().items():
-            if snapshot := _readable(record):
+            if snapshot := readable(record):
                 yield from checker.check(snapshot.rootref, name)
             else:
                 yield Problem(None, f"the record of snapshot {name!r} cannot be parsed")
@@ -175,26 +175,46 @@ class DiskStore(Store):
 
     def gc(self, keep_ns: int, progress: Progress) -> int:
         self._need_writer()
-        before, oldest = self.stored_bytes(), time.time_ns() - keep_ns
+        before = self.stored_bytes()
         try:
             if self._checkpoint is None or self._read_checkpoint() != self._checkpoint:
                 raise Damaged("the checkpoint is unreadable, or has changed")
-            kept = {
-                record: each.rootref
-                for record, each in self._history().items()
-                if each == self._checkpoint or (keep_ns and each.root.time_ns >= oldest)
-            }
-            named = [Checkpoint.decode(each).rootref for each in self._backing.snapshots().values()]
-            digests = reachable(self._backing, {self.head.rootref, *kept.values(), *named})
+            records, needed = self._needed(self._checkpoint, keep_ns, progress)
         except Damaged as error:
             raise Damaged(f"nothing was freed, as {error}; see 'fusefs check'") from None
-        self._backing.sweep(kept.keys(), digests, progress)
-        self._context.directories.forget()
+        try:
+            with self._blobs.sweeping(needed) as spared:
+                self._backing.sweep(records, spared, progress)
+        finally:
+            self._context.directories.forget()
         return max(0, before - self.stored_bytes())
+
+    def collectable(self, keep_ns: int) -> int:
+        with suppress(Damaged):  # `gc` would free nothing
+            if current := self._read_checkpoint():
+                _, needed = self._needed(current, keep_ns, lambda _: None)
+                return self._backing.garbage_bytes(needed | self._blobs.pinned())
+        return 0
+
+    def _needed(
+        self, current: Checkpoint, keep_ns: int, progress: Progress
+    ) -> tuple[set[bytes], set[bytes]]:
+        """The records of the history that are to stay, and the digests of all that roots need."""
+        oldest = time.time_ns() - keep_ns
+        kept = {
+            record: each.rootref
+            for record, each in self._history().items()
+            if each == current or (keep_ns and each.root.time_ns >= oldest)
+        }
+        named = [Checkpoint.decode(each).rootref for each in self._backing.snapshots().values()]
+        roots = {current.rootref, *kept.values(), *named}
+        if self.writable:
+            roots.add(self.head.rootref)  # a failed commit may have left it behind the checkpoint
+        return {*kept}, reachable(self._backing, roots, progress)
 
     def _history(self) -> dict[bytes, Checkpoint]:
         """Newest first, without the roots that Flux's own collector has taken."""
-        found = {record: _readable(record) for record in self._backing.history()}
+        found = {record: readable(record) for record in self._backing.history()}
         present = self._backing.sizes([each.rootref for each in found.values() if each])
         return {
             record: each
@@ -210,12 +230,6 @@ class DiskStore(Store):
     def _need_writer(self) -> None:
         if not self.writable:
             raise Refused(errno.EROFS, f"{self.location} is open only for reading")
-
-
-def _readable(record: bytes) -> Checkpoint | None:
-    with suppress(Damaged, Unsupported):
-        return Checkpoint.decode(record)
-    return None
 
 
 def _or_damage(problems: Iterable[Problem]) -> Iterator[Problem]:

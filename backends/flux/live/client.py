@@ -13,6 +13,7 @@ from functools import cache
 from typing import TypeVar
 
 from backends.errors import NotAStore, StoreError, Unsupported
+from backends.waiting import before_waiting
 
 T = TypeVar("T")
 
@@ -98,6 +99,7 @@ class Client:
 
     def requests(self, topic: str, payloads: Sequence[bytes]) -> list[bytes | Rejected]:
         """All are sent before the first answer is awaited."""
+        before_waiting()
         with self._lock:
             if self._handle is None:
                 raise Unreachable(self.trouble or f"the connection to {self._name} is closed")
@@ -180,6 +182,8 @@ class Client:
         return ctypes.string_at(data, size.value) if size.value else b""
 
     def _connect(self) -> int:
+        before_waiting()
+
         def open_handle() -> int:
             handle: int | None = self._flux.flux_open(os.fsencode(self._uri) or None, 0)
             if not handle:

@@ -78,7 +78,12 @@ class LiveStore(Store):
         self._unanswered = None
         own = {}
         with suppress(StoreError):  # the commit has succeeded, even if this read fails
-            own = transaction.own_versions(self._tree(rootref, {}))
+            result = self._tree(rootref, {})
+            own = transaction.own_versions(result)
+            # The caller looks at these while it is still paused, so they must be cached by then.
+            for change in changes:
+                result.stat(change.path)
+        # Trees never change. The pause is only for `origins`, and no request follows it.
         pause()
         self._update_origins(transaction.moves)
         self.head = self._tree(rootref, seen.others, own)

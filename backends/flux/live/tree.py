@@ -1,6 +1,7 @@
 """A root in a running instance, with the other namespaces that its links lead to."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import partial
 from weakref import WeakKeyDictionary
 
 from backends.common.cache import Cache
@@ -8,12 +9,14 @@ from backends.errors import Damaged
 from backends.flux.live.client import Rejected, Unreachable
 from backends.flux.live.instance import Instance
 from backends.flux.objects.blobs import BLOB_CACHE
+from backends.flux.objects.directory import Directory
 from backends.flux.objects.links import NAMESPACES, folder_of, namespace_of, text_of
 from backends.flux.objects.names import key_of
 from backends.flux.objects.treeobj import EMPTY_DIR, Dirref, Link, Valref, dirref
 from backends.flux.objects.value import WholeValue
 from backends.flux.tree import FluxTree, TreeContext, try_decode
 from backends.tree import Info, Reader, join
+from backends.waiting import WouldWait
 
 MAX_WATCHED = 256
 _INSIDE = NAMESPACES + b"/"
@@ -28,6 +31,24 @@ class Session:
         # The path of the link to each namespace. When a job ends, Flux puts its namespace there.
         self.links = Cache[str, bytes](64 * MAX_WATCHED)
         self.guest_values = Cache[str, bytes](BLOB_CACHE)
+
+
+class _Listing(Iterator[tuple[bytes, Info]]):
+    """A listing that goes on after `WouldWait`, where a generator would end as if complete."""
+
+    def __init__(self, entries_from: Callable[[int], Iterator[tuple[bytes, Info]]]) -> None:
+        self._entries_from = entries_from
+        self._entries = entries_from(0)
+        self._given = 0
+
+    def __next__(self) -> tuple[bytes, Info]:
+        try:
+            entry = next(self._entries)
+        except WouldWait:
+            self._entries = self._entries_from(self._given)
+            raise
+        self._given += 1
+        return entry
 
 
 class LiveTree(FluxTree):
@@ -61,11 +82,15 @@ class LiveTree(FluxTree):
         self._need_broker()
         if path == NAMESPACES and self.is_foreign(path):
             names = [folder_of(namespace) for namespace in [*self.others]]
-            return ((name, info) for name in names if (info := self.stat(join(path, name))))
-        found = super().list(path)
-        if not self.own:
-            return found
-        return ((name, self.stat(join(path, name)) or info) for name, info in found)
+            return iter([(name, info) for name in names if (info := self.stat(join(path, name)))])
+        return _Listing(partial(self._list_with_own, path, self.listed(path)))
+
+    def _list_with_own(
+        self, path: bytes, directory: Directory, start: int
+    ) -> Iterator[tuple[bytes, Info]]:
+        for name, info in self.list_from(path, directory, start):
+            is_own = join(path, name) in self.own
+            yield name, (is_own and self.stat(join(path, name))) or info
 
     def open(self, path: bytes) -> Reader:
         self._need_broker()

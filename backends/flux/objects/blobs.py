@@ -1,10 +1,13 @@
 """Blobs by their blobrefs, whatever holds them, with caches of their bytes and sizes."""
 
-from collections.abc import Iterable, Sequence
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Protocol
+from weakref import WeakKeyDictionary
 
 from backends.common.cache import Cache
-from backends.flux.objects.treeobj import blobref, missing
+from backends.flux.objects.treeobj import blobref, digest_of, missing
 
 BLOB_CACHE = 32 << 20
 _MAX_SIZES = 150_000
@@ -29,6 +32,36 @@ class Blobs:
         # is the length of a blob that matched its hash.
         self._stated: dict[str, int] = {}
         self._proved: dict[str, int] = {}
+        self._pins = WeakKeyDictionary[object, Sequence[str]]()
+        self._spared: set[bytes] | None = None  # during a sweep, the digests that will stay
+        self._pinning = threading.Lock()
+
+    def pin(self, holder: object, refs: Sequence[str]) -> None:
+        """Keep these blobs from `gc` while `holder` lives, or say that it is too late for that."""
+        with self._pinning:
+            self._pins[holder], spared = refs, self._spared
+        if spared is not None:
+            for ref in refs:
+                if digest_of(ref) not in spared:
+                    raise missing(ref)
+
+    def pinned(self) -> set[bytes]:
+        with self._pinning:
+            pins = [*self._pins.values()]
+        return _digests(pins)
+
+    @contextmanager
+    def sweeping(self, needed: set[bytes]) -> Iterator[set[bytes]]:
+        """Surrounds the removal of all blobs but those that it yields: `needed`, and the pinned."""
+        spared = needed | self.pinned()
+        with self._pinning:
+            self._spared, pins = spared, [*self._pins.values()]
+        try:
+            spared |= _digests(pins)  # some may have come since
+            yield spared
+        finally:
+            self._data.clear()
+            self._stated, self._proved, self._spared = {}, {}, None
 
     def load(self, ref: str) -> bytes:
         data = self._data.get(ref)
@@ -44,6 +77,9 @@ class Blobs:
             self._proved = {}
         self._proved[ref] = size
         self._stated.pop(ref, None)
+
+    def is_proved(self, ref: str) -> bool:
+        return ref in self._proved
 
     def proved_size(self, ref: str) -> int:
         size = self._proved.get(ref)
@@ -76,3 +112,7 @@ class Blobs:
             return [known[ref] for ref in refs]
         except KeyError as error:
             raise missing(error.args[0]) from None
+
+
+def _digests(pins: Iterable[Sequence[str]]) -> set[bytes]:
+    return {digest_of(ref) for refs in pins for ref in refs}

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
 from itertools import count
 
 from msgspec import Raw
@@ -24,6 +23,8 @@ def bucket_of(key: str, size: int) -> int:
 
 
 class Directory(ABC):
+    _known_aliases: dict[bytes, str] | None = None
+
     @abstractmethod
     def get(self, key: str) -> Raw | None: ...
 
@@ -34,7 +35,7 @@ class Directory(ABC):
     def key_for(self, name: bytes) -> str:
         key = key_of(name)
         if ALIAS_MARK in name and self.get(key) is None:
-            return self._aliases.get(name, key)
+            return self._aliases().get(name, key)
         return key
 
     def name_for(self, key: str) -> bytes:
@@ -43,9 +44,12 @@ class Directory(ABC):
         aliases = (alias_of(key, attempt) for attempt in count())
         return next(alias for alias in aliases if self.get(key_of(alias)) is None)
 
-    @cached_property
     def _aliases(self) -> dict[bytes, str]:
-        return {self.name_for(key): key for key, _ in self.items() if name_of(key) is None}
+        # Python 3.11's `cached_property` would hold one lock for all directories as it loads.
+        if self._known_aliases is None:
+            keys = (key for key, _ in self.items() if name_of(key) is None)
+            self._known_aliases = {self.name_for(key): key for key in keys}
+        return self._known_aliases
 
 
 class Flat(Directory):

@@ -1,6 +1,6 @@
 """Reading values by range, and writing them so that unchanged blobs stay."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
 
@@ -9,9 +9,12 @@ from backends.errors import Damaged
 from backends.flux.objects.blobs import BLOB_CACHE, Blobs
 from backends.flux.objects.treeobj import MAX_INLINE, Val, Valref, encode
 from backends.tree import Bytes, BytesReader, Reader
+from backends.waiting import before_waiting
 
 VALUE_BLOB_SIZE = 1 << 20
 MAX_VALUE = 256 << 30  # the blobrefs of such a value take 12 MiB of its directory
+# Past these, loading blobs or finding their sizes takes more than some milliseconds.
+_QUICK_BYTES, _QUICK_BLOBS = BLOB_CACHE // 4, 2000
 
 # Stores a blob and returns its blobref.
 Put = Callable[[Bytes], str]
@@ -26,8 +29,11 @@ class WholeValue(BytesReader):
 
 class BlobValue(Reader):
     def __init__(self, blobs: Blobs, refs: Sequence[str]) -> None:
+        if len(refs) > _QUICK_BLOBS:
+            before_waiting()
         self.blobs = blobs
         self.refs = refs
+        blobs.pin(self, refs)
         self.offsets = [0, *accumulate(blobs.sizes(refs))]
         self.size = self.offsets[-1]
         self._checked = 0  # the sizes of the blobs before this index have been checked
@@ -38,6 +44,8 @@ class BlobValue(Reader):
         if offset >= end:
             return b""
         index = bisect_right(self.offsets, offset) - 1
+        if bisect_left(self.offsets, end) - index > _QUICK_BLOBS:
+            before_waiting()
         if index > self._checked:
             self._check_sizes_before(index)
         parts = []
@@ -57,6 +65,8 @@ class BlobValue(Reader):
 
     def _blob(self, index: int) -> bytes:
         ref, large = self.refs[index], self._large
+        if large[0] != ref and self._size_of(index) > _QUICK_BYTES:
+            before_waiting()
         data = large[1] if large[0] == ref else self.blobs.load(ref)
         if len(data) > BLOB_CACHE // 4:
             self._large = ref, data  # too large for the cache; Flux does not split values
@@ -68,12 +78,19 @@ class BlobValue(Reader):
 
         Damage does not leave a blob at exactly the size of a full blob, so those are not read.
         """
-        for earlier in range(self._checked, index):
-            if self.offsets[earlier + 1] - self.offsets[earlier] not in (0, VALUE_BLOB_SIZE):
-                self._check_size(earlier, self.blobs.proved_size(self.refs[earlier]))
+        earlier = range(self._checked, index)
+        doubtful = [at for at in earlier if self._size_of(at) not in (0, VALUE_BLOB_SIZE)]
+        to_load = [self._size_of(at) for at in doubtful if not self.blobs.is_proved(self.refs[at])]
+        if len(to_load) > _QUICK_BLOBS or sum(to_load) > _QUICK_BYTES:
+            before_waiting()
+        for at in doubtful:
+            self._check_size(at, self.blobs.proved_size(self.refs[at]))
+
+    def _size_of(self, index: int) -> int:
+        return self.offsets[index + 1] - self.offsets[index]
 
     def _check_size(self, index: int, size: int) -> None:
-        if size != self.offsets[index + 1] - self.offsets[index]:
+        if size != self._size_of(index):
             raise Damaged(f"blob {self.refs[index]} does not have its recorded size")
 
 

@@ -8,13 +8,14 @@ import shutil
 import sqlite3
 import subprocess
 import tempfile
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import pytest
 
 from backends import formats
 from backends.store import Options
+from backends.waiting import this_thread
 from tests.mounting import run, wait_until
 
 needs_flux = pytest.mark.skipif(not shutil.which("flux"), reason="flux is not on PATH")
@@ -62,6 +63,16 @@ def opened(location, **options):
 def created(location, **options):
     formats.create(str(location), Options(), "flux")
     return opened(location, writable=True, **options)
+
+
+@contextmanager
+def impatient():
+    """As on the thread of a mount that must not wait."""
+    this_thread.may_wait = False
+    try:
+        yield
+    finally:
+        this_thread.may_wait = True
 
 
 def problems(store):
