@@ -3,7 +3,9 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-pytest.register_assert_rewrite("tests.contract", "tests.mounting", "tests.trees")
+pytest.register_assert_rewrite(
+    "tests.contract", "tests.fusefs.worktree.model", "tests.mounting", "tests.trees"
+)
 
 from tests.mounting import Mount  # noqa: E402
 from tests.s3 import s3  # noqa: E402, F401

@@ -1,4 +1,4 @@
-"""`mount` and `unmount`."""
+"""`mount`, `unmount` and `commit`."""
 
 import os
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from backends import formats
-from backends.errors import Refused, StoreError
+from backends.errors import Refused, StoreError, Unsupported
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, example
 from fusefs.cli.output import progress, warn
@@ -37,7 +37,22 @@ _IGNORED = {
 @click.option("--foreground", is_flag=True, help="Stay until it is unmounted.")
 @click.option("--xattr", is_flag=True, help="Offer extended attributes. Writes get slower.")
 @click.option("--debug", is_flag=True, help="Log every request.")
+@click.option("--subdir", metavar="PATH", help="Show only that folder of the store.")
+@click.option(
+    "--gc",
+    metavar="AGE",
+    callback=arguments.parse_age,
+    help="Free space when there is much to free, keeping the roots younger than AGE.",
+)
+@click.option(
+    "--snapshot-every",
+    metavar="AGE",
+    callback=arguments.parse_age,
+    help="Take a snapshot named auto-TIME that often, if anything has changed.",
+)
 @arguments.store_options
+@arguments.compress_option
+@arguments.encrypt_option
 @click.option("--append-only", is_flag=True, help="ZIP: refuse changes to committed entries.")
 @arguments.maxdirent_option
 @arguments.layout_option
@@ -61,6 +76,10 @@ def mount(
     own = {
         name: flags.pop(name) for name in ("format", "create", "at", "xattr", "debug", "foreground")
     }
+    own["gc_keep_ns"], own["snapshot_every_ns"] = flags.pop("gc"), flags.pop("snapshot_every")
+    if own["snapshot_every_ns"] is not None and own["snapshot_every_ns"] < 10**9:
+        raise click.UsageError("--snapshot-every takes 1s or more")
+    own["subdir"] = os.path.normpath(f"/{flags.pop('subdir') or ''}").strip("/") or None
     writable = not flags.pop("read_only") and own["at"] is None
     settings = Settings(
         store=formats.canonical(store),
@@ -80,7 +99,7 @@ def _apply_listed(context: click.Context, listed: str, flags: dict[str, Any]) ->
         name, has_value, value = option.partition("=")
         parameter = parameters.get("read_only" if name == "ro" else name.replace("-", "_"))
         if isinstance(parameter, click.Option) and parameter.is_flag != bool(has_value):
-            flags[str(parameter.name)] = parameter.is_flag or parameter.type_cast_value(
+            flags[str(parameter.name)] = parameter.is_flag or parameter.process_value(
                 context, value
             )
         elif parameter is not None:
@@ -127,7 +146,10 @@ def unmount(directory: str, force: bool) -> None:
         else:
             outcome = daemon.ask("outcome")
             try:
-                daemon.call("commit")
+                try:
+                    daemon.call("commit_what_can_be")
+                except Unsupported:
+                    daemon.call("commit")  # an older daemon sets nothing aside
             except Refused as error:
                 advice = "still mounted: fix that and try again, or use --force"
                 raise StoreError(f"cannot commit ({error}); {advice}") from None
@@ -141,4 +163,17 @@ def unmount(directory: str, force: bool) -> None:
         warn(note)
 
 
-COMMANDS = (mount, unmount)
+@click.command(epilog=example("fusefs commit mnt"))
+@click.argument("directory", metavar="DIR", type=PATH)
+def commit(directory: str) -> None:
+    """Make all that was written in the mount DIR durable, open files too, as `sync` cannot."""
+    from fusefs.mount.daemon import control
+
+    daemon = control.daemon_at(os.path.realpath(directory))
+    if daemon is None:
+        raise StoreError(f"{directory} is not a running fusefs mount; 'fusefs status' lists them")
+    with progress("committing"):
+        daemon.call("commit")
+
+
+COMMANDS = (mount, unmount, commit)

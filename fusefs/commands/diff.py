@@ -22,7 +22,7 @@ def differs(old: Tree, new: Tree, top: bytes) -> bool:
 
 
 def _differences(old: Tree, new: Tree, top: bytes) -> Iterator[Difference]:
-    for path, before, after in _candidates(old, new, top):
+    for path, before, after in candidates(old, new, top):
         if before is None or after is None:
             if before is not after:
                 yield Difference("A" if before is None else "D", path)
@@ -30,7 +30,7 @@ def _differences(old: Tree, new: Tree, top: bytes) -> Iterator[Difference]:
             yield Difference("M", path)
 
 
-def _candidates(old: Tree, new: Tree, top: bytes) -> Iterator[_Pair]:
+def candidates(old: Tree, new: Tree, top: bytes = b"") -> Iterator[_Pair]:
     """Every path at or below `top` that may differ in any way, with what each tree has there."""
     _, before, after = first = top, old.stat(top), new.stat(top)
     paths = new.changed_since(old) if before and after and before.is_dir and after.is_dir else None

@@ -25,6 +25,7 @@ from fusefs.worktree.draft import Draft
 from fusefs.worktree.ledger import State
 from fusefs.worktree.node import Node, Place
 from fusefs.worktree.overlay import Overlay
+from fusefs.worktree.waits import ask, waiting_allowed
 
 
 def same_entry(one: Info | None, other: Info | None) -> bool:
@@ -69,7 +70,7 @@ def catch_up(overlay: Overlay, node: Node, fresh: Info | None) -> bool:
         _carry_over(overlay, node, fresh)
     elif node.reader or not node.info.is_file:
         return True
-    _supersede(overlay, node)
+    supersede(overlay, node)
     return False
 
 
@@ -106,14 +107,16 @@ def _follow_append(overlay: Overlay, node: Node, fresh: Info | None) -> bool:
     if node.reader is None or path is None or fresh is None or not fresh.is_file:
         return False
     with suppress(StoreError):
-        reader = overlay.base.open(path)
-        if reader.extends(node.reader):
+        reader = ask(overlay.base.open, path)
+        with waiting_allowed():
+            has_grown = reader.extends(node.reader)
+        if has_grown:
             node.reader, node.stored, node.info = reader, fresh, fresh
             return True
     return False
 
 
-def _supersede(overlay: Overlay, node: Node) -> None:
+def supersede(overlay: Overlay, node: Node) -> None:
     for place in node.names:
         if place in overlay.ledger.edits:
             overlay.set_name(place, None)

@@ -1,5 +1,6 @@
 """The uncommitted content of one file."""
 
+import time
 from bisect import bisect_left, bisect_right
 from operator import attrgetter
 
@@ -16,13 +17,14 @@ MAX_OVERWRITTEN = 1 << 30
 class Draft:
     """Extents that point into the committed file or at new data, with holes between."""
 
-    __slots__ = ("_since", "extents", "size", "touched", "written")
+    __slots__ = ("_since", "changed_at", "cut_at", "extents", "size", "written", "written_at")
 
     def __init__(self, committed_size: int) -> None:
         self.size = committed_size
         self.extents = [Extent(0, committed_size)] if committed_size else []
         self.written = 0
-        self.touched = False
+        # By the monotonic clock, or 0: the first change, the first write, the last loss of bytes.
+        self.changed_at = self.written_at = self.cut_at = 0.0
         # While a commit runs: the same file, as changes to what that commit will store.
         self._since: Draft | None = None
 
@@ -40,9 +42,20 @@ class Draft:
     def write(self, new: Extent) -> None:
         if self._since:
             self._since.write(new)
-        self.touched = True
+        if not self.written_at:
+            self.written_at = time.monotonic()
+            self.changed_at = self.changed_at or self.written_at
         self.written += new.end - new.start
         self.size = max(self.size, new.end)
+        self._put(new)
+
+    def move(self, new: Extent) -> None:
+        """Have some of the file's bytes come from another place, which holds the same."""
+        if self._since:
+            self._since.move(new)
+        self._put(new)
+
+    def _put(self, new: Extent) -> None:
         extents = self.extents
         index = self._cut(new.start, new.end) if extents and extents[-1].end > new.start else None
         if index is None:
@@ -58,8 +71,10 @@ class Draft:
     def truncate(self, size: int) -> None:
         if self._since:
             self._since.truncate(size)
-        self.touched = True
+        now = time.monotonic()
+        self.changed_at = self.changed_at or now
         if size < self.size:
+            self.cut_at = now
             self._cut(size, self.size)
         self.size = size
 
@@ -85,7 +100,7 @@ class Draft:
 
     def end_commit(self) -> "Draft | None":
         """The draft that takes this one's place, if the file has changed since the commit began."""
-        return self._since if self._since and self._since.touched else None
+        return self._since if self._since and self._since.changed_at else None
 
     def _span(self, start: int, end: int) -> tuple[int, int]:
         first = bisect_right(self.extents, start, key=_END)

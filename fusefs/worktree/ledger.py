@@ -14,14 +14,21 @@ Where the head has a node, its `home`, changes along with these states, so it to
 here. Everything runs under the working tree's lock.
 """
 
+import time
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from enum import Enum, auto
 
 from msgspec import Struct
 
+from backends.changes import Content
+from backends.errors import StoreError
 from backends.tree import Info
 from fusefs.worktree.draft import Draft
 from fusefs.worktree.node import Home, Node, Place
+
+# What a commit takes or leaves out as a whole.
+Unit = Node | Place
 
 
 class State(Enum):
@@ -38,6 +45,7 @@ class Edit(Struct):
     was: Info | None
     displaced: Node | None  # that entry, if it is a directory
     state: State = State.PENDING
+    changed_at: float = 0.0  # the last time, by the monotonic clock
 
 
 class Outcome(Struct, frozen=True):
@@ -46,6 +54,7 @@ class Outcome(Struct, frozen=True):
     home: Home | None  # None: it leaves the head
     info: Info
     draft: Draft | None = None  # the one that it stores
+    content: Content | None = None  # that draft, as it was when the commit began
     is_partial: bool = False  # its draft stays pending
 
 
@@ -53,14 +62,16 @@ class Ledger:
     def __init__(self) -> None:
         self._pending: dict[Node, None] = {}  # in the order of their first change
         self._committing: Mapping[Node, Outcome] = {}
-        self._set_aside: dict[Node, str] = {}  # with the reason
+        self._set_aside: dict[Unit, StoreError] = {}
         self._edits: dict[Place, Edit] = {}
-        # Files whose draft the next commit takes, though they are open. Those of the running one.
-        self._due: set[Node] = set()
-        self._were_due: set[Node] = set()
+        self._due: set[Node] = set()  # files whose draft goes with their names, though open
+        self._synced = Counter[Node]()  # how many calls of fsync wait for each
+        self._were_due: set[Node] = set()  # until the running commit took them
+        self.is_worth_retrying = False  # something has changed about what is set aside
         self.pending: Collection[Node] = self._pending.keys()
-        self.set_aside: Mapping[Node, str] = self._set_aside
+        self.set_aside: Mapping[Unit, StoreError] = self._set_aside
         self.edits: Mapping[Place, Edit] = self._edits
+        self.synced: Collection[Node] = self._synced.keys()
 
     def state(self, node: Node) -> State:
         if node in self._committing:
@@ -70,40 +81,56 @@ class Ledger:
         return State.PENDING if node in self._pending else State.COMMITTED
 
     def uncommitted(self) -> list[Node]:
-        return list({**self._committing, **self._set_aside, **self._pending})
+        aside = (unit for unit in self._set_aside if isinstance(unit, Node))
+        return list(dict.fromkeys((*self._committing, *aside, *self._pending)))
+
+    def contents_committing(self) -> list[Content]:
+        return [each.content for each in self._committing.values() if each.content]
 
     def is_due(self, node: Node) -> bool:
-        return node in self._due
+        return node in self._due or node in self._synced
 
     # What programs do.
 
     def change(self, node: Node) -> None:
-        if node not in self._set_aside:
+        if node in self._set_aside:
+            self.is_worth_retrying = True
+        else:
             self._pending[node] = None
 
     def make_due(self, node: Node) -> None:
         if node.draft is not None and not node.is_removed:
             self._due.add(node)
 
+    def begin_sync(self, node: Node) -> None:
+        self._synced[node] += 1
+
+    def end_sync(self, node: Node) -> None:
+        self._synced[node] -= 1
+        if not self._synced[node]:
+            del self._synced[node]
+
     def discard(self, node: Node) -> None:
         """The node is gone, so nothing of it is left to commit."""
         self._pending.pop(node, None)
-        self._set_aside.pop(node, None)
         self._due.discard(node)
+        if self._set_aside.pop(node, None):
+            self.is_worth_retrying = True
 
     def change_name(self, place: Place, node: Node | None, first: Edit | None) -> None:
         """`first` is the record for a name that has no uncommitted change yet."""
-        if first is None:
-            self._edits[place].state = State.PENDING
-        else:
-            self._edits[place] = first
+        edit = self._edits[place] = first or self._edits[place]
+        if edit.state is State.SET_ASIDE:
+            del self._set_aside[place]
+        edit.state, edit.changed_at = State.PENDING, time.monotonic()
         directory, name = place
         if directory.edits is None:
             directory.edits = {}
         directory.edits[name] = node
 
     def discard_name(self, place: Place) -> None:
-        del self._edits[place]
+        if self._edits.pop(place).state is State.SET_ASIDE:
+            del self._set_aside[place]
         directory, name = place
         assert directory.edits is not None
         del directory.edits[name]
@@ -135,7 +162,8 @@ class Ledger:
         for node in self._were_due:
             self.make_due(node)
         for edit in self._edits.values():
-            edit.state = State.PENDING
+            if edit.state is State.COMMITTING:
+                edit.state = State.PENDING
         self._committing, self._were_due = {}, set()
 
     def succeed(self) -> None:
@@ -151,14 +179,23 @@ class Ledger:
                 self.discard_name(place)
         self._committing, self._were_due = {}, set()
 
-    def put_aside(self, node: Node, reason: str) -> None:
-        if node in self._pending:
-            del self._pending[node]
-            self._set_aside[node] = reason
+    def put_aside(self, unit: Unit, reason: StoreError) -> None:
+        if isinstance(unit, Node) and unit in self._pending:
+            del self._pending[unit]
+            self._set_aside[unit] = reason
+        elif not isinstance(unit, Node) and unit in self._edits:
+            self._edits[unit].state = State.SET_ASIDE
+            self._set_aside[unit] = reason
 
-    def try_again(self) -> None:
-        self._pending.update(dict.fromkeys(self._set_aside))
-        self._set_aside.clear()
+    def try_again(self, units: Iterable[Unit]) -> None:
+        for unit in list(units):
+            if self._set_aside.pop(unit, None) is None:
+                continue
+            if isinstance(unit, Node):
+                self._pending[unit] = None
+            else:
+                self._edits[unit].state = State.PENDING
+        self.is_worth_retrying = False
 
     # What other writers do, and removals.
 

@@ -1,8 +1,6 @@
 """One file or directory of the working tree."""
 
-from itertools import count
-
-from msgspec import Struct, field
+from msgspec import Struct
 
 from backends.tree import Info, Reader
 from fusefs.worktree.draft import Draft
@@ -11,9 +9,6 @@ from fusefs.worktree.draft import Draft
 Place = tuple["Node", bytes]
 # The same, or with no directory a whole path: that of the root, or of a hard-linked file.
 Home = tuple["Node | None", bytes]
-
-# One series for the process, since a mount shows several working trees.
-_numbers = count(2)
 
 
 class Node(Struct, eq=False, weakref=True):
@@ -29,13 +24,14 @@ class Node(Struct, eq=False, weakref=True):
     home: Home | None  # once the node is made, only the ledger writes this
     names: tuple[Place, ...] = ()  # of a committed hard link, only those seen so far
     checked: int = -1  # the epoch of the head that `stored` was last compared with
-    number: int = field(default_factory=_numbers.__next__)
+    number: int = 0  # by which the kernel knows it, while it does
     edits: "dict[bytes, Node | None] | None" = None  # uncommitted names; None is a removal
     draft: Draft | None = None
     reader: Reader | None = None  # of the committed content
     is_superseded: bool = False  # another writer has replaced or removed it
     opens: int = 0
     writers: int = 0
+    rewritten: int = 0  # the bytes of it that the timer has stored since it was opened
 
     def __repr__(self) -> str:
         return f"<Node {self.number} {self.path()!r}>"

@@ -20,6 +20,7 @@ from backends.tree import Info, Reader, join, link_path
 from fusefs.worktree.ledger import Edit, Ledger
 from fusefs.worktree.loaded import Loaded
 from fusefs.worktree.node import Node, Place
+from fusefs.worktree.waits import ask, waiting_allowed
 
 
 class Overlay:
@@ -32,6 +33,7 @@ class Overlay:
         self.loaded = Loaded()
         self.linked: WeakValueDictionary[int, Node] = WeakValueDictionary()
         self.removed: WeakSet[Node] = WeakSet()  # files whose content is still in the head
+        self.orphans: WeakSet[Node] = WeakSet()  # removed files that were open at the time
         self.remembered: set[Node] = set()  # the store could not keep all that these know
         self.old_files_edited = 0  # each may hold a descriptor until it is committed
         info = self.base.stat(b"")
@@ -51,11 +53,11 @@ class Overlay:
 
     def stat_in_head(self, place: Place) -> Info | None:
         directory = place[0].home_path()
-        return None if directory is None else self.base.stat(join(directory, place[1]))
+        return None if directory is None else ask(self.base.stat, join(directory, place[1]))
 
     def stat_home(self, node: Node) -> Info | None:
         path = node.home_path()
-        return None if path is None else self.base.stat(path)
+        return None if path is None else ask(self.base.stat, path)
 
     def load(self, place: Place, info: Info) -> Node:
         """The node for an entry of the head."""
@@ -72,7 +74,7 @@ class Overlay:
     def reader(self, node: Node) -> Reader:
         if node.reader is None:
             is_current = node.checked == self.epoch and node.home is not None
-            reader = self.base.open_by_stamp(node.stored.stamp) if is_current else None
+            reader = ask(self.base.open_by_stamp, node.stored.stamp) if is_current else None
             node.reader = reader or self._open_home(node)
         return node.reader
 
@@ -80,7 +82,7 @@ class Overlay:
         path = node.home_path()
         if path is None:
             raise Refused(errno.ESTALE)
-        reader = self.base.open(path)
+        reader = ask(self.base.open, path)
         # Another writer has been there since we looked.
         if self.store.staleness is not None and reader.size != node.stored.size:
             raise Refused(errno.ESTALE)
@@ -112,9 +114,10 @@ class Overlay:
         if old is None:
             return Edit(None, None)
         # A store without hard links keeps a further name as a copy, with an Info of its own.
-        is_copy = old.home != place and not old.info.link
-        was = self.stat_in_head(place) if is_copy else old.stored
-        return Edit(was, old if old.info.is_dir else None)
+        if old.home != place and not old.info.link:
+            with waiting_allowed():  # the operation has begun, and cannot start again
+                return Edit(self.stat_in_head(place), None)
+        return Edit(old.stored, old if old.info.is_dir else None)
 
     def unload(self, place: Place) -> None:
         if node := self.loaded.pop(place):
@@ -127,3 +130,5 @@ class Overlay:
             self.remembered.discard(node)
             if node.info.is_file:
                 self.removed.add(node)
+                if node.opens:
+                    self.orphans.add(node)

@@ -1,13 +1,16 @@
 """Where written bytes wait for their commit: one nameless file, handed out in slots.
 
 Bytes in a slot never change, so a commit can read them while new writes go on. A slot is freed
-when the last extent that points into it is dropped.
+when the last extent that points into it is dropped. One line of a log can thus keep a whole slot,
+so the few live bytes of such slots are copied out: see `compaction.py`.
 """
 
 import os
+import secrets
 import tempfile
 import weakref
 from collections.abc import Iterator
+from itertools import count
 
 from backends.changes import Extent
 from backends.common.libc import punch_hole
@@ -19,12 +22,14 @@ SLOT = 8 << 20
 
 
 class _SpoolFile:
-    def __init__(self) -> None:
+    def __init__(self, is_encrypted: bool) -> None:
         with tempfile.TemporaryFile(dir=cache_folder()) as file:
             self.fd = os.dup(file.fileno())
         weakref.finalize(self, os.close, self.fd).atexit = False
         self.end = 0
         self.free: list[int] = []
+        self.key = secrets.token_bytes(32) if is_encrypted else None  # dies with the process
+        self.serials = count()
         self._owner = os.getpid()
 
     def release(self, start: int) -> None:
@@ -34,9 +39,9 @@ class _SpoolFile:
             self.free.append(start)
 
 
-class _Slot(Reader):
+class Slot(Reader):
     def __init__(self, file: _SpoolFile) -> None:
-        self._file = file
+        self._file, self._serial = file, next(file.serials)
         self.size = 0
         if file.free:
             self._start = file.free.pop()
@@ -47,23 +52,43 @@ class _Slot(Reader):
         weakref.finalize(self, file.release, self._start).atexit = False
 
     def append(self, data: Bytes) -> int:
-        count = os.pwrite(self._file.fd, data, self._start + self.size)
-        self.size += count
-        return count
+        if key := self._file.key:
+            data = self._cipher(key, self.size, data)
+        written = os.pwrite(self._file.fd, data, self._start + self.size)
+        self.size += written
+        return written
 
     def read(self, offset: int, size: int) -> Bytes:
         data = os.pread(self._file.fd, size, self._start + offset)
         if len(data) < min(size, self.size - offset):
             raise Damaged("the spool of uncommitted data has been cut short")
-        return data
+        return self._cipher(key, offset, data) if (key := self._file.key) else data
+
+    def _cipher(self, key: bytes, offset: int, data: Bytes) -> bytes:
+        """AES-CTR, either way. No counter is used twice, as no byte of a slot is written twice."""
+        from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+
+        counter = (self._serial << 64 | offset // 16).to_bytes(16)
+        stream = Cipher(algorithms.AES(key), modes.CTR(counter)).encryptor()
+        stream.update(bytes(offset % 16))
+        return stream.update(data)
 
 
 class Spool:
     """Not safe from several threads; the working tree's lock covers it."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_encrypted: bool = False) -> None:
+        self._is_encrypted = is_encrypted
         self._file: _SpoolFile | None = None
-        self._filling: weakref.ref[_Slot] | None = None
+        self._filling: weakref.ref[Slot] | None = None
+
+    @property
+    def reserved(self) -> int:
+        """The room of the slots in use, of which only the newest may not be full."""
+        return self._file.end - SLOT * len(self._file.free) if self._file else 0
+
+    def used(self) -> int:
+        return os.fstat(self._file.fd).st_blocks * 512 if self._file else 0
 
     def add(self, start: int, data: Bytes) -> Iterator[Extent]:
         """Keep `data`, which belongs at `start` of some file."""
@@ -71,11 +96,11 @@ class Spool:
         while rest:
             slot = self._filling() if self._filling else None
             if slot is None or slot.size == SLOT:
-                self._file = self._file or _SpoolFile()
-                slot = _Slot(self._file)
+                self._file = self._file or _SpoolFile(self._is_encrypted)
+                slot = Slot(self._file)
                 self._filling = weakref.ref(slot)
             offset = slot.size
-            count = slot.append(rest[: SLOT - offset])
-            yield Extent(start, start + count, slot, offset)
-            start += count
-            rest = rest[count:]
+            written = slot.append(rest[: SLOT - offset])
+            yield Extent(start, start + written, slot, offset)
+            start += written
+            rest = rest[written:]

@@ -5,6 +5,8 @@ import stat
 import threading
 import time
 from collections.abc import Iterator
+from functools import partial
+from itertools import repeat
 
 from msgspec.structs import replace
 
@@ -12,22 +14,30 @@ from backends.changes import Content
 from backends.errors import Refused
 from backends.store import Store
 from backends.tree import NAME_MAX, Bytes, Info, Reader, join
+from backends.waiting import WouldWait
+from fusefs.worktree.compaction import Compaction
 from fusefs.worktree.conflicts import catch_up
 from fusefs.worktree.draft import Draft
+from fusefs.worktree.entries import Entries, find
 from fusefs.worktree.ledger import State
 from fusefs.worktree.node import Node, Place
+from fusefs.worktree.numbers import new_numbers
 from fusefs.worktree.overlay import Overlay
 from fusefs.worktree.spool import Spool
+from fusefs.worktree.waits import answer, ask
 
 MAX_INT64 = (1 << 63) - 1
 MAX_XATTR_BYTES = 64 << 10
+# A directory that moves to a path this long has all the paths below it checked.
+_DEEP = 2048
 
 
 class WorkTree:
     """Safe from several threads. Hold `lock` to make several calls one step."""
 
-    def __init__(self, store: Store) -> None:
-        self.store = store
+    def __init__(self, store: Store, label: bytes = b"") -> None:
+        """`label` keeps the inode numbers of trees apart that one mount shows."""
+        self.store, self.label = store, label
         self.lock = threading.RLock()
         self.overlay = Overlay(store)  # for this package alone
         self._ledger = self.overlay.ledger
@@ -35,7 +45,9 @@ class WorkTree:
         # Prefetching needs a head that is cheap to read, and that never changes unnoticed.
         self.may_look_ahead = store.has_history and not store.remote
         self._is_shared = store.staleness is not None
-        self._spool = Spool()
+        self._spool = Spool(store.is_encrypted)
+        self.compaction = Compaction(self._spool, self.overlay, self.lock)
+        self._numbers = new_numbers() if store.keeps_inodes else repeat(0)
 
     def state(self, node: Node) -> State:
         with self.lock:
@@ -56,60 +68,18 @@ class WorkTree:
     def lookup(self, directory: Node, name: bytes) -> Node | None:
         if len(name) > NAME_MAX:
             raise Refused(errno.ENAMETOOLONG)
-        place = (directory, name)
         with self.lock:
-            if directory.edits and name in directory.edits:
-                return directory.edits[name]
-            if directory.is_removed:
-                return None
-            node = self.overlay.loaded.get(place)
-            if node is not None and not self.overlay.may_be_stale(node):
-                return node
-            return self._node_for(place, node, self.overlay.stat_in_head(place))
+            return find(self.overlay, directory, name)
 
-    def _node_for(self, place: Place, node: Node | None, info: Info | None) -> Node | None:
-        """`info` is what the head has at `place`, and `node` what is loaded there."""
-        overlay = self.overlay
-        if node is not None:
-            # A further name of a file is not its home, and says nothing about it.
-            is_home = node.home == place or node.info.link
-            if not self._is_shared or not is_home:
-                return node
-            if node.info.link and (info is None or info.link != node.info.link):
-                overlay.unload(place)
-            elif catch_up(overlay, node, info):
-                return node
-            elif successor := overlay.loaded.get(place):
-                return successor
-        return overlay.load(place, info) if info else None
+    def directory_at(self, path: bytes) -> Node | None:
+        """Follows no symlink."""
+        node: Node | None = self.root
+        for name in filter(None, path.split(b"/")):
+            node = self.lookup(node, name) if node and node.info.is_dir else None
+        return node if node and node.info.is_dir else None
 
     def entries(self, directory: Node) -> Iterator[tuple[bytes, Node]]:
-        """Each entry that stays throughout comes once, whatever else changes meanwhile."""
-        overlay = self.overlay
-        with self.lock:
-            edited = list(directory.edits or ())
-            path = None if directory.is_removed else directory.home_path()
-            committed = iter(() if path is None else overlay.base.list(path))
-            epoch = overlay.epoch
-        for name in edited:
-            if node := self.lookup(directory, name):
-                yield name, node
-        done = set(edited)
-        while True:
-            with self.lock:
-                name, info = next(committed, (b"", None))
-                if info is None:
-                    return
-                if name in done:
-                    continue
-                if epoch != overlay.epoch or (directory.edits and name in directory.edits):
-                    node = self.lookup(directory, name)
-                elif node := overlay.loaded.get(place := (directory, name)):
-                    node = self._node_for(place, node, info)
-                else:
-                    node = overlay.load(place, info)
-            if node is not None:
-                yield name, node
+        return Entries(self.overlay, self.lock, directory)
 
     def version(self, directory: Node) -> object:
         """With history, a directory has the same entries for as long as this is equal."""
@@ -118,7 +88,15 @@ class WorkTree:
     def create(self, directory: Node, name: bytes, info: Info) -> Node:
         """Make an entry of any type. `info` needs no times."""
         now = time.time_ns()
-        info = replace(info, atime_ns=now, mtime_ns=now, ctime_ns=now)
+        allocated = 0 if self.store.keeps_holes and info.is_file else None
+        info = replace(
+            info,
+            atime_ns=now,
+            mtime_ns=now,
+            ctime_ns=now,
+            inode=next(self._numbers),
+            allocated=allocated,
+        )
         with self.lock:
             self._check_vacant(directory, name)
             if directory.info.mode & stat.S_ISGID:
@@ -231,7 +209,16 @@ class WorkTree:
             raise Refused(errno.ENOENT)
         if to[0].is_within(node):
             raise Refused(errno.EINVAL)
-        self.store.admit(join(to[0].path(), to[1]), node.info)
+        path = join(to[0].path(), to[1])
+        self.store.admit(path, node.info)
+        # Walking would make every move slow. What this misses is set aside at the commit.
+        if node.info.is_dir and len(path) > max(_DEEP, len(node.path())):
+            directories = [(path, node)]
+            for above, directory in directories:
+                for name, entry in self.entries(directory):
+                    self.store.admit(join(above, name), entry.info)
+                    if entry.info.is_dir:
+                        directories.append((join(above, name), entry))
 
     def _check_writable(self, node: Node) -> None:
         if not self.store.writable:
@@ -243,7 +230,7 @@ class WorkTree:
     def _check_changeable(self, node: Node) -> None:
         self._check_writable(node)
         if node.draft is None and (path := node.home_path()):
-            self.store.admit_change(path)
+            ask(self.store.admit_change, path)
         if self.store.append_only and self._is_in_store(node):
             raise Refused(errno.EPERM, "the store is append-only")
 
@@ -281,7 +268,10 @@ class WorkTree:
                 raise Refused(errno.ENODATA)
             if sum(len(key) + len(each) for key, each in xattrs.items()) > MAX_XATTR_BYTES:
                 raise Refused(errno.ENOSPC)
-            self.overlay.touch(node, xattrs=tuple(sorted(xattrs.items())))
+            info = replace(node.info, xattrs=tuple(sorted(xattrs.items())))
+            if value is not None:
+                self.store.admit(node.path(), info)
+            self.overlay.touch(node, xattrs=info.xattrs)
 
     # Content.
 
@@ -303,6 +293,8 @@ class WorkTree:
         with self.lock:
             node.opens -= 1
             node.writers -= writing
+            if not node.writers:
+                node.rewritten = 0
             node.drop_reader()
 
     def read_all(self, node: Node) -> Bytes:
@@ -316,8 +308,8 @@ class WorkTree:
             reader = self._content(node, offset, size)
             # Without history, a commit may change the bytes under a reader.
             if not self.store.has_history:
-                return reader.read(offset, size)
-        return reader.read(offset, size)
+                return _read(node, reader, offset, size)
+        return _read(node, reader, offset, size)
 
     def _content(self, node: Node, offset: int, size: int) -> Reader:
         if node.draft is None:
@@ -344,14 +336,14 @@ class WorkTree:
             draft = self._draft(node, keeps_old=True)
             for extent in extents:
                 draft.write(extent)
-            self._wrote(node, draft)
+            self._wrote(node, draft, len(data))
 
     def truncate(self, node: Node, size: int) -> None:
         with self.lock:
             self._check_size(node, size)
             draft = self._draft(node, keeps_old=size > 0)
             draft.truncate(size)
-            self._wrote(node, draft)
+            self._wrote(node, draft, 0)
 
     def set_content(self, node: Node, content: Content) -> None:
         """Replace all of a file. The extents are read only at the commit, so must not change."""
@@ -362,7 +354,10 @@ class WorkTree:
             for extent in content.extents:
                 draft.write(extent)
             draft.truncate(content.size)
-            self._wrote(node, draft)
+            self._wrote(node, draft, content.size)
+
+    def spool_bytes(self) -> int:
+        return self._spool.used()
 
     def spooled(self, data: Bytes, start: int = 0) -> Content:
         with self.lock:
@@ -383,8 +378,18 @@ class WorkTree:
             node.draft = Draft(node.info.size)
         return node.draft
 
-    def _wrote(self, node: Node, draft: Draft) -> None:
-        now = time.time_ns()
-        self.overlay.touch(node, size=draft.size, mtime_ns=now, ctime_ns=now)
+    def _wrote(self, node: Node, draft: Draft, added: int) -> None:
+        now, allocated = time.time_ns(), node.info.allocated
+        if allocated is not None:
+            # At most this. Counting the extents would cost too much for every write.
+            allocated = min(allocated + added, draft.size)
+        self.overlay.touch(node, size=draft.size, mtime_ns=now, ctime_ns=now, allocated=allocated)
         if draft.is_overgrown:
             self._ledger.make_due(node)
+
+
+def _read(node: Node, reader: Reader, offset: int, size: int) -> Bytes:
+    try:
+        return reader.read(offset, size)
+    except WouldWait:
+        return answer((node, offset, size), partial(reader.read, offset, size))

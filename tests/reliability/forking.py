@@ -37,6 +37,7 @@ def _be_command(arguments, output, gate):
         os.dup2(os.open(output, os.O_WRONLY | os.O_APPEND), stream)
     # Yama would let only an ancestor attach, and strace is not one.
     ctypes.CDLL(None).prctl(_SET_PTRACER, _ANYONE, 0, 0, 0)
+    os.environ["FUSEFS_PASSWORD"] = "correct horse"  # for the kinds that are encrypted
     gate.send(None)
     gate.recv()
     sys.argv = ["fusefs", *arguments]

@@ -3,16 +3,18 @@
 import errno
 import logging
 import os
+import shutil
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from typing import NoReturn
 
 from msgspec.structs import replace
 
 from backends import formats
 from backends.common.xdg import cache_folder
-from backends.errors import Refused, StoreError, Unsupported
-from backends.store import Store
+from backends.errors import NotAStore, Refused, StoreError, Unsupported
+from backends.store import Options, Store
 from fusefs.commands.revisions import at_revision
 from fusefs.common.failures import advise, describe
 from fusefs.common.folders import state_folder
@@ -72,19 +74,71 @@ def _be_daemon(settings: Settings, tell: Callable[[str], None], to_parent: int) 
 
 
 def _serve(settings: Settings, tell: Callable[[str], None], on_ready: Callable[[], None]) -> None:
-    store, format = _open(settings, tell)
-    with store:
-        if settings.xattr and not store.keeps_xattrs:
-            raise Unsupported(f"a {format} store keeps no extended attributes; leave out --xattr")
-        if settings.options.writable and not store.writable:
-            tell(
-                "; ".join(store.notes())
-                or f"{store.location} is write-protected: mounted read-only"
-            )
-        os.makedirs(settings.point, exist_ok=True)
-        from fusefs.mount.daemon.server import Daemon  # imports pyfuse3, which is slow
+    with ExitStack() as undo:
+        if settings.create:
+            _prepare_to_create(settings, undo)
 
-        Daemon(settings, store, format).run(on_ready)
+        def ready() -> None:
+            undo.pop_all()
+            on_ready()
+
+        store, format = _open(settings, tell)
+        with store:
+            _check_fit(settings, store, format)
+            if settings.options.writable and not store.writable:
+                tell(
+                    "; ".join(store.notes())
+                    or f"{store.location} is write-protected: mounted read-only"
+                )
+            os.makedirs(settings.point, exist_ok=True)
+            from fusefs.mount.daemon.server import Daemon  # imports pyfuse3, which is slow
+
+            Daemon(settings, store, format).run(ready)
+
+
+def _prepare_to_create(settings: Settings, undo: ExitStack) -> None:
+    """So that a mount that fails leaves no store."""
+    location = settings.store
+    if formats.scheme_of(location):
+        # What is made in a bucket others may begin to use at once, so there we try the rest first.
+        from fusefs.mount.fuse import session
+
+        if settings.at or settings.subdir or settings.options.branch not in (None, "main"):
+            # A new store would not have that, so this one has to exist.
+            options = replace(settings.options, writable=False)
+            formats.open_store(location, options, settings.format).close()
+        os.makedirs(settings.point, exist_ok=True)
+        session.try_mounting(settings.point, settings.kernel_options)
+    elif formats.is_vacant(location):
+        undo.callback(_remove_new_store, settings, os.path.isdir(location))
+
+
+def _remove_new_store(settings: Settings, keeps_folder: bool) -> None:
+    location, options = settings.store, Options(writable=True, password=settings.options.password)
+    with suppress(StoreError, OSError), ExitStack() as stack:
+        # Not if another mount, racing with this one, has made it and is using it.
+        with suppress(NotAStore):
+            store = stack.enter_context(formats.open_store(location, options, settings.format))
+            if next(store.head.list(b""), None):
+                return
+        if not os.path.isdir(location):
+            os.unlink(location)
+            return
+        for entry in list(os.scandir(location)):
+            (shutil.rmtree if entry.is_dir(follow_symlinks=False) else os.unlink)(entry.path)
+        if not keeps_folder:
+            os.rmdir(location)
+
+
+def _check_fit(settings: Settings, store: Store, format: str) -> None:
+    if settings.xattr and not store.keeps_xattrs:
+        raise Unsupported(f"a {format} store keeps no extended attributes; leave out --xattr")
+    upkeep = {"--gc": settings.gc_keep_ns, "--snapshot-every": settings.snapshot_every_ns}
+    for flag in (flag for flag, value in upkeep.items() if value is not None):
+        if not store.has_history:
+            raise Unsupported(f"this {format} store keeps no history; leave out {flag}")
+        if not store.writable:
+            raise Unsupported(f"{flag} needs a mount that can write; leave it out")
 
 
 def _open(settings: Settings, tell: Callable[[str], None]) -> tuple[Store, str]:

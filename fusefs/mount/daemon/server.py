@@ -1,7 +1,9 @@
 """A mount's life: serve until unmounted or told to stop, then see the last commit through."""
 
+import errno
 import logging
 import os
+import shutil
 import signal
 import threading
 from collections.abc import Callable
@@ -11,15 +13,15 @@ import pyfuse3
 import trio
 from msgspec.structs import asdict
 
-from backends.errors import StoreError
+from backends.errors import Refused, StoreError
 from backends.store import Store
-from fusefs.commands import revisions
 from fusefs.commands.sizes import sizes
 from fusefs.common.failures import describe, printable
-from fusefs.common.folders import rescue_folder
+from fusefs.common.folders import rescue_folder, spare_rescue_folders
 from fusefs.mount.daemon import control, tuning
 from fusefs.mount.daemon.logs import start_log
 from fusefs.mount.daemon.settings import Settings
+from fusefs.mount.daemon.upkeep import Upkeep
 from fusefs.mount.fuse import session
 from fusefs.mount.fuse.operations import Operations, XattrOperations
 from fusefs.worktree.commit.committer import Committer
@@ -35,8 +37,18 @@ class Daemon:
     def __init__(self, settings: Settings, store: Store, format: str) -> None:
         self._settings, self._store, self._format = settings, store, format
         self._log = start_log(settings.point, settings.debug, settings.foreground)
-        self._committer = Committer(WorkTree(store), remember=True)
-        self._operations = (XattrOperations if settings.xattr else Operations)(self._committer)
+        self._committer = Committer(tree := WorkTree(store), for_mount=True)
+        root = tree.directory_at(os.fsencode(settings.subdir or ""))
+        if root is None:
+            raise Refused(
+                errno.ENOENT, f"the store has no folder '{settings.subdir}'; see 'fusefs ls'"
+            )
+        self._operations = (XattrOperations if settings.xattr else Operations)(
+            self._committer, root
+        )
+        self._upkeep = Upkeep(self._operations, settings)
+        self._parting_notes: list[str] = []
+        self._must_end = False  # even if the changes can be neither committed nor saved
         self._rescue_folder = rescue_folder()
         self._first_branch = store.branch
         self._is_serving = False
@@ -56,8 +68,13 @@ class Daemon:
             "status": lambda: asdict(self._status()),
             "sizes": lambda: sizes(self._store),
             "commit": self._commit,
-            "snapshot": self._snapshot,
-            "delete_snapshot": self._delete_snapshot,
+            "commit_what_can_be": self._commit_what_can_be,
+            "snapshot": self._upkeep.snapshot,
+            "delete_snapshot": self._upkeep.delete_snapshot,
+            "add_branch": self._upkeep.add_branch,
+            "delete_branch": self._upkeep.delete_branch,
+            "gc": self._upkeep.gc,
+            "restore": self._upkeep.restore,
             "outcome": self._outcome,
             "stop": self._stop_and_wait,
         }
@@ -73,12 +90,14 @@ class Daemon:
                 "mounted %s at %s", *map(printable, (self._store.location, self._settings.point))
             )
             self._committer.start()
+            self._upkeep.start()
             on_ready()
             trio.run(self._serve)
         finally:
             self._is_serving = False
             self._operations.writeback.end()
             pyfuse3.close(unmount=True)
+            self._upkeep.stop()
             self._committer.stop()
             self._last_commit()
             self._has_tried.set()
@@ -95,34 +114,48 @@ class Daemon:
     def _last_commit(self) -> None:
         while True:
             try:
-                self._committer.commit()
+                self._committer.commit_what_can_be()
             except Exception as error:
-                self._failure = (
-                    f"the last commit failed ({describe(error)}); process {os.getpid()} keeps "
-                    "trying: see 'fusefs status'"
-                )
-                if self._told_to_stop.is_set() and self._rescue(describe(error)):
-                    return
+                reason, gives_up = describe(error), self._told_to_stop.is_set()
             else:
-                self._failure = None
-                log.info("unmounted")
+                if self._committer.error is None:
+                    self._failure = None
+                    with self._committer.turn:
+                        self._parting_notes = self._store.finish()
+                    log.info("unmounted")
+                    return
+                # Waiting will not help what is set aside.
+                reason, gives_up = describe(self._committer.error), True
+            self._failure = (
+                f"the last commit failed ({reason}); process {os.getpid()} keeps "
+                "trying: see 'fusefs status'"
+            )
+            if gives_up and self._rescue(reason):
                 return
             self._has_tried.set()
             self._told_to_stop.wait(RETRY_SECONDS)
 
     def _rescue(self, reason: str) -> bool:
-        try:
-            incomplete = rescue(self._committer.tree, self._rescue_folder)
-        except OSError as error:
-            log.error("staying, as the changes cannot be saved either: %s", describe(error))
-            self._told_to_stop.clear()
-            return False
-        for path in incomplete:
-            log.error("saved only in part: %s", printable(path))
-        self._failure = (
-            f"could not commit ({reason}); the changed files are in {self._rescue_folder}"
-        )
-        return True
+        """False if the daemon has to stay, as it has the only copy."""
+        for folder in (self._rescue_folder, *spare_rescue_folders(self._rescue_folder)):
+            try:
+                folder.mkdir(0o700)
+                incomplete = rescue(self._committer.tree, folder)
+            except Exception as error:
+                obstacle = describe(error)
+                log.error("cannot save the changes in %s: %s", folder, obstacle)
+                if not isinstance(error, FileExistsError):
+                    shutil.rmtree(folder, ignore_errors=True)
+                continue
+            for path in incomplete:
+                log.error("saved only in part: %s", printable(path))
+            self._failure = f"could not commit ({reason}); the changed files are in {folder}"
+            return True
+        if self._must_end:
+            self._failure = f"could not commit ({reason}) nor save ({obstacle}); changes are lost"
+            return True
+        self._told_to_stop.clear()
+        return False
 
     # Commands, each on a thread of its own.
 
@@ -130,33 +163,31 @@ class Daemon:
         self._operations.writeback.run()
         self._committer.commit()
 
-    def _snapshot(self, name: str | None) -> str:
+    def _commit_what_can_be(self) -> None:
         self._operations.writeback.run()
-        return revisions.commit_and_snapshot(self._committer, name).id
-
-    def _delete_snapshot(self, name: str) -> None:
-        with self._committer.turn:
-            revisions.delete_snapshot(self._store, name)
+        self._committer.commit_what_can_be()
 
     def _stop(self) -> None:
         self._operations.writeback.run(for_the_last_time=True)
         self._told_to_stop.set()
         if self._token is not None:
             with suppress(trio.RunFinishedError):
-                self._token.run_sync_soon(pyfuse3.terminate)
+                self._token.run_sync_soon(self._operations.loop.stop)
 
     def _stop_and_wait(self) -> list[str]:
+        self._must_end = True
         self._stop()
         while self._told_to_stop.is_set() and not self._has_ended.wait(0.1):
             pass
         return self._outcome()
 
     def _outcome(self) -> list[str]:
-        """Wait for the last commit. Returns what the user must hear: that it is on a new branch."""
+        """Wait for the last commit. Returns what the user must hear, such as of a new branch."""
         self._has_tried.wait()
         if self._failure:
             raise StoreError(self._failure)
-        return self._store.notes() if self._store.branch != self._first_branch else []
+        has_forked = self._store.branch != self._first_branch
+        return (self._store.notes() if has_forked else []) + self._parting_notes
 
     def _status(self) -> control.Status:
         settings, store, error = self._settings, self._store, self._committer.error
@@ -175,8 +206,12 @@ class Daemon:
             uncommitted_entries=entries,
             uncommitted_bytes=size,
             last_error=str(error) if error else None,
-            notes=store.notes(),
+            notes=[*store.notes(), *self._upkeep.failures.values()],
             log=str(self._log),
             rescue_folder=str(self._rescue_folder),
             requests=dict(self._operations.requests),
+            spool_bytes=self._committer.tree.spool_bytes(),
+            set_aside=self._committer.set_aside(),
+            waiting=self._committer.waiting(),
+            subdir=settings.subdir,
         )

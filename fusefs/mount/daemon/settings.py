@@ -15,4 +15,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     xattr: bool = False
     debug: bool = False
     foreground: bool = False
+    subdir: str | None = None
+    gc_keep_ns: int | None = None
+    snapshot_every_ns: int | None = None
     kernel_options: tuple[str, ...] = ()

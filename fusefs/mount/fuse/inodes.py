@@ -8,6 +8,7 @@ from pyfuse3 import EntryAttributes
 
 from backends.tree import Info
 from fusefs.worktree.node import Node
+from fusefs.worktree.numbers import derive, lasting_number
 from fusefs.worktree.tree import WorkTree
 
 # Every change goes through the kernel, so what it has cached stays true.
@@ -23,31 +24,46 @@ class Inode(Struct, eq=False, gc=False):
     node: Node
     lookups: int = 1
     is_prefetched: bool = False
+    next_file: int = 0  # the number of the file that was listed after this one
 
 
 class Inodes(dict[int, Inode]):
-    """By number. For the event loop alone."""
+    """By number, which is both `st_ino` and the kernel's name for a node. For the loop alone."""
 
-    def __init__(self, tree: WorkTree) -> None:
-        tree.root.number = pyfuse3.ROOT_INODE
-        self.count_lookup(tree, tree.root)
+    def __init__(self, tree: WorkTree, root: Node) -> None:
+        self.count_lookup(pyfuse3.ROOT_INODE, tree, root)
 
-    def count_lookup(self, tree: WorkTree, node: Node) -> None:
-        if inode := self.get(node.number):
+    def number_for(self, tree: WorkTree, node: Node, seed: int | None = None) -> int:
+        """The node's lasting number, unless the kernel knows it or another node by one."""
+        if node.number:
+            return node.number
+        number = lasting_number(node, seed)
+        if tree.label:
+            number = derive(tree.label, number)
+        while number in self:
+            number = derive(b"", number)
+        return number
+
+    def count_lookup(self, number: int, tree: WorkTree, node: Node) -> Inode:
+        if node.number:
+            inode = self[number]
             inode.lookups += 1
         else:
-            self[node.number] = Inode(tree, node)
+            node.number = number
+            inode = self[number] = Inode(tree, node)
+        return inode
 
     def forget(self, number: int, lookups: int) -> None:
         inode = self[number]
         inode.lookups -= lookups
         if inode.lookups <= 0 and number != pyfuse3.ROOT_INODE:
             del self[number]
+            inode.node.number = 0
 
 
 def attributes(node: Node, info: Info, timeout: float) -> EntryAttributes:
     entry = blank(timeout)
-    fill(entry, node, info)
+    fill(entry, node.number, node, info)
     return entry
 
 
@@ -58,9 +74,9 @@ def blank(timeout: float) -> EntryAttributes:
     return entry
 
 
-def fill(entry: Any, node: Node, info: Info) -> None:
+def fill(entry: Any, number: int, node: Node, info: Info) -> None:
     # Untyped, since pyfuse3's NewTypes would each cost a call for every entry of a listing.
-    entry.st_ino = node.number
+    entry.st_ino = number
     entry.st_mode = info.mode
     entry.st_nlink = info.nlink
     entry.st_uid = info.uid
@@ -68,7 +84,7 @@ def fill(entry: Any, node: Node, info: Info) -> None:
     entry.st_rdev = info.rdev
     entry.st_size = size = info.size
     entry.st_blksize = _READ_BLOCK if node.draft is None else _WRITE_BLOCK
-    entry.st_blocks = (size + 511) >> 9
+    entry.st_blocks = ((size if info.allocated is None else info.allocated) + 511) >> 9
     entry.st_atime_ns = info.atime_ns
     entry.st_mtime_ns = info.mtime_ns
     entry.st_ctime_ns = info.ctime_ns

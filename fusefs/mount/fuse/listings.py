@@ -19,6 +19,7 @@ class Listing:
 
     def __init__(self, directory: Inode) -> None:
         self.tree, self.directory = directory.tree, directory.node
+        self.last_file: Inode | None = None  # that the kernel has been given
         self._start()
 
     def _start(self) -> None:

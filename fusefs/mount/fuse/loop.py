@@ -3,9 +3,9 @@
 Left alone, pyfuse3 takes a lock, goes through epoll and switches tasks for every request, which
 costs several times what a handler does. Here one task reads and answers requests back to back.
 
-The invariant is that some task is always free to read the next request. So a handler that has to
-wait goes through `in_thread`, which first starts another reader; a reader that finds one already
-reading ends.
+The invariant is that one of pyfuse3's tasks is the reader, and the idle ones are parked. A handler
+that has to wait goes through `in_thread`, which first hands the reading to a parked task. pyfuse3
+itself starts a further task whenever none is idle.
 
 pyfuse3 reaches its event loop through a module attribute, which is how its own asyncio support is
 plugged in. We use the same hook, rather than a fork of pyfuse3 or a thread for every request.
@@ -15,14 +15,18 @@ import logging
 import os
 import select
 import time
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager, nullcontext
 from itertools import cycle
 from types import SimpleNamespace
 from typing import TypeVar
 
 import pyfuse3
 import trio
+from trio.lowlevel import current_task
+
+from backends.waiting import WouldWait
+from fusefs.worktree.waits import waiting_allowed
 
 log = logging.getLogger(__name__)
 
@@ -34,43 +38,79 @@ _LOOK_SECONDS = 60e-6
 _DOZE_MILLISECONDS = 2
 # So that trio hears of signals under a steady stream of requests.
 _REQUESTS_PER_TURN = 512
+# Each task has a buffer for one request. The second is how many requests may be slow at once.
+_MOST_IDLE, _MOST_TASKS = 8, 1024
 
 
 class Loop:
-    _nursery: trio.Nursery
-
     def __init__(self) -> None:
         # For a handler to set: work for a request that it expects, done in steps until one waits.
         self.chore: Iterator[None] | None = None
         self._poll = select.poll()
-        self._waiting = 0  # handlers that are on threads
+        self._reader: trio.lowlevel.Task | None = None
+        self._parked = trio.lowlevel.ParkingLot()
+        self._threads = trio.CapacityLimiter(_MOST_TASKS)
+        self._others = 0  # tasks that need trio's scheduler: those on threads, and new ones
+        self._has_ended = False
         self._is_trios_turn = cycle([True] + [False] * _REQUESTS_PER_TURN)
         self._look = _LOOK_SECONDS if len(os.sched_getaffinity(0)) > 1 else 0
 
-    async def run(self) -> None:
-        """Until the kernel unmounts, or `pyfuse3.terminate` is called."""
+    def hooks(self) -> SimpleNamespace:
+        """What pyfuse3 is given in place of trio."""
         lowlevel = SimpleNamespace(**vars(trio.lowlevel) | {"wait_readable": self._next_request})
-        # There is one reader at a time, so it needs no lock.
-        hooks = SimpleNamespace(**vars(trio) | {"lowlevel": lowlevel, "Lock": nullcontext})
-        vars(pyfuse3)["trio"] = hooks
-        async with trio.open_nursery() as self._nursery:
-            self._start_reader()
+        ours = {"lowlevel": lowlevel, "Lock": nullcontext, "open_nursery": self._open_nursery}
+        return SimpleNamespace(**vars(trio) | ours)
 
-    def _start_reader(self) -> None:
-        # With these limits, a task that finds another one reading ends.
-        self._nursery.start_soon(pyfuse3.main, 0, 1)
+    async def run(self) -> None:
+        """Until the kernel unmounts, or `stop` is called."""
+        vars(pyfuse3)["trio"] = self.hooks()
+        with waiting_allowed(False):
+            await pyfuse3.main(_MOST_IDLE, _MOST_TASKS)
+
+    def stop(self) -> None:
+        self._end()
+        pyfuse3.terminate()
+
+    def _end(self) -> None:
+        self._has_ended = True
+        self._parked.unpark_all()
+
+    @asynccontextmanager
+    async def _open_nursery(self) -> AsyncIterator[SimpleNamespace]:
+        async with trio.open_nursery() as nursery:
+
+            def start_soon(task: Callable[..., Awaitable[None]], *args: object, name: str) -> None:
+                self._others += 1
+                nursery.start_soon(self._run_task, task, args, name=name)
+
+            yield SimpleNamespace(start_soon=start_soon)
+
+    async def _run_task(self, task: Callable[..., Awaitable[None]], args: Sequence[object]) -> None:
+        self._others -= 1
+        await task(*args)
+        # The reader ends only with the session. Others also end when too many are idle.
+        if self._reader is current_task():
+            self._end()
 
     async def in_thread(self, function: Callable[..., R], *args: object) -> R:
         """Call `function` on a thread, while other requests are served."""
-        self._start_reader()
-        self._waiting += 1
+        if self._reader is current_task():
+            self._reader = None
+            self._parked.unpark()
+        self._others += 1
         try:
-            return await trio.to_thread.run_sync(function, *args)
+            return await trio.to_thread.run_sync(function, *args, limiter=self._threads)
         finally:
-            self._waiting -= 1
+            self._others -= 1
 
     async def _next_request(self, fd: int) -> None:
-        if self._waiting or next(self._is_trios_turn):
+        if self._reader is not current_task():
+            while self._reader is not None and not self._has_ended:
+                await self._parked.park()
+            if self._has_ended:
+                raise trio.ClosedResourceError  # which pyfuse3 takes for the session's end
+            self._reader = current_task()
+        if self._others or next(self._is_trios_turn):
             self._poll.register(fd, select.POLLIN)
         else:
             poll = self._poll.poll
@@ -90,7 +130,7 @@ class Loop:
             for _ in chore:
                 if self._poll.poll(0):
                     return True
-        except Exception as error:
+        except (Exception, WouldWait) as error:
             log.debug("ahead of a request, which will meet it too: %r", error)
         self.chore = None
         return False

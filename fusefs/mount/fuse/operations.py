@@ -16,6 +16,7 @@ from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, InodeT, RequestConte
 
 from backends.errors import Refused
 from backends.tree import NAME_MAX, Info
+from backends.waiting import WouldWait
 from fusefs.commands import revisions
 from fusefs.mount.fuse import snapshots
 from fusefs.mount.fuse.inodes import FOREVER, Inodes, attributes, blank, fill
@@ -23,8 +24,10 @@ from fusefs.mount.fuse.listings import Listing, ListingPrefetch
 from fusefs.mount.fuse.prefetch import FilePrefetch
 from fusefs.mount.fuse.requests import Handlers, request
 from fusefs.mount.fuse.writeback import Writeback
-from fusefs.worktree.commit.committer import NO_ROOM, Committer
+from fusefs.worktree.commit.committer import Committer
+from fusefs.worktree.commit.isolation import NO_ROOM
 from fusefs.worktree.node import Node
+from fusefs.worktree.numbers import seed_of
 from fusefs.worktree.tree import WorkTree
 
 _CHANGING = os.O_ACCMODE | os.O_TRUNC
@@ -40,19 +43,20 @@ _SETTABLE = {
 class Operations(Handlers):
     supports_dot_lookup = False
 
-    def __init__(self, committer: Committer) -> None:
+    def __init__(self, committer: Committer, root: Node) -> None:
+        """`root` is the directory to show at the mount point."""
         super().__init__(committer)
         self._tree = tree = committer.tree
-        self._inodes = Inodes(tree)
+        self._inodes = Inodes(tree, root)
         self._file_prefetch = FilePrefetch(self._inodes, self.loop)
         self._listing_prefetch = ListingPrefetch(self._inodes, self.loop)
         self._handles = cast(Iterator[FileHandleT], count(1))
         self._files: dict[int, tuple[WorkTree, Node, int]] = {}  # with the access mode
         self._listings: dict[int, Listing] = {}
         self._timeout = tree.store.staleness or FOREVER
-        self.writeback = Writeback(self._mappable)
+        self.writeback = Writeback(self._mappable, root)
         has_history = tree.store.has_history
-        self._snapshots = snapshots.SnapshotFolder(tree.store) if has_history else None
+        self.snapshots = snapshots.SnapshotFolder(tree.store, root.path()) if has_history else None
 
     def _mappable(self) -> set[Node]:
         """The files that a program may have mapped to write. For any thread."""
@@ -64,16 +68,17 @@ class Operations(Handlers):
         return inode.tree, inode.node
 
     def _is_snapshot_folder(self, number: int) -> bool:
-        return number in self._inodes and self._inodes[number].tree is self._snapshots
+        return number in self._inodes and self._inodes[number].tree is self.snapshots
 
     def _timeout_in(self, tree: WorkTree) -> float:
         # Snapshots come and go without the kernel's knowing.
-        return 0 if tree is self._snapshots else self._timeout
+        return 0 if tree is self.snapshots else self._timeout
 
     def _entry(self, tree: WorkTree, node: Node) -> EntryAttributes:
-        entry = attributes(node, node.info, self._timeout_in(tree))
-        self._inodes.count_lookup(tree.tree_of(node), node)
-        return entry
+        """`tree` is that of the directory in which the node was found."""
+        own = tree.tree_of(node)
+        self._inodes.count_lookup(self._inodes.number_for(own, node), own, node)
+        return attributes(node, node.info, self._timeout_in(tree))
 
     # Names.
 
@@ -81,9 +86,8 @@ class Operations(Handlers):
     def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
         tree, directory = self._find(parent)
         node = tree.lookup(directory, name)
-        if node is None and self._snapshots and (parent, name) == snapshots.PLACE:
-            self._inodes.count_lookup(self._snapshots, node := self._snapshots.root)
-            return attributes(node, node.info, self._timeout)
+        if node is None and self.snapshots and (parent, name) == snapshots.PLACE:
+            return self._entry(self.snapshots, self.snapshots.root)
         return self._entry(tree, node) if node else blank(self._timeout_in(tree))
 
     async def forget(self, inode_list: Sequence[tuple[InodeT, int]]) -> None:
@@ -212,19 +216,29 @@ class Operations(Handlers):
         entry = blank(self._timeout_in(tree))
         if start == 0:
             listing.rewind()
-        reply, count_lookup, done = pyfuse3.readdir_reply, self._inodes.count_lookup, start
-        subdirectories = []
+        inodes, directory, done = self._inodes, listing.directory, start
+        seed, subdirectories = seed_of(directory), []
         try:
             for position, name, node in listing.since(start):
-                fill(entry, node, info := node.info)
-                if not reply(token, name, entry, position):
+                own, is_named_here = (
+                    tree.tree_of(node),
+                    node.names and node.names[0][0] is directory,
+                )
+                number = inodes.number_for(own, node, seed if is_named_here else None)
+                fill(entry, number, node, info := node.info)
+                if not pyfuse3.readdir_reply(token, name, entry, position):
                     break
                 done = position
-                if position > 2:  # the kernel does not count "." and ".."
-                    count_lookup(tree.tree_of(node), node)
-                    if stat.S_ISDIR(info.mode):
-                        subdirectories.append(node.number)
-        except Exception:
+                if position <= 2:
+                    continue  # the kernel does not count "." and ".."
+                inode = inodes.count_lookup(number, own, node)
+                if stat.S_ISDIR(info.mode):
+                    subdirectories.append(number)
+                else:
+                    if listing.last_file:
+                        listing.last_file.next_file = number
+                    listing.last_file = inode
+        except (Exception, WouldWait):
             # An error would void the entries so far; the next request meets it again.
             if done == start:
                 raise
@@ -236,7 +250,9 @@ class Operations(Handlers):
 
     @request(slow=True)
     def fsyncdir(self, handle: int, datasync: bool) -> None:
-        self.committer.commit(open_files=False)
+        listing = self._listings[handle]
+        if listing.tree is self._tree:
+            self.committer.sync(listing.directory)
 
     # Metadata.
 
@@ -304,7 +320,7 @@ class Operations(Handlers):
             tree.set_info(node, mode=mode & ~lost)
             pyfuse3.invalidate_inode(InodeT(node.number), attr_only=True)
 
-    @request(fetches=True)
+    @request()
     def read(self, handle: int, offset: int, size: int) -> bytes:
         tree, node, _ = self._files[handle]
         return cast(bytes, tree.read(node, offset, size))  # any buffer will do
@@ -330,7 +346,7 @@ class Operations(Handlers):
 
     @request(slow=True)
     def fsync(self, handle: int, datasync: bool) -> None:
-        self.committer.commit(open_files=False, file=self._files[handle][1])
+        self.committer.sync(self._files[handle][1])
 
     @request()
     def release(self, handle: int) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import pyfuse3
 
 from backends.errors import StoreError
+from backends.waiting import WouldWait
 from fusefs.mount.fuse.inodes import Inode, Inodes
 from fusefs.mount.fuse.loop import Loop
 
@@ -19,7 +20,7 @@ _notify_store: Any = pyfuse3.notify_store
 class FilePrefetch:
     """A file goes when it is opened, or sooner if a program is working through its directory.
 
-    Nodes are numbered as they are listed, so the next file of `tar` or `cp -r` has the next number.
+    `tar` and `cp -r` open files in the order in which they were listed.
     """
 
     def __init__(self, inodes: Inodes, loop: Loop) -> None:
@@ -42,10 +43,9 @@ class FilePrefetch:
             # Another opener might hold a page locked while it waits for us.
             if inode.node.opens == 1 and not inode.tree.store.remote:
                 self._send(inode)
-        number = inode.node.number
-        if number == self._expected and inode.tree.may_look_ahead:
+        if inode.node.number == self._expected and inode.tree.may_look_ahead:
             self._loop.chore = self._send_next()
-        self._expected = number + 1
+        self._expected = inode.next_file
 
     def _send_next(self) -> Iterator[None]:
         inode = self._inodes.get(self._expected)
@@ -60,5 +60,5 @@ class FilePrefetch:
             inode.is_prefetched = True
             try:
                 _notify_store(node.number, 0, inode.tree.read_all(node))
-            except (StoreError, OSError):
+            except (StoreError, OSError, WouldWait):
                 return  # it fails again in `open` or `read`, which can report it

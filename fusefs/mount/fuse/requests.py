@@ -5,17 +5,21 @@ import logging
 import reprlib
 from collections import defaultdict
 from collections.abc import Callable, Coroutine
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import pyfuse3
 
 from backends.errors import Refused
+from backends.waiting import WouldWait
 from fusefs.common.failures import describe, errno_of, is_expected
 from fusefs.mount.fuse.loop import Loop
 from fusefs.worktree.commit.committer import Committer
+from fusefs.worktree.waits import Answers, Unanswered, answered, waiting_allowed
 
 log = logging.getLogger(__name__)
+
+_MOST_QUESTIONS = 256
 
 
 class Handlers(pyfuse3.Operations):
@@ -23,7 +27,6 @@ class Handlers(pyfuse3.Operations):
         super().__init__()
         self.committer = committer
         self.loop = Loop()
-        self.is_remote = committer.tree.store.remote
         self.is_traced = log.isEnabledFor(logging.DEBUG)
         self.requests = defaultdict[str, int](int)
 
@@ -35,13 +38,12 @@ Method = Callable[Concatenate[H, P], R]
 
 
 def request(
-    *, slow: bool = False, adds: bool = False, fetches: bool = False
+    *, slow: bool = False, adds: bool = False
 ) -> Callable[[Method[H, P, R]], Method[H, P, Coroutine[Any, Any, R]]]:
     """A thread costs more than most requests do, so a handler gets one only if it may wait.
 
-    That is when it is `slow`, or `fetches` content from a remote store. Other calls to a store
-    hold the tree's lock, so a thread would let nothing else run. One that `adds` data first waits
-    for room.
+    A `slow` one runs there whole. Any other runs on the loop, and starts again when the store has
+    given on a thread what it could not give at once. One that `adds` data first waits for room.
     """
 
     def decorate(method: Method[H, P, R]) -> Method[H, P, Coroutine[Any, Any, R]]:
@@ -55,15 +57,38 @@ def request(
             try:
                 if adds and self.committer.is_crowded:
                     await self.loop.in_thread(self.committer.make_room)
-                if slow or (fetches and self.is_remote):
+                if slow:
                     return await self.loop.in_thread(method, self, *args)
-                return method(self, *args, **kwargs)
+                try:
+                    return method(self, *args, **kwargs)
+                except WouldWait:
+                    pass
+                return await _with_answers(self.loop, partial(method, self, *args, **kwargs))
             except Exception as error:
                 raise _translate(name, error) from None
 
         return handle
 
     return decorate
+
+
+async def _with_answers(loop: Loop, handler: Callable[[], R]) -> R:
+    answers: Answers = {}
+    try:
+        for _ in range(_MOST_QUESTIONS):
+            try:
+                with answered(answers):
+                    return handler()
+            except Unanswered as unanswered:
+                fetch = unanswered.fetch
+            except WouldWait:
+                break
+            await loop.in_thread(fetch, answers)
+        # Better that others wait than that this request is never answered.
+        with answered(answers), waiting_allowed():
+            return handler()
+    finally:
+        answers.clear()  # an error among them refers to this frame
 
 
 def _brief(argument: object) -> str:

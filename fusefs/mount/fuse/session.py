@@ -42,6 +42,12 @@ def attach(
             os.close(stderr)
 
 
+def try_mounting(point: str, further: Iterable[str]) -> None:
+    """Raise what `attach` would."""
+    attach(pyfuse3.Operations(), "fusefs", point, True, further)
+    pyfuse3.close(unmount=True)
+
+
 def is_connected() -> bool:
     """False from the moment that the kernel has unmounted, which the event loop learns later."""
     poll = select.poll()

@@ -2,16 +2,20 @@
 
 import os
 import stat
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from weakref import WeakValueDictionary
 
 import pyfuse3
 from msgspec.structs import replace
 
+from backends.errors import StoreError
 from backends.store import Root, Store
+from fusefs.worktree import moved_head
 from fusefs.worktree.node import Node
 from fusefs.worktree.pinned import Pinned
 from fusefs.worktree.tree import WorkTree
+from fusefs.worktree.waits import ask
 
 PLACE = (pyfuse3.ROOT_INODE, b".snapshots")
 
@@ -19,35 +23,71 @@ PLACE = (pyfuse3.ROOT_INODE, b".snapshots")
 class SnapshotFolder(WorkTree):
     """A read-only tree of one directory, whose entries are the roots of further such trees."""
 
-    def __init__(self, store: Store) -> None:
-        super().__init__(Pinned(store, store.head))
+    def __init__(self, store: Store, subdir: bytes) -> None:
+        """Of each snapshot, only `subdir` is shown."""
+        super().__init__(Pinned(store, store.head), label=PLACE[1])
         self.root.info = replace(
             self.root.info, mode=stat.S_IFDIR | 0o755, uid=os.getuid(), gid=os.getgid(), xattrs=()
         )
-        self._trees: dict[tuple[str, str], WorkTree] = {}  # by name and root id
-        self._by_root: WeakValueDictionary[Node, WorkTree] = WeakValueDictionary()
+        self._origin, self._subdir = store, subdir
+        self._tops: dict[tuple[str, str], tuple[WorkTree, Node | None]] = {}  # by name and root id
+        self._trees: WeakValueDictionary[Node, WorkTree] = WeakValueDictionary()  # by their tops
 
     def lookup(self, directory: Node, name: bytes) -> Node | None:
         root = self._snapshots().get(os.fsdecode(name))
-        return None if root is None else self._root(os.fsdecode(name), root.id)
+        return None if root is None else self._top(os.fsdecode(name), root.id)
 
     def entries(self, directory: Node) -> Iterator[tuple[bytes, Node]]:
-        for name, root in sorted(self._snapshots().items()):
-            yield os.fsencode(name), self._root(name, root.id)
+        return _Listing(self._snapshots, self._top)
 
     def tree_of(self, entry: Node) -> WorkTree:
-        return self._by_root[entry]
+        return self._trees.get(entry, self)
+
+    def follow_collection(self) -> None:
+        """Open each snapshot again, so that none holds on to what `gc` has replaced."""
+        with self.lock:
+            trees = list(self._trees.values())
+        for tree in trees:
+            with suppress(StoreError, OSError):  # it has been deleted
+                tree.store.head = self._origin.tree(tree.store.head.id)
+                moved_head.follow_collection(tree)
+        self.store.head = self._origin.head
+        self.follow_head()
 
     def _snapshots(self) -> Mapping[str, Root]:
-        found = self.store.snapshots()
-        for name, root_id in list(self._trees):
+        found = ask(self.store.snapshots)
+        for name, root_id in list(self._tops):
             if name not in found or found[name].id != root_id:
-                del self._trees[name, root_id]
+                del self._tops[name, root_id]
         return found
 
-    def _root(self, name: str, root_id: str) -> Node:
-        tree = self._trees.get((name, root_id))
-        if tree is None:
-            tree = WorkTree(Pinned(self.store, self.store.tree(root_id)))
-            self._trees[name, root_id] = self._by_root[tree.root] = tree
-        return tree.root
+    def _top(self, name: str, root_id: str) -> Node | None:
+        if (name, root_id) not in self._tops:
+            tree, top = self._tops[name, root_id] = ask(self._open, name, root_id)
+            if top is not None:
+                with self.lock:
+                    self._trees[top] = tree
+        return self._tops[name, root_id][1]
+
+    def _open(self, name: str, root_id: str) -> tuple[WorkTree, Node | None]:
+        pinned = Pinned(self._origin, self._origin.tree(root_id))
+        tree = WorkTree(pinned, label=os.fsencode(f"{name}/{root_id}"))
+        return tree, tree.directory_at(self._subdir)
+
+
+class _Listing(Iterator[tuple[bytes, Node]]):
+    """Not a generator, since it has to go on from where it was after `Unanswered`."""
+
+    def __init__(
+        self, snapshots: Callable[[], Mapping[str, Root]], top: Callable[[str, str], Node | None]
+    ) -> None:
+        self._left, self._top = sorted(snapshots().items(), reverse=True), top
+
+    def __next__(self) -> tuple[bytes, Node]:
+        while self._left:
+            name, root = self._left[-1]
+            node = self._top(name, root.id)
+            self._left.pop()
+            if node is not None:
+                return os.fsencode(name), node
+        raise StopIteration

@@ -20,8 +20,8 @@ from fusefs.worktree.node import Node
 
 
 class Writeback:
-    def __init__(self, mappable: Callable[[], set[Node]]) -> None:
-        self._mappable = mappable
+    def __init__(self, mappable: Callable[[], set[Node]], root: Node) -> None:
+        self._mappable, self._root = mappable, root
         self._lock = threading.Lock()
         self._point: str | None = None
         self._device = 0
@@ -37,6 +37,12 @@ class Writeback:
         with self._lock:
             self._point = None
 
+    def while_mounted(self, notify: Callable[..., None], *arguments: object) -> None:
+        """Send the kernel other notices, under the same rules as `run`."""
+        with self._lock:
+            if self._point:
+                notify(*arguments)
+
     def run(self, for_the_last_time: bool = False) -> None:
         """This waits for requests, so the event loop must be free, and must not end meanwhile."""
         with self._lock:
@@ -50,7 +56,10 @@ class Writeback:
                 self._point = None
 
     def _flush(self, point: bytes, nodes: set[Node]) -> set[int]:
-        files = b"".join(b"%d\0%b/%b\0" % (node.number, point, node.path()) for node in nodes)
+        above = len(self._root.path())
+        files = b"".join(
+            b"%d\0%b/%b\0" % (each.number, point, each.path()[above:]) for each in nodes
+        )
         try:
             program = subprocess.run(
                 [sys.executable, "-I", "-S", flush.__file__],

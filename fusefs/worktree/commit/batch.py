@@ -12,6 +12,7 @@ So the tree's lock is needed only to make the batch, and to settle or abandon it
 import errno
 import secrets
 from collections import deque
+from collections.abc import Collection
 from contextlib import suppress
 
 from msgspec.structs import replace
@@ -21,28 +22,28 @@ from backends.errors import Damaged, StoreError
 from backends.tree import Info, join, link_path
 from fusefs.common.failures import errno_of
 from fusefs.worktree import conflicts
-from fusefs.worktree.ledger import Outcome
+from fusefs.worktree.commit.selection import SMALL_FILE, Purpose, Selection
+from fusefs.worktree.ledger import Outcome, Unit
 from fusefs.worktree.node import Home, Node, Place
 from fusefs.worktree.overlay import Overlay
 
 
 class Batch:
-    def __init__(self, overlay: Overlay, open_files: bool) -> None:
-        """Take all that is pending, apart from the drafts of open files unless they are wanted."""
-        self._overlay, self._ledger = overlay, overlay.ledger
-        self._open_files = open_files
+    def __init__(self, overlay: Overlay, purpose: Purpose, only: Collection[Unit] | None) -> None:
+        self._overlay, self._ledger, self._purpose = overlay, overlay.ledger, purpose
         self._is_shared = overlay.store.staleness is not None
         self._changes: dict[bytes, Change] = {}
         self._outcomes: dict[Node, Outcome] = {}
-        self._contents: dict[Node, Content] = {}
-        self._named: dict[Place, Node] = {}  # what the commit puts at each name
-        self._held: set[Place] = set()  # names that stay as the head has them
-        self._removed: set[Place] = set()
-        self._paths: dict[Node, bytes] = {}
+        self._named: dict[Place, Node | None] = {}  # what the commit leaves at each edited name
+        self._paths: dict[Node, bytes | None] = {overlay.root: b""}
         self._contested = conflicts.prepare_commit(overlay) if self._is_shared else set()
         self._hold_removed_files()
+        self.selection = Selection(overlay, purpose, only)
+        for unit, reason in self.selection.dependents.items():
+            self._ledger.put_aside(unit, reason)
         self._take_all()
-        self._ledger.begin(self._outcomes, self._ledger.edits.keys() - self._held)
+        self._destroyed = sum(edit.was.size for edit in self._ledger.edits.values() if edit.was)
+        self._ledger.begin(self._outcomes, self._ledger.edits.keys() - self.selection.left_out)
         overlay.old_files_edited = 0
         self.changes = [self._changes[path] for path in sorted(self._changes)]
 
@@ -56,22 +57,24 @@ class Batch:
         self._overlay.removed.clear()
 
     def _take_all(self) -> None:
-        overlay = self._overlay
-        nodes = dict.fromkeys(self._ledger.uncommitted())
+        overlay, left_out = self._overlay, self.selection.left_out
+        nodes = dict.fromkeys(self._ledger.pending)
         for place in self._ledger.edits:
             directory, name = place
-            if directory.is_removed:
+            if place in left_out or self._path_of(directory) is None:
                 continue
             if node := (directory.edits or {})[name]:
                 nodes[node] = None
             elif directory.home is not None and overlay.stat_in_head(place) is not None:
                 path = self._path(place)
-                self._removed.add(place)
+                self._named[place] = None
                 for each in (
                     conflicts.removals(overlay, place, path) if self._is_shared else (path,)
                 ):
                     self._add(Change(each, None, contested=place in self._contested))
         for node in nodes:
+            if node in left_out:
+                continue
             if not node.is_removed:
                 self._take(node)
             elif node.info.link:
@@ -80,15 +83,10 @@ class Batch:
 
     def _take(self, node: Node) -> None:
         overlay = self._overlay
-        draft = node.draft
-        waits = draft is not None and self._must_wait(node)
-        if waits:
-            if node.home is None:
-                self._held.update(node.names)
-                return
-            if not self._has_other_changes(node):
-                return
-            draft = None
+        waits = node in self.selection.partial
+        if waits and not self._has_other_changes(node):
+            return
+        draft = None if waits else node.draft
         if node.info.nlink > 1 and not node.info.link and overlay.store.hard_links:
             self._share(node)
         info = node.info
@@ -107,23 +105,9 @@ class Batch:
             contested = home in self._contested
             self._add(Change(self._path(home), info, source, content, home == node.home, contested))
         home = node.home if node.home in homes else homes[0]
-        self._outcomes[node] = Outcome(home, info, draft, waits)
-        if content:
-            self._contents[node] = content
-        if self._is_shared:
-            self._named.update(dict.fromkeys(node.names, node))
-
-    def _must_wait(self, node: Node) -> bool:
-        if node in self._ledger.set_aside:
-            return True
-        if self._open_files or self._ledger.is_due(node) or not node.writers:
-            return False
-        if node.home is not None:
-            return True
-        # Whatever stood at its name stays for now. A directory or a hard link cannot stay, having
-        # perhaps moved, so then the new content goes in after all.
-        standing = (self._overlay.stat_in_head(place) for place in node.names)
-        return not any(info and (info.is_dir or info.link) for info in standing)
+        self._outcomes[node] = Outcome(home, info, draft, content, waits)
+        for place in node.names:
+            self._named[place] = node
 
     def _has_other_changes(self, node: Node) -> bool:
         def metadata(info: Info) -> object:
@@ -142,18 +126,53 @@ class Batch:
 
     def _path(self, home: Home) -> bytes:
         directory, name = home
-        if directory is None:
-            return name
+        return name if directory is None else join(self._path_of(directory) or b"", name)
+
+    def _path_of(self, directory: Node) -> bytes | None:
+        """In the tree that this commit makes. None if the directory will not be in it."""
         if directory not in self._paths:
-            self._paths[directory] = directory.path()
-        return join(self._paths[directory], name)
+            above: Node | None = directory
+            below = []
+            while above is not None and above not in self._paths:
+                parent, name = self.selection.place_of(above) or (None, b"")
+                below.append((above, name))
+                above = parent
+            path = None if above is None else self._paths[above]
+            for node, name in reversed(below):
+                path = self._paths[node] = None if path is None else join(path, name)
+        return self._paths[directory]
 
     def _add(self, change: Change) -> None:
         self._changes[change.path] = change
 
+    @property
+    def growth(self) -> int:
+        """About how many bytes it adds to the store, or turns into garbage."""
+        is_whole = self._overlay.store.rewrites_files
+        return self._destroyed + sum(
+            each.info.size if is_whole else each.draft.written
+            for each in self._outcomes.values()
+            if each.draft
+        )
+
     def unreadable(self) -> list[Node]:
         """The files that build on bytes which are damaged or gone, and so cannot be stored."""
-        return [node for node, content in self._contents.items() if _is_lost(content)]
+        contents = {node: each.content for node, each in self._outcomes.items()}
+        return [node for node, content in contents.items() if content and _is_lost(content)]
+
+    def units(self) -> list[Unit]:
+        """What it holds, in an order in which each can be stored without those after it."""
+
+        def rank(node: Node) -> tuple[int, int]:
+            if node.info.is_dir:
+                return 0, len(node.path())
+            return 1 if node in self._ledger.synced else 2, bool(node.draft and node.draft.cut_at)
+
+        deletions = set(self.selection.deletions()) - self.selection.left_out
+        # Below a removed directory first, as it cannot go without them.
+        places = [place for place in self._ledger.edits if place in deletions]
+        places.sort(key=lambda place: -len(place[0].home_path() or b""))
+        return [*sorted(self._outcomes, key=rank), *places]
 
     def abandon(self) -> None:
         self._ledger.fail()
@@ -169,34 +188,52 @@ class Batch:
                 has_copies = node.info.nlink > 1 and not store.hard_links
                 if not node.is_removed and (has_copies or not store.keeps_metadata):
                     overlay.remembered.add(node)
+        if self._purpose is Purpose.TIMER and store.rewrites_files:
+            for node, outcome in self._outcomes.items():
+                if node.writers and outcome.draft and outcome.info.size > SMALL_FILE:
+                    node.rewritten += outcome.info.size
         if self._is_shared and self.changes:
-            self._note_what_was_stored()
+            self._read_back()
+        self._note_what_names_hold()
 
-    def _note_what_was_stored(self) -> None:
-        """Read back what we stored, so that our own commit is not mistaken for another writer's.
+    def _read_back(self) -> None:
+        """So that our own commit is not mistaken for another writer's.
 
         The commit stands whatever fails here. A node that is missed counts as contested.
         """
-        overlay = self._overlay
-        stored = {node: each.info for node, each in self._outcomes.items() if each.home}
-        for node, info in stored.items():
+        for node, outcome in self._outcomes.items():
             with suppress(StoreError, OSError):
-                found = overlay.stat_home(node)
-                if found and (not found.is_file or found.size == info.size):
+                found = self._overlay.stat_home(node)
+                if found and (not found.is_file or found.size == outcome.info.size):
                     node.stored = found
-                if node in self._contents and (node.opens or node.draft):
-                    overlay.reader(node)
-        linked = {info.link: node for node, info in stored.items() if info.link}
+                if outcome.draft and (node.opens or node.draft):
+                    self._overlay.reader(node)
+
+    def _note_what_names_hold(self) -> None:
+        """Of the names that have changed again meanwhile, the head now has what we stored."""
+        if not self._ledger.edits:
+            return
+        linked = {each.info.link: node for node, each in self._outcomes.items() if each.info.link}
         for place, edit in self._ledger.edits.items():
-            if place in self._named or place in self._removed:
-                ours = self._named.get(place)
-                edit.was = stored[ours] if ours else None
+            if place in self._named:
+                ours = self._named[place]
+                edit.was = self._outcomes[ours].info if ours else None
                 edit.displaced = ours if ours and ours.info.is_dir else None
-                with suppress(StoreError, OSError):
-                    edit.was = overlay.stat_in_head(place)
+                if self._is_shared:
+                    with suppress(StoreError, OSError):
+                        edit.was = self._overlay.stat_in_head(place)
             elif edit.was and edit.was.link in linked:
                 # A name that we first met during the commit, of a file that the commit changed.
                 edit.was = linked[edit.was.link].stored
+
+
+def paths_to_compare(overlay: Overlay) -> set[bytes]:
+    """What making a batch will ask the head, for a caller that wants it cached beforehand."""
+    paths = {node.home_path() for node in overlay.ledger.pending}
+    for directory, name in overlay.ledger.edits:
+        if (above := directory.home_path()) is not None:
+            paths.add(join(above, name))
+    return {path for path in paths if path is not None}
 
 
 def is_loss(error: BaseException) -> bool:

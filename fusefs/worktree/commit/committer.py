@@ -1,14 +1,20 @@
-"""When commits happen: on request, on a timer, and when changes pile up."""
+"""When commits happen, and what follows when one fails."""
 
 import errno
 import logging
+import os
 import threading
 import time
+from collections.abc import Collection, Iterable
 from contextlib import ExitStack, suppress
 
 from backends.errors import Refused, StoreError
-from fusefs.common.failures import describe, errno_of, is_expected
-from fusefs.worktree.commit.batch import Batch, is_loss
+from backends.tree import Tree, join
+from fusefs.common.failures import describe, errno_of, is_expected, printable
+from fusefs.worktree.commit.batch import Batch, is_loss, paths_to_compare
+from fusefs.worktree.commit.isolation import NO_ROOM, isolate, may_be_about_a_change, plain
+from fusefs.worktree.commit.selection import Purpose
+from fusefs.worktree.ledger import Unit
 from fusefs.worktree.node import Node
 from fusefs.worktree.tree import WorkTree
 
@@ -16,56 +22,157 @@ log = logging.getLogger(__name__)
 
 # With the commit's own time, a closed file is safe within about five seconds.
 INTERVAL = 4.0
+# What is set aside is tried again after this, then ever less often, unless it changes.
+RETRY_SECONDS, LONGEST_RETRY_SECONDS = 8.0, 3600.0
 # Writers wait for a commit past these: the first bounds memory, the second descriptors.
 MAX_CHANGES = 100_000
 MAX_OLD_FILES = 500
-NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
+_MOST_LISTED = 100
+_COST_OF_A_COMMIT = 16 << 10
 
 
 class Committer:
-    """Commits run one at a time, and each takes all that is pending.
+    """Commits run one at a time, and each takes all that it may of what is pending.
 
     So callers that queue up behind a commit are all served by the next one.
     """
 
-    def __init__(self, tree: WorkTree, remember: bool = False) -> None:
-        """With `remember`, metadata that the store cannot keep lasts as long as the tree."""
-        self.tree, self._overlay = tree, tree.overlay
-        self.error: Exception | None = None  # why changes are stuck; None after a good commit
-        self._remember = remember
-        self._is_out_of_room = False
+    def __init__(self, tree: WorkTree, for_mount: bool = False) -> None:
+        """A mount serves many programs, so there one change that fails is set aside and the rest is
+        stored. And metadata that the store cannot keep lasts as long as the tree.
+        """
+        self.tree, self._overlay, self._ledger = tree, tree.overlay, tree.overlay.ledger
+        self.error: Exception | None = None  # why changes are stuck; None when none are
         self.turn = threading.RLock()  # held by whoever is changing the store
+        self.growth = 0  # about how many bytes our commits have added to the store or made garbage
+        self.has_committed = threading.Event()  # for whoever watches `growth`, and clears it
+        self._for_mount = for_mount
+        self._is_out_of_room = False
+        self._waiting: list[tuple[bytes, str]] = []
+        self._retry_at, self._retry_seconds = 0.0, RETRY_SECONDS
         self._stopping = threading.Event()
         self._timer: threading.Thread | None = None
 
-    def commit(self, open_files: bool = True, file: Node | None = None) -> None:
-        """Make the changes durable. Without `open_files`, the only open one taken is `file`."""
-        ledger = self._overlay.ledger
-        if file is not None:
-            with self.tree.lock:
-                ledger.make_due(file)
+    def commit(self) -> None:
+        """Make all changes durable. Raises if one was set aside, though the rest is then stored."""
         with self.turn:
-            with self.tree.lock:
-                ledger.try_again()
-            try:
-                self._commit_batch(open_files)
-            except Exception as error:
-                self._note(error)
-                if not ledger.set_aside:
-                    raise
-                # Damage to one file must not keep the others out of the store.
-                self._commit_batch(open_files)
-                if open_files or file in ledger.set_aside:
-                    raise
-            else:
-                self.error, self._is_out_of_room = None, False
+            self.commit_what_can_be()
+            if self.error:
+                raise plain(self.error)
 
-    def _commit_batch(self, open_files: bool) -> None:
-        tree, ledger = self.tree, self._overlay.ledger
+    def commit_what_can_be(self) -> None:
+        with self.turn:
+            self._commit(Purpose.EVERYTHING, retries=True)
+
+    def commit_as_timer(self) -> None:
+        with self.turn:
+            retries = self._ledger.is_worth_retrying or time.monotonic() >= self._retry_at
+            self._commit(Purpose.TIMER, retries)
+
+    def sync(self, node: Node) -> None:
+        """Make a file durable with its names, or the names in a directory."""
+        with self.tree.lock:
+            self._ledger.begin_sync(node)
+        try:
+            with self.turn:
+                self._commit(Purpose.SYNC, retries=self._obstacle(node) is not None)
+                if obstacle := self._obstacle(node):
+                    raise plain(obstacle)
+        finally:
+            with self.tree.lock:
+                self._ledger.end_sync(node)
+
+    def _obstacle(self, node: Node) -> StoreError | None:
+        """Why the node, or a name that leads to it, is set aside."""
+        aside = self._ledger.set_aside
+        if not aside:
+            return None
+        with self.tree.lock:
+            units: list[Unit] = [node]
+            for name, entry in (node.edits or {}).items():
+                # An open file's name is not promised by a sync of its directory.
+                units += (entry,) if entry and not entry.writers else ((node, name),)
+            places = list(node.names)
+            for directory, _ in places:
+                places += directory.names
+                if directory.names and directory.home != directory.names[0]:
+                    units.append(directory)
+            return next((aside[unit] for unit in units if unit in aside), None)
+
+    def _commit(self, purpose: Purpose, retries: bool) -> None:
+        ledger = self._ledger
+        try:
+            known = set(ledger.set_aside)
+            # Apart, so that the search for the bad change need not go through the good ones.
+            self._commit_or_isolate(purpose, ())
+            if known and retries:
+                self._retry_seconds = min(2 * self._retry_seconds, LONGEST_RETRY_SECONDS)
+                with self.tree.lock:
+                    ledger.try_again(ledger.set_aside)
+                self._commit_or_isolate(purpose, known)
+        except Exception as error:
+            self._note(error)
+            raise
+        self._is_out_of_room = False
+        if retries or not known:
+            self._retry_at = time.monotonic() + self._retry_seconds
+        with self.tree.lock:
+            first = next(iter(ledger.set_aside.items()), None)
+        if first:
+            self._note(plain(first[1], f"{printable(_path(first[0]))}: "))
+        else:
+            self.error, self._retry_seconds = None, RETRY_SECONDS
+
+    def _commit_or_isolate(self, purpose: Purpose, known: Collection[Unit]) -> None:
+        """`known` are the units that were set aside until now."""
+        ledger, store = self._ledger, self.tree.store
+        units: list[Unit] = []
+        found: list[Unit] = []
+
+        def put_aside(unit: Unit, reason: StoreError) -> None:
+            with self.tree.lock:
+                ledger.put_aside(unit, reason)
+            if unit not in known:
+                found.append(unit)
+
+        while True:
+            count = len(ledger.set_aside)
+            try:
+                self._commit_batch(purpose, None, units)
+                return
+            except Exception as error:
+                if len(ledger.set_aside) > count:
+                    continue  # the batch has told which files cannot be read
+                if not (self._for_mount and units and may_be_about_a_change(error, store)):
+                    raise
+                if (
+                    not isolate(
+                        units, store, lambda only: self._commit_batch(purpose, only, []), put_aside
+                    )
+                    and found
+                ):
+                    with self.tree.lock:
+                        ledger.try_again(set(ledger.set_aside).difference(known))
+                    raise
+                return
+
+    def _commit_batch(
+        self, purpose: Purpose, only: Collection[Unit] | None, failed: list[Unit]
+    ) -> bool:
+        """True if the store was changed. If it fails, its units are put in `failed`."""
+        tree, ledger, store = self.tree, self._ledger, self.tree.store
+        if store.remote:
+            with tree.lock:
+                paths = paths_to_compare(self._overlay)
+            _have_cached(self._overlay.base, paths)
         with tree.lock:
             if not ledger.pending and not ledger.edits:
-                return
-            batch = Batch(self._overlay, open_files)
+                self._waiting = []
+                return False
+            batch = Batch(self._overlay, purpose, only)
+            if purpose is not Purpose.SYNC:
+                waiting = list(batch.selection.waiting.items())[:_MOST_LISTED]
+                self._waiting = [(_path(unit), reason) for unit, reason in waiting]
         with ExitStack() as paused:
 
             def pause() -> None:
@@ -73,53 +180,82 @@ class Committer:
 
             try:
                 if batch.changes:
-                    tree.store.commit(batch.changes, pause)
+                    store.commit(batch.changes, pause)
             except BaseException as error:
                 with tree.lock:
                     batch.abandon()
+                    failed[:] = batch.units() if self._for_mount else ()
+                paused.close()
                 for node in batch.unreadable() if is_loss(error) else ():
                     with tree.lock:
-                        ledger.put_aside(node, describe(error))
+                        ledger.put_aside(node, plain(error))
                 raise
+            if store.remote:
+                _have_cached(store.head, (change.path for change in batch.changes))
             with tree.lock:
-                batch.settle(self._remember)
+                batch.settle(remember=self._for_mount)
+        if batch.changes:
+            self.growth += _COST_OF_A_COMMIT + batch.growth
+            self.has_committed.set()
+        return bool(batch.changes)
 
     def _note(self, error: Exception) -> None:
         # Without a timer, every commit has a caller, who hears of the error.
         if self._timer and (self.error is None or describe(self.error) != describe(error)):
             log.error("commit failed: %s", describe(error), exc_info=not is_expected(error))
         self._is_out_of_room = errno_of(error) in NO_ROOM
-        # A copy, since the traceback holds the batch, and with it the spool of removed files.
-        self.error = StoreError(describe(error))
+        self.error = plain(error)
 
     # Keeping pending changes within bounds.
 
     @property
     def is_crowded(self) -> bool:
         """True if `make_room` must come before more is written."""
+        return self._needs_a_commit or self.tree.compaction.is_due
+
+    @property
+    def _needs_a_commit(self) -> bool:
         return (
             self._is_out_of_room
-            or len(self._overlay.ledger.pending) > MAX_CHANGES
+            or len(self._ledger.pending) > MAX_CHANGES
             or self._overlay.old_files_edited > MAX_OLD_FILES
         )
 
     def make_room(self) -> None:
-        with self.turn:
-            if self.is_crowded:
-                self.commit(open_files=False)
+        if self.tree.compaction.is_due:
+            self._compact_spool()
+        if self._needs_a_commit:
+            with self.turn:
+                if self._needs_a_commit:
+                    self.commit_as_timer()
+
+    def _compact_spool(self) -> None:
+        # On a full disk the write that follows fails too, and `empty_spool` is called.
+        with suppress(OSError, StoreError):
+            self.tree.compaction.run()
 
     def empty_spool(self) -> None:
         """The spool's disk is full. The store may be on another, so move open files there too."""
         with self.turn:
             if self._is_out_of_room:
                 raise Refused(errno.ENOSPC)
-            self.commit()
+            self.commit_what_can_be()
+
+    # For `status`.
 
     def uncommitted(self) -> tuple[int, int]:
         """How many entries have changed, and how many new bytes they hold."""
         with self.tree.lock:
-            nodes = self._overlay.ledger.uncommitted()
+            nodes = self._ledger.uncommitted()
             return len(nodes), sum(node.draft.new_bytes() for node in nodes if node.draft)
+
+    def set_aside(self) -> list[dict[str, str]]:
+        with self.tree.lock:
+            first = list(self._ledger.set_aside.items())[:_MOST_LISTED]
+            return _rows((_path(unit), str(reason)) for unit, reason in first)
+
+    def waiting(self) -> list[dict[str, str]]:
+        return _rows(self._waiting)
 
     # The timer.
 
@@ -138,8 +274,9 @@ class Committer:
         while not self._stopping.wait(min(staleness or INTERVAL, next_commit - time.monotonic())):
             if time.monotonic() >= next_commit:
                 next_commit = time.monotonic() + INTERVAL
-                with suppress(Exception):  # `commit` has logged it and kept it for `status`
-                    self.commit(open_files=False)
+                with suppress(Exception):  # it has been logged, and kept for `status`
+                    self.commit_as_timer()
+                self._compact_spool()
                 next_commit = max(next_commit, time.monotonic() + INTERVAL / 4)
             # A commit has just looked at the head, and a look at a bucket is a request.
             if staleness is not None and epoch == overlay.epoch:
@@ -154,3 +291,21 @@ class Committer:
         with self.turn:
             self.tree.store.refresh()
             self.tree.follow_head()
+
+
+def _have_cached(tree: Tree, paths: Iterable[bytes]) -> None:
+    """Wait for the network now, rather than under the working tree's lock."""
+    with suppress(StoreError, OSError):
+        for path in paths:
+            tree.stat(path)
+
+
+def _path(unit: Unit) -> bytes:
+    if isinstance(unit, Node):
+        return unit.path() or b"."
+    directory, name = unit
+    return join((directory.home_path() or b"") if directory.is_removed else directory.path(), name)
+
+
+def _rows(reasons: Iterable[tuple[bytes, str]]) -> list[dict[str, str]]:
+    return [{"path": os.fsdecode(path), "reason": reason} for path, reason in reasons]

@@ -1,7 +1,13 @@
 import os
 
+import pytest
+
 from backends.changes import Content
 from fusefs.worktree import spool
+from fusefs.worktree.commit.committer import Committer
+from fusefs.worktree.tree import WorkTree
+from tests.fusefs.worktree.model import open_new, opened
+from tests.trees import read
 
 
 def test_a_write_that_arrives_while_a_slot_is_being_freed_is_kept(monkeypatch):
@@ -26,3 +32,50 @@ def test_the_room_of_dropped_data_is_given_back():
     del extents
     assert os.fstat(data._file.fd).st_blocks * 512 < 2 * spool.SLOT
     assert last.data.read(0, 1) == b"\0"
+
+
+def test_an_encrypted_spool_holds_no_plain_text_and_reads_from_any_offset():
+    data, text = spool.Spool(is_encrypted=True), b"top secret " * 9
+    extents = [each for start in range(0, 990, 99) for each in data.add(start, text)]
+    assert b"secret" not in os.pread(data._file.fd, 999, 0)
+    for offset in range(0, 200, 7):
+        assert Content(990, extents).read(offset, 50) == (text * 3)[offset : offset + 50]
+
+
+@pytest.mark.parametrize("is_unlinked", [False, True])
+def test_the_spool_holds_at_most_twice_its_live_bytes_and_a_little(tmp_path, is_unlinked):
+    with open_new(tmp_path) as store:
+        committer, hot = Committer(tree := WorkTree(store)), 4 << 20
+        node, most = opened(tree, b"t", b""), 0
+        if is_unlinked:
+            tree.remove(tree.root, b"t", is_dir=False)
+        for number in range(50):
+            if committer.is_crowded:
+                committer.make_room()
+            tree.write(node, 0, bytes([number]) * hot)
+            tree.write(node, hot + 3 * number, b"%03d" % number)
+            most = max(most, tree.spool_bytes())
+        assert hot < most <= 2 * node.info.size + (64 << 20)
+        records = b"".join(b"%03d" % number for number in range(50))
+        assert bytes(tree.read(node, 0, 2 * hot)) == bytes([49]) * hot + records
+
+
+def test_bytes_written_during_a_commit_outlast_a_compaction(tmp_path):
+    with open_new(tmp_path) as store:
+        tree, real_commit = WorkTree(store), store.commit
+        log, scratch = opened(tree, b"log", b"-"), opened(tree, b"scratch", b"")
+
+        def commit(changes, pause):
+            for number in range(10):
+                tree.write(log, 1 + number, b"%d" % number)
+                tree.write(scratch, 0, bytes(spool.SLOT))
+            before = tree.spool_bytes()
+            tree.compaction.run()
+            assert tree.spool_bytes() < before / 2
+            real_commit(changes, pause)
+
+        store.commit = commit
+        Committer(tree).commit()
+        store.commit = real_commit
+        Committer(tree).commit()
+        assert read(store.head, b"log") == b"-0123456789"

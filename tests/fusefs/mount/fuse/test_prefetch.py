@@ -41,7 +41,7 @@ class Kernel:
     """Lists as the handlers do, and is idle for as long as a test likes."""
 
     def __init__(self, tree):
-        self.tree, self.inodes, self.loop = tree, Inodes(tree), Loop()
+        self.tree, self.inodes, self.loop = tree, Inodes(tree, tree.root), Loop()
         self.walk = ListingPrefetch(self.inodes, self.loop)
 
     def node(self, path):
@@ -55,7 +55,7 @@ class Kernel:
         listing.rewind()
         found = {name: node for position, name, node in listing.since(0) if position > 2}
         for node in found.values():
-            self.inodes.count_lookup(self.tree, node)
+            self.inodes.count_lookup(self.inodes.number_for(self.tree, node), self.tree, node)
         self.walk.on_listed([node.number for node in found.values() if node.info.is_dir])
         return list(found)
 

@@ -2,9 +2,7 @@
 
 import errno
 import gc
-import random
 import stat
-from collections import Counter
 
 import pytest
 
@@ -16,129 +14,15 @@ from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.commit.rescue import rescue
 from fusefs.worktree.ledger import State
 from fusefs.worktree.tree import WorkTree
-from tests.mounting import FORMATS, SUFFIXES
+from tests.fusefs.worktree.model import DIR, FILE, Model, flatten, open_new, opened, shown
+from tests.mounting import FORMATS
 from tests.trees import contents, folder_contents, put
-
-FILE, DIR = Info(stat.S_IFREG | 0o644), Info(stat.S_IFDIR | 0o755)
-WRONG_BY_POSIX = {
-    getattr(errno, name)
-    for name in ("EEXIST", "EINVAL", "EISDIR", "ENOENT", "ENOTDIR", "ENOTEMPTY", "EPERM")
-}
-
-
-def open_new(tmp_path, format="got"):
-    location = str(tmp_path / f"s{SUFFIXES[format]}")
-    formats.create(location, Options())
-    return formats.open_store(location, Options(writable=True))
 
 
 @pytest.fixture
 def store(tmp_path):
     with open_new(tmp_path) as store:
         yield store
-
-
-def shown(tree, directory=None, prefix=b""):
-    found = {}
-    for name, node in tree.entries(directory or tree.root):
-        if node.info.is_dir:
-            found |= {prefix + name: None} | shown(tree, node, prefix + name + b"/")
-        else:
-            found[prefix + name] = bytes(tree.read(node, 0, 1 << 20))
-    return found
-
-
-def flatten(model, prefix=b""):
-    found = {}
-    for name, value in model.items():
-        if isinstance(value, dict):
-            found |= {prefix + name: None} | flatten(value, prefix + name + b"/")
-        else:
-            found[prefix + name] = bytes(value)
-    return found
-
-
-class Model:
-    """A dict for a directory, a bytearray for a file. It follows each call that succeeds."""
-
-    def __init__(self, tree, seed):
-        self.tree, self.rng, self.root, self.open = tree, random.Random(seed), {}, []
-        self.done = Counter()
-
-    def place(self):
-        node, model = self.tree.root, self.root
-        while isinstance(model.get(name := self.rng.choice([b"a", b"b", b"c"])), dict):
-            if self.rng.random() < 0.35:
-                break
-            node, model = self.tree.lookup(node, name), model[name]
-        return node, model, name
-
-    def steps(self, count):
-        actions = [self.make, self.make, self.remove, self.rename, self.rename, self.exchange]
-        actions += [self.link, self.open_file, self.close, self.write, self.write, self.truncate]
-        for _ in range(count):
-            action, before = self.rng.choice(actions), flatten(self.root)
-            try:
-                action(*self.place())
-            except Refused as error:
-                assert error.errno in WRONG_BY_POSIX
-            self.done[action.__name__] += flatten(self.root) != before
-
-    def make(self, directory, model, name):
-        is_dir = self.rng.random() < 0.5
-        self.tree.create(directory, name, DIR if is_dir else FILE)
-        model[name] = {} if is_dir else bytearray()
-        self.open_file(directory, model, name)
-
-    def remove(self, directory, model, name):
-        self.tree.remove(directory, name, isinstance(model.get(name), dict))
-        del model[name]
-
-    def rename(self, directory, model, name):
-        to, other, new_name = self.place()
-        self.tree.rename((directory, name), (to, new_name))
-        if other.get(new_name) is not model[name]:
-            other[new_name] = model.pop(name)
-
-    def exchange(self, directory, model, name):
-        to, other, new_name = self.place()
-        self.tree.exchange((directory, name), (to, new_name))
-        model[name], other[new_name] = other[new_name], model[name]
-
-    def link(self, directory, model, name):
-        to, other, new_name = self.place()
-        if name in model:
-            self.tree.link(self.tree.lookup(directory, name), to, new_name)
-            other[new_name] = model[name]
-
-    def open_file(self, directory, model, name):
-        if isinstance(model.get(name), bytearray) and len(self.open) < 4:
-            node = self.tree.lookup(directory, name)
-            self.tree.open(node, writing=True)
-            self.open.append((node, model[name]))
-
-    def close(self, *_):
-        if self.open:
-            self.tree.close(self.open.pop(self.rng.randrange(len(self.open)))[0], writing=True)
-
-    def write(self, *_):
-        if self.open:
-            (node, data), offset = self.rng.choice(self.open), self.rng.randrange(200)
-            new = self.rng.randbytes(self.rng.randrange(1, 60))
-            self.tree.write(node, offset, new)
-            data[:] = data.ljust(offset, b"\0")
-            data[offset : offset + len(new)] = new
-
-    def truncate(self, *_):
-        if self.open:
-            (node, data), size = self.rng.choice(self.open), self.rng.randrange(200)
-            self.tree.truncate(node, size)
-            data[:] = data[:size].ljust(size, b"\0")
-
-    def compare(self):
-        assert shown(self.tree) == flatten(self.root)
-        for node, data in self.open:
-            assert bytes(self.tree.read(node, 0, 999)) == data
 
 
 @pytest.mark.parametrize(
@@ -165,7 +49,7 @@ def test_changes_made_during_a_commit_are_neither_lost_nor_in_it(format, seed, t
             model.steps(model.rng.randrange(15))
             before, everything = flatten(model.root), model.rng.random() < 0.5
             try:
-                committer.commit(open_files=everything)
+                (committer.commit if everything else committer.commit_as_timer)()
             except OSError as error:
                 assert error.strerror == "full"
                 model.done["failed commits"] += 1
@@ -181,13 +65,6 @@ def test_changes_made_during_a_commit_are_neither_lost_nor_in_it(format, seed, t
             assert model.done[action] >= 5, model.done
         assert min(model.done["failed commits"], model.done["good commits"]) >= 10, model.done
         assert list(store.check(False, lambda _: None)) == []
-
-
-def opened(tree, name, data, truncating=False):
-    node = tree.lookup(tree.root, name) or tree.create(tree.root, name, FILE)
-    tree.open(node, writing=True, truncating=truncating)
-    tree.write(node, 0, data)
-    return node
 
 
 @pytest.mark.parametrize("kind", [FILE, DIR, Info(stat.S_IFLNK | 0o777, 1, target=b"x")])
@@ -264,12 +141,12 @@ def test_the_timer_leaves_out_open_files_and_keeps_what_they_replace(store):
     tree.rename((tree.root, b"backed up"), (tree.root, b"backup"))
     names = (b"fresh", b"rewritten", b"recreated", b"backed up")
     nodes = [opened(tree, name, b"new", truncating=True) for name in names]
-    Committer(tree).commit(open_files=False)
+    Committer(tree).commit_as_timer()
     expected = {b"closed": b"new", b"backup": b"old"}
     assert contents(store.head) == expected | dict.fromkeys(names[1:], b"old")
     for node in nodes:
         tree.close(node, writing=True)
-    Committer(tree).commit(open_files=False)
+    Committer(tree).commit_as_timer()
     assert contents(store.head) == expected | dict.fromkeys(names, b"new")
 
 
@@ -277,7 +154,7 @@ def test_an_open_file_makes_no_new_roots_while_it_waits(store):
     put(store, {b"f": b"old"})
     tree, head = WorkTree(store), store.head
     opened(tree, b"f", b"new")
-    Committer(tree).commit(open_files=False)
+    Committer(tree).commit_as_timer()
     assert store.head is head
 
 
@@ -288,14 +165,14 @@ def test_a_file_renamed_over_another_while_open_arrives_whole(store):
     Committer(tree).commit()
     tree.write(node, 2, b"lf and the rest")
     tree.rename((tree.root, b"tmp"), (tree.root, b"f"))
-    Committer(tree).commit(open_files=False)
+    Committer(tree).commit_as_timer()
     assert contents(store.head) == {b"f": b"half and the rest"}
 
 
 def test_fsync_takes_its_own_file_and_no_other_open_one(store):
     tree = WorkTree(store)
     node, _ = opened(tree, b"synced", b"1"), opened(tree, b"other", b"2")
-    Committer(tree).commit(open_files=False, file=node)
+    Committer(tree).sync(node)
     assert contents(store.head) == {b"synced": b"1"}
 
 
@@ -336,7 +213,7 @@ def test_nodes_that_nothing_holds_are_dropped(store):
     for number in range(50):
         tree.create(directory, b"%d" % number, FILE)
     del directory
-    Committer(tree, remember=True).commit()
+    Committer(tree, for_mount=True).commit()
     assert len(shown(tree)) == 51
     gc.collect()
     assert list(tree.overlay.loaded.nodes()) == []
@@ -347,7 +224,7 @@ def test_a_rewritten_file_never_shows_its_old_content_under_a_new_name(store):
     tree = WorkTree(store)
     opened(tree, b"tmp", b"new", truncating=True)
     tree.rename((tree.root, b"tmp"), (tree.root, b"result"))
-    Committer(tree).commit(open_files=False)
+    Committer(tree).commit_as_timer()
     assert contents(store.head) == {b"result": b"new"}
 
 
@@ -373,6 +250,8 @@ def test_a_failed_look_after_a_commit_loses_no_later_write(tmp_path, monkeypatch
 
 def test_a_rescue_saves_what_it_can_when_the_stores_disk_fails(store, tmp_path):
     class Failing(Reader):
+        size = 3
+
         def read(self, offset, size):
             raise OSError(errno.EIO, "bad disk")
 
