@@ -30,9 +30,12 @@ context.set_forkserver_preload(
 )
 
 
-def _be_command(arguments, output, gate):
+def _be_command(arguments, output, gate, hurried):
     from fusefs.cli import main
+    from fusefs.worktree.commit import committer, selection
 
+    if hurried:
+        committer.INTERVAL, selection.OPEN_SECONDS = 0.04, 0.2
     for stream in (1, 2):
         os.dup2(os.open(output, os.O_WRONLY | os.O_APPEND), stream)
     # Yama would let only an ancestor attach, and strace is not one.
@@ -45,14 +48,14 @@ def _be_command(arguments, output, gate):
 
 
 class Command:
-    """`fusefs ARGUMENTS`, which waits for `start`."""
+    """`fusefs ARGUMENTS`, which waits for `start`. A hurried one's timer is 100 times faster."""
 
-    def __init__(self, *arguments):
+    def __init__(self, *arguments, hurried=False):
         self._output = tempfile.NamedTemporaryFile()  # noqa: SIM115
         self._gate, theirs = context.Pipe()
         arguments = [str(each) for each in arguments]
         self.process = context.Process(
-            target=_be_command, args=(arguments, self._output.name, theirs), daemon=True
+            target=_be_command, args=(arguments, self._output.name, theirs, hurried), daemon=True
         )
         self.process.start()
         theirs.close()
@@ -94,11 +97,12 @@ class MountPoint:
 
     def __init__(self, path):
         require_fuse()
-        self.path, self.daemon = Path(path), None
+        self.path, self.daemon, self.is_hurried = Path(path), None, False
         self.path.mkdir()
 
     def start(self, store, *flags):
-        self.daemon = Command("mount", "--foreground", *flags, store, self.path).start()
+        arguments = "mount", "--foreground", *flags, store, self.path
+        self.daemon = Command(*arguments, hurried=self.is_hurried).start()
 
     def try_mount(self, store, *flags):
         """False if the command refuses."""

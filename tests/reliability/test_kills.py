@@ -73,8 +73,8 @@ def test_a_killed_mount_comes_back_with_all_that_was_synced(name, kills, point, 
     store = kind.create(tmp_path / "disk")
     mounted = point.mount(store)
     workloads = [
-        Workload(f"first {kills}", mounted, b"first", kind.has_history, SIZES),
-        Workload(f"second {kills}", mounted, b"second", False, SIZES, in_place=False),
+        Workload(f"first {kills}", mounted, b"first", kind.has_history, SIZES, alone=False),
+        Workload(f"second {kills}", mounted, b"second", False, SIZES, in_place=False, alone=False),
     ]
     for each in workloads:
         each.begin()

@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 import zlib
 from collections import deque
 from contextlib import contextmanager
@@ -46,9 +47,10 @@ def mounted_state(top):
 class Workload:
     """Works in `folder` of a mount. `allowed` is the last durable state, and each one since."""
 
-    def __init__(self, seed, mounted, folder, snapshots, sizes, in_place=True):
+    def __init__(self, seed, mounted, folder, snapshots, sizes, in_place=True, alone=True):
         """Another writer's snapshot may catch a write in place half done, and rightly so."""
         self._rng, self._sizes, self._takes_snapshots = random.Random(seed), sizes, snapshots
+        self._is_alone = alone
         self._mounted, self._folder = mounted, folder + b"/"
         self._top = os.path.join(os.fsencode(mounted), self._folder)
         self._edits = [self._save, self._save, self._remove, self._rename, self._move_folder]
@@ -80,11 +82,33 @@ class Workload:
     def resume(self, state):
         """Go on from what a crash left."""
         found = self.own_part(state)
-        assert any(found == each for each in self.allowed), "\n".join(
+        assert found in self.allowed or self._is_between(found), "\n".join(
             map(str, [found, "is none of", *self.allowed, "after", *self._recent])
         )
         self.allowed, self.is_syncing = [found], False
         self._has_renamed = False
+
+    def _is_between(self, found):
+        """While another writer has a file open, its fsync leaves out our deletions and replacements.
+
+        Each path then holds what it held at some step, and no file that stayed is missing.
+        """
+
+        def by_path(files):
+            return {re.sub(rb"^[xy]\b", b"folder", path): data for path, data in files.items()}
+
+        ours, steps = by_path(found.files), [by_path(each.files) for each in self.allowed]
+        stayed = set.intersection(*(set(each.values()) for each in steps))
+        return (
+            not self._is_alone
+            and len(ours) == len(found.files)
+            and found.snapshots in [each.snapshots for each in self.allowed]
+            and stayed <= set(ours.values())
+            and all(
+                ours.get(path, False) in [each.get(path, False) for each in steps]
+                for path in set(ours).union(*steps)
+            )
+        )
 
     def step(self):
         edit = self._rng.choice(self._edits)
@@ -98,12 +122,17 @@ class Workload:
             self.sync()
 
     def sync(self):
-        fd = os.open(self._top, os.O_RDONLY)
-        try:
-            with self._syncing("fsync of the folder"):
+        with self._syncing("fsync of the folder"):
+            self._sync_folders()
+
+    def _sync_folders(self):
+        below = [each for each in _FOLDERS if each in self.allowed[-1].files and not self._is_alone]
+        for name in (b"", *below):
+            fd = os.open(self._top + name, os.O_RDONLY)
+            try:
                 os.fsync(fd)
-        finally:
-            os.close(fd)
+            finally:
+                os.close(fd)
 
     def snapshot(self):
         """Take one, or delete the one that has the name."""
@@ -211,3 +240,5 @@ class Workload:
             if self._rng.random() < 0.5:
                 with self._syncing("fsync of the file"):
                     os.fsync(file.fileno())
+                    if not self._is_alone:
+                        self._sync_folders()

@@ -1,0 +1,112 @@
+"""The hook through which pyfuse3 reaches trio, with a pipe in place of the kernel."""
+
+import os
+import threading
+
+import pytest
+import trio
+
+from fusefs.mount.fuse.loop import Loop
+
+
+class Session:
+    """Uses the hooks as pyfuse3 does. A request is one byte: slow, quick or the end."""
+
+    def __init__(self, most_idle):
+        self.loop, self._most_idle = Loop(), most_idle
+        self._trio = self.loop.hooks()
+        self._requests, self._kernel = os.pipe()
+        os.set_blocking(self._requests, False)  # a second reader would then fail
+        self.answered, self.may_finish = [], threading.Event()
+        self.tasks = self.idle = self.started = 0
+
+    def send(self, requests):
+        os.write(self._kernel, requests)
+
+    async def main(self):
+        async with self._trio.open_nursery() as nursery:
+            nursery.start_soon(self._task, nursery, name="first")
+        os.close(self._requests), os.close(self._kernel)
+
+    async def _task(self, nursery):
+        self.tasks, self.started = self.tasks + 1, self.started + 1
+        while self.idle <= self._most_idle and await self._is_readable():
+            request = os.read(self._requests, 1)
+            if not self.idle:
+                nursery.start_soon(self._task, nursery, name="further")
+            if request == b"e":
+                break
+            if request == b"s":
+                await self.loop.in_thread(self.may_finish.wait)
+            self.answered.append(request)
+        self.tasks -= 1
+
+    async def _is_readable(self):
+        self.idle += 1
+        try:
+            async with self._trio.Lock():
+                await self._trio.lowlevel.wait_readable(self._requests)
+        except trio.ClosedResourceError:
+            return False
+        finally:
+            self.idle -= 1
+        return True
+
+    async def until(self, count):
+        while len(self.answered) < count:
+            await trio.sleep(0.001)
+
+    def run(self, script):
+        async def both():
+            with trio.fail_after(60):
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(self.main)
+                    try:
+                        await script()
+                    finally:
+                        self.may_finish.set()
+
+        trio.run(both)
+
+
+def test_quick_requests_are_answered_by_one_task():
+    session = Session(most_idle=2)
+
+    async def script():
+        session.send(b"q" * 2000)
+        await session.until(2000)
+        session.send(b"e")
+
+    session.run(script)
+    assert (session.started, session.tasks) == (2, 0)
+
+
+@pytest.mark.parametrize("slow", [1, 50])
+def test_requests_are_answered_while_others_wait_and_idle_tasks_end(slow):
+    session = Session(most_idle=2)
+
+    async def script():
+        session.send(b"sq" * slow)
+        await session.until(slow)
+        assert session.answered == [b"q"] * slow
+        session.may_finish.set()
+        await session.until(2 * slow)
+        session.send(b"q")
+        await session.until(2 * slow + 1)
+        await trio.sleep(0.01)
+        assert session.tasks <= 3
+        session.send(b"e")
+
+    session.run(script)
+    assert session.tasks == 0
+
+
+def test_the_end_waits_for_a_request_that_is_on_a_thread():
+    session = Session(most_idle=2)
+
+    async def script():
+        session.send(b"sqe")
+        await session.until(1)
+
+    session.run(script)
+    assert (session.answered, session.tasks) == ([b"q", b"s"], 0)
