@@ -101,8 +101,9 @@ def work(job, tops, end):
         for pause in pauses:
             steps += 1
             if time.monotonic() + pause > end:
-                return steps
+                break
             time.sleep(pause)
+    return steps
 
 
 def measure(mounted, host):

@@ -89,7 +89,7 @@ class Workload:
         self._has_renamed = False
 
     def _is_between(self, found):
-        """While another writer has a file open, its fsync leaves out our deletions and replacements.
+        """While a file is open, another writer's fsync leaves out our deletions and replacements.
 
         Each path then holds what it held at some step, and no file that stayed is missing.
         """

@@ -110,10 +110,10 @@ def _prepare_to_create(settings: Settings, undo: ExitStack) -> None:
         os.makedirs(settings.point, exist_ok=True)
         session.try_mounting(settings.point, settings.kernel_options)
     elif formats.is_vacant(location):
-        undo.callback(_remove_new_store, settings, os.path.isdir(location))
+        undo.callback(_remove_new_store, settings, _parts_of(location))
 
 
-def _remove_new_store(settings: Settings, keeps_folder: bool) -> None:
+def _remove_new_store(settings: Settings, before: set[str]) -> None:
     location, options = settings.store, Options(writable=True, password=settings.options.password)
     with suppress(StoreError, OSError), ExitStack() as stack:
         # Not if another mount, racing with this one, has made it and is using it.
@@ -121,13 +121,15 @@ def _remove_new_store(settings: Settings, keeps_folder: bool) -> None:
             store = stack.enter_context(formats.open_store(location, options, settings.format))
             if next(store.head.list(b""), None):
                 return
-        if not os.path.isdir(location):
-            os.unlink(location)
-            return
-        for entry in list(os.scandir(location)):
-            (shutil.rmtree if entry.is_dir(follow_symlinks=False) else os.unlink)(entry.path)
-        if not keeps_folder:
-            os.rmdir(location)
+        for path in sorted(_parts_of(location) - before, reverse=True):
+            (shutil.rmtree if os.path.isdir(path) else os.unlink)(path)
+
+
+def _parts_of(location: str) -> set[str]:
+    """The store, what is in it, and the two files that SQLite keeps beside one."""
+    inside = os.listdir(location) if os.path.isdir(location) else []
+    paths = [location + suffix for suffix in ("", "-wal", "-shm")]
+    return {*filter(os.path.lexists, paths), *(os.path.join(location, name) for name in inside)}
 
 
 def _check_fit(settings: Settings, store: Store, format: str) -> None:

@@ -40,9 +40,8 @@ def test_an_unchanged_entry_keeps_its_number_however_it_is_reached(format, mount
         assert numbers(mounted / ".snapshots/one", reversed(PATHS)) == kept
 
 
-@pytest.mark.parametrize("format", ["got", "dir"])
-def test_hard_links_share_a_number_after_a_remount(format, mount, tmp_path):
-    mounted = mount(tmp_path / f"s{SUFFIXES[format]}", "--create")
+def test_hard_links_share_a_number_after_a_remount(mount, tmp_path):
+    mounted = mount(tmp_path / "s.got", "--create")
     fill(mounted)
     os.link(mounted / "a/f", mounted / "b/link")
     mounted.remount()

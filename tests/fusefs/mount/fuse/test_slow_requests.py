@@ -54,11 +54,12 @@ def test_a_slow_bucket_holds_up_only_the_program_that_needs_it(s3, bucket, slow)
     mounted, files = bucket
     with open(mounted / "mine", "w+b", buffering=0) as mine:
         mine.write(b"1")
+        (mounted / "theirs").write_bytes(b"0")
         os.stat(mounted / "d20/f3")
         calls = {
             "find": lambda: len(run("find", mounted / "many").stdout.splitlines()) == 3001,
             "cat": lambda: (mounted / "d20/f3").read_bytes() == files[b"d20/f3"],
-            "fsync": lambda: run("sync", mounted / "mine").returncode == 0,
+            "fsync": lambda: run("sync", mounted / "theirs").returncode == 0,
         }
         with stalled(
             s3, calls[slow], lambda each: "range" in each.headers or slow == "fsync"
