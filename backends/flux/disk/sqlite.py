@@ -277,7 +277,8 @@ class SqliteBacking(Backing):
             for row, size in [(row, size) for row, digest, size in rows if digest not in digests]:
                 writer.execute("DELETE FROM objects WHERE rowid = ?", (row,))
                 progress(size or 0)
-        if writer.total_changes != before:
+        # Free pages may also be left by a gc that was killed just here.
+        if writer.total_changes != before or writer.execute("PRAGMA freelist_count").fetchone()[0]:
             # Without room for this the file keeps its size, and later commits reuse the space.
             with suppress(*SQLITE_ERRORS):
                 writer.execute("VACUUM")
