@@ -117,6 +117,18 @@ def recognise(location: str) -> Format:
     return next(each for each in FORMATS if each.magic is not None and start.startswith(each.magic))
 
 
+def is_store(path: str) -> bool:
+    """Whether content or suffix says so. `recognise` takes any folder or file for some store."""
+    if os.path.isdir(path):
+        return recognise(path).name != "dir" or by_location(path, "got").name == "dir"
+    if not os.path.isfile(path):
+        return False
+    from zipfile import is_zipfile
+
+    has_suffix = by_location(path, "dir").magic is not None
+    return has_suffix or bool(recognise(path).magic) or is_zipfile(path)
+
+
 def is_write_protected(location: str) -> bool:
     return os.path.exists(location) and not os.access(location, os.W_OK, effective_ids=True)
 

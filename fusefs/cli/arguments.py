@@ -59,6 +59,7 @@ encrypt_option = click.option("--encrypt", is_flag=True, help="Got: encrypt the 
 password_option = click.option(
     "--password-file", type=PATH, help="Got, ZIP: read the password from this file."
 )
+dry_run_option = click.option("--dry-run", is_flag=True, help="Say what it would do, and no more.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 
@@ -105,10 +106,15 @@ def complete_revision(context: click.Context, parameter: click.Parameter, start:
         from fusefs.cli.target import Target
         from fusefs.commands import revisions
 
-        with formats.open_store(Target(location).location, Options()) as store:
+        with formats.open_store(Target(location, may_be_inside=True).location, Options()) as store:
             names = [*store.snapshots(), *revisions.branches(store)]
         found = sorted(name for name in names if name.startswith(start))
         # zsh and fish quote what they insert, and bash does not.
         is_bash = os.environ.get("_FUSEFS_COMPLETE") == "bash_complete"
         return list(map(shlex.quote, found)) if is_bash else found
     return []
+
+
+at_option = click.option(
+    "--at", metavar="REV", shell_complete=complete_revision, help="Use that revision."
+)

@@ -4,11 +4,13 @@ import json
 import os
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from typing import NoReturn
 
+from backends.store import Problem
+from backends.tree import Bytes
 from fusefs.common.failures import printable
 
 
@@ -22,6 +24,29 @@ def say(line: str) -> None:
 
 def say_json(value: object) -> None:
     _write(json.dumps(value, indent=2))
+
+
+def say_json_list(rows: Iterable[object]) -> None:
+    """One row to a line, as they come, since there may be millions."""
+    lines = (f"  {json.dumps(row)}" for row in rows)
+    _write("[")
+    if last := next(lines, None):
+        for line in lines:
+            _write(f"{last},")
+            last = line
+        _write(last)
+    _write("]")
+
+
+def say_bytes(data: Bytes) -> None:
+    try:
+        sys.stdout.flush()
+        rest = memoryview(data)
+        while rest:
+            rest = rest[sys.stdout.buffer.write(rest) :]  # unbuffered, it may take only a part
+        sys.stdout.buffer.flush()
+    except BrokenPipeError:
+        die_of(signal.SIGPIPE)
 
 
 def _write(text: str) -> None:
@@ -44,6 +69,16 @@ def amount(size: float) -> str:
             break
         size /= 1024
     return f"{size:.0f} {unit}" if unit == "bytes" else f"{size:.1f} {unit}"
+
+
+def problem_line(problem: Problem) -> str:
+    where = "" if problem.path is None else f"{os.fsdecode(problem.path) or '.'}: "
+    return where + problem.reason + (f" (in {problem.revision})" if problem.revision else "")
+
+
+def short_id(root_id: str) -> str:
+    """On a terminal, as much of it as anyone needs to type, without the name of its hash."""
+    return root_id.rpartition("-")[2][:12] if sys.stdout.isatty() else root_id
 
 
 def local_time(time_ns: int) -> str:

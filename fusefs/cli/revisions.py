@@ -1,119 +1,120 @@
-"""`snapshot`, `log`, `diff`, `restore`, `branch` and `sync`."""
+"""`snapshot`, `prune`, `restore`, `branch` and `sync`: changing a store's history."""
 
 import os
-from collections.abc import Mapping
 from typing import Any
 
 import click
 
 from backends import formats
 from backends.errors import Unsupported
-from backends.store import Root
 from fusefs.cli import arguments
-from fusefs.cli.arguments import PATH, complete_revision, example
-from fusefs.cli.output import amount, local_time, progress, say, say_json, warn
+from fusefs.cli.arguments import PATH, F, complete_revision, example
+from fusefs.cli.output import amount, local_time, progress, say, short_id, warn
+
+_RULES = {
+    "last": "Keep the N newest.",
+    "hourly": "Keep the newest of each of the last N hours that have one.",
+    "daily": "The same for days,",
+    "weekly": "for weeks,",
+    "monthly": "and for months.",
+}
 
 
-@click.command(epilog=example("fusefs snapshot mnt before", "fusefs snapshot --delete mnt before"))
+@click.command(
+    epilog=example('fusefs snapshot mnt v1 -m "as submitted"', "fusefs snapshot --delete mnt v1")
+)
 @click.argument("target", type=PATH)
 @click.argument("name", required=False, shell_complete=complete_revision)
+@click.option("-m", "--message", default="", help="A note, which 'log' shows.")
 @click.option("--delete", is_flag=True, help="Remove the name.")
 @arguments.store_options
-def snapshot(target: str, name: str | None, delete: bool, **flags: Any) -> None:
+def snapshot(target: str, name: str | None, message: str, delete: bool, **flags: Any) -> None:
     """Commit, name the root and print its id. NAME defaults to the time."""
     from fusefs.cli.target import Target
     from fusefs.commands import revisions
+    from fusefs.commands.prune import automatic_time
 
-    if delete and name is None:
-        raise click.UsageError("--delete needs a NAME")
-    found = Target(target, **flags)
+    if delete and (name is None or message):
+        raise click.UsageError("--delete needs a NAME, and no message")
+    revisions.check_message(message)
+    found = Target(target, may_be_inside=True, **flags)
     if found.at and not delete:
         raise Unsupported(f"{target} shows a revision, not the head; give the store instead")
     if daemon := found.writer():
-        root_id = daemon.call("delete_snapshot" if delete else "snapshot", name)
+        # An older daemon takes no message.
+        extra = [message] if message else []
+        root_id = daemon.call("delete_snapshot" if delete else "snapshot", name, *extra)
     else:
         with found.open(writable=True) as store:
             if delete and name is not None:
                 revisions.delete_snapshot(store, name)
             else:
-                root_id = store.add_snapshot(revisions.new_snapshot_name(store, name)).id
+                root_id = store.add_snapshot(revisions.new_snapshot_name(store, name), message).id
     if not delete:
         say(root_id)
+        if name and automatic_time(name, message):
+            warn(f"'{name}' is named as automatic snapshots are, so 'fusefs prune' may delete it")
 
 
-@click.command(epilog=example("fusefs log demo.got"))
+def _keep_options(function: F) -> F:
+    for rule, help in reversed(_RULES.items()):
+        option = click.option(
+            f"--keep-{rule}", type=click.IntRange(0), default=0, metavar="N", help=help
+        )
+        function = option(function)
+    return function
+
+
+@click.command(epilog=example("fusefs prune --keep-hourly 24 --keep-daily 30 mnt"))
 @click.argument("target", type=PATH)
-@arguments.json_option
+@_keep_options
+@arguments.dry_run_option
 @arguments.store_options
-def log(target: str, as_json: bool, **flags: Any) -> None:
-    """List the roots, newest first, with their times and names."""
+def prune(target: str, dry_run: bool, **flags: Any) -> None:
+    """Delete the auto-TIME snapshots that no rule keeps. 'gc' then frees their room."""
     from fusefs.cli.target import Target
-    from fusefs.commands import revisions
+    from fusefs.commands.prune import choose
+    from fusefs.commands.revisions import delete_snapshot
 
-    with Target(target, **flags).open(latest=False) as store:
-        roots, snapshots, branches = list(store.log()), store.snapshots(), revisions.branches(store)
-    known = {root.id for root in roots}
-    roots += {root.id: root for root in snapshots.values() if root.id not in known}.values()
-    # Stable, and with the head held first, since clocks can go back.
-    roots[1:] = sorted(roots[1:], key=lambda root: -root.time_ns)
-    names = {"snapshots": _by_id(snapshots), "branches": _by_id(branches)}
-    rows: list[dict[str, Any]] = [
-        {"id": root.id, "time": local_time(root.time_ns), "time_ns": root.time_ns}
-        | {kind: by_id.get(root.id, []) for kind, by_id in names.items()}
-        for root in roots
-    ]
-    if as_json:
-        say_json(rows)
-        return
-    for row in rows:
-        labels = [*(f"[{name}]" for name in row["branches"]), *row["snapshots"]]
-        say("  ".join([row["id"], row["time"], *labels]))
+    counts = {rule: flags.pop(f"keep_{rule}") for rule in _RULES}
+    if not any(counts.values()):
+        raise click.UsageError("say what to keep, as with --keep-last 10 or --keep-daily 30")
+    found = Target(target, **flags)
+    daemon = None if dry_run else found.upkeeper()
+    with found.open(writable=not (dry_run or daemon), latest=False) as store:
+        is_kept = choose(store.snapshots(), counts)
+        for name in [name for name in reversed(is_kept) if not is_kept[name]]:
+            if daemon:
+                daemon.call("delete_snapshot", name)
+            elif not dry_run:
+                delete_snapshot(store, name)
+            say(f"{'would delete' if dry_run else 'deleted'} {name}")
+    kept = f"{sum(is_kept.values())} of {len(is_kept)} automatic snapshots"
+    say(f"{'would keep' if dry_run else 'kept'} {kept}")
 
 
-def _by_id(named: Mapping[str, Root]) -> dict[str, list[str]]:
-    names: dict[str, list[str]] = {}
-    for name in sorted(named):
-        names.setdefault(named[name].id, []).append(name)
-    return names
-
-
-@click.command(epilog=example("fusefs diff mnt before", "fusefs diff demo.got v1 v2"))
-@click.argument("target", type=PATH)
-@click.argument("old", metavar="REV", shell_complete=complete_revision)
-@click.argument("new", metavar="[REV]", required=False, shell_complete=complete_revision)
-@arguments.json_option
-@arguments.store_options
-def diff(target: str, old: str, new: str | None, as_json: bool, **flags: Any) -> None:
-    """List the paths added (A), modified (M) and deleted (D), by default up to the head."""
-    from fusefs.cli.target import Target
-    from fusefs.commands.diff import differences
-    from fusefs.commands.revisions import at_revision, resolve
-
-    with Target(target, **flags).open(latest=new is None) as store:
-        found = differences(resolve(store, old), at_revision(store, new).head)
-    if as_json:
-        say_json([{"change": each.kind, "path": os.fsdecode(each.path)} for each in found])
-        return
-    for each in found:
-        say(f"{each.kind} {os.fsdecode(each.path)}")
-
-
-@click.command(epilog=example("fusefs restore demo.got before"))
-@click.argument("store", type=PATH)
+@click.command(
+    epilog=example("fusefs restore demo.got before", "fusefs restore mnt latest results/table.csv")
+)
+@click.argument("store", metavar="TARGET", type=PATH)
 @click.argument("revision", metavar="REV", shell_complete=complete_revision)
+@click.argument("paths", metavar="[PATH]...", nargs=-1, type=PATH)
 @arguments.store_options
-def restore(store: str, revision: str, **flags: Any) -> None:
-    """Make that revision the head. The old head stays in the log."""
+def restore(store: str, revision: str, paths: tuple[str, ...], **flags: Any) -> None:
+    """Bring back that revision, or only those paths of it. The old head stays in the log."""
     from fusefs.cli.target import Target
     from fusefs.commands.restore import restore
     from fusefs.commands.revisions import resolve
 
-    target = Target(store, **flags)
+    target = Target(store, may_be_inside=True, **flags)
+    wanted = [target.path_of(path) for path in paths or ["."]]
+    if not all(wanted):
+        wanted = []  # one of them is the root
     if daemon := target.upkeeper():
-        daemon.call("restore", revision)
+        daemon.call("restore", revision, *([list(map(os.fsdecode, wanted))] if wanted else []))
         return
     with target.open(writable=True) as opened:
-        restore(opened, resolve(opened, revision))
+        restore(opened, resolve(opened, revision), wanted)
 
 
 @click.command(epilog=example("fusefs branch demo.got", "fusefs branch demo.got trial before"))
@@ -133,7 +134,7 @@ def branch(store: str, name: str | None, revision: str | None, delete: bool, **f
     if name is None:
         with target.open(latest=False) as opened:
             for each, root in sorted(opened.branches().items()):
-                say(f"{each}  {root.id}  {local_time(root.time_ns)}")
+                say(f"{each}  {short_id(root.id)}  {local_time(root.time_ns)}")
     elif daemon := target.upkeeper():
         daemon.call(*(("delete_branch", name) if delete else ("add_branch", name, revision)))
     else:
@@ -166,4 +167,4 @@ def sync(source: str, destination: str, **flags: Any) -> None:
     say(f"sent {amount(sent)}")
 
 
-COMMANDS = (snapshot, log, diff, restore, branch, sync)
+COMMANDS = (snapshot, prune, restore, branch, sync)

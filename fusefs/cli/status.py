@@ -38,7 +38,7 @@ def _gather(text: str | None, flags: dict[str, Any]) -> dict[str, Any]:
     store: dict[str, Any] | None = None
     if text is None:
         daemons = control.daemons()
-    elif (target := Target(text, **flags)).daemon:
+    elif (target := Target(text, may_be_inside=True, **flags)).daemon:
         daemons = [target.daemon]
         found, failure = _sizes(lambda: daemons[0].call("sizes"))
         mount = target.daemon.status()  # afterwards, since measuring may have met damage
@@ -89,7 +89,7 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         )
         rows = {
             "store": None if store else f"{mount['store']} ({mount['format']})",
-            **{key: mount[key] for key in ("at", "branch", "namespace", "head")},
+            **{key: mount[key] for key in ("subdir", "at", "branch", "namespace", "head")},
             "uncommitted": None if mount["read_only"] else pending,
             "spool": mount["spool_bytes"] and amount(mount["spool_bytes"]),
             "last error": mount["last_error"],

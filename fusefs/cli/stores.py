@@ -1,18 +1,14 @@
-"""`init`, `copy`, `check`, `gc` and `passwd`."""
+"""`init`, `check`, `gc` and `passwd`."""
 
-import errno
 import os
-from pathlib import Path
 from typing import Any
 
 import click
 
-from backends import formats
-from backends.errors import Refused, Unsupported
-from backends.store import Problem
+from backends.errors import Unsupported
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, example
-from fusefs.cli.output import amount, progress, say, say_json, warn
+from fusefs.cli.output import amount, problem_line, progress, say, say_json, warn
 
 
 @click.command(epilog=example("fusefs init demo.got", "fusefs init --format zip results"))
@@ -27,51 +23,6 @@ def init(store: str, format: str | None, **flags: Any) -> None:
     from fusefs.mount.daemon.access import create_store
 
     create_store(store, make_options(**flags), format)
-
-
-@click.command(
-    epilog=example("fusefs copy results/ demo.got", "fusefs copy --at v1 demo.got v1.zip")
-)
-@click.argument("store", metavar="SRC", type=PATH)
-@click.argument("destination", metavar="DST", type=PATH)
-@click.option(
-    "--at", metavar="REV", shell_complete=arguments.complete_revision, help="Copy that revision."
-)
-@click.option("--delete", is_flag=True, help="Remove from DST what SRC does not have.")
-@arguments.store_options
-@arguments.layout_option
-@arguments.maxdirent_option
-@arguments.destination_options
-def copy(store: str, destination: str, at: str | None, delete: bool, **flags: Any) -> int:
-    """Copy the tree of one store or folder into another, skipping unchanged files.
-
-    A missing DST is made by --format, else by its suffix, else as a plain folder. --format,
-    --branch, --layout, --maxdirent, --compress and --encrypt are for DST. The password is for
-    whichever is encrypted.
-    """
-    from fusefs.cli.target import source_and_destination
-    from fusefs.commands.copy import Plan, copy_tree
-    from fusefs.commands.destination import Rules
-    from fusefs.commands.revisions import at_revision
-
-    own = ("format", "branch", "layout", "maxdirent")
-    origin, target = source_and_destination(store, destination, own, flags)
-    outer, inner = (Path(formats.canonical(each.location)) for each in (origin, target))
-    if outer.is_relative_to(inner) and (delete or (outer == inner and not at)):
-        raise Refused(errno.EINVAL, f"{store} is, or lies in, {destination}; copy it elsewhere")
-    is_within = inner != outer and inner.is_relative_to(outer)
-    at = origin.at if at is None else at
-    with origin.open(latest=at is None) as source:
-        tree = at_revision(source, at).head
-        plan = Plan(tree, Rules(delete), bytes(inner.relative_to(outer)) if is_within else None)
-        with target.open(True, create="dir") as opened, progress("copying") as advance:
-            problems = copy_tree(plan, opened, advance)
-            notes = opened.finish()
-    for note in notes:
-        warn(note)
-    for problem in problems:
-        warn(f"not copied: {_line(problem)}")
-    return 1 if problems else 0
 
 
 @click.command(epilog=example("fusefs check demo.got"))
@@ -102,18 +53,13 @@ def check(store: str, repair: bool, as_json: bool, **flags: Any) -> int:
         say_json({"ok": is_sound, "problems": rows})
     else:
         for problem in problems:
-            say(f"{'repaired' if problem.repaired else 'damaged'}: {_line(problem)}")
+            say(f"{'repaired' if problem.repaired else 'damaged'}: {problem_line(problem)}")
         if is_sound:
             say("ok")
         else:
             first = "" if repair else "try --repair, or "
             warn(f"the check failed; {first}save what can be read with 'fusefs copy'")
     return 0 if is_sound else 1
-
-
-def _line(problem: Problem) -> str:
-    where = "" if problem.path is None else f"{os.fsdecode(problem.path) or '.'}: "
-    return where + problem.reason + (f" (in {problem.revision})" if problem.revision else "")
 
 
 @click.command(epilog=example("fusefs gc --keep 0 demo.got"))
@@ -126,12 +72,18 @@ def _line(problem: Problem) -> str:
     callback=arguments.parse_age,
     help="Also keep the roots younger than this.",
 )
+@arguments.dry_run_option
 @arguments.store_options
-def gc(store: str, keep: int, **flags: Any) -> None:
+def gc(store: str, keep: int, dry_run: bool, **flags: Any) -> None:
     """Free what no head, snapshot or recent root needs."""
     from fusefs.cli.target import Target
 
     target = Target(store, **flags)
+    if dry_run:
+        with target.open(latest=False) as opened, progress("measuring"):
+            size = opened.collectable(keep)
+        say(f"would free about {amount(max(size, 0))}")
+        return
     if daemon := target.upkeeper():
         with progress("collecting"):
             freed = daemon.call("gc", keep)
@@ -158,4 +110,4 @@ def passwd(store: str, new_password_file: str | None, **flags: Any) -> None:
         opened.change_password(Password(new_password_file, "new").choose())
 
 
-COMMANDS = (init, copy, check, gc, passwd)
+COMMANDS = (init, check, gc, passwd)

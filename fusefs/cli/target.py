@@ -2,14 +2,17 @@
 
 import errno
 import os
+from pathlib import Path
 from typing import Any
 
 from msgspec.structs import replace
 
 from backends import formats
+from backends.common.mounts import mounts
 from backends.errors import Refused, StoreError
 from backends.store import Options, Store
 from fusefs.cli.output import warn
+from fusefs.commands.paths import inside
 from fusefs.common.password import Password
 from fusefs.mount.daemon import access, control, mountpoints
 
@@ -29,22 +32,43 @@ def source_and_destination(
     return Target(source, password=first, **flags), Target(destination, password=second, **own)
 
 
+def _in_a_mount(text: str) -> tuple[str, str] | None:
+    """The mount point of ours that a path lies below, and the rest. The path need not exist."""
+    above, name = os.path.split(text)
+    # A symlink in a mount is itself the entry that is meant.
+    for path in (os.path.join(os.path.realpath(above), name), os.path.realpath(text)):
+        place = Path(os.path.normpath(path))
+        types = {Path(each.point): each.type for each in mounts()}
+        point = next((each for each in (place, *place.parents) if each in types), None)
+        if point and types[point] == mountpoints.TYPE and point != place:
+            is_own = mountpoints.is_ours(os.path.realpath(text)) or formats.is_store(text)
+            return None if is_own else (str(point), str(place.relative_to(point)))
+    return None
+
+
 class Target:
     """A store, or a mount point that stands for its store."""
 
-    def __init__(self, text: str, format: str | None = None, **flags: Any) -> None:
+    def __init__(
+        self, text: str, format: str | None = None, may_be_inside: bool = False, **flags: Any
+    ) -> None:
+        """With `may_be_inside`, so does a path in a mount, unless it is a store itself."""
         self.location, self.format, self.options = text, format, make_options(**flags)
         self.daemon: control.Client | None = None
         self.at: str | None = None  # the root that a mount made with --at shows
+        self.path = b""  # what `text` names, from the root of the store
         self._owner: int | None = None  # root may name another user's mount
         self._text, self._is_read_only_mount = text, False
         if formats.scheme_of(text):
             return
-        point = os.path.realpath(text)
+        point, below = os.path.realpath(text), ""
+        if may_be_inside and format is None:
+            point, below = _in_a_mount(text) or (point, "")
         self.daemon = control.daemon_at(point)
         if self.daemon is not None:
             status = self.daemon.status()
             self.location, self.format = status.store, status.format
+            self.path = inside(inside(b"", status.subdir or ""), below)
             # By id, since a name or a date may have come to mean another root.
             self.at = status.at and status.head
             self._owner, self._is_read_only_mount = self.daemon.owner, status.read_only
@@ -54,7 +78,13 @@ class Target:
                 namespace=self.options.namespace or status.namespace,
             )
         elif mountpoints.is_ours(point):
-            raise StoreError(f"the daemon of {text} has died; mount it again, or unmount it")
+            raise StoreError(
+                f"the daemon of {point if below else text} has died; mount it again, or unmount it"
+            )
+
+    def path_of(self, text: str | None) -> bytes:
+        """A command's PATH, which starts from the place that TARGET names."""
+        return inside(self.path, text or "")
 
     def open(self, writable: bool = False, create: str | None = None, latest: bool = True) -> Store:
         """Without `latest`, the last commit will do if a mount cannot make another."""

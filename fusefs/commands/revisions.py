@@ -13,7 +13,9 @@ from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.pinned import Pinned
 
 MAX_NAME_BYTES = 200
+MAX_MESSAGE_BYTES = 4096
 _MIN_PREFIX = 4
+_STEPS_BACK = re.compile(r"(.+)~([0-9]{1,18})")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _TICK = timedelta(microseconds=1)
 
@@ -26,13 +28,14 @@ def branches(store: Store) -> Mapping[str, Root]:
 
 
 def resolve(store: Store, revision: str) -> Tree:
-    """By snapshot name, branch, root id, unique prefix of one, or date or time, in that order."""
-    snapshots = store.snapshots()
-    if revision in snapshots:
-        return store.tree(snapshots[revision].id)
-    heads = branches(store)
-    if revision in heads:
-        return store.tree(heads[revision].id)
+    """By name, `latest`, `HEAD`, `REV~N`, root id or its start, or time, in that order."""
+    snapshots, heads = store.snapshots(), branches(store)
+    if named := _named(store, revision):
+        return store.tree(named.id)
+    if revision == "HEAD":
+        return store.head
+    if steps := _STEPS_BACK.fullmatch(revision):
+        return store.tree(_before(store, steps[1], int(steps[2])).id)
     with suppress(UnknownRevision):
         return store.tree(revision)
     if _DATE.match(revision):
@@ -46,6 +49,36 @@ def resolve(store: Store, revision: str) -> Tree:
         if found:
             raise UnknownRevision(f"'{revision}' starts {len(found)} root ids; give more of it")
     raise UnknownRevision(f"{store.location} has no revision '{revision}'; see 'fusefs log'")
+
+
+def _named(store: Store, name: str) -> Root | None:
+    snapshots = store.snapshots()
+    root = snapshots.get(name) or branches(store).get(name)
+    if root is None and name == "latest":
+        if not snapshots:
+            raise UnknownRevision(f"{store.location} has no snapshot yet; see 'fusefs log'")
+        return max(snapshots.values(), key=lambda each: each.time_ns)
+    return root
+
+
+def _before(store: Store, revision: str, steps: int) -> Root:
+    """The root that many places further down the log."""
+    while not _named(store, revision) and (more := _STEPS_BACK.fullmatch(revision)):
+        revision, steps = more[1], steps + int(more[2])
+    start, named, log = resolve(store, revision).id, _named(store, revision), list(store.log())
+    places = [place for place, root in enumerate(log) if root.id == start]
+    if not places:
+        raise UnknownRevision(
+            f"'{revision}' is not in the log of this head; give its --branch, or see 'fusefs log'"
+        )
+    # After a restore a root is there twice, and a snapshot means the one that it was taken of.
+    earlier = [place for place in places if named and log[place].time_ns <= named.time_ns]
+    place = (earlier or places)[0]
+    if place + steps >= len(log):
+        raise UnknownRevision(
+            f"the log goes back only to '{revision}~{len(log) - place - 1}'; see 'fusefs log'"
+        )
+    return log[place + steps]
 
 
 def at_revision(store: Store, revision: str | None) -> Store:
@@ -88,6 +121,13 @@ def check_new_name(store: Store, name: str) -> None:
         raise Refused(errno.EEXIST, f"the name '{name}' is taken; choose another, or --delete it")
 
 
+def check_message(message: str) -> None:
+    with suppress(UnicodeError):
+        if len(message.encode()) <= MAX_MESSAGE_BYTES:
+            return
+    raise Refused(errno.EINVAL, f"a message must be UTF-8 of at most {MAX_MESSAGE_BYTES} bytes")
+
+
 def new_snapshot_name(store: Store, name: str | None) -> str:
     """`name` if it will do, or one made from the time."""
     taken = store.snapshots()
@@ -104,6 +144,7 @@ def new_snapshot_name(store: Store, name: str | None) -> str:
 
 def commit_and_snapshot(committer: Committer, name: str | None, message: str = "") -> Root:
     store = committer.tree.store
+    check_message(message)
     with committer.turn:
         name = new_snapshot_name(store, name)
         committer.commit()

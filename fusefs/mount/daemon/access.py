@@ -44,18 +44,21 @@ def open_store(
 
 
 def create_store(location: str, options: Options, format: str | None = None) -> None:
-    """Never makes a plain store for someone who has named a password for it."""
-    chosen = formats.check_new(location, options, format)
-    if isinstance(options.password, Password):
-        if options.encrypt:
-            options.password.choose()
-        elif flag := options.password.unused_flag:
-            cure = "add" if "encrypt" in chosen.options else "make a Got store with"
-            raise Refused(
-                errno.EINVAL,
-                f"{location} would not be encrypted; {cure} --encrypt, or leave out {flag}",
-            )
+    check_new(location, options, format)
+    if options.encrypt and isinstance(options.password, Password):
+        options.password.choose()
     formats.create(location, options, format)
+
+
+def check_new(location: str, options: Options, format: str | None) -> None:
+    """Someone who has named a password for a new store must not be given a plain one."""
+    chosen, password = formats.check_new(location, options, format), options.password
+    if isinstance(password, Password) and not options.encrypt and (flag := password.unused_flag):
+        cure = "add" if "encrypt" in chosen.options else "make a Got store with"
+        raise Refused(
+            errno.EINVAL,
+            f"{location} would not be encrypted; {cure} --encrypt, or leave out {flag}",
+        )
 
 
 def _open(location: str, options: Options, format: str | None) -> Store:

@@ -1,0 +1,147 @@
+"""`copy`."""
+
+import errno
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from backends import formats
+from backends.errors import NotAStore, Refused, Unsupported
+from backends.store import Problem, Progress, Store
+from fusefs.cli import arguments
+from fusefs.cli.arguments import PATH, example
+from fusefs.cli.output import problem_line, progress, say, warn
+
+if TYPE_CHECKING:
+    from fusefs.cli.target import Target
+    from fusefs.commands.destination import Rules
+
+
+@click.command(
+    epilog=example(
+        "fusefs copy --exclude '*.tmp' results/ demo.got",
+        "fusefs copy --at v1 demo.got v1.zip",
+        "fusefs copy results.tar.gz demo.got",
+    )
+)
+@click.argument("store", metavar="SRC", type=PATH)
+@click.argument("destination", metavar="DST", type=PATH)
+@arguments.at_option
+@click.option("--delete", is_flag=True, help="Remove from DST what SRC does not have.")
+@click.option(
+    "--exclude",
+    multiple=True,
+    metavar="PATTERN",
+    help="Neither copy nor remove what matches, as in .gitignore. May be repeated.",
+)
+@arguments.dry_run_option
+@arguments.store_options
+@arguments.layout_option
+@arguments.maxdirent_option
+@arguments.destination_options
+def copy(
+    store: str,
+    destination: str,
+    at: str | None,
+    delete: bool,
+    exclude: tuple[str, ...],
+    dry_run: bool,
+    **flags: Any,
+) -> int:
+    """Copy a store, folder or tar into a store or folder, skipping unchanged files.
+
+    A missing DST is made by --format, else by its suffix, else as a plain folder. --format,
+    --branch, --layout, --maxdirent, --compress and --encrypt are for DST. The password is for
+    whichever is encrypted. As SRC, - is a tar on standard input.
+    """
+    from fusefs.cli.target import source_and_destination
+    from fusefs.commands.destination import Rules
+
+    changes: dict[bytes, str] = {}
+
+    def report(kind: str, path: bytes) -> None:
+        changes.setdefault(path, kind)
+
+    excludes = None
+    if exclude:
+        from fusefs.commands.exclude import matcher
+
+        excludes = matcher(exclude)
+    rules = Rules(delete, excludes, report if dry_run else None)
+    own = ("format", "branch", "layout", "maxdirent")
+    origin, target = source_and_destination(store, destination, own, flags)
+    with (
+        _source(origin, target, at, rules) as copy_into,
+        _rehearsal(target) if dry_run else target.open(True, create="dir") as opened,
+        progress("comparing" if dry_run else "copying") as advance,
+    ):
+        problems = copy_into(opened, advance)
+        notes = [] if dry_run else opened.finish()
+    for path in sorted(changes):
+        say(f"{changes[path]} {os.fsdecode(path)}")
+    for line in (*notes, *(f"not copied: {problem_line(each)}" for each in problems)):
+        warn(line)
+    return 1 if problems else 0
+
+
+@contextmanager
+def _source(
+    origin: "Target", target: "Target", at: str | None, rules: "Rules"
+) -> Iterator[Callable[[Store, Progress], list[Problem]]]:
+    """Opens SRC, so that a bad one is refused before DST is made."""
+    from fusefs.commands.copy import Plan, copy_tree
+    from fusefs.commands.paths import Subtree
+    from fusefs.commands.revisions import at_revision
+    from fusefs.commands.tar import is_tar, open_tar
+    from fusefs.commands.untar import copy_tar
+
+    location = origin.location
+    outer, inner = (Path(formats.canonical(each.location)) for each in (origin, target))
+    is_there = location != "-" or os.path.lexists(location)
+    if is_there and outer.is_relative_to(inner) and (rules.delete or (outer == inner and not at)):
+        raise Refused(
+            errno.EINVAL, f"{location} is, or lies in, {target.location}; copy it elsewhere"
+        )
+    if is_tar(location):
+        if at is not None or origin.options.encoding or origin.options.namespace:
+            raise Unsupported(f"{location} is a tar; leave out --at, --encoding and --namespace")
+        with open_tar(location) as members:
+            yield partial(copy_tar, members, rules)
+        return
+    outer /= os.fsdecode(origin.path)
+    is_within = inner != outer and inner.is_relative_to(outer)
+    at = origin.at if at is None else at
+    with origin.open(latest=at is None) as source:
+        tree = at_revision(source, at).head
+        tree = Subtree(tree, origin.path) if origin.path else tree
+        yield partial(
+            copy_tree, Plan(tree, rules, bytes(inner.relative_to(outer)) if is_within else None)
+        )
+
+
+@contextmanager
+def _rehearsal(target: "Target") -> Iterator[Store]:
+    from fusefs.commands.rehearsal import Rehearsal, stand_in
+    from fusefs.mount.daemon.access import check_new
+
+    location, options = target.location, target.options
+    with ExitStack() as stack:
+        store = None
+        if formats.scheme_of(location):
+            with suppress(NotAStore):
+                store = stack.enter_context(target.open())
+        elif not formats.is_vacant(location):
+            store = stack.enter_context(target.open())
+        if store is None:
+            format = target.format or formats.by_location(location, "dir").name
+            check_new(location, options, format)
+            store = stack.enter_context(stand_in(format, options.layout))
+        yield Rehearsal(store)
+
+
+COMMANDS = (copy,)

@@ -1,0 +1,78 @@
+"""A store's history as people read it: roots with their names, or those that changed a path."""
+
+import errno
+import heapq
+import os
+from collections.abc import Iterator, Mapping
+from itertools import zip_longest
+
+from msgspec import Struct
+
+from backends.errors import Refused
+from backends.store import Root, Store
+from fusefs.commands.diff import differs
+from fusefs.commands.revisions import branches
+
+
+class Row(Struct, frozen=True):
+    id: str
+    time_ns: int
+    snapshots: list[str]
+    branches: list[str]
+    message: str  # those of its snapshots, one to a line
+
+
+def rows(store: Store, path: bytes = b"", only_snapshots: bool = False) -> Iterator[Row]:
+    """Newest first. With `path`, those in which it differs from the one before."""
+    snapshots, heads = store.snapshots(), branches(store)
+    if only_snapshots:
+        named = sorted(snapshots.items(), key=lambda each: (each[1].time_ns, each[0]), reverse=True)
+        found = [(root, [name]) for name, root in named]
+    else:
+        names = _by_id(snapshots)
+        roots = _in_order(store, len(heads) > 1) if path else _by_time(store)
+        found = [(root, names.get(root.id, [])) for root in roots]
+    tips, is_empty = _by_id(heads), True
+    for (root, labels), older in zip_longest(found, [root for root, _ in found[1:]]):
+        if not path or _changes(store, older, root, path):
+            is_empty = False
+            messages = dict.fromkeys(filter(None, (snapshots[name].message for name in labels)))
+            yield Row(root.id, root.time_ns, labels, tips.get(root.id, []), "\n".join(messages))
+    if path and is_empty and not only_snapshots:
+        raise Refused(errno.ENOENT, f"no root has '{os.fsdecode(path)}'; see 'fusefs ls'")
+
+
+def _changes(store: Store, older: Root | None, root: Root, path: bytes) -> bool:
+    if older is None:
+        return store.tree(root.id).stat(path) is not None
+    return older.id != root.id and differs(store.tree(older.id), store.tree(root.id), path)
+
+
+def _by_time(store: Store) -> list[Root]:
+    roots = list(store.log())
+    roots += _other_snapshots(store, roots)
+    # Stable, and with the head held first, since clocks can go back.
+    roots[1:] = sorted(roots[1:], key=lambda root: -root.time_ns)
+    return roots
+
+
+def _in_order(store: Store, has_other_branches: bool) -> list[Root]:
+    """Each root before the one that it followed. A snapshot of another branch followed none."""
+    roots = list(store.log())
+    others = [] if has_other_branches else _other_snapshots(store, roots)
+    others.sort(key=lambda root: -root.time_ns)
+    return [*roots[:1], *heapq.merge(roots[1:], others, key=lambda root: -root.time_ns)]
+
+
+def _other_snapshots(store: Store, log: list[Root]) -> list[Root]:
+    known = {root.id for root in log}
+    return [
+        *{root.id: root for root in store.snapshots().values() if root.id not in known}.values()
+    ]
+
+
+def _by_id(named: Mapping[str, Root]) -> dict[str, list[str]]:
+    names: dict[str, list[str]] = {}
+    for name in sorted(named):
+        names.setdefault(named[name].id, []).append(name)
+    return names

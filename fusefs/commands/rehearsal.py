@@ -1,0 +1,36 @@
+"""The destination of a dry run."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from backends import formats
+from backends.store import Options, Store
+from backends.tree import Info
+from fusefs.worktree.pinned import Pinned
+
+
+class Rehearsal(Pinned):
+    """A store that is open read-only. A working tree takes changes to it, but cannot commit."""
+
+    def __init__(self, store: Store) -> None:
+        super().__init__(store, store.head)
+        self._real, self.writable = store, True
+        self.keeps_metadata, self.is_encrypted = store.keeps_metadata, store.is_encrypted
+
+    def admit(self, path: bytes, info: Info) -> None:
+        self._real.admit(path, info)
+
+    def admit_change(self, path: bytes) -> None:
+        self._real.admit_change(path)
+
+
+@contextmanager
+def stand_in(format: str, layout: str | None) -> Iterator[Store]:
+    """For a store that does not exist yet: an empty one, which refuses what that one would."""
+    with tempfile.TemporaryDirectory() as folder:
+        location = os.path.join(folder, "empty" + formats.by_name(format).suffix)
+        formats.create(location, Options(layout=layout), format)
+        with formats.open_store(location, Options(), format) as store:
+            yield store
