@@ -45,6 +45,8 @@ def tar_of(path, *members):
         "*.log !src",
         "**/a/ \\#x [ab]",
         "doc/*/ src/**/",
+        "** !**/ !b",
+        "#x / ! s?c/*/e",
     ],
 )
 def test_exclude_leaves_out_what_git_would(patterns, source, tmp_path):
