@@ -8,24 +8,18 @@ From the bottom up:
 - The other modules join the two sides: `store` commits, and `gc`, `check` and `sync` maintain.
 """
 
-import errno
-import os
+from contextlib import closing
 
-from msgspec.structs import replace
-
-from backends.errors import Refused
 from backends.formats import scheme_of
-from backends.got import history
+from backends.got import creation
 from backends.got.blobs import Blobs, MemoryBlobs
 from backends.got.fs import GotFS
 from backends.got.kv import GotKV
-from backends.got.packs import marker
+from backends.got.packs.codec import Compression
 from backends.got.packs.disk import DiskFiles
-from backends.got.packs.files import Files, FileState
-from backends.got.packs.refs import Refs
-from backends.got.packs.repository import LoadedRefs, Repository
-from backends.got.packs.transaction import Transaction
-from backends.got.store import MAIN, GotStore
+from backends.got.packs.files import Files
+from backends.got.packs.keyfile import MasterKey
+from backends.got.store import GotStore, password_for
 from backends.store import Options
 
 __all__ = ["Blobs", "GotFS", "GotKV", "GotStore", "MemoryBlobs", "create", "open_store"]
@@ -40,27 +34,12 @@ def _files(location: str) -> Files:
 
 
 def create(location: str, options: Options) -> None:
-    files = _files(location)
-    taken = Refused(errno.EEXIST, f"{location} already exists; choose another name")
-    if not files.is_empty():
-        raise taken
-    files.prepare()
-    transaction = Transaction(Repository(files, LoadedRefs(Refs(), FileState(None))))
-    try:
-        entry = history.entry_now(GotFS(transaction).empty())
-        branch = history.extend(transaction, None, entry)
-        branches = dict.fromkeys({MAIN.encode(), os.fsencode(options.branch or MAIN)}, branch)
-
-        def update(refs: Refs) -> Refs | None:
-            if refs.branches and refs.branches != branches:
-                raise taken
-            return None if refs.branches else replace(refs, branches=branches)
-
-        transaction.publish(update)
-        marker.write(files)
-    finally:
-        transaction.close()
-        files.close()
+    if options.compress is not None:
+        Compression.parse(options.compress)
+    with closing(_files(location)) as files:
+        creation.require_vacant(files)
+        key = MasterKey.new(password_for(location, options)) if options.encrypt else None
+        creation.make(files, key, options.branch or creation.MAIN, options.compress or "")
 
 
 def open_store(location: str, options: Options) -> GotStore:

@@ -12,9 +12,9 @@ from backends.got.fs import GotFS
 from backends.got.fs.keys import path_of, split_key
 from backends.got.fs.values import decode_extent, decode_info
 from backends.got.kv.nodes import Node
-from backends.got.packs import marker
+from backends.got.packs import keyfile, marker
 from backends.got.packs.files import SPARE_REFS, FileId, Files, name_of
-from backends.got.packs.pack import HEADER, PIECE, PLACE, Place, header
+from backends.got.packs.pack import PIECE, PLACE, Place, header_size, read_header
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import transact
@@ -36,8 +36,10 @@ def check(files: Files, branch: bytes, repair: bool, progress: Progress) -> Iter
             rebuild(repository, checker.flawed)
         elif files.load(SPARE_REFS).data != repository.reload().version.data:
             transact(repository, lambda transaction: transaction.publish(lambda refs: refs))
-        if marker.fault(files):
+        if marker.read(files).fault:
             marker.write(files, repository.refs.version)
+        if files.is_encrypted and keyfile.fault(files):
+            keyfile.repair(files)
         yield from (replace(problem, repaired=True) for problem in problems)
         yield from lost
     finally:
@@ -54,12 +56,13 @@ class _Checker:
         self._sound_nodes: set[Ref] = set()
 
     def records(self) -> Iterator[Problem]:
-        """What is wrong with the refs, tables, packs and logs.
+        """What is wrong with the keys, refs, tables, packs and logs.
 
         The spare refs are left out: a crash may tear them, and the next commit mends them.
         """
-        state = self._repository.state
-        for fault in filter(None, (marker.fault(self._repository.files), state.fault)):
+        state, files = self._repository.state, self._repository.files
+        key_fault = keyfile.fault(files) if files.is_encrypted else None
+        for fault in filter(None, (marker.read(files).fault, key_fault, state.fault)):
             yield Problem(None, fault)
         packs: dict[FileId, list[Place]] = {}
         for run in state.refs.runs:
@@ -94,8 +97,8 @@ class _Checker:
         for place in sorted(places, key=lambda place: place.offset):
             try:
                 self._sizes[place.ref] = len(place.verify(place.read(files)))
-                found = files.read(place.file, max(place.offset - HEADER.size, 0), HEADER.size)
-                if found != header(place.ref, place.length, place.size):
+                start = max(place.offset - header_size(files.cipher), 0)
+                if read_header(files, place.file, start) != place:
                     raise Damaged(f"{name_of(place.file)} has a damaged blob header")
             except Damaged as error:
                 failure = failure or error

@@ -20,7 +20,7 @@ from backends.errors import Damaged
 from backends.got.blobs import Ref
 from backends.got.marks import LiveBlobs
 from backends.got.packs.files import TAG_SIZE, FileId, FileKind, Lease
-from backends.got.packs.pack import HEADER, PIECE, PLACE, Place
+from backends.got.packs.pack import PIECE, PLACE, Place
 from backends.got.packs.refs import Refs
 from backends.got.packs.repository import Repository
 from backends.got.packs.table import table_size
@@ -80,9 +80,10 @@ class _Collection:
         if plan is None:
             return 0
         moved = [place for place in plan.chosen if place.file not in self._kept]
-        added = sum(HEADER.size + place.length for place in moved)
-        added += table_size(len(plan.chosen), PLACE.size)
-        added += table_size(len(set(self._live_pieces())), PIECE.size)
+        cipher = self._files.cipher
+        added = sum(place.footprint(cipher) for place in moved)
+        added += table_size(cipher, len(plan.chosen), PLACE.size)
+        added += table_size(cipher, len(set(self._live_pieces())), PIECE.size)
         return max(sum(self._sizes.get(file, 0) for file in plan.files - self._kept) - added, 0)
 
     def run(self) -> int:
@@ -158,7 +159,7 @@ class _Collection:
 
     def _choose(self, ref: Ref, places: dict[Ref, list[Place]]) -> Place:
         found = places.get(ref, [])
-        if len(found) == 1 and found[0].offset + found[0].length <= self._sizes.get(
+        if len(found) == 1 and found[0].end(self._files.cipher) <= self._sizes.get(
             found[0].file, 0
         ):
             return found[0]
@@ -170,7 +171,7 @@ class _Collection:
         used: dict[FileId, int] = {}
         for place in chosen:
             if place.file[-1] == FileKind.PACKS:
-                used[place.file] = used.get(place.file, 0) + HEADER.size + place.length
+                used[place.file] = used.get(place.file, 0) + place.footprint(self._files.cipher)
         # A dropped root must not stay in a pack, where a search of the packs would find it.
         tainted = {
             place.file

@@ -11,12 +11,17 @@ from msgspec.structs import replace
 from backends.changes import Change
 from backends.common.lock import Opener
 from backends.errors import Damaged, Refused, UnknownRevision, Unsupported
-from backends.got import history
+from backends.got import creation, history
 from backends.got.blobs import Ref
+from backends.got.creation import MAIN
 from backends.got.fs.gotfs import GotFS, admit
 from backends.got.heads import BranchUpdate, Head, SentHead
-from backends.got.packs import marker
+from backends.got.packs import keyfile, marker
+from backends.got.packs.cipher import KeyedCipher
+from backends.got.packs.codec import Compression
+from backends.got.packs.disk import DiskFiles
 from backends.got.packs.files import Files, Lease
+from backends.got.packs.keyfile import MasterKey
 from backends.got.packs.refs import Entry, Refs, Retired
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import Transaction, transact
@@ -24,7 +29,6 @@ from backends.got.tree import GotTree
 from backends.store import Options, Problem, Progress, Root, Store
 from backends.tree import Info, Tree
 
-MAIN = "main"
 STALENESS = 1.5
 MESSAGE_MAX = 16 << 10
 
@@ -33,11 +37,22 @@ class GotStore(Store):
     has_history = hard_links = keeps_metadata = keeps_xattrs = keeps_holes = keeps_inodes = True
     head: GotTree
 
-    def __init__(self, files: Files, options: Options) -> None:
+    def __init__(self, files: Files, options: Options, key: MasterKey | None = None) -> None:
+        """With `key`, no password is asked for."""
         self.location, self.remote, self.writable = files.location, files.remote, options.writable
         self.staleness = STALENESS if self.remote or not self.writable else None
-        self._marker_fault = marker.fault(files)
+        compression = None if options.compress is None else Compression.parse(options.compress)
+        found = marker.read(files)
+        self.is_encrypted, self._key = found.is_encrypted, key
+        if self.is_encrypted:
+            self._key = key or MasterKey.load(files, password_for(self.location, options))
+            files.cipher = KeyedCipher(self._key.secret)
+        elif options.encrypt:
+            cure = "'fusefs sync --encrypt' makes a copy that is"
+            raise Refused(errno.EEXIST, f"{self.location} exists and is not encrypted; {cure}")
+        self._faults = [found.fault, keyfile.fault(files) if self.is_encrypted else None]
         self.repository = Repository(files)
+        self.repository.compression = compression or self.repository.compression
         self.fs = GotFS(self.repository)
         self._files, self._opener = files, Opener(self.location)
         self._sent: list[SentHead] = []
@@ -135,7 +150,7 @@ class GotStore(Store):
             raise Refused(errno.EIO, message) from None
 
     def notes(self) -> list[str]:
-        faults = filter(None, (self._marker_fault, self.repository.state.fault))
+        faults = filter(None, (*self._faults, self.repository.state.fault))
         return [*self._notes, *(f"{fault}; run 'fusefs check --repair'" for fault in faults)]
 
     def stored_bytes(self) -> int:
@@ -151,7 +166,7 @@ class GotStore(Store):
             self._prepare_to_write()
         yield from check(self._files, self._head.name, repair, progress)
         if repair:
-            self._marker_fault = marker.fault(self._files)
+            self._faults = []
             self.repository.unfoldable.clear()
             self.repository.reload()
             self.refresh()
@@ -167,6 +182,23 @@ class GotStore(Store):
         from backends.got.gc import collectable
 
         return collectable(self.repository, self.head, keep_ns)
+
+    def create_alike(self, location: str) -> Store:
+        if self._key is None:
+            return super().create_alike(location)
+        # With this store's key, since the password is not kept and the store may be out of reach.
+        files = DiskFiles(os.path.realpath(location))
+        creation.require_vacant(files)
+        creation.make(files, self._key)
+        return GotStore(files, Options(writable=True), self._key)
+
+    def change_password(self, new: bytes) -> None:
+        if self._key is None:
+            raise Unsupported(f"{self.location} is not encrypted, so has no password")
+        self._prepare_to_write()
+        key = self._key.with_password(new)
+        key.save(self._files)
+        self._key, self._faults = key, self._faults[:1]
 
     def close(self) -> None:
         # In a forked child the threads are gone, and the lease is still the parent's.
@@ -308,6 +340,12 @@ class GotStore(Store):
         sent = pull(source.repository, self.repository, self._head.name, progress)
         self.refresh()
         return sent
+
+
+def password_for(location: str, options: Options) -> bytes:
+    if options.password is None:
+        raise Refused(errno.EACCES, f"{location} needs a password, since it is encrypted")
+    return options.password()
 
 
 def _root(entry: Entry, message: bytes = b"") -> Root:

@@ -44,6 +44,7 @@ def _be_command(arguments, output, gate, hurried):
     gate.send(None)
     gate.recv()
     sys.argv = ["fusefs", *arguments]
+    os.environ["FUSEFS_PASSWORD"] = "correct horse"  # for the kinds that are encrypted
     main()
 
 

@@ -3,21 +3,30 @@
 import io
 import os
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from msgspec import Struct
 
 from backends import formats
+from backends.got.packs import keyfile
 from backends.store import Options
 from tests.mounting import WITH_HISTORY
 
 NPY_HEADER = 128
+PASSWORD = b"correct horse"  # as the commands of `forking` have it
+
+
+def cheap_keys():
+    """A store says what its password costs to try, so one made meanwhile opens quickly anywhere."""
+    return mock.patch.object(keyfile, "COST", keyfile.Cost(4, 8, 1))
 
 
 class Kind(Struct, frozen=True):
     format: str
     name: str  # of the store's file or folder
     layout: str | None = None
+    encrypt: bool = False
 
     @property
     def has_history(self):
@@ -26,12 +35,15 @@ class Kind(Struct, frozen=True):
     def create(self, folder):
         """In a folder of its own, which also takes the files that a format keeps beside it."""
         os.makedirs(folder, exist_ok=True)
-        formats.create(str(Path(folder, self.name)), Options(layout=self.layout), self.format)
+        options = Options(layout=self.layout, encrypt=self.encrypt, password=lambda: PASSWORD)
+        with cheap_keys():
+            formats.create(str(Path(folder, self.name)), options, self.format)
         return Path(folder, self.name)
 
 
 KINDS = {
     "got": Kind("got", "s.got"),
+    "got-encrypted": Kind("got", "s.got", encrypt=True),
     "zip": Kind("zip", "s.zip"),
     "flux": Kind("flux", "s.sqlite"),
     "flux-files": Kind("flux", "content.files"),
@@ -42,7 +54,7 @@ KINDS = {
 
 
 def open_store(location, writable=False):
-    return formats.open_store(str(location), Options(writable=writable))
+    return formats.open_store(str(location), Options(writable=writable, password=lambda: PASSWORD))
 
 
 def problems(store, repair=False):

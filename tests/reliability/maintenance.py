@@ -12,7 +12,7 @@ from tests.trees import put
 
 JOBS = [
     *((name, job) for name, kind in KINDS.items() if kind.has_history for job in ("gc", "restore")),
-    ("got", "repair"),
+    *((name, "repair") for name, kind in KINDS.items() if kind.format == "got"),
 ]
 
 

@@ -1,12 +1,13 @@
 """The small stores in `stored/`, which every later version must open, and what they hold.
 
-To add this version's: python -m tests.reliability.specimen. Never replace an older one, and never
-change what the two functions write.
+To add this version's: python -m tests.reliability.specimen [FOLDER [KIND...]]. Never replace an
+older one, and never change what the two functions write.
 """
 
 import hashlib
 import os
 import shutil
+import sys
 import tarfile
 import tempfile
 from importlib.metadata import version
@@ -20,7 +21,8 @@ from tests.trees import TIME, contents
 
 STORED = Path(__file__).with_name("stored")
 XATTR = ("user.colour", b"\0blue")
-WITH_XATTRS = ["got"]
+WITH_XATTRS = ["got", "got-encrypted"]
+MESSAGE = "before the later changes"
 
 
 def write_first(top):
@@ -64,8 +66,9 @@ def _make(name, scratch, point):
         os.setxattr(point.path / "noise", *XATTR)
     point.unmount()
     if kind.has_history:
-        fusefs("snapshot", store, "first")
-    if name == "got":
+        with open_store(store, writable=True) as opened:
+            opened.add_snapshot("first", MESSAGE)
+    if kind.format == "got":
         fusefs("branch", store, "side", "first")
     write_later(point.mount(store, *flags))
     point.unmount()
@@ -101,10 +104,10 @@ def _unowned(member):
     return member.replace(uid=0, gid=0, uname="", gname="", deep=False)
 
 
-def main():
-    folder = STORED / version("fusefs-stores")
+def main(label=None, *names):
+    folder = STORED / (label or version("fusefs-stores"))
     folder.mkdir(parents=True)
-    for name in KINDS:
+    for name in names or KINDS:
         with tempfile.TemporaryDirectory() as scratch:
             point = MountPoint(Path(scratch, "mnt"))
             try:
@@ -116,4 +119,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -10,11 +10,12 @@ from collections import Counter
 
 import pytest
 
+from tests.backends.got.test_damage import blob_of, spoil
 from tests.reliability.forking import Command
 from tests.reliability.kinds import KINDS, npy_header, open_store
 from tests.trees import folder_contents, put, read
 
-CHECKSUMMED = ["got", "zip", "flux", "flux-files"]
+CHECKSUMMED = ["got", "got-encrypted", "zip", "flux", "flux-files"]
 HARMS = ["flip", "cut", "remove"]
 DROPPED = "snapshot dropped"  # Flux has no checksum over the names of its snapshots
 SIZES = {b"tiny": 9, b"folder/small": 3000, b"folder/deep/medium": 90_000, b"array.npy": 600_000}
@@ -157,7 +158,12 @@ def test_a_flipped_bit_in_a_files_data_is_caught_and_spoils_no_other_file(name, 
         if path.is_file() and sample in (data := path.read_bytes()):
             path.write_bytes(data.replace(sample, bytes([sample[0] ^ 1]) + sample[1:]))
             hits += 1
-    assert hits
+    if trial.kind.encrypt:
+        assert not hits
+        with open_store(trial.store) as store:
+            spoil(store, blob_of(store, victim))
+    else:
+        assert hits
     lost = {path: outcome for path, outcome in trial.read().items() if outcome != "right"}
     assert lost == {victim: "EIO", b".snapshots/old/" + victim: "EIO"}
     assert victim.decode() in {each["path"] for each in check(trial.store)}

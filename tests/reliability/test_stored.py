@@ -38,12 +38,16 @@ def test_a_store_of_an_earlier_version_opens(archive, left, point, tmp_path):
     noise = (mounted / "noise").stat()
     if kind.format in ("got", "zip"):
         assert (stat.S_IMODE(noise.st_mode), int(noise.st_mtime)) == (0o750, TIME // 10**9)
-    if name == "got":
+    if kind.format == "got":
         assert noise.st_mtime_ns == TIME
         assert noise.st_nlink == 2 and (mounted / "folder/twin").samefile(mounted / "noise")
         assert os.getxattr(mounted / "noise", specimen.XATTR[0]) == specimen.XATTR[1]
         with open_store(store) as opened:
             assert contents(opened.tree(opened.branches()["side"].id)) == first
+            if archive.parent.name != "0.1.0":
+                assert opened.snapshots()["first"].message == specimen.MESSAGE
+                assert opened.head.stat(b"sparse").allocated < 4096
+                assert opened.is_encrypted == kind.encrypt
 
     for top in (host, mounted):
         with open(top / "array.npy", "r+b") as file:

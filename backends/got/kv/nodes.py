@@ -84,7 +84,7 @@ class Nodes:
     def save(self, node: Node) -> Ref:
         if sum(map(len, node.keys)) > KEY_BYTES_MAX:
             raise Refused(errno.ENAMETOOLONG, "the keys are too long for one tree node")
-        ref = self.blobs.put(_encode(node))
+        ref = self.blobs.put(_encode(node), compress=not node.level)  # hashes do not shrink
         self._remember(ref, node)
         return ref
 

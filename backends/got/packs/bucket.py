@@ -203,7 +203,7 @@ class BucketFiles(Files):
 
     def uncached(self) -> "BucketFiles":
         files = BucketFiles(self.location, is_cached=False)
-        files.tag = self.tag
+        files.tag, files.cipher = self.tag, self.cipher
         return files
 
     def forget(self, file: FileId, offset: int, length: int) -> None:
@@ -223,11 +223,12 @@ class BucketFiles(Files):
             if old.branch == lease.branch and 0 <= now - since < _RENEW_SECONDS:
                 return
         name, is_first = f"writers/{self.tag.hex()}", self._lease is None
-        self._remote.put(name, encode(lease))
+        data = self.cipher.seal(name.encode(), 0, encode(lease))
+        self._remote.put(name, data)
         self._lease = lease, now
         if is_first:
             with suppress(Changed):
-                self._remote.swap(name, encode(lease), Stamp('"0"', "1"))
+                self._remote.swap(name, data, Stamp('"0"', "1"))
                 raise Unsupported(
                     f"the service at {self.location} ignores conditional puts, so writers could "
                     "lose commits; open the store read-only"
@@ -244,7 +245,8 @@ class BucketFiles(Files):
                 lapsed.append(each.name)
             else:
                 with suppress(Absent, Damaged):
-                    writers[tag] = parse(_LEASE, self._remote.get(each.name)[0], each.name)
+                    data = self.cipher.open(each.name.encode(), 0, self._remote.get(each.name)[0])
+                    writers[tag] = parse(_LEASE, data, each.name)
         self._remote.delete(lapsed if tidy else [])
         return writers
 

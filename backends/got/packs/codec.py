@@ -1,17 +1,29 @@
-"""Compressing blobs with blosc. A blob that is stored at its own size is not compressed."""
+"""Compressing blobs into blosc frames. A blob that is stored at its own size is not compressed."""
 
+import errno
 import struct
+import threading
 from functools import cache
 from importlib import import_module
 from importlib.machinery import PathFinder
 from importlib.util import find_spec, module_from_spec
 from types import ModuleType
+from typing import TYPE_CHECKING
 
-from backends.errors import Damaged
+from msgspec import Struct
+
+from backends.errors import Damaged, Refused
 from backends.tree import Bytes
+
+if TYPE_CHECKING:
+    from zstandard import ZstdCompressor
 
 _SAMPLE = 4096
 _SIZES = struct.Struct("<4xI4xI")  # of a blosc header: the plain size, and the stored size
+# A blosc header, where the only block starts, and that block's length.
+_ONE_BLOCK = struct.Struct("<4sIIIII")
+_ZSTD_UNSPLIT = bytes((2, 1, 4 << 5 | 0x10, 1))  # two versions, the flags, the size of an item
+_LEVELS = {"zstd": (3, 22), "lz4": (9, 9), "none": (0, 0)}  # the default, and the highest
 
 
 @cache
@@ -29,23 +41,60 @@ def _blosc() -> ModuleType:
     return module
 
 
-def _compress(data: Bytes) -> bytes:
-    item_size, level, shuffle = 1, 9, 0
-    stored: bytes = _blosc().compress(data, item_size, level, shuffle, "lz4")
-    return stored
+class Compression(Struct, frozen=True):
+    method: str = "zstd"
+    level: int = _LEVELS["zstd"][0]
+
+    @classmethod
+    def parse(cls, text: str) -> "Compression":
+        method, colon, level = text.partition(":")
+        if method not in _LEVELS:
+            message = f"a Got store cannot be compressed with {method!r}; use zstd, lz4 or none"
+            raise Refused(errno.EINVAL, message)
+        default, highest = _LEVELS[method]
+        if colon and level not in map(str, range(1, highest + 1)):
+            levels = f"a level from 1 to {highest}" if highest else "no level"
+            raise Refused(errno.EINVAL, f"--compress {method} takes {levels}, not {level!r}")
+        return cls(method, int(level) if colon else default)
+
+    def is_worth_trying(self, data: Bytes) -> bool:
+        if self.method == "none" or len(data) < 256:
+            return False
+        if len(data) <= 16 * _SAMPLE:
+            return True
+        starts = range(0, len(data) - _SAMPLE, len(data) // 4)
+        sample = b"".join(data[start : start + _SAMPLE] for start in starts)
+        return len(self._frame(sample, 1 if self.method == "zstd" else 9)) < len(sample)
+
+    def shrink(self, data: Bytes) -> Bytes:
+        stored = self._frame(data, self.level)
+        return stored if len(stored) < len(data) - len(data) // 32 else data
+
+    def _frame(self, data: Bytes, level: int) -> bytes:
+        if self.method == "lz4":
+            item_size, shuffle = 1, 0
+            stored: bytes = _blosc().compress(data, item_size, level, shuffle, "lz4")
+            return stored
+        # blosc would cut the blob into small blocks, which compress worse, and its setting for
+        # that is shared with all else in the process. It reads a frame of one block just as well.
+        block, size = _compressors.of(level).compress(data), len(data)
+        total, start = _ONE_BLOCK.size + len(block), _ONE_BLOCK.size - 4
+        return _ONE_BLOCK.pack(_ZSTD_UNSPLIT, size, size, total, start, len(block)) + block
 
 
-def looks_compressible(data: Bytes) -> bool:
-    if len(data) <= 16 * _SAMPLE:
-        return len(data) >= 256
-    starts = range(0, len(data) - _SAMPLE, len(data) // 4)
-    sample = b"".join(data[start : start + _SAMPLE] for start in starts)
-    return len(_compress(sample)) < len(sample)
+class _Compressors(threading.local):
+    def __init__(self) -> None:
+        self._made: dict[int, ZstdCompressor] = {}
+
+    def of(self, level: int) -> "ZstdCompressor":
+        if level not in self._made:
+            from zstandard import ZstdCompressor
+
+            self._made[level] = ZstdCompressor(level)
+        return self._made[level]
 
 
-def shrink(data: Bytes) -> Bytes:
-    stored = _compress(data)
-    return stored if len(stored) < len(data) - len(data) // 32 else data
+_compressors = _Compressors()
 
 
 def expand(stored: bytes, size: int) -> bytes:

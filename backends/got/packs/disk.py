@@ -10,7 +10,6 @@ from backends.common.cache import Cache
 from backends.common.durable import sync_name, sync_path, write_at
 from backends.common.lock import WriterLock
 from backends.errors import Busy, Damaged, StoreError
-from backends.got.blobs import ref_of
 from backends.got.packs.files import (
     REFS,
     SMALL_FILE_MAX,
@@ -146,7 +145,7 @@ class DiskFiles(Files):
 
     def uncached(self) -> "DiskFiles":
         files = DiskFiles(self.location)
-        files.tag = self.tag
+        files.tag, files.cipher = self.tag, self.cipher
         return files
 
     def forget(self, file: FileId, offset: int, length: int) -> None:
@@ -157,7 +156,7 @@ class DiskFiles(Files):
 
     @contextmanager
     def lock(self, branch: bytes) -> Iterator[None]:
-        lock = WriterLock(self._branch_lock(_tag(branch)), self.location)
+        lock = WriterLock(self._branch_lock(self._tag(branch)), self.location)
         try:
             yield
         finally:
@@ -165,10 +164,10 @@ class DiskFiles(Files):
 
     def enter(self, branch: bytes) -> None:
         self._held.enter_context(self.lock(branch))
-        self.tag = _tag(branch)
+        self.tag = self._tag(branch)
 
     def other_writers(self, tidy: bool = True) -> dict[bytes, Lease | None]:
-        tags = {_tag(b"main")}
+        tags = {self._tag(b"main")}
         for name in self._names("locks"):
             with suppress(ValueError):
                 tags.add(bytes.fromhex(name))
@@ -196,8 +195,11 @@ class DiskFiles(Files):
         except FileNotFoundError:
             return []
 
+    def _tag(self, branch: bytes) -> bytes:
+        return self.cipher.digest(branch)[:TAG_SIZE]
+
     def _branch_lock(self, tag: bytes) -> str:
-        return self.location if tag == _tag(b"main") else self._lock_file(tag.hex())
+        return self.location if tag == self._tag(b"main") else self._lock_file(tag.hex())
 
     def _lock_file(self, name: str) -> str:
         path = self._path(f"locks/{name}")
@@ -213,10 +215,6 @@ def _make_folder(path: str) -> None:
         with suppress(FileExistsError):
             os.mkdir(path)
         sync_name(path)
-
-
-def _tag(branch: bytes) -> bytes:
-    return ref_of(branch)[:TAG_SIZE]
 
 
 def _write(path: str, parts: Iterable[Bytes], sync: bool = True) -> None:

@@ -8,12 +8,13 @@ from enum import IntEnum
 
 from msgspec import Struct
 
+from backends.got.packs.cipher import Cipher
 from backends.tree import Bytes
 
 MARKER = "gotfs.json"
 REFS = "refs"
 SPARE_REFS = "refs.spare"
-SMALL_FILE_MAX = 64 << 20  # of those three
+SMALL_FILE_MAX = 64 << 20  # of those three, and of a key
 
 FileId = bytes  # the writer's tag, seven random bytes, and the kind
 TAG_SIZE = 4
@@ -63,7 +64,7 @@ class Lease(Struct, frozen=True, array_like=True):
 
 
 class Files(ABC):
-    """Safe from several threads. A file other than the small three never changes once written."""
+    """Safe from several threads. A file with an id never changes once written."""
 
     location: str
     remote = False
@@ -71,6 +72,11 @@ class Files(ABC):
     # GIL to a thread takes as long as hashing a blob.
     parallel = 0
     tag = bytes(TAG_SIZE)  # starts the id of each file that this writer makes
+    cipher = Cipher()  # for callers: the methods here take and give bytes as they are stored
+
+    @property
+    def is_encrypted(self) -> bool:
+        return self.cipher.overhead > 0
 
     def prepare(self) -> None:  # noqa: B027
         """Make the place itself, for a new store."""

@@ -1,20 +1,28 @@
 """The file that says what a store is, and in which version of the format."""
 
+from contextlib import suppress
+
 from msgspec import Struct, json
 
 from backends.errors import NotAStore, Unsupported
+from backends.got.packs import keyfile
 from backends.got.packs.files import MARKER, REFS, Files
 
 VERSION = 2
 
 
-class _Marker(Struct):
+class _Version(Struct):
     format: str
     version: int
 
 
+class _Marker(_Version, forbid_unknown_fields=True, omit_defaults=True):
+    encrypted: bool = False
+
+
 def write(files: Files, version: int = VERSION) -> None:
-    files.replace(MARKER, json.encode(_Marker("gotfs", version)) + b"\n")
+    marker = _Marker("gotfs", version, encrypted=files.is_encrypted)
+    files.replace(MARKER, json.encode(marker) + b"\n")
 
 
 def require_known(version: int, location: str) -> None:
@@ -25,18 +33,20 @@ def require_known(version: int, location: str) -> None:
         )
 
 
-def fault(files: Files) -> str | None:
-    """What is wrong with the marker, if the store can do without: its refs have a version too."""
+class Found(Struct, frozen=True):
+    is_encrypted: bool
+    fault: str | None = None  # the store can do without a marker: its refs have a version too
+
+
+def read(files: Files) -> Found:
     data = files.load(MARKER).data
-    try:
-        marker = json.decode(data or b"", type=_Marker)
-    except (ValueError, RecursionError):
-        marker = None
-    if marker and marker.format == "gotfs" and marker.version >= 1:
-        require_known(marker.version, files.location)
-        return None
+    with suppress(ValueError, RecursionError):
+        first = json.decode(data or b"", type=_Version)
+        if first.format == "gotfs" and first.version >= 1:
+            require_known(first.version, files.location)
+            return Found(json.decode(data or b"", type=_Marker).encrypted)
     if files.load(REFS).data is None:
         raise NotAStore(
             f"{files.location} is not a Got store; make one with 'fusefs init' or 'mount --create'"
         )
-    return f"{MARKER} is {'missing' if data is None else 'damaged'}"
+    return Found(keyfile.exists(files), f"{MARKER} is {'missing' if data is None else 'damaged'}")

@@ -2,19 +2,20 @@
 
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
 
 from msgspec import Struct
 
 from backends.errors import Damaged
 from backends.got.blobs import BLOB_MAX, Ref, ref_of
+from backends.got.packs.cipher import MARK_SIZE, Cipher
 from backends.got.packs.codec import expand
 from backends.got.packs.files import FileId, Files, name_of
 
 PACK_SIZE = 16 << 20
 RECENT_MAX = 4 << 20  # a smaller pack carries its own tables, and is folded into a later one
 
-_MAGIC = b"\xf0GoT"
-HEADER = struct.Struct("<4s32sII")  # magic, ref, length, size
+_HEADER = struct.Struct("<32sII")  # ref, length, size; it follows the mark
 PLACE = struct.Struct("<32s12sIII")  # the fields of `Place`
 PIECE = struct.Struct("<32s32sI")  # a small file's hash, the ref of its blob, its offset there
 
@@ -23,7 +24,7 @@ class Place(Struct, frozen=True, gc=False):
     ref: Ref
     file: FileId
     offset: int  # of the stored bytes, which follow their header
-    length: int  # stored
+    length: int  # stored, without what the cipher adds
     size: int  # plain
 
     @classmethod
@@ -33,10 +34,25 @@ class Place(Struct, frozen=True, gc=False):
     def record(self) -> bytes:
         return PLACE.pack(self.ref, self.file, self.offset, self.length, self.size)
 
+    def end(self, cipher: Cipher) -> int:
+        return self.offset + self.length + cipher.overhead
+
+    def footprint(self, cipher: Cipher) -> int:
+        """What it takes of its pack, with its header."""
+        return header_size(cipher) + self.length + cipher.overhead
+
     def read(self, files: Files) -> bytes:
+        """The stored bytes, decrypted."""
         if not self.length <= self.size <= BLOB_MAX:
             raise Damaged(f"the record of blob {self.ref.hex()[:16]} is malformed")
-        return files.read(self.file, self.offset, self.length)
+        sealed = files.read(self.file, self.offset, self.length + files.cipher.overhead)
+        return self.unseal(files.cipher, sealed)
+
+    def unseal(self, cipher: Cipher, sealed: bytes) -> bytes:
+        try:
+            return cipher.open(self.file, self.offset, sealed)
+        except Damaged as error:
+            raise self._damaged(error) from None
 
     def verify(self, stored: bytes) -> bytes:
         """The blob, from its stored bytes."""
@@ -45,35 +61,57 @@ class Place(Struct, frozen=True, gc=False):
             if ref_of(data) != self.ref:
                 raise Damaged("its hash is wrong")
         except Damaged as error:
-            where = f"blob {self.ref.hex()[:16]} in {name_of(self.file)}"
-            raise Damaged(f"{where} is damaged: {error}") from None
+            raise self._damaged(error) from None
         return data
 
+    def parts(self, cipher: Cipher, stored: bytes) -> tuple[bytes, bytes]:
+        """The header and the blob, as they go into the pack."""
+        start = self.offset - header_size(cipher)
+        fields = cipher.seal(self.file, start, _HEADER.pack(self.ref, self.length, self.size))
+        return cipher.mark(self.file, start) + fields, cipher.seal(self.file, self.offset, stored)
 
-def header(ref: Ref, length: int, size: int) -> bytes:
-    return HEADER.pack(_MAGIC, ref, length, size)
+    def _damaged(self, error: Damaged) -> Damaged:
+        return Damaged(f"blob {self.ref.hex()[:16]} in {name_of(self.file)} is damaged: {error}")
+
+
+def header_size(cipher: Cipher) -> int:
+    return MARK_SIZE + _HEADER.size + cipher.overhead
+
+
+def read_header(files: Files, file: FileId, start: int) -> Place | None:
+    """None if there is no header at `start`."""
+    data = files.read(file, start, header_size(files.cipher))
+    if data.startswith(files.cipher.mark(file, start)):
+        with suppress(Damaged):
+            ref, length, size = _HEADER.unpack(files.cipher.open(file, start, data[MARK_SIZE:]))
+            return Place(ref, file, start + len(data), length, size)
+    return None
 
 
 def scan(files: Files, file: FileId, file_size: int) -> Iterator[Place]:
     """What a pack says that it holds, without any table. Steps over damaged headers."""
-    position = 0
-    while position + HEADER.size <= file_size:
-        magic, ref, length, size = HEADER.unpack(files.read(file, position, HEADER.size))
-        start = position + HEADER.size
-        end = start + length
-        if magic == _MAGIC and length <= size <= BLOB_MAX and end <= file_size:
-            yield Place(ref, file, start, length, size)
-            # A damaged length would skip good blobs, so it must lead to a header.
-            if end == file_size or files.read(file, end, min(4, file_size - end)) == _MAGIC:
+    position, cipher = 0, files.cipher
+    while position + header_size(cipher) <= file_size:
+        place = read_header(files, file, position)
+        if place and place.length <= place.size <= BLOB_MAX and place.end(cipher) <= file_size:
+            yield place
+            # A damaged length would skip good blobs, so it must be authentic or lead to a header.
+            end = place.end(cipher)
+            if files.is_encrypted or end == file_size or _has_mark(files, file, end, file_size):
                 position = end
                 continue
-        position = _next_magic(files, file, position + 1, file_size)
+        position = _next_mark(files, file, position + 1, file_size)
 
 
-def _next_magic(files: Files, file: FileId, position: int, file_size: int) -> int:
+def _has_mark(files: Files, file: FileId, offset: int, file_size: int) -> bool:
+    found = files.read(file, offset, min(MARK_SIZE, file_size - offset))
+    return found == files.cipher.mark(file, offset)
+
+
+def _next_mark(files: Files, file: FileId, position: int, file_size: int) -> int:
     step = 64 << 10
     for start in range(position, file_size, step):
-        found = files.read(file, start, min(step + 3, file_size - start)).find(_MAGIC)
-        if found >= 0:
+        data = files.read(file, start, min(step + MARK_SIZE - 1, file_size - start))
+        if (found := files.cipher.find_mark(file, start, data)) >= 0:
             return start + found
     return file_size

@@ -16,7 +16,7 @@ from contextlib import suppress
 from backends.errors import Damaged
 from backends.got.blobs import REF_SIZE, Ref
 from backends.got.packs.files import FileId, FileKind, new_id
-from backends.got.packs.pack import PACK_SIZE, PIECE, PLACE, RECENT_MAX, Place, header
+from backends.got.packs.pack import PACK_SIZE, PIECE, PLACE, RECENT_MAX, Place, header_size
 from backends.got.packs.refs import Run
 from backends.got.packs.repository import Repository
 from backends.got.packs.table import TableWriter
@@ -32,15 +32,14 @@ _WRITING_MAX = 3
 class Packer:
     def __init__(self, repository: Repository, base: Sequence[Run], may_fill: bool) -> None:
         self._repository, self._files = repository, repository.files
-        self._may_fill = may_fill
+        self._cipher, self._may_fill = repository.files.cipher, may_fill
         self.written: list[FileId] = []
         self.replaced: set[FileId] = set()  # runs whose content is now in one of ours
         self._added: list[Run] = []
         self.runs = tuple(base)
         # In parts, since growing one buffer would cost more than hashing what goes into it.
-        self._pack: list[bytes] = []
+        self._pack: dict[Ref, tuple[int, bytes, int]] = {}  # offset, stored bytes, size
         self._size = 0
-        self._in_pack: dict[Ref, tuple[int, bytes, int]] = {}  # offset, stored bytes, size
         self._places: dict[Ref, bytes] = {}  # records of full packs, for the next index
         self.pieces: dict[bytes, bytes] = {}
         self._pool = Pool(_WRITING_MAX, "got-write")
@@ -53,11 +52,11 @@ class Packer:
 
     def holds(self, ref: Ref) -> bool:
         """Whether the blob was added since the last run was written."""
-        return ref in self._in_pack or ref in self._places
+        return ref in self._pack or ref in self._places
 
     def read(self, ref: Ref) -> bytes:
-        if ref in self._in_pack:
-            offset, stored, size = self._in_pack[ref]
+        if ref in self._pack:
+            offset, stored, size = self._pack[ref]
             return Place(ref, bytes(12), offset, len(stored), size).verify(stored)
         self._wait(0)
         place = Place.of(self._places[ref])
@@ -66,7 +65,7 @@ class Packer:
     def add(self, ref: Ref, stored: Bytes, size: int) -> None:
         self._append(ref, stored, size)
         if self._size >= PACK_SIZE:
-            self._seal()
+            self._end_pack()
         self._bound_records()
 
     def adopt(self, place: Place) -> None:
@@ -83,7 +82,7 @@ class Packer:
         if self._pack:
             self._fold_recent()
             if self._size >= RECENT_MAX:
-                self._seal()
+                self._end_pack()
         if self._places or (self.pieces and not self._pack):
             self._write_index()
         if self._pack:
@@ -94,10 +93,10 @@ class Packer:
 
     def _append(self, ref: Ref, stored: Bytes, size: int) -> None:
         # Copy the bytes: a view would keep alive the whole block that it was cut from.
-        before, stored = header(ref, len(stored), size), bytes(stored)
-        self._pack += before, stored
-        self._in_pack[ref] = self._size + len(before), stored, size
-        self._size += len(before) + len(stored)
+        if ref not in self._pack:
+            offset = self._size + header_size(self._cipher)
+            self._pack[ref] = offset, bytes(stored), size
+            self._size = offset + len(stored) + self._cipher.overhead
 
     def _bound_records(self) -> None:
         if len(self._places) + len(self.pieces) >= RECORDS_MAX:
@@ -107,22 +106,29 @@ class Packer:
         self.written.append(new_id(self._files.tag, kind))
         return self.written[-1]
 
-    def _take_pack(self, file: FileId) -> tuple[list[bytes], dict[Ref, bytes]]:
-        records = {
-            ref: PLACE.pack(ref, file, offset, len(stored), size)
-            for ref, (offset, stored, size) in self._in_pack.items()
-        }
-        pack, self._pack, self._size, self._in_pack = self._pack, [], 0, {}
-        return pack, records
+    def _take_pack(self, file: FileId) -> list[tuple[Place, bytes]]:
+        pack, self._pack, self._size = self._pack, {}, 0
+        return [
+            (Place(ref, file, offset, len(stored), size), stored)
+            for ref, (offset, stored, size) in pack.items()
+        ]
 
-    def _seal(self) -> None:
+    def _end_pack(self) -> None:
         file = self._new_file(FileKind.PACKS)
-        pack, records = self._take_pack(file)
-        self._places |= records
+        blobs = self._take_pack(file)
+        self._places |= {place.ref: place.record() for place, _ in blobs}
         self._wait(_WRITING_MAX - 1)
-        self._writes.append(self._pool.submit(self._write_pack, file, pack))
+        self._writes.append(self._pool.submit(self._write_pack, file, blobs, []))
 
-    def _write_pack(self, file: FileId, pack: list[bytes]) -> None:
+    def _write_pack(
+        self, file: FileId, blobs: list[tuple[Place, bytes]], pages: list[bytes]
+    ) -> None:
+        pack: list[bytes] = []
+        blobs.reverse()
+        while blobs:  # so that a pack is not held both plain and encrypted
+            place, stored = blobs.pop()
+            pack += place.parts(self._cipher, stored)
+        pack += pages
         size = sum(map(len, pack))
         if size > RESERVE // 8 and not self._may_fill and self._files.room() < size + RESERVE:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), self._files.location)
@@ -151,12 +157,15 @@ class Packer:
                 self._repository.unfoldable.add(run.file)
 
     def _fold(self, run: Run) -> None:
-        tables = self._repository.tables
+        tables, cipher = self._repository.tables, self._cipher
         data = self._files.read(run.file, 0, run.places.offset)
         places = [Place.of(record) for record in tables.records(run.file, run.places, PLACE.size)]
         pieces = list(tables.records(run.file, run.pieces, PIECE.size))
         places.sort(key=lambda place: place.offset)
-        blobs = [(place, data[place.offset : place.offset + place.length]) for place in places]
+        blobs = [
+            (place, place.unseal(cipher, data[place.offset : place.end(cipher)]))
+            for place in places
+        ]
         for place, stored in blobs:
             place.verify(stored)
         for place, stored in blobs:
@@ -169,12 +178,12 @@ class Packer:
     def _write_recent(self) -> None:
         file = self._new_file(FileKind.RECENT)
         size = self._size
-        pack, records = self._take_pack(file)
-        places = TableWriter(file, size, PLACE.size, len(records))
-        pack += places.pages(sorted(records.values()))
-        pieces = TableWriter(file, places.table.end, PIECE.size, len(self.pieces))
-        pack += pieces.pages(sorted(self.pieces.values()))
-        self._write_pack(file, pack)
+        blobs = self._take_pack(file)
+        places = TableWriter(self._cipher, file, size, PLACE.size, len(blobs))
+        pages = list(places.pages(sorted(place.record() for place, _ in blobs)))
+        pieces = TableWriter(self._cipher, file, places.table.end, PIECE.size, len(self.pieces))
+        pages += pieces.pages(sorted(self.pieces.values()))
+        self._write_pack(file, blobs, pages)
         self._add_run(Run(file, places.table, pieces.table))
 
     def _write_index(self) -> None:
@@ -202,7 +211,7 @@ class Packer:
             ):
                 offset = writers[-1].table.end if writers else 0
                 count = len(new) + sum(table.count for _, table in old)
-                writers.append(TableWriter(file, offset, width, count))
+                writers.append(TableWriter(self._cipher, file, offset, width, count))
                 sources: list[Iterable[bytes]] = [read(*each, width) for each in old]
                 yield from writers[-1].pages(heapq.merge(sorted(new.values()), *sources))
 

@@ -12,11 +12,12 @@ from threading import Lock
 from msgspec import Struct
 from msgspec.structs import replace
 
-from backends.errors import Damaged, Unsupported
+from backends.errors import Damaged, Refused, Unsupported
 from backends.got.blobs import BLOB_MAX, Blobs, Ref
 from backends.got.packs import marker
+from backends.got.packs.codec import Compression
 from backends.got.packs.files import REFS, SPARE_REFS, FileId, Files, FileState
-from backends.got.packs.pack import HEADER, PIECE, PLACE, RECENT_MAX, Place
+from backends.got.packs.pack import PIECE, PLACE, RECENT_MAX, Place
 from backends.got.packs.refs import Refs, Run, decode_refs, encode_refs
 from backends.got.packs.salvage import Salvage
 from backends.got.packs.table import TableReader
@@ -48,6 +49,9 @@ class Repository(Blobs):
         self._lock = Lock()
         self._salvage = Salvage(files)
         self.state = state or self._load(files.load(REFS))
+        self.compression = Compression()
+        with suppress(Refused):  # none was chosen, or one that only a later release has
+            self.compression = Compression.parse(self.refs.compress)
 
     @property
     def refs(self) -> Refs:
@@ -71,19 +75,29 @@ class Repository(Blobs):
             marker.write(self.files, refs.version)
             # An older release that has the store open takes newer refs for damaged ones. If it
             # could read the spare, it would commit on top of that and undo our commit.
-            self.files.replace(SPARE_REFS, encode_refs(replace(old.refs, version=refs.version)))
-        version = self.files.swap_refs(old.version, encode_refs(refs))
+            self.files.replace(SPARE_REFS, self._encode(replace(old.refs, version=refs.version)))
+        version = self.files.swap_refs(old.version, self._encode(refs))
         with self._lock:
             if version and self.refs.generation <= refs.generation:
                 self.state = LoadedRefs(refs, version)
         return version is not None
 
+    def _encode(self, refs: Refs) -> bytes:
+        return self.files.cipher.seal(REFS.encode(), 0, encode_refs(refs))
+
+    def _decode(self, data: bytes | None, name: str) -> Refs:
+        try:
+            plain = None if data is None else self.files.cipher.open(REFS.encode(), 0, data)
+        except Damaged:
+            raise Damaged(f"{name} fails authentication") from None
+        return decode_refs(plain, name)
+
     def _load(self, version: FileState) -> LoadedRefs:
         try:
-            return LoadedRefs(decode_refs(version.data, REFS), version)
+            return LoadedRefs(self._decode(version.data, REFS), version)
         except Damaged as error:
             try:
-                spare = decode_refs(self.files.load(SPARE_REFS).data, SPARE_REFS)
+                spare = self._decode(self.files.load(SPARE_REFS).data, SPARE_REFS)
             except Damaged as second:
                 where = self.files.location
                 raise Damaged(f"{where} is damaged: {error}, and {second}") from None
@@ -162,7 +176,8 @@ class Repository(Blobs):
                     if is_last:
                         errors.insert(0, error)
                     else:
-                        self.files.forget(place.file, place.offset, min(place.length, BLOB_MAX))
+                        length = min(place.length, BLOB_MAX) + self.files.cipher.overhead
+                        self.files.forget(place.file, place.offset, length)
         return None
 
     def _is_in_doubt(self, state: LoadedRefs, ref: Ref) -> bool:
@@ -179,11 +194,11 @@ class Repository(Blobs):
                 place = next(self.places(self.refs.runs, ref, []), None)
                 if place is None:
                     continue
-                is_next = place.file == file and 0 <= place.offset - end <= HEADER.size + (64 << 10)
+                is_next = place.file == file and 0 <= place.offset - end <= 65 << 10
                 if not is_next or end - start > RECENT_MAX:
                     if file:
                         self.files.read(file, start, end - start)
                     file, start = place.file, place.offset
-                end = place.offset + min(place.length, RECENT_MAX)
+                end = min(place.end(self.files.cipher), place.offset + RECENT_MAX)
             if file:
                 self.files.read(file, start, end - start)

@@ -6,6 +6,7 @@ page however large the table is. Records that do not fit there run over into the
 
 import struct
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Annotated
 from zlib import crc32
 
@@ -14,6 +15,7 @@ from msgspec import Meta, Struct
 from backends.common.cache import Cache
 from backends.errors import Damaged
 from backends.got.blobs import REF_SIZE
+from backends.got.packs.cipher import Cipher
 from backends.got.packs.files import FileId, Files, name_of
 
 PAGE = 4096
@@ -34,17 +36,18 @@ class Table(Struct, frozen=True, array_like=True, gc=False):
         return self.offset + self.pages * PAGE
 
 
-def _capacity(width: int) -> int:
-    return (PAGE - _HEAD.size) // width
+def _room(cipher: Cipher) -> int:
+    """For the records of one page."""
+    return PAGE - cipher.overhead - _HEAD.size
 
 
-def _homes(count: int, width: int) -> int:
-    return -(-count * 5 // (_capacity(width) * 4))
+def _homes(count: int, capacity: int) -> int:
+    return -(-count * 5 // (capacity * 4))
 
 
-def table_size(count: int, width: int) -> int:
+def table_size(cipher: Cipher, count: int, width: int) -> int:
     """About how many bytes that many records take."""
-    return _homes(count, width) * PAGE
+    return _homes(count, _room(cipher) // width) * PAGE
 
 
 def _home(key: bytes, homes: int) -> int:
@@ -59,9 +62,10 @@ def _checksum(file: FileId, offset: int, body: bytes) -> int:
 class TableWriter:
     """`table` describes the pages once they have all been taken."""
 
-    def __init__(self, file: FileId, offset: int, width: int, at_most: int) -> None:
-        self._file, self._offset, self._capacity = file, offset, _capacity(width)
-        self._homes = _homes(at_most, width)
+    def __init__(self, cipher: Cipher, file: FileId, offset: int, width: int, at_most: int) -> None:
+        self._file, self._offset, self._capacity = file, offset, _room(cipher) // width
+        self._cipher = cipher
+        self._homes = _homes(at_most, self._capacity)
         self._pages = self._count = 0
 
     @property
@@ -84,17 +88,18 @@ class TableWriter:
             yield self._page(page)
 
     def _page(self, records: list[bytes]) -> bytes:
-        body = b"".join(records).ljust(PAGE - _HEAD.size, b"\0")
+        body = b"".join(records).ljust(_room(self._cipher), b"\0")
         counted = _HEAD.pack(0, len(records))[4:] + body
-        checksum = _checksum(self._file, self._offset + self._pages * PAGE, counted)
+        offset = self._offset + self._pages * PAGE
+        checksum = _checksum(self._file, offset, counted)
         self._pages += 1
         self._count += len(records)
-        return _HEAD.pack(checksum, len(records)) + body
+        return self._cipher.seal(self._file, offset, _HEAD.pack(checksum, len(records)) + body)
 
 
 class TableReader:
     def __init__(self, files: Files) -> None:
-        self._files = files
+        self._files, self._room = files, _room(files.cipher)
         self._cache = Cache[tuple[FileId, int], bytes](CACHE_BYTES)
 
     def find(self, file: FileId, table: Table, width: int, key: bytes) -> list[bytes]:
@@ -110,7 +115,7 @@ class TableReader:
                 if at % width == 0:
                     found.append(records[at : at + width])
                 at = records.find(key, at + 1)
-            if len(records) + width <= PAGE - _HEAD.size or records[-width:][:REF_SIZE] > key:
+            if len(records) + width <= self._room or records[-width:][:REF_SIZE] > key:
                 break
         return found
 
@@ -122,8 +127,10 @@ class TableReader:
                 yield from [records[each : each + width] for each in range(0, len(records), width)]
 
     def _records(self, file: FileId, offset: int, page: bytes, width: int) -> bytes:
-        checksum, count = _HEAD.unpack_from(page)
-        if checksum != _checksum(file, offset, page[4:]) or count > _capacity(width):
-            self._files.forget(file, offset, PAGE)
-            raise Damaged(f"{name_of(file)} has a damaged table page")
-        return page[_HEAD.size : _HEAD.size + count * width]
+        with suppress(Damaged):
+            page = self._files.cipher.open(file, offset, page)
+            checksum, count = _HEAD.unpack_from(page)
+            if checksum == _checksum(file, offset, page[4:]) and count * width <= self._room:
+                return page[_HEAD.size : _HEAD.size + count * width]
+        self._files.forget(file, offset, PAGE)
+        raise Damaged(f"{name_of(file)} has a damaged table page")

@@ -22,7 +22,6 @@ from msgspec.structs import replace
 from backends.common.cache import Cache
 from backends.errors import Damaged, Refused, StoreError
 from backends.got.blobs import BLOB_MAX, Blobs, Ref, ref_of
-from backends.got.packs.codec import looks_compressible, shrink
 from backends.got.packs.pack import PIECE
 from backends.got.packs.packer import Packer
 from backends.got.packs.refs import Refs
@@ -46,7 +45,7 @@ class Transaction(Blobs):
     def __init__(self, repository: Repository, rebuilds: bool = False) -> None:
         self.repository = repository
         self.start = repository.state
-        self._rebuilds = rebuilds
+        self._rebuilds, self._compression = rebuilds, repository.compression
         self.packer = Packer(repository, () if rebuilds else self.start.refs.runs, rebuilds)
         self._compressing: dict[Ref, tuple[Future[Bytes], bytes]] = {}
         self._pool = Pool(2, "got-compress")
@@ -76,7 +75,8 @@ class Transaction(Blobs):
         if self.has(ref, verify=not self.repository.files.remote):
             return ref
         self.has_added = True
-        if not compress or not looks_compressible(data):
+        shrink = self._compression.shrink
+        if not compress or not self._compression.is_worth_trying(data):
             self.packer.add(ref, data, len(data))
         elif len(data) < 64 << 10:
             self.packer.add(ref, shrink(data), len(data))

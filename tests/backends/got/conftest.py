@@ -1,7 +1,26 @@
 import pytest
+from msgspec.structs import replace
 
 from backends import got
 from backends.store import Options
+from tests.reliability.kinds import PASSWORD, cheap_keys
+
+
+@pytest.fixture
+def encrypting(monkeypatch):
+    """Each Got store that this process makes or opens is encrypted."""
+
+    def with_password(real):
+        def call(location, options):
+            return real(location, replace(options, encrypt=True, password=lambda: PASSWORD))
+
+        return call
+
+    for name in ("create", "open_store"):
+        monkeypatch.setattr(got, name, with_password(getattr(got, name)))
+    monkeypatch.setenv("FUSEFS_PASSWORD", PASSWORD.decode())
+    with cheap_keys():
+        yield
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ import pytest
 
 from backends import got
 from backends.changes import Change, Content, Extent
+from backends.errors import Refused
 from backends.got.kv.nodes import Nodes
 from backends.got.packs import packer
 from backends.got.packs.table import PAGE
@@ -209,3 +210,33 @@ def test_costs_hardly_grow_with_the_store(tmp_path, costs, count):
     print(f"{small} {large}")
     # The pages allow for where the tables happen to stand in their cycle of merges.
     assert [job for job, cost in large.items() if cost > 2 * small[job] + 2 * PAGE] == []
+
+
+def test_compression_is_chosen_for_a_store_or_for_one_writer(tmp_path):
+    files, sizes = small_files(b"d", 200), {}
+    for made, opened in [
+        (None, None),
+        (None, "zstd:15"),
+        ("lz4", None),
+        ("lz4", "zstd"),
+        ("none", None),
+        ("zstd", "lz4:1"),
+    ]:
+        location = str(tmp_path / f"{made}-{opened}")
+        got.create(location, Options(compress=made))
+        with got.open_store(location, Options(writable=True, compress=opened)) as store:
+            put(store, files)
+        with got.open_store(location, Options()) as store:
+            assert files.items() <= contents(store.head).items()
+        sizes[opened or made] = stored_size(location)
+    assert sizes["zstd:15"] < sizes["zstd"] < sizes["lz4"] < sizes["lz4:1"] <= sizes["none"]
+    assert abs(sizes["zstd"] - sizes[None]) < 5000 and sizes["none"] > sum(map(len, files.values()))
+
+
+@pytest.mark.parametrize("text", ["", "gzip", "zstd:", "zstd:0", "zstd:23", "lz4:x", "none:1"])
+def test_a_wrong_compression_is_refused_before_anything_is_made(tmp_path, location, text):
+    with pytest.raises(Refused, match=r"use zstd, lz4 or none|level"):
+        got.create(str(tmp_path / "new"), Options(compress=text))
+    assert not (tmp_path / "new").exists()
+    with pytest.raises(Refused):
+        got.open_store(str(location), Options(writable=True, compress=text))

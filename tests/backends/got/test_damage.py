@@ -319,9 +319,10 @@ def test_mutated_refs_with_a_right_checksum_raise_only_our_errors(filled, reopen
     assert served > 10
 
 
-def test_mutated_blosc_frames_raise_only_our_errors():
+@pytest.mark.parametrize("method", ["zstd", "lz4"])
+def test_mutated_blosc_frames_raise_only_our_errors(method):
     rng, data = random.Random(0), b"".join(FILES[path] for path in sorted(FILES)[8:30])
-    stored, refused = codec.shrink(data), 0
+    stored, refused = codec.Compression.parse(method).shrink(data), 0
     for _ in range(500):
         try:
             assert len(codec.expand(mutated(stored, rng), len(data))) == len(data)

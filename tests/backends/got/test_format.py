@@ -1,5 +1,7 @@
 """The format is frozen: a store that version 1 wrote, and a reader written from docs/got.md."""
 
+import hashlib
+import hmac
 import json
 import re
 import shutil
@@ -10,6 +12,7 @@ from zlib import crc32
 import blosc
 import pytest
 from blake3 import blake3
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from msgspec import Raw
 from msgspec.msgpack import decode, encode
 from msgspec.structs import replace
@@ -23,6 +26,7 @@ from backends.got.packs.refs import Branch, encode_refs
 from backends.store import Options
 from tests.backends.got.corpus import ignore, noise, small_files
 from tests.contract import edited
+from tests.reliability.kinds import KINDS, PASSWORD, open_store
 from tests.trees import commit, contents, new_dir, put
 
 VERSION_1 = Path(__file__).with_name("version1.got")
@@ -31,11 +35,28 @@ LATER = {b"a": b"shared", b"b": b"shared", b"sparse": (bytes(9000) + b"x").ljust
 
 
 class DocumentedReader:
-    def __init__(self, top):
-        self._top, data = top, (top / "refs").read_bytes()
+    def __init__(self, top, password=None):
+        self._top, self._master, self._extra = top, None, 0
+        if json.loads((top / "gotfs.json").read_text()).get("encrypted"):
+            _, (log_n, r, p), salt, nonce, wrapped = decode((top / "key").read_bytes()[32:])
+            key = hashlib.scrypt(password, salt=salt, n=1 << log_n, r=r, p=p, dklen=32)
+            self._master, self._extra = AESGCM(key).decrypt(nonce, wrapped, None), 28
+        data = self._open(b"refs", 0, (top / "refs").read_bytes())
         assert blake3(data[32:]).digest() == data[:32]
         version, _, _, _, self.branches, _, _, self._runs = decode(data[32:])[:8]
         assert version == 2
+
+    def _derive(self, label):
+        return hmac.digest(self._master, label + b"\1", "sha256")
+
+    def _open(self, file, offset, sealed):
+        if not self._master:
+            return sealed
+        key = AESGCM(self._derive(b"file" + file))
+        return key.decrypt(sealed[:12], sealed[12:], struct.pack("<Q", offset))
+
+    def _record(self, file, offset, length):
+        return self._open(file, offset, self._read(file, offset, length + self._extra))
 
     def _read(self, file, offset, length):
         with open(self._top / ["packs", "recent", "index"][file[-1]] / file.hex(), "rb") as opened:
@@ -45,19 +66,23 @@ class DocumentedReader:
     def _places(self, ref):
         for file, (offset, pages, homes, _), _ in self._runs:
             for number in range(int.from_bytes(ref[:8]) * homes >> 64, pages):
-                page = self._read(file, start := offset + 4096 * number, 4096)
+                page = self._record(file, start := offset + 4096 * number, 4096 - self._extra)
                 checksum, count = struct.unpack_from("<IH", page)
                 assert checksum == crc32(file + struct.pack("<Q", start) + page[4:])
                 records = list(struct.iter_unpack("<32s12sIII", page[6 : 6 + 56 * count]))
                 yield from (record[1:] for record in records if record[0] == ref)
-                if count < 4090 // 56 or records[-1][0] > ref:
+                if count < (len(page) - 6) // 56 or records[-1][0] > ref:
                     break
 
     def blob(self, ref):
         file, offset, length, size = next(self._places(ref))
-        header = b"\xf0\x47\x6f\x54" + ref + struct.pack("<II", length, size)
-        assert self._read(file, offset - 44, 44) == header
-        stored = self._read(file, offset, length)
+        start, mark = offset - 44 - self._extra, b"\xf0\x47\x6f\x54"
+        if self._master:
+            mark = self._derive(b"mark" + file + struct.pack("<Q", start // 64))[:4]
+        header = self._read(file, start, offset - start)
+        assert header[:4] == mark
+        assert self._open(file, start, header[4:]) == ref + struct.pack("<II", length, size)
+        stored = self._record(file, offset, length)
         data = stored if length == size else blosc.decompress(stored)
         assert blake3(data).digest() == ref
         return data
@@ -107,6 +132,15 @@ def test_the_documentation_is_enough_to_read_what_is_written_today(old_store):
     (root, _), length, log = reader.branches[b"main"]
     assert reader.files(root) == FIRST | LATER | new
     assert len(decode(reader.blob(log))[1]) == length == 4
+
+
+def test_the_documentation_is_enough_to_read_an_encrypted_store(old_store, tmp_path):
+    new = small_files(b"new", 300) | {b"big": noise(5 << 20)}
+    with open_store(location := KINDS["got-encrypted"].create(tmp_path), writable=True) as store:
+        store.pull(old_store, ignore)
+        put(store, new)
+    reader = DocumentedReader(location, PASSWORD)
+    assert reader.files(reader.branches[b"main"][0][0]) == FIRST | LATER | new
 
 
 def test_the_same_pairs_give_the_root_that_version_1_gave():

@@ -9,3 +9,9 @@ class TestGotInABucket(StoreContract):
     @pytest.fixture
     def location(self, s3):
         return s3.url("team/store")
+
+
+@pytest.mark.usefixtures("encrypting")
+class TestEncryptedGotInABucket(TestGotInABucket):
+    def test_it_is_encrypted(self, store):
+        assert store.is_encrypted
