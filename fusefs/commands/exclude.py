@@ -14,7 +14,7 @@ def matcher(patterns: Sequence[str]) -> Callable[[bytes, bool], bool]:
     """It judges the entry alone. As in git, what is below an excluded directory is never asked."""
     for pattern in patterns:
         try:
-            GitIgnoreSpec.from_lines([pattern, _for_entry(pattern)])
+            GitIgnoreSpec.from_lines([_for_entry(pattern)])
         except (ValueError, re.error):
             message = f"'{pattern}' is no pattern; write it as a line of .gitignore"
             raise Refused(errno.EINVAL, message) from None
