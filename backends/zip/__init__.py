@@ -1,4 +1,4 @@
-"""ZIP archives: any can be read, and one on disk is written in place. See docs/zip.md.
+"""ZIP archives: read from disk or a URL, and written in place on disk. See docs/zip.md.
 
 Each layer imports only those listed before it:
 
@@ -6,7 +6,7 @@ Each layer imports only those listed before it:
     read/     an entry's data, and the archive as a `Tree`
     write/    the commit protocol, and the entries that a commit writes
     mapped/   `MmapZipStore`
-    store.py  the `Store` that a mount uses, with history.py, gc.py and check.py
+    store.py  the `Store` that a mount uses, with history.py, dead.py, gc.py and check.py
 """
 
 import errno
@@ -17,6 +17,7 @@ from backends.formats import scheme_of
 from backends.store import Options, Store
 from backends.zip.store import ZipStore
 from backends.zip.write.archive import Archive
+from backends.zip.write.compression import Policy, parse
 from backends.zip.write.writer import create_empty
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ __all__ = ["ArchiveFull", "KeyExists", "MmapZipStore", "create", "open_store"]
 def create(location: str, options: Options) -> None:
     if scheme_of(location):
         raise Unsupported("a remote ZIP archive is read-only; make it on disk and upload it")
+    parse(options.compress)
     try:
         create_empty(location)
     except FileExistsError:
@@ -35,6 +37,7 @@ def create(location: str, options: Options) -> None:
 
 
 def open_store(location: str, options: Options) -> Store:
+    policy = Policy(options.compress)
     if scheme_of(location):
         from backends.common.remote import Remote
         from backends.zip.format.remote import RemoteSource
@@ -43,7 +46,7 @@ def open_store(location: str, options: Options) -> Store:
     else:
         archive = Archive.open(location, options)
     try:
-        return ZipStore(archive, options)
+        return ZipStore(archive, options, policy)
     except BaseException:
         archive.close()
         raise

@@ -22,20 +22,21 @@ from backends.zip.read.contents import Contents
 from backends.zip.write.output import Output
 from backends.zip.write.plan import new_entry
 
-VERSION = 1
+VERSION = 2  # which added messages; a history without any is written as version 1
 HISTORY_KEY = b".fusefs/history.json"
 _MAX_HISTORY = 64 << 20
 
 Id = Annotated[str, Meta(pattern="^[0-9a-f]{32}$", max_length=32)]
 
 
-class Kept(Struct, frozen=True):
+class Kept(Struct, frozen=True, omit_defaults=True):
     id: Id
     time_ns: Annotated[int, Meta(ge=0, lt=(1 << 63) - 1)]
+    message: str = ""
 
     @property
     def root(self) -> Root:
-        return Root(self.id, self.time_ns)
+        return Root(self.id, self.time_ns, self.message)
 
 
 class _Versioned(Struct, frozen=True):
@@ -122,7 +123,9 @@ def write_history(
     for root_id, directory in roots.items():
         edits[root_key(root_id)] = write_root(output, root_id, directory)
     if needed:
-        text = BytesReader(msgspec.json.encode(replace(history, offset=output.position)))
+        version = VERSION if any(each.message for each in history.roots()) else 1
+        history = replace(history, version=version, offset=output.position)
+        text = BytesReader(msgspec.json.encode(history))
         entry = edits[HISTORY_KEY] = _own_entry(HISTORY_KEY, text.size)
         output.add(entry, text)
     return edits

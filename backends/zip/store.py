@@ -6,6 +6,7 @@ import stat
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -32,10 +33,17 @@ from backends.zip.read.crc import Identity
 from backends.zip.read.tree import ZipTree, digest
 from backends.zip.write import first_header, plan
 from backends.zip.write.archive import Archive
+from backends.zip.write.compression import Policy
 from backends.zip.write.output import Output
+
+if TYPE_CHECKING:
+    from backends.zip.gc import Compaction
 
 # File times advance by clock ticks, so a look this soon after a write can miss the next one.
 _TICK_NS = 50_000_000
+# The largest archive that a writer compacts when it closes, which takes a fraction of a second.
+MAX_COMPACTED = 64 << 20
+_FOR_EVER_NS = 1 << 63
 
 
 class _State(Struct, frozen=True):
@@ -50,7 +58,8 @@ class ZipStore(Store):
     head: ZipTree
     has_history = rewrites_files = True
 
-    def __init__(self, archive: Archive, options: Options) -> None:
+    def __init__(self, archive: Archive, options: Options, policy: Policy) -> None:
+        self._policy = policy
         self._archive, self.location = archive, archive.location
         self.writable, self.append_only = archive.lock is not None, options.append_only
         self.remote = archive.contents.source.is_remote
@@ -65,6 +74,9 @@ class ZipStore(Store):
         self._method_notes: list[str] | None = None
         self._collectable: tuple[int, list[str], int] | None = None
         self._publications = 0
+        self._is_unfinished = False  # this writer has committed since it last tidied up
+        # True while the file is known to hold the listed entries, in order, and nothing else.
+        self._is_clean = self.writable and not archive.contents.end and not archive.trailer
         self._load()
 
     def _load(self, head_id: str = "") -> None:
@@ -89,14 +101,19 @@ class ZipStore(Store):
         plan.admit(path, info)
 
     def commit(self, changes: Sequence[Change], pause: Callable[[], None]) -> None:
-        work = plan.Plan(self.head, changes, self.append_only)
+        work = plan.Plan(self.head, changes, self._policy, self.append_only)
         if keys := list(work.edits):
             old = self._archive.catalog
-            self._archive.append(work.size, work.write)
+            base = first_header.without_stand_in(old)
+            self._archive.append(work.size, lambda out: work.write(out, base), work.compressible)
+            self._is_unfinished = True
+            self._is_clean &= work.only_appends
             self._publish(self._state.history, self._removes_first_entry(old, keys))
 
     def _first_header(self, catalog: Catalog) -> int:
         if self._first_offset is None:
+            if not catalog.directory.count:
+                return self._archive.contents.end
             self._first_offset = first_header.find_offset(
                 self._archive.contents.source, catalog.directory
             )
@@ -168,8 +185,50 @@ class ZipStore(Store):
             methods = self._method_notes = unsupported_methods(catalog)
         return notes + methods
 
+    def finish(self) -> list[str]:
+        if not (self._is_unfinished and self._archive.can_write):
+            return []
+        lines = self._tidy_up()
+        with suppress(Exception):
+            free, size = self.collectable(_FOR_EVER_NS), self.stored_bytes()
+            if 4 * free > size:
+                lines.append(
+                    f"'fusefs gc' would free {_amount(free)} of the archive's {_amount(size)}"
+                )
+            elif free and not lines and self._begins_with_dead_entry():
+                lines.append("7-Zip will report an error in the archive until 'fusefs gc' has run")
+        return lines
+
+    def _begins_with_dead_entry(self) -> bool:
+        catalog = self._archive.catalog
+        return not first_header.is_listed(self._first_header(catalog), catalog.directory)
+
+    def _tidy_up(self) -> list[str]:
+        """Compact a small archive that this writer changed, if nobody can need the old file."""
+        archive, is_due, self._is_unfinished = self._archive, self._is_unfinished, False
+        if not (is_due and archive.can_write) or self._is_clean:
+            return []
+        if self.append_only or archive.catalog.own:
+            return []
+        try:
+            from backends.zip.gc import Compaction
+
+            assert isinstance(archive.contents.source, FileSource)
+            status = os.fstat(archive.contents.source.fd)
+            if status.st_size <= MAX_COMPACTED and status.st_nlink == 1:
+                compaction = Compaction(archive, History(), self._first_offset)
+                if compaction.is_needed():
+                    self._compact(compaction, lambda _: None, unasked=True)
+        except Exception as error:
+            reason = error.strerror if isinstance(error, OSError) else error
+            return [f"the archive has all changes, but could not be compacted: {reason}"]
+        return []
+
     def close(self) -> None:
-        self._archive.close()
+        try:
+            self._tidy_up()
+        finally:
+            self._archive.close()
 
     def check(self, repair: bool, progress: Progress) -> Iterator[Problem]:
         if self._archive.recovered:
@@ -192,11 +251,19 @@ class ZipStore(Store):
                 yield from check_tree(tree, revision, faults, progress)
 
     def gc(self, keep_ns: int, progress: Progress) -> int:
-        from backends.zip.gc import compact
+        from backends.zip.gc import Compaction
 
-        old, head = self._undamaged_history(), self.head
+        old = self._undamaged_history()
+        history = old.keeping(keep_ns)
+        compaction = Compaction(self._archive, history, self._first_offset)
+        if history == old and not compaction.would_change():
+            return 0
+        return self._compact(compaction, progress)
+
+    def _compact(self, compaction: "Compaction", progress: Progress, unasked: bool = False) -> int:
+        head = self.head
         try:
-            return compact(self._archive, head.id, old, old.keeping(keep_ns), progress)
+            return compaction.run(head.id, progress, unasked)
         finally:
             if self._archive.contents is not head.contents:
                 self._first_offset = None
@@ -207,10 +274,10 @@ class ZipStore(Store):
                     self._publish(self._state.history, True, head.id)
 
     def collectable(self, keep_ns: int) -> int:
-        from backends.zip.gc import dead_bytes
+        from backends.zip.dead import dead_bytes
 
         publications, state, known = self._publications, self._state, self._collectable
-        if self.remote or state.history_damage or state.head.catalog.encrypted:
+        if self._is_clean or self.remote or state.history_damage or state.head.catalog.encrypted:
             return 0
         history = state.history.keeping(keep_ns)
         if known is None or known[:2] != (publications, history.root_ids()):
@@ -253,7 +320,7 @@ class ZipStore(Store):
         return ZipTree(catalog, head.contents, self._folder, {}, root_id)
 
     def add_snapshot(self, name: str, message: str = "") -> Root:
-        history, kept = self._undamaged_history(), Kept(self.head.id, time.time_ns())
+        history, kept = self._undamaged_history(), Kept(self.head.id, time.time_ns(), message)
         self._commit_history(replace(history, snapshots={**history.snapshots, name: kept}))
         return kept.root
 
@@ -261,6 +328,14 @@ class ZipStore(Store):
         history = self._undamaged_history()
         others = {each: kept for each, kept in history.snapshots.items() if each != name}
         self._commit_history(replace(history, snapshots=others))
+
+    def keep_head(self) -> None:
+        if self.head.catalog.visible().count:
+            self._commit_history(self._history_with_head())
+
+    def _history_with_head(self) -> History:
+        history, kept = self._undamaged_history(), Kept(self.head.id, time.time_ns())
+        return replace(history, former_heads=[*history.former_heads, kept])
 
     def restore(self, tree: Tree) -> None:
         if self.append_only:
@@ -270,9 +345,7 @@ class ZipStore(Store):
         # Look the root up again by its id, as gc may have moved entries since `tree` was opened.
         target = self.tree(tree.id)
         assert isinstance(target, ZipTree)
-        history, kept = self._undamaged_history(), Kept(self.head.id, time.time_ns())
-        history = replace(history, former_heads=[*history.former_heads, kept])
-        self._commit_history(history, target.catalog.visible())
+        self._commit_history(self._history_with_head(), target.catalog.visible())
 
     def _undamaged_history(self) -> History:
         if damage := self._state.history_damage:
@@ -293,7 +366,7 @@ class ZipStore(Store):
         def write(output: Output) -> Catalog:
             edited = catalog.edited(write_history(output, history, roots, catalog.own))
             if new_head is None:
-                return edited
+                return first_header.without_stand_in(edited)
             own = [pack_central(edited.directory.entry(each)) for each in edited.own.values()]
             shown = first_header.with_own_headers(self._archive, new_head, output)
             return catalog.for_records(shown.plus(own).joined())
@@ -301,8 +374,14 @@ class ZipStore(Store):
         expected = catalog.directory.size + (new_head.size if new_head else 0)
         self._archive.append(expected + plan.OVERHEAD * len(history.roots()), write)
         history = history if ids else History()
+        self._is_unfinished, self._is_clean = True, False
         if new_head is None:
-            self._publish(history, self._removes_first_entry(catalog, catalog.own))
+            self._publish(history, self._removes_first_entry(catalog, catalog.own), head_id)
         else:
             unlisted = first_header.is_listed(self._first_header(catalog), catalog.directory)
             self._publish(history, unlisted)
+
+
+def _amount(size: int) -> str:
+    power = min(max(size.bit_length() - 1, 0) // 10, 4)
+    return f"{size / 1024**power:.1f} {'KMGT'[power - 1]}iB" if power else f"{size} bytes"

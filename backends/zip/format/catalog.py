@@ -11,13 +11,14 @@ the entries a made-up key such as `name~1`. A catalog never changes; `edited` re
 from array import array
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import compress, count, islice
+from itertools import compress, count, filterfalse, islice
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from backends.zip.format.central_directory import CentralDirectory, Scan, scan
 from backends.zip.format.index import Index
+from backends.zip.format.metadata import link_name
 from backends.zip.format.names import OWN_KEY, RESERVED, fitted, pin, shown_keys
 from backends.zip.format.records import Entry, pack_central
 
@@ -28,6 +29,8 @@ class Catalog(Struct, frozen=True):
     own: Mapping[bytes, int]  # from key to position, for our hidden entries under .fusefs
     superseded: Mapping[bytes, Sequence[int]]  # earlier records of a name that was written again
     displaced: Sequence[bytes]  # keys that were made up, because another entry had the right one
+    unnamed: Sequence[int]  # the positions of records for the root directory, which is not shown
+    links: frozenset[bytes]  # keys of the entries that have a `link_name` in place of data
     methods: frozenset[int]  # compression methods in use; may include those of removed entries
     encrypted: bool
     encoding: str | None
@@ -64,34 +67,51 @@ class Catalog(Struct, frozen=True):
         """The records that make up the root: all but our own."""
         return self.directory.minus(self.positions(self.own))
 
+    def position(self, key: bytes) -> int | None:
+        return self.own[key] if key in self.own else self.index.get(key)
+
     def positions(self, keys: Iterable[bytes]) -> Iterator[int]:
         """The positions of all records with these keys, superseded ones included."""
         for key in keys:
-            position = self.own[key] if key in self.own else self.index.get(key)
-            if position is not None:
+            if (position := self.position(key)) is not None:
                 yield position
                 yield from self.superseded.get(key, ())
 
-    def edited(self, edits: Mapping[bytes, Entry | None]) -> "Catalog":
-        """A catalog with these keys set, or removed for None. Other records are not parsed."""
-        displaced = self.displaced
+    def edited(
+        self,
+        edits: Mapping[bytes, Entry | None],
+        renamed: Mapping[bytes, bytes] | None = None,
+        leaders: Sequence[bytes] = (),
+    ) -> "Catalog":
+        """A catalog with these keys set, or removed for None. Other records are not parsed.
+
+        `leaders` go first. Any other record takes the place that its key had, or that of the key
+        that it was `renamed` from if that is gone, or else goes last.
+        """
+        displaced, links = self.displaced, frozenset(key for key in self.links if key not in edits)
         if displaced and not all(map(OWN_KEY.fullmatch, edits)):
             # Store each made-up key in its record. Otherwise the entry would return to its own name
             # once the clash is gone, and a new file of that name could supersede it.
             edits, displaced = {**self._pins(), **edits}, ()
-        directory = self.directory.minus(self.positions(edits))
-        position, records, own = directory.next_position, [], dict(self.own)
+        records = {key: pack_central(entry) for key, entry in edits.items() if entry is not None}
+        swaps, placed = dict.fromkeys(self.positions(edits), b""), {}
+        for key in records if swaps else ():
+            place = self.position(key)
+            if place is None and renamed and key in renamed and renamed[key] not in records:
+                place = self.position(renamed[key])
+            if place is not None and swaps.get(place) == b"" and key not in leaders:
+                swaps[place], placed[place] = records[key], key
+        order = [*leaders, *(placed[place] for place in swaps if place in placed)]
+        last = list(filterfalse(set(order).__contains__, records))
+        own, position = dict(self.own), self.directory.next_position
         shown: dict[bytes, int | None] = {}
-        for key, entry in edits.items():
-            is_own = key.startswith(RESERVED + b"/")
-            if entry is not None:
-                (own if is_own else shown)[key] = position
-                records.append(pack_central(entry))
-                position += len(records[-1])
-            elif is_own:
-                own.pop(key, None)
-            else:
+        for key in edits.keys() - records.keys():
+            if own.pop(key, None) is None:
                 shown[key] = None
+        for key in (*order, *last):
+            (own if key.startswith(RESERVED + b"/") else shown)[key] = position
+            position += len(records[key])
+        front, back = ([records[key] for key in keys] for keys in (leaders, last))
         superseded = self.superseded
         if stale := superseded.keys() & edits.keys():
             superseded = dict(superseded)
@@ -99,11 +119,12 @@ class Catalog(Struct, frozen=True):
                 del superseded[key]
         return replace(
             self,
-            directory=directory.plus(records),
+            directory=self.directory.edited(front, swaps, back),
             index=self.index.updated(shown),
             own=own,
             superseded=superseded,
             displaced=displaced,
+            links=links,
         )
 
     def _pins(self) -> dict[bytes, Entry | None]:
@@ -126,13 +147,15 @@ def catalog_of(found: Scan, encoding: str | None, forced: bool) -> Catalog:
     keys = found.names
     while changed:
         number, keys[number] = changed.popitem()
+    links = [found.starts[number] for number in found.possible_links]
+    linking = {each for each in links if link_name(directory.entry(each))}
     order = array("I", sorted(range(len(keys)), key=keys.__getitem__))
     keys[:] = map(keys.__getitem__, order)
     positions = array("Q", map(found.starts.__getitem__, order))
 
     # An entry for the root directory has an empty key, and is not shown.
-    unnamed = bisect_left(keys, b"\0")
-    del keys[:unnamed], positions[:unnamed]
+    unnamed = positions[: bisect_left(keys, b"\0")]
+    del keys[: len(unnamed)], positions[: len(unnamed)]
     clashes = _Clashes(directory, keys, positions, inexact)
     clashes.resolve()
     if clashes.dropped:
@@ -143,8 +166,9 @@ def catalog_of(found: Scan, encoding: str | None, forced: bool) -> Catalog:
     del keys[low:high], positions[low:high]
     index = Index(keys, positions).updated(clashes.displaced)
     keys.clear()
+    link_keys = frozenset(key for key, at in (index.items() if linking else ()) if at in linking)
     return Catalog(
-        directory, index, own, clashes.superseded, list(clashes.displaced),
+        directory, index, own, clashes.superseded, list(clashes.displaced), unnamed, link_keys,
         frozenset(found.methods), found.encrypted, encoding, forced,
     )  # fmt: skip
 

@@ -7,7 +7,8 @@ change, so an older tree stays valid for its readers.
 """
 
 from array import array
-from collections.abc import Iterable, Iterator, Sequence
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from msgspec import Struct
 
@@ -17,6 +18,7 @@ from backends.zip.format.records import (
     CENTRAL,
     CENTRAL_SIGNATURE,
     ENCRYPTED,
+    LONG,
     Entry,
     central_length,
     pack_central,
@@ -24,6 +26,8 @@ from backends.zip.format.records import (
 )
 
 MAX_SIZE = 1 << 31
+# Deflate shrinks data at most 1032 times, so it takes this much to hold 4 GiB.
+HOLDS_4_GIB = LONG // 1032
 _CHUNK = 1 << 20
 _WITHIN = (1 << 32) - 1
 
@@ -35,31 +39,40 @@ class Scan(Struct):
     starts: "array[int]"
     names: list[bytes]
     unmarked_directories: list[int]  # directories by their attributes, with no slash in the name
+    possible_links: list[int]  # entries without data that may have PKWARE's Unix field
+    swollen: list[int]  # entries so much larger than their content that its size may have wrapped
     methods: set[int]
     encrypted: bool
 
 
 def scan(records: bytes) -> Scan:
-    starts, names, unmarked, methods = array("Q"), [], [], set()
+    starts, names, unmarked, links, swollen, methods = array("Q"), [], [], [], [], set()
     unpack, fixed, last = CENTRAL.unpack_from, CENTRAL.size, len(records) - CENTRAL.size
     at = any_flags = 0
     while at <= last:
-        signature, _, _, flags, method, _, _, _, size, name, extra, comment, _, _, external, _ = (
-            unpack(records, at)
-        )
+        (
+            signature, _, _, flags, method, _, _, packed, size,
+            name, extra, comment, _, _, external, _,
+        ) = unpack(records, at)  # fmt: skip
         if signature != CENTRAL_SIGNATURE:
             break
         starts.append(at)
         at += fixed
         names.append(records[at : at + name])
-        if not size and says_directory(external) and not names[-1].endswith(b"/"):
-            unmarked.append(len(names) - 1)
+        if not size:
+            if says_directory(external) and not names[-1].endswith(b"/"):
+                unmarked.append(len(names) - 1)
+            if extra > 16 and b"\x0d\0" in records[at + name : at + name + extra]:
+                links.append(len(names) - 1)
+        if packed > HOLDS_4_GIB and LONG > packed > size + size // 8:
+            swollen.append(len(names) - 1)
         at += name + extra + comment
         any_flags |= flags
         methods.add(method)
     if at != len(records):
         raise Damaged(f"its central directory breaks off after {len(names)} entries")
-    return Scan(records, starts, names, unmarked, methods, bool(any_flags & ENCRYPTED))
+    encrypted = bool(any_flags & ENCRYPTED)
+    return Scan(records, starts, names, unmarked, links, swollen, methods, encrypted)
 
 
 def shifted(found: Scan, distance: int) -> Scan:
@@ -114,32 +127,48 @@ class CentralDirectory(Struct, frozen=True):
 
     @property
     def next_position(self) -> int:
-        """Where the first record given to `plus` will be."""
+        """Where the first record given to `edited` will be. The others follow it, as given."""
         return len(self.segments) << 32
 
     def plus(self, records: Sequence[bytes]) -> "CentralDirectory":
-        if not records:
-            return self
-        added, start = b"".join(records), self.next_position
-        runs = [*self.runs, (start, start + len(added))]
-        count = self.count + len(records)
-        return CentralDirectory((*self.segments, added), runs, count, self.size + len(added))
+        return self.edited((), {}, records)
 
     def minus(self, positions: Iterable[int]) -> "CentralDirectory":
-        cuts = sorted(positions, reverse=True)
-        if not cuts:
+        return self.edited((), dict.fromkeys(positions, b""), ())
+
+    def edited(
+        self, front: Sequence[bytes], swaps: Mapping[int, bytes], back: Sequence[bytes]
+    ) -> "CentralDirectory":
+        """Add records at either end, and swap those at some positions for others or for b""."""
+        if not (front or swaps or back):
             return self
-        runs, count, size = [], self.count - len(cuts), self.size
-        for start, end in self.runs:
-            while cuts and cuts[-1] < end:
-                cut = cuts.pop()
-                if cut > start:
-                    runs.append((start, cut))
-                start = cut + self._length(cut)
-                size -= start - cut
-            if start < end:
+        at = self.next_position + sum(map(len, front))
+        runs, swapped = [(self.next_position, at)] if front else [], {}
+        for position, record in swaps.items():
+            swapped[position] = at, at + len(record)
+            at += len(record)
+
+        def extend(start: int, end: int) -> None:
+            if runs and runs[-1][1] == start:
+                runs[-1] = runs[-1][0], end
+            elif start < end:
                 runs.append((start, end))
-        return CentralDirectory(self.segments, runs, count, size)
+
+        cuts = sorted(swaps)
+        for start, end in self.runs:
+            for cut in cuts[bisect_left(cuts, start) : bisect_left(cuts, end)]:
+                extend(start, cut)
+                extend(*swapped[cut])
+                start = cut + self._length(cut)
+            extend(start, end)
+        added = b"".join([*front, *swaps.values(), *back])
+        extend(at, self.next_position + len(added))
+        return CentralDirectory(
+            (*self.segments, added) if added else self.segments,
+            runs,
+            self.count + len(front) + len(back) - sum(not each for each in swaps.values()),
+            self.size + len(added) - sum(map(self._length, cuts)),
+        )
 
     @property
     def is_fragmented(self) -> bool:

@@ -46,8 +46,7 @@ def is_utf8(name: bytes) -> bool:
 
 
 def detect(names: Sequence[bytes]) -> str:
-    spread = names[:: len(names) // 200 + 1]
-    parts = dict.fromkeys(part for name in spread for part in name.split(b"/"))
+    parts = dict.fromkeys(part for name in names for part in name.split(b"/"))
     sample = [part[:_SAMPLE] for part in list(parts)[:400] if not part.isascii()]
     scores = {each: _score(sample, each) for each in [*_ALPHABETS, *_EVERYDAY]}
     best = max(scores, key=scores.__getitem__)

@@ -1,7 +1,7 @@
 """Entries that the Julia MmapZipStore listed and did not finish.
 
 It writes the directory first and the entry second. We never list an unfinished entry, and each
-record of ours has a time field, which its records lack; so nothing of ours is ever rolled back.
+ZIP64 record of ours has a time field, which its records lack; so nothing of ours is rolled back.
 """
 
 from isal.isal_zlib import crc32
@@ -54,7 +54,7 @@ def _looks_unwritten(
     if source.read(entry.offset, 4) in (bytes(4), r.CENTRAL_SIGNATURE, r.END64_SIGNATURE):
         return True
     last, at = source.read(end - 4, 4), end - 4 - entry.offset
-    tail = r.pack_tail(count, entry.offset, len(earlier), b"")
+    tail = r.pack_tail(count, entry.offset, len(earlier), b"", zip64=True)
     old = bytes(earlier[at : at + 4]) + tail[max(at - len(earlier), 0) :]
     return last in (bytes(4), old[:4].ljust(4, b"\0"))
 

@@ -23,6 +23,7 @@ from backends.zip.format import records as r
 from backends.zip.format.central_directory import MAX_SIZE, Scan, scan, shifted
 from backends.zip.format.interrupted import without_interrupted
 from backends.zip.format.source import Source, Version
+from backends.zip.format.wrapped import WRAP, unwrapped
 
 # How far from the end of a file other programs look for the end record.
 END_SEARCH = r.SHORT + r.END.size
@@ -40,6 +41,7 @@ class Placement(Struct, kw_only=True):
     start: int  # where the directory belongs
     tail: bytes  # the end records that belong after it, with any trailer that is kept
     comment: bytes
+    trailer: bytes = b""  # what another program has put after the end records
     free: int  # where the next entry goes
     end: int  # where the valid file ends; only a torn copy can follow
     parked: int | None = None  # where a parked copy begins, if that is the valid directory
@@ -56,6 +58,12 @@ class _EndRecords(Struct):
     last: int  # where they end, after the comment
     comment: bytes
     wide: bool = False
+    is_cut: bool = False  # the file ends before the comment does
+
+    @property
+    def has_wrapped(self) -> bool:
+        distance = self.first - self.size - self.offset
+        return not self.wide and distance > 0 and not distance % WRAP
 
 
 def locate(source: Source) -> tuple[Placement, Scan, Version]:
@@ -148,10 +156,9 @@ def _read_end(source: Source, position: int, file_size: int) -> _EndRecords | No
     if len(raw) < lead + r.END.size:
         return None
     _, disk, _, _, count, size, offset, length = r.END.unpack_from(raw, lead)
-    last = position + r.END.size + length
-    if last > file_size:
-        return None
-    end = _EndRecords(count, size, offset, position, last, source.read(last - length, length))
+    comment = source.read(position + r.END.size, min(length, file_size - position - r.END.size))
+    last = position + r.END.size + len(comment)
+    end = _EndRecords(count, size, offset, position, last, comment, is_cut=len(comment) < length)
     if lead == r.LOCATOR.size and raw.startswith(r.LOCATOR_SIGNATURE):
         _, disk, stated, _ = r.LOCATOR.unpack_from(raw)
         # With a program put in front, the stated offset is too low.
@@ -165,7 +172,7 @@ def _read_end(source: Source, position: int, file_size: int) -> _EndRecords | No
         # Info-ZIP, when it streams, can announce ZIP64 records and then leave them out.
         end.offset = position - size
     if disk:
-        if last == file_size:
+        if last == file_size and not end.is_cut:
             raise NotAStore(f"{source.location} {_SPLIT}")
         return None
     return end
@@ -175,7 +182,7 @@ def _directory_start(source: Source, end: _EndRecords) -> int | None:
     """Where the directory of these end records starts. None if they are not this file's own."""
     start = end.first - end.size
     if start < end.offset:
-        if end.last != source.version().size:
+        if end.last != source.version().size or end.is_cut:
             return None
         if source.read(0, 4) != r.LOCAL_SIGNATURE:
             raise Damaged("its start is missing, as in the last part of a split archive")
@@ -186,9 +193,9 @@ def _directory_start(source: Source, end: _EndRecords) -> int | None:
         if start == end.offset:
             raise Damaged("its central directory is not where its end record says")
         return None
-    if start > end.offset and _is_nested_archive(source, start - end.offset, end):
-        return None
-    return start
+    if start == end.offset or end.has_wrapped:
+        return start
+    return None if _is_nested_archive(source, start - end.offset, end) else start
 
 
 def _is_nested_archive(source: Source, base: int, end: _EndRecords) -> bool:
@@ -268,20 +275,26 @@ def _load(
         raise Damaged(f"its central directory has {count} entries instead of {end.count}")
     placement = Placement(start=start, tail=b"", comment=end.comment, free=start, end=valid_end)
     sound = True
-    if start > end.offset:
+    if start > end.offset and not end.has_wrapped:
         found = shifted(found, start - end.offset)
-    elif parked := _park_record(source, start):
+    elif start == end.offset and (parked := _park_record(source, start)):
         home, crc = parked
         if sound := crc == r.park_crc(crc32(records), end.comment, home):
             placement.start, placement.parked, placement.misplaced = home, start - r.PARK.size, True
     elif end.wide and (cut := without_interrupted(source, found, start)):
         found, placement.start = cut
         placement.misplaced = True
+    elif (end.has_wrapped or (found.swollen and not end.wide)) and (
+        whole := unwrapped(source, found, start)
+    ):
+        found = whole
     elif end.last - start - end.size < 2 * END_SEARCH:
         placement.tail = source.read(start + end.size, end.last - start - end.size)
     size = len(found.records)
+    # A parked copy may be in ZIP64 form only because it lies so far out.
+    zip64 = end.wide and end.offset < r.LONG
     placement.tail = placement.tail or r.pack_tail(
-        len(found.starts), placement.start, size, end.comment
+        len(found.starts), placement.start, size, end.comment, zip64
     )
     placement.free = placement.start
     if not placement.misplaced:
@@ -289,6 +302,7 @@ def _load(
         if trailer.strip(b"\0"):
             # Another program put these bytes after the archive, so new entries go after them.
             placement.free += size + len(placement.tail)
+            placement.trailer = trailer
     return placement, found, sound
 
 

@@ -5,13 +5,20 @@ import time
 from functools import lru_cache
 from struct import Struct as Packing
 
-from backends.zip.format.records import UNIX, Entry, fields, without_fields
+from backends.zip.format.records import (
+    PKWARE_UNIX_FIELD,
+    UNIX,
+    Entry,
+    fields,
+    find_field,
+    without_fields,
+)
 
 SECOND = 1_000_000_000
 
 NTFS_FIELD = 0x000A
 TIME_FIELD = 0x5455
-OLD_UNIX_FIELDS = (0x000D, 0x5855)
+OLD_UNIX_FIELDS = (PKWARE_UNIX_FIELD, 0x5855)
 TIME_FIELDS = (NTFS_FIELD, TIME_FIELD, *OLD_UNIX_FIELDS)
 
 # id, length, which times follow, mtime
@@ -58,6 +65,13 @@ def says_directory(external: int) -> bool:
     return kind == stat.S_IFDIR or (not kind and bool(external & _DOS_DIRECTORY))
 
 
+def link_name(entry: Entry) -> bytes:
+    """What an entry without data links to, if PKWARE's field says so after the times and owner."""
+    if entry.size or entry.external >> 16 & 0o170000 not in (stat.S_IFREG, stat.S_IFLNK):
+        return b""
+    return (find_field(entry.extra, PKWARE_UNIX_FIELD) or b"")[12:]
+
+
 def _mtime(dos_time: int, extra: bytes) -> int:
     if extra[:2] == b"UT" and len(extra) >= _TIME.size:
         _, length, which, seconds = _TIME.unpack_from(extra)
@@ -99,7 +113,7 @@ def set_mtime(entry: Entry, mtime_ns: int) -> None:
 
 def time_field(entry: Entry) -> bytes:
     """The field that `set_mtime` put first."""
-    return entry.extra[: 4 + entry.extra[2]]
+    return entry.extra and entry.extra[: 4 + entry.extra[2]]
 
 
 @lru_cache(1024)

@@ -5,15 +5,17 @@ A key is a path, with a slash at the end if it is a directory's.
 
 import re
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from isal.isal_zlib import crc32
+from msgspec.structs import replace
 
 from backends.errors import Unsupported
 from backends.tree import NAME_MAX
 from backends.zip.format.central_directory import Scan
 from backends.zip.format.encoding import detect, is_utf8
 from backends.zip.format.records import (
+    MIXED_NAME_FIELD,
     SHOWN_NAME_FIELD,
     UNICODE_PATH_FIELD,
     UNIX,
@@ -27,8 +29,8 @@ from backends.zip.format.records import (
 
 RESERVED = b".fusefs"
 OWN_KEY = re.compile(rb"\.fusefs/(history\.json|roots/[0-9a-f]{32})")
-NAME_FIELDS = (UNICODE_PATH_FIELD, SHOWN_NAME_FIELD)
-SHOWN_NAME_VERSION = 1
+NAME_FIELDS = (UNICODE_PATH_FIELD, SHOWN_NAME_FIELD, MIXED_NAME_FIELD)
+NAME_VERSION = 1
 
 # These find the few names that need work by searching many at once, which spares the usual archive
 # a second loop in Python.
@@ -47,34 +49,71 @@ def shown_keys(
     keys: dict[int, bytes] = {}
     legacy = []
 
-    def settle(number: int, name: bytes, backslashes: bool) -> None:
-        if backslashes:
-            name = name.replace(b"\\", b"/")
+    def settle(number: int, name: bytes) -> None:
         key = normalised(name + b"/" if number in unmarked else name)
         if key != found.names[number]:
             keys[number] = key
 
+    def entry_at(number: int) -> Entry:
+        return unpack_central(found.records, found.starts[number])
+
     unmarked = set(found.unmarked_directories)
     for number in unmarked.union(_unusual_entries(found)):
-        entry = unpack_central(found.records, found.starts[number])
-        backslashes = entry.made_by >> 8 != UNIX
-        if (pinned := _pinned_name(entry)) is not None:
-            settle(number, pinned, False)
-        elif unicode := _unicode_name(entry):
-            settle(number, unicode, backslashes)
-        elif entry.name.isascii() or ((entry.flags & UTF8 or not forced) and is_utf8(entry.name)):
-            settle(number, entry.name, backslashes)
+        if (name := _known_name(entry_at(number), forced)) is None:
+            legacy.append(number)
         else:
-            legacy.append((number, backslashes))
+            settle(number, name)
     if legacy:
-        encoding = encoding or detect([found.names[number] for number, _ in sorted(legacy)])
-        for number, backslashes in legacy:
-            try:
-                name = found.names[number].decode(encoding).encode()
-            except UnicodeError:
-                name = found.names[number]
-            settle(number, name, backslashes)
+        sample = sorted(legacy)[:: len(legacy) // 200 + 1]
+        encoding = encoding or detect([_legacy_bytes(entry_at(number)) for number in sample])
+        for number in legacy:
+            settle(number, _decoded_name(entry_at(number), encoding))
     return keys, encoding
+
+
+def key_of(entry: Entry, encoding: str, forced: bool) -> bytes:
+    name = _known_name(entry, forced)
+    return normalised(_decoded_name(entry, encoding) if name is None else name)
+
+
+def _known_name(entry: Entry, forced: bool) -> bytes | None:
+    """The name, if reading it needs no code page."""
+    if (pinned := _own_field(entry, SHOWN_NAME_FIELD)) is not None:
+        return pinned or entry.name
+    if mixed_parts(entry):
+        return None
+    if unicode := _unicode_name(entry):
+        return _with_slashes(entry, unicode)
+    if entry.name.isascii() or ((entry.flags & UTF8 or not forced) and is_utf8(entry.name)):
+        return _with_slashes(entry, entry.name)
+    return None
+
+
+def is_legacy(entry: Entry, forced: bool) -> bool:
+    """True of a name that is in a code page, even if the entry is pinned to another."""
+    return _known_name(replace(entry, extra=_unpinned(entry)), forced) is None
+
+
+def _with_slashes(entry: Entry, name: bytes) -> bytes:
+    return name if entry.made_by >> 8 == UNIX else name.replace(b"\\", b"/")
+
+
+def _legacy_bytes(entry: Entry) -> bytes:
+    parts = mixed_parts(entry)
+    return b"/".join(part for part, in_code_page in parts if in_code_page) if parts else entry.name
+
+
+def _decoded_name(entry: Entry, encoding: str) -> bytes:
+    if parts := mixed_parts(entry):
+        return b"/".join(decoded(part, encoding) if legacy else part for part, legacy in parts)
+    return _with_slashes(entry, decoded(entry.name, encoding))
+
+
+def decoded(name: bytes, encoding: str) -> bytes:
+    try:
+        return name.decode(encoding).encode()
+    except UnicodeError:
+        return name
 
 
 def _unusual_entries(found: Scan) -> Iterator[int]:
@@ -94,20 +133,37 @@ def _unusual_entries(found: Scan) -> Iterator[int]:
             yield bisect_right(found.starts, match.start()) - 1
 
 
-def _pinned_name(entry: Entry) -> bytes | None:
-    if not (field := find_field(entry.extra, SHOWN_NAME_FIELD)):
+def _own_field(entry: Entry, kind: int) -> bytes | None:
+    if not (field := find_field(entry.extra, kind)):
         return None
-    if field[0] > SHOWN_NAME_VERSION:
+    if field[0] > NAME_VERSION:
         raise Unsupported(f"it has names of version {field[0]}, from a newer fusefs; upgrade")
-    return field[1:] or entry.name
+    return field[1:]
+
+
+def _name_crc(entry: Entry) -> bytes:
+    """In a field, this shows that no later program renamed the entry and left the field behind."""
+    return crc32(entry.name).to_bytes(4, "little")
 
 
 def _unicode_name(entry: Entry) -> bytes | None:
     field = find_field(entry.extra, UNICODE_PATH_FIELD)
-    # The CRC shows that no later program renamed the entry and left this field behind.
-    if field and field[:5] == b"\1" + crc32(entry.name).to_bytes(4, "little"):
+    if field and field[:5] == b"\1" + _name_crc(entry):
         return field[5:] if is_utf8(field[5:]) else None
     return None
+
+
+def mixed_parts(entry: Entry) -> list[tuple[bytes, bool]]:
+    """Each part of a path that is only partly in a code page, and whether that part is."""
+    field = _own_field(entry, MIXED_NAME_FIELD)
+    if not field or field[:4] != _name_crc(entry):
+        return []
+    return [(part[1:], part.startswith(b"?")) for part in field[4:].split(b"/")]
+
+
+def set_mixed_parts(entry: Entry, parts: Sequence[tuple[bytes, bool]]) -> None:
+    path = b"/".join((b"?" if legacy else b"=") + part for part, legacy in parts)
+    entry.extra += pack_field(MIXED_NAME_FIELD, bytes([NAME_VERSION]) + _name_crc(entry) + path)
 
 
 def normalised(name: bytes) -> bytes:
@@ -149,6 +205,9 @@ def set_name(entry: Entry, key: bytes) -> None:
 
 def pin(entry: Entry, key: bytes) -> None:
     """Record in an extra field that the entry is shown as `key`. Its stored name is unchanged."""
-    body = bytes([SHOWN_NAME_VERSION]) + (b"" if key == entry.name else key)
-    entry.extra = without_fields(entry.extra, (SHOWN_NAME_FIELD,))
-    entry.extra += pack_field(SHOWN_NAME_FIELD, body)
+    body = bytes([NAME_VERSION]) + (b"" if key == entry.name else key)
+    entry.extra = _unpinned(entry) + pack_field(SHOWN_NAME_FIELD, body)
+
+
+def _unpinned(entry: Entry) -> bytes:
+    return without_fields(entry.extra, (SHOWN_NAME_FIELD,))

@@ -42,10 +42,13 @@ LOCAL_ZIP64 = Packing("<HHQQ")
 CENTRAL_ZIP64 = Packing("<HHQQQ")
 
 ZIP64_FIELD = 0x0001
+PKWARE_UNIX_FIELD = 0x000D
 UNICODE_PATH_FIELD = 0x7075
 AES_FIELD = 0x9901
+JAR_FIELD = 0xCAFE
 PADDING_FIELD = 0xDAF1
 SHOWN_NAME_FIELD = 0xDAF5
+MIXED_NAME_FIELD = 0xDAF6
 
 ENCRYPTED = 0x0001
 HAS_DESCRIPTOR = 0x0008
@@ -54,17 +57,24 @@ UTF8 = 0x0800
 
 STORED = 0
 DEFLATED = 8
+ZSTANDARD = 93
 AES = 99
 
 UNIX = 3
+PLAIN_VERSION = 20
 ZIP64_VERSION = 45
+ZSTANDARD_VERSION = 63
 MADE_BY = UNIX << 8 | ZIP64_VERSION
 PARK_VERSION = 1
 
 SHORT = 0xFFFF
 LONG = 0xFFFFFFFF
 ALIGNMENT = 8
-TAIL_SIZE = END64.size + LOCATOR.size + END.size
+TAIL_SIZE = END64.size + LOCATOR.size + END.size  # at most, without the comment
+
+# OpenDocument and EPUB files are recognised by this entry's bytes at a fixed offset. So it must be
+# the first, stored, and without extra fields.
+MIMETYPE = b"mimetype"
 
 
 class Entry(Struct, gc=False):
@@ -82,9 +92,19 @@ class Entry(Struct, gc=False):
     extra: bytes = b""  # without the ZIP64 field
     comment: bytes = b""
     made_by: int = MADE_BY
-    needed: int = ZIP64_VERSION
+    needed: int = PLAIN_VERSION
     internal: int = 0
-    zip64: bool = True
+    zip64: bool = False  # has that field whether or not a value needs it
+
+    @property
+    def is_large(self) -> bool:
+        return self.size >= LONG or self.packed_size >= LONG
+
+    def narrow(self) -> None:
+        """From now on use ZIP64 only where a value needs it. Office programs refuse it."""
+        self.zip64 = False
+        if self.needed == ZIP64_VERSION and not self.is_large:
+            self.needed = PLAIN_VERSION
 
 
 def unpack_central(records: bytes, at: int) -> Entry:
@@ -125,14 +145,19 @@ def central_length(records: bytes, at: int) -> int:
 
 def pack_central(entry: Entry) -> bytes:
     size, packed_size, offset, extra = entry.size, entry.packed_size, entry.offset, entry.extra
-    if entry.zip64 or max(size, packed_size, offset) >= LONG:
-        if not entry.zip64:
-            extra = without_fields(extra, (ZIP64_FIELD,))
+    needed = entry.needed
+    if entry.zip64:
         extra = CENTRAL_ZIP64.pack(ZIP64_FIELD, 24, size, packed_size, offset) + extra
         size = packed_size = offset = LONG
+    elif max(size, packed_size, offset) >= LONG:
+        values = (size, packed_size, offset)
+        wide = b"".join(each.to_bytes(8, "little") for each in values if each >= LONG)
+        extra = pack_field(ZIP64_FIELD, wide) + without_fields(extra, (ZIP64_FIELD,))
+        size, packed_size, offset = (min(each, LONG) for each in values)
+        needed = max(needed, ZIP64_VERSION)
     _check_lengths(entry.name, extra)
     fixed = CENTRAL.pack(
-        CENTRAL_SIGNATURE, entry.made_by, entry.needed, entry.flags, entry.method, entry.dos_time,
+        CENTRAL_SIGNATURE, entry.made_by, needed, entry.flags, entry.method, entry.dos_time,
         entry.crc, packed_size, size, len(entry.name), len(extra), len(entry.comment), 0,
         entry.internal, entry.external, offset,
     )  # fmt: skip
@@ -140,13 +165,18 @@ def pack_central(entry: Entry) -> bytes:
 
 
 def pack_local(entry: Entry, extra: bytes) -> bytes:
-    """The header for `entry.offset`, of a length that leaves the data aligned."""
-    extra = LOCAL_ZIP64.pack(ZIP64_FIELD, 16, entry.size, entry.packed_size) + extra
-    extra += padding(entry.offset + LOCAL.size + len(entry.name) + len(extra))
+    """The header for `entry.offset`, of a length that leaves a stored file aligned."""
+    size, packed_size, needed = entry.size, entry.packed_size, entry.needed
+    if entry.zip64 or entry.is_large:
+        extra = LOCAL_ZIP64.pack(ZIP64_FIELD, 16, size, packed_size) + extra
+        size, packed_size, needed = LONG, LONG, max(needed, ZIP64_VERSION)
+    is_bare = entry.name == MIMETYPE and not entry.extra
+    if entry.method == STORED and not is_bare and not entry.name.endswith(b"/"):
+        extra += padding(entry.offset + LOCAL.size + len(entry.name) + len(extra))
     _check_lengths(entry.name, extra)
     fixed = LOCAL.pack(
-        LOCAL_SIGNATURE, entry.needed, entry.flags, entry.method, entry.dos_time, entry.crc,
-        LONG, LONG, len(entry.name), len(extra),
+        LOCAL_SIGNATURE, needed, entry.flags, entry.method, entry.dos_time, entry.crc,
+        packed_size, size, len(entry.name), len(extra),
     )  # fmt: skip
     return b"".join((fixed, entry.name, extra))
 
@@ -174,8 +204,13 @@ def local_length(header: bytes, at: int = 0) -> int:
     return int(LOCAL.size + fields[8] + fields[9])
 
 
-def pack_tail(count: int, start: int, size: int, comment: bytes) -> bytes:
-    """The end records that follow a directory of `size` bytes at `start`."""
+def pack_tail(count: int, start: int, size: int, comment: bytes, zip64: bool = False) -> bytes:
+    """The end records that follow a directory of `size` bytes at `start`.
+
+    They are in ZIP64 form if a value needs it, or with `zip64`.
+    """
+    if not zip64 and count < SHORT and max(start, size) < LONG:
+        return END.pack(END_SIGNATURE, 0, 0, count, count, size, start, len(comment)) + comment
     rest = END64.size - 12
     # 7-Zip takes a file that starts with the end records only if they are all zeros.
     disks, short, long = (1, SHORT, LONG) if start + size else (0, 0, 0)

@@ -253,6 +253,7 @@ class MmapZipStore(Mapping[str, memoryview]):
         if self._pending.would_clash(name):
             raise KeyExists(f"{key!r} would make one path in {self.path} a file and a directory")
         entry = new_entry(name, size, stat.S_IFREG | 0o644, time.time_ns())
+        entry.zip64, entry.needed = True, r.ZIP64_VERSION  # as its specification has it
         if (end := self._pending.size_with(entry)) > self.max_file_size:
             raise ArchiveFull(
                 errno.EFBIG,
@@ -285,18 +286,18 @@ def _encoded(key: str) -> bytes:
 def _open(path: str, mode: str, options: Options) -> Archive:
     if mode in ("w", "w+"):
         with suppress(FileExistsError):
-            create_empty(path)
-            return Archive.open(path, options)
+            create_empty(path, zip64=True)
+            return Archive.open(path, options, zip64=True)
     if mode == "w" or (mode == "w+" and not os.path.getsize(path)):
         # A new file, because truncating would fault the views that others have of the old one.
         FileSource(path)
         old_lock = WriterLock(path)
         try:
             with closing(Replacement(path)) as new:
-                new.output.write(r.pack_tail(0, 0, 0, b""))
+                new.output.write(r.pack_tail(0, 0, 0, b"", zip64=True))
                 source, lock = new.install()
         finally:
             old_lock.release()
         sync_name(path)
-        return Archive(source, options, lock)
-    return Archive.open(path, options)
+        return Archive(source, options, lock, zip64=True)
+    return Archive.open(path, options, zip64=True)

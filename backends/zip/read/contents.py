@@ -14,6 +14,7 @@ from backends.tree import BytesReader, Reader
 from backends.waiting import before_waiting
 from backends.zip.format import records as r
 from backends.zip.format.source import FileSource, Source
+from backends.zip.format.wrapped import ISAL_ERROR
 from backends.zip.read.crc import (
     CrcCheck,
     Identity,
@@ -23,7 +24,6 @@ from backends.zip.read.crc import (
     naming_entry,
 )
 from backends.zip.read.decoders import (
-    ISAL_ERROR,
     QUICK_METHODS,
     Decoder,
     Packed,

@@ -15,7 +15,8 @@ from isal.isal_zlib import crc32
 from backends.errors import Damaged, StoreError
 from backends.tree import Bytes, Reader
 from backends.waiting import before_waiting
-from backends.zip.format.records import AES, Entry
+from backends.zip.format.central_directory import HOLDS_4_GIB
+from backends.zip.format.records import AES, DEFLATED, Entry
 from backends.zip.format.source import Source
 from backends.zip.read.decoders import Packed, aes_parameters
 
@@ -66,6 +67,8 @@ def check_whole(entry: Entry, crc: int, packed: Packed | None) -> None:
     if packed:
         packed.finish()
     if crc != entry.crc and (entry.method != AES or aes_parameters(entry).has_crc):
+        if entry.method == DEFLATED and entry.packed_size > HOLDS_4_GIB and not entry.zip64:
+            raise Damaged("it fails its CRC, or has over 4 GiB and was written without ZIP64")
         raise Damaged("it fails its CRC")
 
 

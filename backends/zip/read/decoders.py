@@ -10,15 +10,21 @@ from isal import isal_zlib
 from msgspec import Struct
 
 from backends.errors import Damaged, Unsupported
-from backends.zip.format.records import AES, AES_FIELD, DEFLATED, STORED, Entry, find_field
+from backends.zip.format.records import (
+    AES,
+    AES_FIELD,
+    DEFLATED,
+    STORED,
+    ZSTANDARD,
+    Entry,
+    find_field,
+)
 from backends.zip.format.source import Source
+from backends.zip.format.wrapped import ISAL_ERROR
 
 PIECE = 512 << 10
 MAX_WINDOW = 256 << 20
 _INPUT = 128 << 10
-
-# The stubs of isal and zlib-ng declare their error classes as instances.
-ISAL_ERROR = cast(type[Exception], isal_zlib.error)
 
 # version, vendor, strength, the real method
 _AES = Packing("<H2sBH")
@@ -33,7 +39,6 @@ _OTHER_METHODS = {
     18: "TERSE",
     19: "LZ77",
     94: "MP3",
-    95: "XZ",
     96: "JPEG",
     97: "WavPack",
     98: "PPMd",
@@ -230,6 +235,14 @@ class _Lzma(_Bzip2):
             raise undecodable(error) from None
 
 
+class _Xz(_Bzip2):
+    def __init__(self, packed: Packed, size: int) -> None:
+        import lzma
+
+        self.packed, self._error = packed, lzma.LZMAError
+        self._decompressor = lzma.LZMADecompressor(lzma.FORMAT_XZ, memlimit=MAX_WINDOW + PIECE)
+
+
 class _Zstandard(Decoder):
     def __init__(self, packed: Packed, size: int) -> None:
         import zstandard
@@ -253,10 +266,11 @@ DECODERS: dict[int, type[Decoder]] = {
     12: _Bzip2,
     14: _Lzma,
     20: _Zstandard,
-    93: _Zstandard,
+    ZSTANDARD: _Zstandard,
+    95: _Xz,
 }
 # These decode hundreds of megabytes a second, and the others a tenth of that.
-QUICK_METHODS = frozenset((STORED, DEFLATED, 20, 93))
+QUICK_METHODS = frozenset((STORED, DEFLATED, 20, ZSTANDARD))
 
 
 def decoder_type(method: int, seeking: bool) -> type[Decoder]:

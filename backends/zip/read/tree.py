@@ -3,17 +3,19 @@
 import errno
 import os
 import stat
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 from backends.errors import Damaged, Refused, Unsupported
 from backends.tree import BytesReader, Info, Reader, Tree
 from backends.zip.format.catalog import Catalog
 from backends.zip.format.central_directory import CentralDirectory
-from backends.zip.format.metadata import mode_and_mtime
+from backends.zip.format.metadata import link_name, mode_and_mtime
+from backends.zip.format.names import normalised
 from backends.zip.format.records import ENCRYPTED, Entry
 from backends.zip.read.contents import Contents, Stamp
 
 MAX_TARGET = 4095
+_MAX_LINKS = 8
 
 
 def digest(directory: CentralDirectory) -> str:
@@ -80,7 +82,17 @@ class ZipTree(Tree):
     def _file(self, path: bytes) -> Entry:
         if (entry := self.catalog.entry(path)) is None:
             raise Refused(errno.ENOENT, f"there is no file {os.fsdecode(path)!r}")
-        return entry
+        return self.with_data(entry)[1] if path in self.catalog.links else entry
+
+    def with_data(self, entry: Entry) -> tuple[Sequence[bytes], Entry]:
+        """The keys that one of PKWARE's hard links leads through, and the entry with its data."""
+        keys: tuple[bytes, ...] = ()
+        while len(keys) < _MAX_LINKS and stat.S_ISREG(entry.external >> 16):
+            key = normalised(name) if (name := link_name(entry)) else b"/"
+            if key.endswith(b"/") or not (other := self.catalog.entry(key)):
+                break
+            keys, entry = (*keys, key), other
+        return keys, entry
 
     def info(self, name: bytes, entry: Entry, is_dir: bool) -> Info:
         (mode, time), folder = mode_and_mtime(entry, is_dir), self._folder
@@ -89,7 +101,9 @@ class ZipTree(Tree):
         target = b""
         if stat.S_ISLNK(mode) and not (target := self._target(name, entry)):
             mode = stat.S_IFREG | 0o644
-        size = entry.size
+        if not entry.size and self.catalog.links:
+            entry = self.with_data(entry)[1]
+        size = entry.size or len(target)
         if size >> 63:
             size = (1 << 63) - 1
         stamp = None  # an encrypted entry gets none, since AES may leave out the CRC
@@ -102,7 +116,7 @@ class ZipTree(Tree):
         if entry.size > MAX_TARGET:
             return b""
         try:
-            target = self.contents.read(name, entry)
+            target = link_name(entry) or self.contents.read(name, entry)
         except (Damaged, Refused, Unsupported):
             return b""
-        return b"" if 0 in target else target
+        return b"" if 0 in target or len(target) > MAX_TARGET else target

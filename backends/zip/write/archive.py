@@ -25,9 +25,11 @@ class Archive:
     catalog: Catalog
     contents: Contents
 
-    def __init__(self, source: Source, options: Options, lock: WriterLock | None = None) -> None:
-        """With a `lock` it is writable, unless it is encrypted."""
-        self.location, self.lock = source.location, lock
+    def __init__(
+        self, source: Source, options: Options, lock: WriterLock | None = None, zip64: bool = False
+    ) -> None:
+        """With a `lock` it is writable, unless it is encrypted. `zip64` is for the `Writer`."""
+        self.location, self.lock, self._zip64 = source.location, lock, zip64
         self._encoding = options.encoding
         self._writer: Writer | None = None
         self._opener = Opener(self.location)
@@ -41,13 +43,13 @@ class Archive:
             self._ask_password(options.password)
 
     @classmethod
-    def open(cls, path: str, options: Options) -> "Archive":
+    def open(cls, path: str, options: Options, zip64: bool = False) -> "Archive":
         if not options.writable:
             return cls(FileSource(path), options)
         FileSource(path)  # refuses what is no regular file, before the lock opens it
         lock = WriterLock(path)
         try:
-            archive = cls(FileSource(path, writable=True), options, lock)
+            archive = cls(FileSource(path, writable=True), options, lock, zip64)
         except BaseException:
             lock.release()
             raise
@@ -69,10 +71,10 @@ class Archive:
         if not same_file:
             self.contents = Contents(source, old.password if old else None)
         self.contents.end = placement.start
-        self.version, self.comment = version, placement.comment
+        self.version, self.comment, self.trailer = version, placement.comment, placement.trailer
         if self.lock and not self.catalog.encrypted:
             assert isinstance(source, FileSource)
-            self._writer = Writer(source, placement, self.catalog.directory)
+            self._writer = Writer(source, placement, self.catalog.directory, self._zip64)
             self.recovered |= self._writer.recover()
 
     def replace_file(self, new: Replacement, catalog: Catalog, placement: Placement) -> None:
@@ -87,8 +89,8 @@ class Archive:
         old_lock.release()
         contents = Contents(source)
         contents.end, self.version = placement.start, source.version()
-        self.catalog, self.contents = catalog, contents
-        self._writer = Writer(source, placement, catalog.directory)
+        self.catalog, self.contents, self.trailer = catalog, contents, placement.trailer
+        self._writer = Writer(source, placement, catalog.directory, self._zip64)
         self._is_name_durable = False
         self._sync_name()
 
@@ -99,6 +101,11 @@ class Archive:
             self._is_name_durable = True
 
     @property
+    def can_write(self) -> bool:
+        """False once it is closed, and in a forked child."""
+        return self._writer is not None and self._opener.is_us
+
+    @property
     def writer(self) -> Writer:
         if self._writer is None:
             why = "encrypted, so it is read-only" if self.catalog.encrypted else "not open to write"
@@ -106,11 +113,13 @@ class Archive:
         self._opener.check()
         return self._writer
 
-    def append(self, expected: int, write: Callable[[Output], Catalog]) -> None:
+    def append(
+        self, expected: int, write: Callable[[Output], Catalog], compressible: int = 0
+    ) -> None:
         """One commit: `write` adds entries of about `expected` bytes, and gives the new catalog."""
         self._sync_name()
         with undone_on_failure(self.abort):
-            output = self.writer.begin(expected)
+            output = self.writer.begin(expected, compressible)
             self.commit(output, write(output))
 
     def commit(self, output: Output, catalog: Catalog) -> None:
@@ -121,8 +130,8 @@ class Archive:
 
     def abort(self) -> None:
         """Undo a commit that was begun. A forked child leaves its parent's commit alone."""
-        if self._writer and self._opener.is_us:
-            self._writer.abort()
+        if self.can_write:
+            self.writer.abort()
 
     def close(self) -> None:
         with suppress(OSError):

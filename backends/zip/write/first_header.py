@@ -3,6 +3,9 @@
 Otherwise 7-Zip distrusts the directory, reports an error and shows deleted entries. So once the
 first entry has been removed, its header is given to a directory. The header keeps its length, and
 the data stays behind it for snapshots and for readers of older commits.
+
+If the archive has no directory record that fits, one for the root stands in. Programs such as numpy
+take that for a member, so it is there only beside our other entries, those of the history.
 """
 
 from collections.abc import Collection
@@ -18,6 +21,7 @@ from backends.zip.read.tree import ZipTree
 from backends.zip.write.archive import Archive
 from backends.zip.write.output import Output
 from backends.zip.write.plan import OVERHEAD, can_copy, new_entry
+from backends.zip.write.prefix import prefix_length
 
 _SECTOR = 512
 # Spellings of the root, for an archive without directories. Padding needs four bytes or none.
@@ -26,9 +30,9 @@ _ROOT_NAMES = (b"./", b".//", b"././", b"././/")
 
 def find_offset(source: Source, directory: CentralDirectory) -> int:
     """Where the first local header is, after any program."""
-    if source.read(0, 4) == r.LOCAL_SIGNATURE:
-        return 0
-    return min((entry.offset for entry in directory.entries()), default=0)
+    offsets = (entry.offset for entry in directory.entries())
+    is_plain = source.read(0, 4) == r.LOCAL_SIGNATURE
+    return prefix_length(source, next(offsets, 0) if is_plain else min(offsets, default=0))
 
 
 def is_among(first_offset: int, catalog: Catalog, keys: Collection[bytes]) -> bool:
@@ -39,7 +43,17 @@ def is_among(first_offset: int, catalog: Catalog, keys: Collection[bytes]) -> bo
 
 def is_stand_in(entry: r.Entry) -> bool:
     """True of an entry that we made for no other purpose than to be the first."""
-    return entry.name in _ROOT_NAMES and entry.zip64 and entry.made_by == r.MADE_BY
+    return entry.name in _ROOT_NAMES and entry.made_by == r.MADE_BY
+
+
+def without_stand_in(catalog: Catalog) -> Catalog:
+    """The same catalog if it has history, or no stand-in."""
+    directory = catalog.directory
+    gone = [] if catalog.own else [at for at in catalog.unnamed if is_stand_in(directory.entry(at))]
+    if not gone:
+        return catalog
+    unnamed = [at for at in catalog.unnamed if at not in gone]
+    return replace(catalog, directory=directory.minus(gone), unnamed=unnamed)
 
 
 def has_own_header(source: Source, entry: r.Entry) -> bool:
@@ -80,8 +94,9 @@ def give_to_directory(archive: Archive, head: ZipTree, first_offset: int) -> Non
     if (room := _spare_room(archive, first_offset)) is None:
         return
     children = islice(head.catalog.children(b""), 1000)
-    folders = [name + b"/" for name, is_dir, _ in children if is_dir and name.isascii()]
-    for name in (*folders, *_ROOT_NAMES):
+    recorded = (name for name, is_dir, position in children if is_dir and position is not None)
+    folders = [name + b"/" for name in recorded if name.isascii()]
+    for name in (*folders, *(_ROOT_NAMES if head.catalog.own else ())):
         if room == len(name) or r.FIELD.size <= room - len(name) <= r.SHORT:
             break
     else:
@@ -97,7 +112,9 @@ def give_to_directory(archive: Archive, head: ZipTree, first_offset: int) -> Non
         catalog = archive.catalog
         if name in folders:
             return catalog.edited({name: entry})
-        return replace(catalog, directory=catalog.directory.plus([r.pack_central(entry)]))
+        unnamed = [*catalog.unnamed, catalog.directory.next_position]
+        directory = catalog.directory.plus([r.pack_central(entry)])
+        return replace(catalog, directory=directory, unnamed=unnamed)
 
     archive.append(OVERHEAD + len(name), write)
 
@@ -111,10 +128,11 @@ def with_own_headers(archive: Archive, root: CentralDirectory, output: Output) -
         if old.offset != first_offset or has_own_header(contents.source, old):
             continue
         if can_copy(contents, old):
-            root = root.minus([position])
+            record = b""
             if not is_stand_in(old):
                 entry = replace(old, flags=old.flags & ~r.HAS_DESCRIPTOR)
                 output.begin(entry, with_time=False)
                 output.write_all(contents.packed(old.name, old))
-                root = root.plus([r.pack_central(entry)])
+                record = r.pack_central(entry)
+            root = root.edited((), {position: record}, ())
     return root

@@ -1,7 +1,7 @@
 """Writing entries one after another into a file."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 from isal.isal_zlib import crc32
 
@@ -9,13 +9,14 @@ from backends.common.durable import write_at
 from backends.errors import StoreError
 from backends.tree import Bytes, Reader
 from backends.zip.format.metadata import time_field
-from backends.zip.format.records import Entry, pack_local
+from backends.zip.format.records import JAR_FIELD, Entry, pack_field, pack_local
 
-_BUFFER = 1 << 20
+CHUNK = 1 << 20
 _WRITEBACK = 16 << 20
 # unzip takes exact times only from the local header. Entries below this size go without that second
 # copy of the time, which would add too much to their size.
 _TINY = 128
+JAR_MARK = pack_field(JAR_FIELD, b"")  # on its first entry, this tells a JAR from other archives
 
 
 class Output:
@@ -27,11 +28,11 @@ class Output:
         self._flushed = start
 
     def write(self, data: Bytes) -> None:
-        if len(data) >= _BUFFER:
+        if len(data) >= CHUNK:
             self.flush()
         self._pending.append(data)
         self.position += len(data)
-        if self.position - self._flushed >= _BUFFER:
+        if self.position - self._flushed >= CHUNK:
             self.flush()
 
     def write_all(self, pieces: Iterable[Bytes]) -> None:
@@ -57,22 +58,24 @@ class Output:
         self.flush()
         self.position = self._flushed = self.position + size
 
+    def rewind(self, position: int) -> None:
+        """Write from an earlier position again."""
+        self.skip(position - self.position)
+
     def add(self, entry: Entry, content: Reader) -> None:
         """Store `content`, and fill in the entry's offset and CRC."""
-        if entry.size <= _BUFFER:
-            data = content.read(0, entry.size)
+        if entry.size <= CHUNK:
+            data = chunk_of(entry, content, 0)
             entry.crc = crc32(data)
-            start = self.begin(entry)
+            self.begin(entry)
             self.write(data)
         else:
-            start, crc = self.begin(entry), 0
-            for at in range(0, entry.size, _BUFFER):
-                data = content.read(at, min(_BUFFER, entry.size - at))
+            self.begin(entry)
+            crc = 0
+            for data in chunks_of(entry, content):
                 crc = crc32(data, crc)
                 self.write(data)
             self.patch_crc(entry, crc)
-        if self.position - start != entry.size:
-            raise StoreError(f"{os.fsdecode(entry.name)!r} became shorter while it was stored")
 
     def begin(self, entry: Entry, with_time: bool = True) -> int:
         """Write the local header, and return where the data goes."""
@@ -87,4 +90,16 @@ class Output:
 
 
 def local_header(entry: Entry) -> bytes:
-    return pack_local(entry, time_field(entry) if entry.size >= _TINY else b"")
+    extra = time_field(entry) if entry.size >= _TINY else b""
+    return pack_local(entry, JAR_MARK + extra if entry.extra.endswith(JAR_MARK) else extra)
+
+
+def chunk_of(entry: Entry, content: Reader, offset: int) -> Bytes:
+    size = min(CHUNK, entry.size - offset)
+    if len(data := content.read(offset, size)) != size:
+        raise StoreError(f"{os.fsdecode(entry.name)!r} became shorter while it was stored")
+    return data
+
+
+def chunks_of(entry: Entry, content: Reader) -> Iterator[Bytes]:
+    return (chunk_of(entry, content, at) for at in range(0, entry.size, CHUNK))

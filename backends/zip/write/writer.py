@@ -45,9 +45,10 @@ class Writer:
     """The holder of the lock calls `begin`, adds entries, and then `commit` or `abort`."""
 
     def __init__(
-        self, source: FileSource, placement: Placement, directory: CentralDirectory
+        self, source: FileSource, placement: Placement, directory: CentralDirectory, zip64: bool
     ) -> None:
-        self._source, self._fd = source, source.fd
+        """With `zip64`, the end records have that form whether or not they need it."""
+        self._source, self._fd, self._zip64 = source, source.fd, zip64
         self._placement, self._directory = placement, directory
         self._version = source.version()
         self._overwritten: list[tuple[int, int]] = []  # ranges past `free` that may not be zeros
@@ -61,6 +62,10 @@ class Writer:
         """Where the next entry goes."""
         return self._placement.free
 
+    @property
+    def tail(self) -> bytes:
+        return self._placement.tail
+
     def recover(self) -> bool:
         """Remove what a crash left. Returns whether there was anything."""
         crashed = self._placement.misplaced or self._version.size != self._placement.end
@@ -69,16 +74,16 @@ class Writer:
             self.abort()
         return crashed
 
-    def begin(self, expected: int) -> Output:
+    def begin(self, expected: int, compressible: int = 0) -> Output:
         """Park the directory, and return the output for the new entries.
 
         `expected` estimates the bytes of the entries and their records. If more come, the directory
-        is parked again, further out.
+        is parked again, further out. The `compressible` among them may take no room at all.
         """
         self.check_untouched()
         if expected > 64 * _ZEROS:
             space = os.fstatvfs(self._fd)
-            if space.f_blocks and expected > space.f_bfree * space.f_frsize:
+            if space.f_blocks and expected - compressible > space.f_bfree * space.f_frsize:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), self._source.location)
         self._overwritten.append((self._placement.free, self._placement.end))
         tail = r.TAIL_SIZE + len(self._placement.comment)
@@ -104,12 +109,16 @@ class Writer:
         if directory.size > MAX_SIZE:
             raise Refused(errno.EFBIG, f"a central directory has at most {MAX_SIZE >> 30} GiB")
         start, comment = output.position, self._placement.comment
-        tail = r.pack_tail(directory.count, start, directory.size, comment)
+        tail = self._tail_at(start, directory)
         self._finish(output, directory, tail)
         self._directory = directory
         self._placement = Placement(
             start=start, tail=tail, comment=comment, free=start, end=output.position
         )
+
+    def _tail_at(self, start: int, directory: CentralDirectory) -> bytes:
+        comment = self._placement.comment
+        return r.pack_tail(directory.count, start, directory.size, comment, self._zip64)
 
     def abort(self) -> None:
         """Put the old directory back. If that fails too, readers still have the parked copy."""
@@ -161,9 +170,7 @@ class Writer:
         try:
             copy.write(r.PARK.pack(r.PARK_SIGNATURE, r.PARK_VERSION, at, placement.free, crc))
             copy.write_all(directory.chunks())
-            copy.write(
-                r.pack_tail(directory.count, at + r.PARK.size, directory.size, placement.comment)
-            )
+            copy.write(self._tail_at(at + r.PARK.size, directory))
             copy.flush()
             os.fdatasync(self._fd)
         except BaseException:
@@ -218,11 +225,11 @@ def replacement_path(path: str) -> str:
     return os.fsdecode(os.path.join(folder, b".%b.%08x.fusefs-new" % (name[:200], crc32(name))))
 
 
-def create_empty(path: str) -> None:
+def create_empty(path: str, zip64: bool = False) -> None:
     """Raises FileExistsError rather than overwrite."""
     fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
     try:
-        write_at(fd, r.pack_tail(0, 0, 0, b""), 0)
+        write_at(fd, r.pack_tail(0, 0, 0, b"", zip64), 0)
         os.fsync(fd)
     except BaseException:
         os.unlink(path)
@@ -238,8 +245,9 @@ class Replacement:
     The caller holds the archive's lock. Readers that have the old file open go on reading it.
     """
 
-    def __init__(self, path: str) -> None:
-        self._path, self._new_path = path, replacement_path(path)
+    def __init__(self, path: str, same_owner: bool = False) -> None:
+        """With `same_owner` it fails, rather than give the archive another owner, group or mode."""
+        self._path, self._new_path, self._same_owner = path, replacement_path(path), same_owner
         with suppress(FileNotFoundError):
             os.unlink(self._new_path)
         self._fd = os.open(self._new_path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
@@ -257,6 +265,10 @@ class Replacement:
                 os.setxattr(self._fd, name, os.getxattr(self._path, name))
         with suppress(PermissionError):
             os.fchmod(self._fd, stat.S_IMODE(old.st_mode))
+        new = os.fstat(self._fd)
+        is_same = (new.st_uid, new.st_gid, new.st_mode) == (old.st_uid, old.st_gid, old.st_mode)
+        if self._same_owner and not is_same:
+            raise Refused(errno.EPERM, "a new file could not be given its owner and mode")
         os.fsync(self._fd)
         lock = WriterLock(self._new_path, self._path)
         os.rename(self._new_path, self._path)

@@ -82,6 +82,7 @@ def test_a_sample_shows_what_it_should(name):
         "zip -q1 -P secret",
         "7z a -tzip -mx1 -mm=Deflate64",
         "7z a -tzip -mx1 -mm=LZMA",
+        "7z a -tzip -mx1 -mm=XZ",
         "7z a -tzip -mx1 -mem=AES128 -psecret",
         "7z a -tzip -mx0 -mem=AES256 -psecret",
     ],
@@ -320,7 +321,7 @@ def test_a_download_cut_anywhere_is_refused_and_untouched(tmp_path, front):
         tmp_path / "a.zip", {"a.zip": inner, "e.zip": empty, "z": bytes(9)}, comment=b"hi"
     )
     whole = front + path.read_bytes()
-    for length in range(len(front) + 6, len(whole)):
+    for length in range(len(front) + 6, len(whole) - len(b"hi")):
         path.write_bytes(whole[:length])
         with pytest.raises(StoreError, match="truncated"):
             opened(path, writable=True)

@@ -106,10 +106,11 @@ def test_7zip_accepts_an_archive_whose_first_entry_has_gone(path, first, other):
 def test_7zip_accepts_an_empty_archive(store, path):
     tool("7z", "t", path)
     store.add_snapshot("empty")
-    store.delete_snapshot("empty")
     passes_every_tool(path)
-    gc(store)
-    assert path.stat().st_size == 98
+    store.delete_snapshot("empty")
+    store.close()
+    tool("7z", "t", path)
+    assert path.stat().st_size == 22
 
 
 @pytest.mark.parametrize("seconds", [-(2**33), -1, 0, 1_700_000_001, 2**31 + 1, 2**33])
@@ -176,7 +177,8 @@ def test_bytes_after_the_end_record_are_not_overwritten(path):
     path.write_bytes(before)
     with opened(path, writable=True) as store:
         put(store, {b"g": b"2"})
-    assert path.read_bytes().startswith(before)
+        assert path.read_bytes().startswith(before)
+    assert path.read_bytes().endswith(b"a signature")
     assert by_zipfile(path) == shown(path) == {b"f": b"1", b"g": b"2"}
 
 
@@ -360,7 +362,7 @@ def test_a_reader_sees_only_whole_commits(store, path):
 
 
 def test_gc_keeps_ids_readers_alignment_and_the_lock(store, path):
-    put(store, {b"odd": b"123", b"kept": noise(400_000)})
+    put(store, {b"odd": noise(123), b"kept": noise(400_000)})
     commit(store, Change(b"odd", None))
     root, reader, view = store.add_snapshot("a"), store.head.open(b"kept"), store.head.view(b"kept")
     assert gc(store) > 0
@@ -422,7 +424,7 @@ def test_snapshots_are_out_of_reach_once_another_program_has_moved_the_entries(s
 
 
 def test_history_of_a_newer_version_is_refused(path):
-    assembled(path, raw_entry(history.HISTORY_KEY, b'{"version": 2, "snapshots": 7}'))
+    assembled(path, raw_entry(history.HISTORY_KEY, b'{"version": 3, "snapshots": 7}'))
     with pytest.raises(Unsupported, match="newer fusefs"):
         opened(path)
 
@@ -478,6 +480,7 @@ def test_a_large_directory_is_cheap_to_hold_and_to_commit_to(path):
 def test_more_entries_than_the_old_end_record_can_count(store, path):
     commit(store, *(new_file(b"%d" % each, b"") for each in range(70_000)))
     commit(store, Change(b"0", None), Change(b"7", None), moved(store, b"7", b"moved"))
+    store.close()
     passes_every_tool(path)
     with opened(path) as again:
         assert sum(1 for _ in again.head.list(b"")) == 69_999
