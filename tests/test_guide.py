@@ -6,7 +6,8 @@ its own for any number of lines. A section's commands share one shell, so `cd` a
 A `python` block is run as a program, in its turn.
 
 `<!-- needs: bucket flux -->` in a section says what it needs. `bucket` starts the tests' S3 server
-and points the environment at it. Any other word is a program, without which the section is skipped.
+and points the environment at it; `my-bucket` then stands for its bucket. Any other word is a
+program, without which the section is skipped.
 """
 
 import os
@@ -23,7 +24,6 @@ from tests.mounting import COMMAND, require_fuse, run
 
 GUIDE = (Path(__file__).parents[1] / "docs/guide.md").read_text()
 SECTIONS = dict(each.split("\n", 1) for each in re.split(r"^## ", GUIDE, flags=re.M)[1:])
-FIXTURES = {"bucket": "s3"}
 END = "\x1e"  # follows each command's output
 
 
@@ -54,12 +54,13 @@ def mounts_below(folder):
 @pytest.mark.parametrize("title", SECTIONS)
 def test_a_section_does_what_it_shows(title, request, tmp_path):
     require_fuse()
-    for need in " ".join(re.findall(r"<!-- needs: (.*?) -->", SECTIONS[title])).split():
-        if need in FIXTURES:
-            request.getfixturevalue(FIXTURES[need])
+    section = SECTIONS[title]
+    for need in " ".join(re.findall(r"<!-- needs: (.*?) -->", section)).split():
+        if need == "bucket":
+            section = section.replace("my-bucket", request.getfixturevalue("s3").bucket)
         elif not shutil.which(need):
             pytest.skip(f"{need} is not on PATH")
-    folder, commands = tmp_path / "guide", list(steps(SECTIONS[title]))
+    folder, commands = tmp_path / "guide", list(steps(section))
     folder.mkdir()
     assert commands
     script = "".join(f"{command}\nprintf '{END}%d{END}' $?\n" for command, _ in commands)

@@ -31,8 +31,8 @@ def _for_entry(pattern: str) -> str:
     sign = "!" if pattern.startswith("!") else ""
     glob = re.sub(r"(?<!\\) +$", "", pattern.removeprefix(sign))
     glob, kind = glob.removesuffix("/"), "d" if glob.endswith("/") else "?"
-    if not glob or pattern.startswith("#"):
+    if not glob:
         return ""
-    if "/" not in glob:
-        glob = f"**/{glob}"
+    # Either way it cannot be taken for a comment, which git's own --exclude has none of.
+    glob = "/" + glob.removeprefix("/") if "/" in glob else f"**/{glob}"
     return f"{sign}{glob}{'/*' if glob.endswith('/**') else ''}/\0{kind}"

@@ -123,7 +123,7 @@ def test_commands_see_a_mounts_latest_changes_but_status_commits_nothing(got, mo
         assert "A fresh" in fusefs("diff", got, "first").stdout
     root_id = fusefs("snapshot", got, "second").stdout.strip()
     assert as_json("log", mounted)[0]["id"] == root_id
-    assert "unmount it first" in refusal("restore", got, "first")
+    assert "unmount it first" in refusal("check", "--repair", got)
 
 
 def test_gc_frees_only_what_is_old_and_unnamed(got):
