@@ -40,7 +40,7 @@ FORMATS = (
         ".got",
         ("gotfs.json", "refs.spare"),
         schemes=("s3", "gs"),
-        options=("branch", "compress", "encrypt"),
+        options=("branch", "compress", "encrypt", "on_conflict"),
     ),
     Format(
         "flux",

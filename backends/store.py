@@ -36,6 +36,7 @@ class Options(Struct, frozen=True, kw_only=True):
     maxdirent: int | None = None
     layout: str | None = None
     compress: str | None = None  # for new data: a method's name, perhaps with ":LEVEL"
+    on_conflict: str | None = None  # "branch", which is the default, or "keep-both"
     encrypt: bool = False  # for `create`, which then calls `password`
 
 

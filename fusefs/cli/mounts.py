@@ -50,6 +50,12 @@ _IGNORED = {
     callback=arguments.parse_age,
     help="Take a snapshot named auto-TIME that often, if anything has changed.",
 )
+@click.option(
+    "--staleness",
+    metavar="SECONDS",
+    type=click.FloatRange(0, 86400),
+    help="How old the view of others' changes may be. At 0, every open looks first.",
+)
 @arguments.store_options
 @arguments.compress_option
 @arguments.encrypt_option
@@ -80,6 +86,9 @@ def mount(
     if own["snapshot_every_ns"] is not None and own["snapshot_every_ns"] < 10**9:
         raise click.UsageError("--snapshot-every takes 1s or more")
     own["subdir"] = os.path.normpath(f"/{flags.pop('subdir') or ''}").strip("/") or None
+    own["staleness"] = flags.pop("staleness")
+    if own["staleness"] is not None and not (own["staleness"] == 0 or own["staleness"] >= 0.1):
+        raise click.UsageError("--staleness takes 0, or 0.1 seconds or more")
     writable = not flags.pop("read_only") and own["at"] is None
     settings = Settings(
         store=formats.canonical(store),

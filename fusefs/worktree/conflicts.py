@@ -20,12 +20,12 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from backends.errors import Refused, StoreError
-from backends.tree import Bytes, Info, Reader, join
+from backends.tree import Bytes, Info, Reader, Tree, join
 from fusefs.worktree.draft import Draft
 from fusefs.worktree.ledger import State
 from fusefs.worktree.node import Node, Place
 from fusefs.worktree.overlay import Overlay
-from fusefs.worktree.waits import ask, waiting_allowed
+from fusefs.worktree.waits import ask
 
 
 def same_entry(one: Info | None, other: Info | None) -> bool:
@@ -57,6 +57,9 @@ def catch_up(overlay: Overlay, node: Node, fresh: Info | None) -> bool:
             if node not in overlay.remembered:
                 node.info = fresh
         return True
+    # Only a store with branches can keep both versions.
+    if overlay.store.branch is not None and fresh and fresh.is_file and not node.draft:
+        overlay.stale_reads.on_changed_by_others(node)
     if node.info.is_dir:
         if _holds_our_changes(overlay, node):
             _make_anew(overlay, node)
@@ -107,13 +110,15 @@ def _follow_append(overlay: Overlay, node: Node, fresh: Info | None) -> bool:
     if node.reader is None or path is None or fresh is None or not fresh.is_file:
         return False
     with suppress(StoreError):
-        reader = ask(overlay.base.open, path)
-        with waiting_allowed():
-            has_grown = reader.extends(node.reader)
-        if has_grown:
+        if reader := ask(_open_if_appended, overlay.base, path, node.reader):
             node.reader, node.stored, node.info = reader, fresh, fresh
             return True
     return False
+
+
+def _open_if_appended(tree: Tree, path: bytes, older: Reader) -> Reader | None:
+    reader = tree.open(path)
+    return reader if reader.extends(older) else None
 
 
 def supersede(overlay: Overlay, node: Node) -> None:

@@ -29,6 +29,8 @@ class Node(Struct, eq=False, weakref=True):
     draft: Draft | None = None
     reader: Reader | None = None  # of the committed content
     is_superseded: bool = False  # another writer has replaced or removed it
+    was_read: bool = False
+    is_contested: bool = False  # it overwrites a version that this tree has not read
     opens: int = 0
     writers: int = 0
     rewritten: int = 0  # the bytes of it that the timer has stored since it was opened

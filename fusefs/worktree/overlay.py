@@ -20,6 +20,7 @@ from backends.tree import Info, Reader, join, link_path
 from fusefs.worktree.ledger import Edit, Ledger
 from fusefs.worktree.loaded import Loaded
 from fusefs.worktree.node import Node, Place
+from fusefs.worktree.stale_reads import StaleReads
 from fusefs.worktree.waits import ask, waiting_allowed
 
 
@@ -31,6 +32,7 @@ class Overlay:
         self.names_set = 0  # counts the calls of `set_name`
         self.ledger = Ledger()
         self.loaded = Loaded()
+        self.stale_reads = StaleReads()
         self.linked: WeakValueDictionary[int, Node] = WeakValueDictionary()
         self.removed: WeakSet[Node] = WeakSet()  # files whose content is still in the head
         self.orphans: WeakSet[Node] = WeakSet()  # removed files that were open at the time

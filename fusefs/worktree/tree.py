@@ -44,6 +44,7 @@ class WorkTree:
         self.root = self.overlay.root
         # Prefetching needs a head that is cheap to read, and that never changes unnoticed.
         self.may_look_ahead = store.has_history and not store.remote
+        self._stale_reads = self.overlay.stale_reads
         self._is_shared = store.staleness is not None
         self._spool = Spool(store.is_encrypted)
         self.compaction = Compaction(self._spool, self.overlay, self.lock)
@@ -108,6 +109,8 @@ class WorkTree:
                 node.draft = Draft(0)
             self._set_name((directory, name), node, now)
             self._ledger.change(node)
+            if self._stale_reads.places and self._ledger.edits[directory, name].was:
+                self._stale_reads.on_overwrite(node.names, by=node)
             return node
 
     def link(self, node: Node, directory: Node, name: bytes) -> None:
@@ -161,7 +164,10 @@ class WorkTree:
             self._set_name(new, node, now)
             self.overlay.touch(node)
             if target is not None:
+                node.was_read |= target.was_read
                 self.overlay.drop_link(target)
+            if self._ledger.edits[new].was:
+                self._stale_reads.on_overwrite((new,), by=node)
 
     def exchange(self, one: Place, other: Place) -> None:
         with self.lock:
@@ -306,6 +312,8 @@ class WorkTree:
     def read(self, node: Node, offset: int, size: int) -> Bytes:
         with self.lock:
             reader = self._content(node, offset, size)
+            if self._is_shared and not node.is_superseded:
+                self._stale_reads.on_read(node)
             # Without history, a commit may change the bytes under a reader.
             if not self.store.has_history:
                 return _read(node, reader, offset, size)
@@ -334,6 +342,8 @@ class WorkTree:
             self._check_size(node, offset + len(data))
             extents = list(self._spool.add(offset, data))
             draft = self._draft(node, keeps_old=True)
+            if offset < node.stored.size and self._stale_reads.places:  # appending loses nothing
+                self._stale_reads.on_overwrite(node.names, by=node)
             for extent in extents:
                 draft.write(extent)
             self._wrote(node, draft, len(data))
@@ -342,6 +352,8 @@ class WorkTree:
         with self.lock:
             self._check_size(node, size)
             draft = self._draft(node, keeps_old=size > 0)
+            if size < draft.size:
+                self._stale_reads.on_overwrite(node.names, by=node)
             draft.truncate(size)
             self._wrote(node, draft, 0)
 

@@ -85,6 +85,9 @@ def _serve(settings: Settings, tell: Callable[[str], None], on_ready: Callable[[
         store, format = _open(settings, tell)
         with store:
             _check_fit(settings, store, format)
+            if settings.staleness is not None:
+                # Half for our look at the head, and half for the kernel's copy of our answer.
+                store.staleness = settings.staleness / 2
             if settings.options.writable and not store.writable:
                 tell(
                     "; ".join(store.notes())
@@ -135,6 +138,8 @@ def _parts_of(location: str) -> set[str]:
 def _check_fit(settings: Settings, store: Store, format: str) -> None:
     if settings.xattr and not store.keeps_xattrs:
         raise Unsupported(f"a {format} store keeps no extended attributes; leave out --xattr")
+    if settings.staleness is not None and store.staleness is None:
+        raise Unsupported("nobody else can change what this mount shows; leave out --staleness")
     upkeep = {"--gc": settings.gc_keep_ns, "--snapshot-every": settings.snapshot_every_ns}
     for flag in (flag for flag, value in upkeep.items() if value is not None):
         if not store.has_history:

@@ -15,6 +15,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     xattr: bool = False
     debug: bool = False
     foreground: bool = False
+    staleness: float | None = None
     subdir: str | None = None
     gc_keep_ns: int | None = None
     snapshot_every_ns: int | None = None

@@ -53,7 +53,7 @@ class Operations(Handlers):
         self._handles = cast(Iterator[FileHandleT], count(1))
         self._files: dict[int, tuple[WorkTree, Node, int]] = {}  # with the access mode
         self._listings: dict[int, Listing] = {}
-        self._timeout = tree.store.staleness or FOREVER
+        self._timeout = FOREVER if tree.store.staleness is None else tree.store.staleness
         self.writeback = Writeback(self._mappable, root)
         has_history = tree.store.has_history
         self.snapshots = snapshots.SnapshotFolder(tree.store, root.path()) if has_history else None
@@ -82,7 +82,7 @@ class Operations(Handlers):
 
     # Names.
 
-    @request()
+    @request(finds=True)
     def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
         tree, directory = self._find(parent)
         node = tree.lookup(directory, name)
@@ -203,7 +203,7 @@ class Operations(Handlers):
 
     # Directories.
 
-    @request()
+    @request(finds=True)
     def opendir(self, inode: int, ctx: RequestContext) -> FileHandleT:
         handle = next(self._handles)
         self._listings[handle] = self._listing_prefetch.open(self._inodes[inode])

@@ -27,6 +27,7 @@ class Handlers(pyfuse3.Operations):
         super().__init__()
         self.committer = committer
         self.loop = Loop()
+        self.is_strict = committer.tree.store.staleness == 0
         self.is_traced = log.isEnabledFor(logging.DEBUG)
         self.requests = defaultdict[str, int](int)
 
@@ -38,12 +39,13 @@ Method = Callable[Concatenate[H, P], R]
 
 
 def request(
-    *, slow: bool = False, adds: bool = False
+    *, slow: bool = False, adds: bool = False, finds: bool = False
 ) -> Callable[[Method[H, P, R]], Method[H, P, Coroutine[Any, Any, R]]]:
     """A thread costs more than most requests do, so a handler gets one only if it may wait.
 
     A `slow` one runs there whole. Any other runs on the loop, and starts again when the store has
-    given on a thread what it could not give at once. One that `adds` data first waits for room.
+    given on a thread what it could not give at once. One that `adds` data first waits for room,
+    and one that `finds` entries for a look at the head, if no view may be stale.
     """
 
     def decorate(method: Method[H, P, R]) -> Method[H, P, Coroutine[Any, Any, R]]:
@@ -57,6 +59,8 @@ def request(
             try:
                 if adds and self.committer.is_crowded:
                     await self.loop.in_thread(self.committer.make_room)
+                if finds and self.is_strict:
+                    await self.loop.in_thread(self.committer.refresh)
                 if slow:
                     return await self.loop.in_thread(method, self, *args)
                 try:

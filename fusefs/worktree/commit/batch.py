@@ -94,6 +94,8 @@ class Batch:
             # The old time goes with the old content, or rsync would take the file for up to date.
             info = replace(info, size=node.stored.size, mtime_ns=node.stored.mtime_ns)
         content = draft.content(overlay.reader(node) if draft.uses_old else None) if draft else None
+        if node.is_contested and not waits:
+            self._contested.update(node.names)
         source = node.home_path()
         homes: tuple[Home, ...] = ((None, b""),) if node is overlay.root else node.names
         if info.link:
@@ -102,7 +104,7 @@ class Batch:
                 if place in self._ledger.edits:
                     self._add(Change(self._path(place), info, contested=place in self._contested))
         for home in homes:
-            contested = home in self._contested
+            contested = home in self._contested or (node.is_contested and not waits)
             self._add(Change(self._path(home), info, source, content, home == node.home, contested))
         home = node.home if node.home in homes else homes[0]
         self._outcomes[node] = Outcome(home, info, draft, content, waits)
@@ -183,6 +185,9 @@ class Batch:
         if self.changes:
             overlay.follow_head()
         self._ledger.succeed()
+        for place in self._contested:
+            if (node := self._named.get(place)) and not self._outcomes[node].is_partial:
+                node.is_contested = False
         if remember and not (store.hard_links and store.keeps_metadata):
             for node in self._outcomes:
                 has_copies = node.info.nlink > 1 and not store.hard_links

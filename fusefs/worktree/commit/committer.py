@@ -27,6 +27,7 @@ RETRY_SECONDS, LONGEST_RETRY_SECONDS = 8.0, 3600.0
 # Writers wait for a commit past these: the first bounds memory, the second descriptors.
 MAX_CHANGES = 100_000
 MAX_OLD_FILES = 500
+_STRICT_LOOK_SECONDS = 1.0
 _MOST_LISTED = 100
 _COST_OF_A_COMMIT = 16 << 10
 
@@ -50,6 +51,7 @@ class Committer:
         self._is_out_of_room = False
         self._waiting: list[tuple[bytes, str]] = []
         self._retry_at, self._retry_seconds = 0.0, RETRY_SECONDS
+        self._looked_at = 0.0
         self._stopping = threading.Event()
         self._timer: threading.Thread | None = None
 
@@ -270,8 +272,10 @@ class Committer:
 
     def _keep_time(self) -> None:
         overlay, staleness = self._overlay, self.tree.store.staleness
+        # At 0 every lookup looks for itself, but a file that is held open has none.
+        look_every = INTERVAL if staleness is None else staleness or _STRICT_LOOK_SECONDS
         next_commit, epoch = time.monotonic() + INTERVAL, overlay.epoch
-        while not self._stopping.wait(min(staleness or INTERVAL, next_commit - time.monotonic())):
+        while not self._stopping.wait(min(look_every, next_commit - time.monotonic())):
             if time.monotonic() >= next_commit:
                 next_commit = time.monotonic() + INTERVAL
                 with suppress(Exception):  # it has been logged, and kept for `status`
@@ -279,7 +283,8 @@ class Committer:
                 self._compact_spool()
                 next_commit = max(next_commit, time.monotonic() + INTERVAL / 4)
             # A commit has just looked at the head, and a look at a bucket is a request.
-            if staleness is not None and epoch == overlay.epoch:
+            is_time = time.monotonic() - self._looked_at >= look_every - INTERVAL / 100
+            if staleness is not None and epoch == overlay.epoch and is_time:
                 try:
                     self.refresh()
                 except Exception as error:
@@ -287,10 +292,14 @@ class Committer:
             epoch = overlay.epoch
 
     def refresh(self) -> None:
-        """See what others have committed."""
+        """See what others have committed by now. Callers that queue up share one look."""
+        asked_at = time.monotonic()
         with self.turn:
-            self.tree.store.refresh()
-            self.tree.follow_head()
+            if self._looked_at < asked_at:
+                started_at = time.monotonic()
+                self.tree.store.refresh()
+                self.tree.follow_head()
+                self._looked_at = started_at
 
 
 def _have_cached(tree: Tree, paths: Iterable[bytes]) -> None:
