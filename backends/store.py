@@ -38,6 +38,7 @@ class Options(Struct, frozen=True, kw_only=True):
     compress: str | None = None  # for new data: a method's name, perhaps with ":LEVEL"
     on_conflict: str | None = None  # "branch", which is the default, or "keep-both"
     encrypt: bool = False  # for `create`, which then calls `password`
+    anonymous: bool = False  # send a bucket no credentials, and look for none
 
 
 class Root(Struct, frozen=True):

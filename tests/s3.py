@@ -184,6 +184,16 @@ class S3:
             "AWS_ACCESS_KEY_ID": KEY,
             "AWS_SECRET_ACCESS_KEY": SECRET,
             "AWS_REGION": "us-east-1",
+            # No client may go looking for this machine's own credentials.
+            "AWS_EC2_METADATA_DISABLED": "true",
+            "AWS_METADATA_ENDPOINT": self.endpoint,
+            "AWS_CONFIG_FILE": os.devnull,
+            "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+            "BOTO_CONFIG": os.devnull,
+            "GOOGLE_BEARER_TOKEN": "dummy",
+            "GCE_METADATA_HOST": f"127.0.0.1:{self.port}",
+            "GCE_METADATA_IP": f"127.0.0.1:{self.port}",
+            "NO_GCE_CHECK": "true",
             "NO_PROXY": "127.0.0.1",
             "no_proxy": "127.0.0.1",
         }

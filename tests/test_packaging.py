@@ -40,7 +40,7 @@ def test_the_wheel_has_both_packages_typed_and_nothing_else(built):
     ("module", "extra", "use"),
     [
         ("zarr", "zarr", "import fusefs.zarr"),
-        ("obstore", "remote", "import fusefs; fusefs.open('http://127.0.0.1:9/a.zip')"),
+        ("urllib3", "remote", "import fusefs; fusefs.open('http://127.0.0.1:9/a.zip')"),
     ],
 )
 def test_using_an_absent_extra_names_it(module, extra, use):

@@ -121,7 +121,7 @@ def test_a_password_and_a_query_stay_out_of_errors(s3, monkeypatch):
         deaf.bind(("127.0.0.1", 0))
         host = f"127.0.0.1:{deaf.getsockname()[1]}"
         with pytest.raises(Unreachable) as caught:
-            Remote(f"http://me:hidden@{host}/a.zip?token=hidden").get()
+            Remote(f"http://me:hidden@{host}/a.zip?token=hidden").get("", 0, 1)
     assert str(caught.value) == f"cannot reach http://{host}/a.zip: the connection failed"
 
 
@@ -145,5 +145,6 @@ def test_a_bad_setting_is_named(s3, name, value, monkeypatch):
 
 def test_without_obstore_the_extra_is_named(s3, monkeypatch):
     monkeypatch.setitem(sys.modules, "obstore.store", None)
+    monkeypatch.delitem(sys.modules, "backends.common.remote.bucket", raising=False)
     with pytest.raises(MissingExtra, match="'remote' extra"):
         remote.Remote(s3.url("p"))

@@ -1,0 +1,37 @@
+"""Objects at s3://, gs:// and http(s):// addresses. See docs/credentials.md.
+
+Each module imports only those listed before it:
+
+    replies      what a request gives or raises
+    credentials  where a bucket's keys come from
+    web          ranged requests to a web server
+    uploads      tells a stalled upload from a slow one
+    bucket       obstore's clients, with today's keys and the right region
+    objects      `Remote`, which tries requests again
+
+The libraries' own messages quote addresses and replies, which may hold keys and signatures, so only
+a status and an error code are ever taken from them.
+"""
+
+from backends.common.remote.objects import Remote, setting
+from backends.common.remote.replies import (
+    Absent,
+    Changed,
+    Meta,
+    PastEnd,
+    Stamp,
+    Unchanged,
+    Unreachable,
+)
+
+__all__ = [
+    "Absent",
+    "Changed",
+    "Meta",
+    "PastEnd",
+    "Remote",
+    "Stamp",
+    "Unchanged",
+    "Unreachable",
+    "setting",
+]

@@ -1,0 +1,239 @@
+"""obstore's clients for one bucket, made anew when its keys or its region turn out to differ."""
+
+import errno
+import os
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, TypeVar
+
+import obstore.store
+from obstore import exceptions
+
+from backends.common.remote.credentials import Login, find_credentials
+from backends.common.remote.replies import describe_reply, failure_of
+from backends.common.urls import public_name
+from backends.errors import NotAStore, Refused, StoreError
+
+T = TypeVar("T")
+
+_ERRORS = (exceptions.BaseError, OSError, ValueError, NotImplementedError)
+_SENT_AS_TEXT = ("AWS_ACCESS_KEY_ID", "AWS_SESSION_TOKEN", "AWS_REGION", "AWS_DEFAULT_REGION")
+_REGION = r"[A-Za-z0-9_-]{1,64}"
+_WRONG_REGION_CODES = ("AuthorizationHeaderMalformed", "IllegalLocationConstraintException")
+# Keeps obstore from reading Google's default file itself, which fails on most of its kinds.
+_NO_ACCOUNT = '{"client_email": "", "private_key": "", "private_key_id": "", "disable_oauth": true}'
+_STATUSES = (
+    (FileNotFoundError | exceptions.NotFoundError, 404),
+    (exceptions.PreconditionError | exceptions.AlreadyExistsError, 412),
+    (exceptions.NotModifiedError, 304),
+)
+
+
+def _is_set(variable: str) -> bool:
+    return os.environ.get(variable, "").lower() in ("1", "true", "on", "yes", "y")
+
+
+def _first_set(*variables: str) -> str | None:
+    return next(filter(None, map(os.environ.get, variables)), None)
+
+
+class Clients:
+    """For one login and region."""
+
+    def __init__(self, make: Callable[..., Any], login: Login, read_seconds: float) -> None:
+        self._make, self.login = make, login
+        self.quick: obstore.store.S3Store | obstore.store.GCSStore = make(
+            read_timeout=f"{round(read_seconds * 1000)}ms", timeout="20m"
+        )
+
+    @cached_property
+    def patient(self) -> "obstore.store.S3Store | obstore.store.GCSStore":
+        """For uploads, which `uploads.py` watches instead."""
+        client: obstore.store.S3Store | obstore.store.GCSStore = self._make(timeout="24h")
+        return client
+
+
+class Bucket:
+    def __init__(self, url: str, anonymous: bool, read_seconds: float) -> None:
+        self._name, self._read_seconds = public_name(url), read_seconds
+        self._scheme, _, rest = url.partition("://")
+        self._bucket, _, prefix = rest.partition("/")
+        self.prefix = prefix.strip("/")
+        parts = self.prefix.split("/") if self.prefix else []
+        is_valid = url.isprintable() and not {"", ".", ".."}.intersection(parts)
+        if not is_valid or not re.fullmatch(r"[\w.-]+", self._bucket, re.ASCII):
+            raise NotAStore(
+                f"{self._name!r} is not a valid address; use {self._scheme}://NAME/PATH"
+            )
+        for variable in _SENT_AS_TEXT:
+            _check_text(os.environ.get(variable), variable)
+        unsigned = "GOOGLE_SKIP_SIGNATURE" if self._scheme == "gs" else "AWS_SKIP_SIGNATURE"
+        self._anonymous = anonymous or _is_set(unsigned)
+        self._credentials = None if self._anonymous else find_credentials(self._scheme, self._name)
+        self._region = _first_set("AWS_REGION", "AWS_DEFAULT_REGION")
+        self._endpoint = _first_set("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
+        self._allows_http = _is_set("AWS_ALLOW_HTTP")
+        self._has_read = False
+        # Finding credentials may take a request, so that is left to the first call.
+        self._clients = None if self._credentials else self._connect(Login())
+
+    def call(self, request: Callable[[Clients], T], writes: bool = False) -> T:
+        """Make a request, and again at once if it had stale keys or went to the wrong region."""
+        may_renew = may_move = True
+        while True:
+            clients = self._current()
+            try:
+                result = request(clients)
+            except _ERRORS as error:
+                reply = _Reply(error)
+            else:
+                self._has_read |= not writes
+                return result
+            if reply.is_denial and self._credentials and may_renew:
+                may_renew = False
+                self._credentials.distrust()
+                if self._current().login != clients.login:
+                    continue
+            elif reply.may_be_misdirected and self._scheme == "s3" and may_move:
+                may_move = False
+                region = reply.region or self._ask_region(clients.login)
+                if region and region != (clients.login.region or "us-east-1"):
+                    self._region = region
+                    continue
+            raise self._failure(reply, writes)
+
+    def _current(self) -> Clients:
+        found = self._credentials.current() if self._credentials else Login()
+        clients = self._clients
+        if clients is None or clients.login != self._with_settings(found):
+            clients = self._clients = self._connect(found)
+        return clients
+
+    def _with_settings(self, login: Login) -> Login:
+        return Login(login.keys, self._region or login.region, self._endpoint or login.endpoint)
+
+    def _connect(self, found: Login) -> Clients:
+        login = self._with_settings(found)
+        config: dict[str, Any] = {"skip_signature": True} if self._anonymous else {}
+        if keys := login.keys:
+            for text in (keys.get("access_key_id"), keys["token"], login.region):
+                _check_text(text, f"the key, token or region for {self._name}")
+            config["credential_provider"] = lambda: keys
+            if self._scheme == "gs":
+                config["service_account_key"] = _NO_ACCOUNT
+        options: dict[str, Any] = {"connect_timeout": "3s"}
+        if self._scheme == "s3":
+            options["allow_http"] = self._allows_http
+            if login.region:
+                config["region"] = login.region
+            if login.endpoint:
+                self._check_endpoint(login.endpoint)
+                config["endpoint"] = login.endpoint
+        elif _is_set("GOOGLE_ALLOW_HTTP"):
+            options["allow_http"] = True
+
+        def make(**timeouts: str) -> Any:
+            kind: Any = obstore.store.GCSStore if self._scheme == "gs" else obstore.store.S3Store
+            # obstore does not try a write again if it may have happened, so `Remote` does it all.
+            return kind(
+                self._bucket,
+                client_options=options | timeouts,
+                retry_config={"max_retries": 0},
+                **config,
+            )
+
+        try:
+            return Clients(make, login, self._read_seconds)
+        except _ERRORS:
+            raise NotAStore(
+                f"cannot use {self._name}: the address, or a setting or credential for it in the "
+                "environment, is incomplete or malformed"
+            ) from None
+
+    def _check_endpoint(self, endpoint: str) -> None:
+        source = "AWS_ENDPOINT_URL" if self._endpoint else "the profile's endpoint_url"
+        if not re.fullmatch(r"https?://[^\s/]+(/\S*)?", endpoint):
+            raise NotAStore(f"{source} must start with https:// or http://")
+        if endpoint.startswith("http:") and not self._allows_http:
+            raise NotAStore(f"{source} is not encrypted; set AWS_ALLOW_HTTP=true to use it")
+
+    def _ask_region(self, login: Login) -> str | None:
+        """S3 names it in a header, even to a stranger. obstore does not pass that header on."""
+        endpoint = login.endpoint or f"https://s3.{login.region or 'us-east-1'}.amazonaws.com"
+        with suppress(StoreError, ImportError):
+            from backends.common.remote.web import Web
+
+            place = Web(f"{endpoint.rstrip('/')}/{self._bucket}", self._read_seconds)
+            region = place.header("x-amz-bucket-region") or ""
+            return region if re.fullmatch(_REGION, region) else None
+        return None
+
+    def _failure(self, reply: "_Reply", writes: bool) -> StoreError:
+        name = self._name
+        if reply.code == "NoSuchBucket":
+            return NotAStore(f"the bucket of {name} does not exist")
+        if reply.is_denial:
+            reason = describe_reply(reply.status, reply.code) or "no reason"
+            advice = self._advice(reply, writes)
+            return Refused(errno.EACCES, f"{name} refused access ({reason}); {advice}")
+        if reply.is_misdirected:
+            return StoreError(
+                f"{name} is in another region; set AWS_REGION to {reply.region or 'that region'}"
+            )
+        if reply.complaint:
+            return StoreError(f"{name} {reply.complaint}")
+        return failure_of(name, reply.status, reply.code)
+
+    def _advice(self, reply: "_Reply", writes: bool) -> str:
+        if self._anonymous:
+            return f"{'writing' if writes else 'it'} needs credentials, so leave out --anonymous"
+        if writes and self._has_read and reply.code == "AccessDenied":
+            return "these credentials can read but not write: use others, or mount with --read-only"
+        if self._credentials:
+            return self._credentials.advice
+        if "Expired" in reply.code:
+            return "credentials in the environment cannot be renewed, as those of a profile can"
+        return "check the credentials"
+
+
+def _check_text(text: str | None, what: str) -> None:
+    # obstore panics on one that cannot go in a header.
+    if not re.fullmatch(r"[!-~]*", text or ""):
+        raise NotAStore(f"{what} holds a space or a character that it cannot have")
+
+
+class _Reply:
+    """What is safe to take from one of obstore's errors."""
+
+    def __init__(self, error: Exception) -> None:
+        text = str(error)
+        match = re.search(r"status(?: code)?: (\d{3})", text)
+        self.status = int(match[1]) if match else None
+        if self.status != 409:  # which obstore takes for a failed condition, and S3 for "try again"
+            known = (status for kind, status in _STATUSES if isinstance(error, kind))
+            self.status = next(known, self.status)
+        # The second form is for one key of a delete, which fails inside a reply of status 200.
+        match = re.search(r"(?:<Code>|\(code: )([A-Za-z.]{1,64})[<)]", text)
+        self.code = match[1] if match else ""
+        match = re.search(f"<Region>({_REGION})<", text)
+        self.region = match[1] if match else None
+        self.is_denial = (
+            self.status in (401, 403)
+            or self.code == "AccessDenied"
+            or "Token" in self.code
+            or isinstance(error, exceptions.PermissionDeniedError | exceptions.UnauthenticatedError)
+        )
+        self.is_misdirected = (
+            self.status == 301
+            or "redirect without LOCATION" in text
+            or self.code in _WRONG_REGION_CODES
+        )
+        # The reply to a HEAD has no code.
+        self.may_be_misdirected = self.is_misdirected or (self.status, self.code) == (400, "")
+        self.complaint = ""
+        if re.search(r"[Rr]ange request not supported|non-partial response", text):
+            self.complaint = "does not support ranged requests"
+        elif isinstance(error, ValueError | NotImplementedError | exceptions.NotSupportedError):
+            self.complaint = "cannot take that request"

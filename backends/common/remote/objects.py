@@ -1,0 +1,237 @@
+"""`Remote`: the requests that stores make, each tried again until its time runs out."""
+
+import errno
+import os
+import random
+import re
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import IO, TYPE_CHECKING, Any, TypeVar
+
+from backends.common.remote.replies import Absent, Changed, Meta, Stamp, Unreachable
+from backends.common.urls import public_name
+from backends.errors import MissingExtra, Refused, StoreError, Unsupported
+from backends.tree import Bytes
+from backends.waiting import before_waiting
+
+if TYPE_CHECKING:
+    from obstore import GetOptions, ObjectMeta, PutMode, PutResult, UpdateVersion
+
+    from backends.common.remote.bucket import Clients
+
+T = TypeVar("T")
+
+RETRY_SECONDS = 60.0
+# Until a service has answered once, a failure is more likely a wrong address than an outage.
+_FIRST_RETRY_SECONDS = 3.0
+# A silent request is given up after half of the time for retries, within these bounds.
+SILENCE_SECONDS = (5.0, 30.0)
+_SMALL = 256 << 10  # so quick to send that a plain timeout will do
+_PART = 16 << 20
+_NOT_CACHED = {"Cache-Control": "no-store"}
+
+
+def setting(name: str, default: float) -> float:
+    """A number from the environment."""
+    text = os.environ.get(name)
+    if not text:
+        return default
+    if not re.fullmatch(r"[0-9]{1,12}(\.[0-9]+)?", text):
+        raise Refused(errno.EINVAL, f"{name} must be a number, not {text!r}")
+    return float(text)
+
+
+class Remote:
+    """The objects below one address. The name "" is the object at the address itself.
+
+    A web address has only that one, and only to read. Safe from several threads, but not across a
+    fork.
+    """
+
+    def __init__(self, url: str, anonymous: bool = False) -> None:
+        self.name = public_name(url)
+        self._retry_seconds = setting("FUSEFS_RETRY_SECONDS", RETRY_SECONDS)
+        shortest, longest = SILENCE_SECONDS
+        self._patience = min(max(self._retry_seconds / 2, shortest), longest)
+        self._has_answered = False
+        self._web = None
+        self._bucket = None
+        try:
+            if url.startswith(("http:", "https:")):
+                from backends.common.remote.web import Web
+
+                self._web = Web(url, self._patience)
+            else:
+                from backends.common.remote.bucket import Bucket
+
+                self._bucket = Bucket(url, anonymous, self._patience)
+        except ImportError:
+            raise MissingExtra(f"a store at {url.partition(':')[0]}://", "remote") from None
+        self._prefix = self._bucket.prefix if self._bucket else ""
+
+    def head(self, name: str = "") -> Meta:
+        return _meta(name, self._call(lambda clients: clients.quick.head(self._key(name))))
+
+    def get(
+        self,
+        name: str = "",
+        start: int | None = None,
+        end: int | None = None,
+        *,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+    ) -> tuple[bytes, Meta]:
+        """The object, or its bytes from `start` up to `end`; fewer if it ends before that.
+
+        A negative `start` gives that many bytes from the end.
+        """
+        if web := self._web:
+            if name or start is None or start < 0 or end is None or if_match or if_none_match:
+                raise Unsupported(f"{self.name} can only be read by plain ranges")
+            return self._retry(lambda: web.get(start, end))
+        options: GetOptions = {}
+        if start is not None and start < 0:
+            options["range"] = {"suffix": -start}
+        elif start is not None:
+            options["range"] = {"offset": start} if end is None else (start, end)
+        if if_match:
+            options["if_match"] = if_match
+        if if_none_match:
+            options["if_none_match"] = if_none_match
+
+        def request(clients: "Clients") -> tuple[bytes, Meta]:
+            reply = clients.quick.get(self._key(name), options=options)
+            meta = _meta(name, reply.meta)
+            return bytes(reply.bytes()), meta
+
+        return self._call(request)
+
+    def put(self, name: str, data: Bytes | IO[bytes]) -> None:
+        """Write an object. A large file goes up in parts, from its start."""
+        if isinstance(data, bytes | bytearray | memoryview):
+            self._send(name, lambda: data, len(data))
+            return
+        size, lock = data.seek(0, os.SEEK_END), threading.Lock()
+
+        def part(start: int) -> bytes:
+            with lock:  # a try that was given up may still be reading
+                data.seek(start)
+                return data.read(_PART)
+
+        def parts() -> Iterator[bytes]:
+            return (part(start) for start in range(0, size, _PART))
+
+        if size <= _PART:
+            self.put(name, part(0))
+        else:
+            self._send(name, parts, size, use_multipart=True, chunk_size=_PART, max_concurrency=3)
+
+    def _send(
+        self, name: str, body: Callable[[], Bytes | Iterator[bytes]], size: int, **how: Any
+    ) -> "PutResult":
+        key, how = self._key(name), {"use_multipart": False, **how}
+
+        def request(clients: "Clients") -> "PutResult":
+            if size <= _SMALL:
+                return clients.quick.put(key, body(), **how)
+            from backends.common.remote.uploads import Stalled, run_upload
+
+            client = clients.patient
+            try:
+                return run_upload(
+                    lambda: client.put_async(key, body(), **how), size, self._patience
+                )
+            except Stalled:
+                raise Unreachable(f"cannot reach {self.name}: an upload stalled") from None
+
+        return self._call(request, writes=True)
+
+    def swap(self, name: str, data: bytes, old: Stamp | None) -> Stamp:
+        """Write an object if it is still `old`, or absent for None, else raise `Changed`.
+
+        `Changed` may also be about this very write, when the reply to its first try was lost.
+        The object is one that changes, so no cache on the way may keep it.
+        """
+        expected: UpdateVersion = {}
+        if old and old.e_tag:
+            expected["e_tag"] = old.e_tag
+        if old and old.version:
+            expected["version"] = old.version
+        if old and not expected:
+            raise StoreError(f"{self.name} gives its objects no version, so it cannot be written")
+        mode: PutMode = expected or "create"
+        try:
+            reply = self._send(name, lambda: data, len(data), mode=mode, attributes=_NOT_CACHED)
+        except Absent:
+            raise Changed(f"{self.name}/{name} has been removed") from None
+        return Stamp(reply["e_tag"], reply["version"])
+
+    def delete(self, names: Sequence[str]) -> None:
+        def request(keys: list[str]) -> None:
+            try:
+                self._call(lambda clients: clients.quick.delete(keys), writes=True)
+            except Absent:
+                # GCS fails on an object that is gone already, and may have left the others.
+                for key in keys if len(keys) > 1 else ():
+                    request([key])
+
+        for start in range(0, len(names), 1000):
+            request([self._key(name) for name in names[start : start + 1000]])
+
+    def list(self, folder: str = "", at_most: int | None = None) -> Sequence[Meta]:
+        """The objects at any depth below `folder`, named from this address."""
+        skip = len(self._prefix) + 1 if self._prefix else 0
+
+        def request(clients: "Clients") -> Sequence[Meta]:
+            found = []
+            for page in clients.quick.list(self._key(folder) or None, chunk_size=at_most or 1000):
+                # A web console makes a folder as an empty object, which has no name from here.
+                found += [_meta(name, each) for each in page if (name := each["path"][skip:])]
+                if at_most and len(found) >= at_most:
+                    break
+            return found
+
+        return self._call(request)
+
+    def stop_retrying(self) -> None:
+        """For the last requests before closing, which are not worth waiting out an outage."""
+        self._retry_seconds = min(self._retry_seconds, 1)
+
+    def _key(self, name: str) -> str:
+        return f"{self._prefix}/{name}".strip("/")
+
+    def _call(self, request: Callable[["Clients"], T], writes: bool = False) -> T:
+        if (bucket := self._bucket) is None:
+            raise Unsupported(f"{self.name} can only be read by plain ranges")
+        return self._retry(lambda: bucket.call(request, writes))
+
+    def _retry(self, request: Callable[[], T]) -> T:
+        before_waiting()
+        retry_seconds = self._retry_seconds
+        if not self._has_answered:
+            retry_seconds = min(retry_seconds, _FIRST_RETRY_SECONDS)
+        began, pause = time.monotonic(), 0.05
+        deadline: float | None = None
+        while True:
+            try:
+                result = request()
+            except Unreachable:
+                now = time.monotonic()
+                # The time that a long upload spent moving is no part of the outage.
+                deadline = deadline or max(began, now - self._patience) + retry_seconds
+                if now + pause > deadline:
+                    raise
+            except StoreError:
+                self._has_answered = True
+                raise
+            else:
+                self._has_answered = True
+                return result
+            time.sleep(random.uniform(pause / 2, pause))
+            pause = min(2 * pause, 2)
+
+
+def _meta(name: str, found: "ObjectMeta") -> Meta:
+    stamp = Stamp(found["e_tag"], found["version"])
+    return Meta(name, found["size"], int(found["last_modified"].timestamp() * 1e9), stamp)

@@ -1,0 +1,69 @@
+"""What a request gives, and what it raises."""
+
+import errno
+
+from msgspec import Struct
+
+from backends.errors import NotAStore, Refused, StoreError
+
+_TRANSIENT_STATUSES = frozenset((408, 409, 429))
+_TRANSIENT_CODES = frozenset(("RequestTimeout", "IncompleteBody"))
+
+
+class Unreachable(StoreError):
+    """The service did not answer, or kept failing. A write may or may not have happened."""
+
+
+class Absent(NotAStore):
+    """There is no such object."""
+
+    errno = errno.ENOENT
+
+
+class Changed(StoreError):
+    """The object is not in the state that the request was conditional on."""
+
+
+class Unchanged(StoreError):
+    """The object still has the tag given as `if_none_match`."""
+
+
+class PastEnd(StoreError):
+    """The range starts at or after the end of the object."""
+
+
+class Stamp(Struct, frozen=True):
+    """Tells one version of an object from another. S3 goes by the tag, GCS by the version."""
+
+    e_tag: str | None
+    version: str | None = None
+
+
+class Meta(Struct, frozen=True):
+    name: str
+    size: int  # of the whole object
+    time_ns: int
+    stamp: Stamp
+
+
+def describe_reply(status: int | None, code: str = "") -> str:
+    return f"HTTP {status} {code}".strip() if status else code
+
+
+def failure_of(name: str, status: int | None, code: str = "") -> StoreError:
+    """What a status, and an error code of S3's kind, mean. None is for no reply at all."""
+    reply = describe_reply(status, code)
+    if status in (401, 403):
+        return Refused(errno.EACCES, f"{name} refused access ({reply}); check the credentials")
+    if status == 404:
+        return Absent(f"{name} does not exist")
+    if status == 412:
+        return Changed(f"{name} has changed")
+    if status == 304:
+        return Unchanged(f"{name} has not changed")
+    if status == 416:
+        return PastEnd(f"{name} is shorter than expected")
+    is_transient = status in _TRANSIENT_STATUSES or code in _TRANSIENT_CODES
+    if is_transient or status is None or (status >= 500 and status != 501):
+        return Unreachable(f"cannot reach {name}: {reply or 'the connection failed'}")
+    return StoreError(f"{name} refused a request ({reply})")
