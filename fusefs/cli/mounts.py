@@ -89,7 +89,7 @@ def mount(
     own["staleness"] = flags.pop("staleness")
     if own["staleness"] is not None and not (own["staleness"] == 0 or own["staleness"] >= 0.1):
         raise click.UsageError("--staleness takes 0, or 0.1 seconds or more")
-    writable = not flags.pop("read_only") and own["at"] is None
+    writable = not flags.pop("read_only") and own["at"] is None and not flags.get("anonymous")
     settings = Settings(
         store=formats.canonical(store),
         point=os.path.realpath(directory),

@@ -21,6 +21,7 @@ from typing import Any
 
 import msgspec
 
+from backends.common.urls import public_name
 from backends.errors import Refused, StoreError, Unsupported
 from fusefs.common.failures import describe, errno_of, is_expected
 from fusefs.mount.daemon import mountpoints
@@ -36,7 +37,7 @@ class Status(msgspec.Struct):
     pid: int
     mount_point: str
     mounted: bool  # False while the last commit is still being tried
-    store: str
+    store: str  # without a password or a query
     format: str
     read_only: bool
     at: str | None
@@ -91,7 +92,9 @@ class Listener:
         self._commands = commands
         self._busy: set[threading.Thread] = set()
         self._socket = socket.socket(socket.AF_UNIX)
-        self._socket.bind(f"\0fusefs/{VERSION}/{os.getpid()}/{digest(store)}/{digest(point)}")
+        # Anyone can read this name, and could try passwords against a digest.
+        of_store = digest(public_name(store))
+        self._socket.bind(f"\0fusefs/{VERSION}/{os.getpid()}/{of_store}/{digest(point)}")
         self._socket.listen(64)
         threading.Thread(target=self._accept, name="control", daemon=True).start()
 
@@ -173,6 +176,14 @@ class Client(msgspec.Struct, frozen=True):
         fields = self.call("status")
         return Status(**{name: fields[name] for name in fields.keys() & Status.__struct_fields__})
 
+    def store_address(self) -> tuple[str, bool]:
+        """The store's location with its secrets, and whether it is read anonymously."""
+        try:
+            location, anonymous = self.call("address")
+        except Unsupported:
+            return self.status().store, False  # an older daemon hides nothing
+        return location, anonymous
+
     def wait_for_exit(self) -> None:
         with suppress(ProcessLookupError):
             process = os.pidfd_open(self.pid)
@@ -200,7 +211,7 @@ def daemons(owner: int | None = None) -> list[Client]:
 def daemons_of(store: str, owner: int | None = None) -> list[Client]:
     """Our own, and those of `owner`."""
     found = daemons() + ([] if owner in (None, os.getuid()) else daemons(owner))
-    return [each for each in found if each.store_digest == digest(store)]
+    return [each for each in found if each.store_digest == digest(public_name(store))]
 
 
 def daemon_at(point: str) -> Client | None:

@@ -13,6 +13,7 @@ import pyfuse3
 import trio
 from msgspec.structs import asdict
 
+from backends.common.urls import public_name
 from backends.errors import Refused, StoreError
 from backends.store import Store
 from fusefs.commands.sizes import sizes
@@ -66,6 +67,7 @@ class Daemon:
                 signal.signal(number, lambda *_: threading.Thread(target=self._stop).start())
         commands: dict[str, Callable[..., object]] = {
             "status": lambda: asdict(self._status()),
+            "address": lambda: (self._settings.store, self._settings.options.anonymous),
             "sizes": lambda: sizes(self._store),
             "commit": self._commit,
             "commit_what_can_be": self._commit_what_can_be,
@@ -80,7 +82,11 @@ class Daemon:
         }
         settings, read_only = self._settings, not self._store.writable
         session.attach(
-            self._operations, settings.store, settings.point, read_only, settings.kernel_options
+            self._operations,
+            public_name(settings.store),
+            settings.point,
+            read_only,
+            settings.kernel_options,
         )
         self._is_serving = True
         try:
@@ -196,7 +202,7 @@ class Daemon:
             pid=os.getpid(),
             mount_point=settings.point,
             mounted=self._is_serving and session.is_connected(),
-            store=settings.store,
+            store=public_name(settings.store),
             format=self._format,
             read_only=not store.writable,
             at=settings.at,
