@@ -77,6 +77,8 @@ def scheme_of(location: str) -> str | None:
 
 def canonical(location: str) -> str:
     """The one spelling of a location, which holds from any working directory."""
+    if scheme_of(location) in ("http", "https") and "?" in location:
+        return location  # a query may end in a slash
     return location.rstrip("/") if scheme_of(location) else os.path.realpath(location)
 
 

@@ -9,6 +9,7 @@ from dataclasses import astuple
 from typing import Any, Self, TypeVar
 
 from backends import formats
+from backends.common.urls import public_name
 from backends.errors import MissingExtra
 from fusefs.api.keytree import Address, KeyTree, Mode, check_mode
 from fusefs.api.shared_writers import WRITERS
@@ -46,9 +47,10 @@ class ZarrStore(Store):
         at: str | None = None,
         read_only: bool = False,
         password: str | bytes | None = None,
+        anonymous: bool = False,
     ) -> None:
         check_mode(mode, at)
-        address = Address(formats.canonical(os.fspath(store)), format, at, password)
+        address = Address(formats.canonical(os.fspath(store)), format, at, password, anonymous)
         self._begin(address, read_only or mode == "r")
         writer = WRITERS.open.get(self._location)
         if writer and writer.store.is_encrypted:
@@ -72,12 +74,12 @@ class ZarrStore(Store):
         # Another process can see only what is committed.
         if writer := WRITERS.open.get(self._location):
             writer.commit()
-        location, format, at, password = astuple(self._address)
-        return location, format, at, self.read_only, password
+        location, format, at, *access = astuple(self._address)
+        return location, format, at, self.read_only, *access
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        location, format, at, read_only, *password = state  # an older release sends no password
-        self._begin(Address(location, format, at, *password), read_only)
+        location, format, at, read_only, *access = state  # an older release sends only four
+        self._begin(Address(location, format, at, *access), read_only)
         if not self.read_only:
             WRITERS.outlive_a_pool()  # now, as the first write will come on zarr's own thread
 
@@ -98,7 +100,7 @@ class ZarrStore(Store):
 
     def __repr__(self) -> str:
         at = f", at={self._at!r}" if self._at else ""
-        return f"ZarrStore({self._location!r}{at})"
+        return f"ZarrStore({public_name(self._location)!r}{at})"
 
     def _keys(self) -> KeyTree:
         """This process's writer if there is one, so that all copies show the same."""

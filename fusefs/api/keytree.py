@@ -29,10 +29,11 @@ Mode = Literal["r", "r+", "w+", "w"]
 class Address:
     """All that it takes to open a store, perhaps again, or in another process."""
 
-    location: str
+    location: str = field(repr=False)  # a URL may hold a secret too
     format: str | None = None
     at: str | None = None
     password: str | bytes | None = field(default=None, repr=False)
+    anonymous: bool = False
 
     def open(self, mode: Mode = "r") -> "KeyTree":
         check_mode(mode, self.at)
@@ -41,6 +42,7 @@ class Address:
             writable=mode != "r",
             password=Password(value=self.password),
             encrypt=create is not None and self.password is not None,
+            anonymous=self.anonymous,
         )
         opened = access.open_store(self.location, options, self.format, create)
         try:

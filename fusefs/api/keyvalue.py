@@ -17,12 +17,13 @@ def open(
     format: str | None = None,
     at: str | None = None,
     password: str | bytes | None = None,
+    anonymous: bool = False,
 ) -> "KeyValueStore":
     """Open a store: to read (`r`), to write (`r+`), making it if missing (`w+`), or empty (`w`).
 
     A store that is made with a `password` is encrypted.
     """
-    return KeyValueStore(Address(os.fspath(store), format, at, password).open(mode))
+    return KeyValueStore(Address(os.fspath(store), format, at, password, anonymous).open(mode))
 
 
 class KeyValueStore:

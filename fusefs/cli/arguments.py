@@ -71,6 +71,9 @@ def store_options(function: F) -> F:
         click.option("--namespace", metavar="NAME", help="Flux: use this KVS namespace."),
         click.option("--encoding", metavar="NAME", help="ZIP: the encoding of entry names."),
         password_option,
+        click.option(
+            "--anonymous", is_flag=True, help="Read a public bucket, with no credentials."
+        ),
     )
     for option in reversed(options):
         function = option(function)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from backends import formats
+from backends.common.urls import public_name
 from backends.errors import NotAStore, Refused, Unsupported
 from backends.store import Problem, Progress, Store
 from fusefs.cli import arguments
@@ -104,9 +105,8 @@ def _source(
     outer, inner = (Path(formats.canonical(each.location)) for each in (origin, target))
     is_there = location != "-" or os.path.lexists(location)
     if is_there and outer.is_relative_to(inner) and (rules.delete or (outer == inner and not at)):
-        raise Refused(
-            errno.EINVAL, f"{location} is, or lies in, {target.location}; copy it elsewhere"
-        )
+        one, other = public_name(location), public_name(target.location)
+        raise Refused(errno.EINVAL, f"{one} is, or lies in, {other}; copy it elsewhere")
     if is_tar(location):
         if at is not None or origin.options.encoding or origin.options.namespace:
             raise Unsupported(f"{location} is a tar; leave out --at, --encoding and --namespace")

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from backends import formats
+from backends.common.urls import public_name
 from backends.errors import Unsupported
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, F, complete_revision, example
@@ -155,7 +156,8 @@ def sync(source: str, destination: str, **flags: Any) -> None:
     from fusefs.cli.target import source_and_destination
 
     if formats.is_vacant(destination) and formats.by_location(destination, "got").name != "got":
-        raise Unsupported(f"{destination} would not be a Got store; use 'fusefs copy' to make it")
+        name = public_name(destination)
+        raise Unsupported(f"{name} would not be a Got store; use 'fusefs copy' to make it")
     sender, receiver = source_and_destination(source, destination, (), flags)
     with sender.open() as origin:
         origin.branches()  # refuses any other format before DST is made

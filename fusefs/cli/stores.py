@@ -105,7 +105,7 @@ def passwd(store: str, new_password_file: str | None, **flags: Any) -> None:
     with Target(store, **flags).open(writable=True) as opened:
         if not opened.is_encrypted:
             raise Unsupported(
-                f"{store} is not an encrypted Got store; 'fusefs copy --encrypt' makes one"
+                f"{opened.location} is not an encrypted Got store; 'copy --encrypt' makes one"
             )
         opened.change_password(Password(new_password_file, "new").choose())
 

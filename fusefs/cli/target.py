@@ -68,6 +68,9 @@ class Target:
         if self.daemon is not None:
             status = self.daemon.status()
             self.location, self.format = status.store, status.format
+            if formats.scheme_of(status.store):  # which `status` gives without its secrets
+                self.location, anonymous = self.daemon.store_address()
+                self.options = replace(self.options, anonymous=anonymous or self.options.anonymous)
             self.path = inside(inside(b"", status.subdir or ""), below)
             # By id, since a name or a date may have come to mean another root.
             self.at = status.at and status.head

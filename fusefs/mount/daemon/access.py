@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from backends import formats
 from backends.common.mounts import mounts
+from backends.common.urls import public_name
 from backends.errors import Busy, NotAStore, Refused
 from backends.store import Options, Store
 from fusefs.common.password import Password
@@ -57,7 +58,8 @@ def check_new(location: str, options: Options, format: str | None) -> None:
         cure = "add" if "encrypt" in chosen.options else "make a Got store with"
         raise Refused(
             errno.EINVAL,
-            f"{location} would not be encrypted; {cure} --encrypt, or leave out {flag}",
+            f"{public_name(location)} would not be encrypted; {cure} --encrypt, "
+            f"or leave out {flag}",
         )
 
 
@@ -67,7 +69,8 @@ def _open(location: str, options: Options, format: str | None) -> Store:
         store.close()
         raise Refused(
             errno.EINVAL,
-            f"{location} exists and is not encrypted; 'fusefs sync --encrypt' makes a copy that is",
+            f"{public_name(location)} exists and is not encrypted; "
+            "'fusefs sync --encrypt' makes a copy that is",
         )
     return store
 

@@ -153,6 +153,40 @@ def test_a_path_in_a_mount_stands_for_the_mount_and_for_that_path(got, mount, mo
     monkeypatch.chdir("/")
 
 
+def test_restore_in_a_mount_touches_only_what_is_named_and_can_be_undone(store, mount):
+    mounted = mount(store)
+    (mounted / "b").write_bytes(b"late")
+    lines("restore", mounted / "d/a", "one")
+    expected = {b"b": b"late", b"d": None, b"d/a": b"1", b"d/c": b"4"}
+    assert folder_contents(mounted) == expected
+    with pytest.raises(StoreError, match="has no 'd/c'"):
+        lines("restore", mounted / "d", "two", "../b", "c")
+    lines("restore", mounted / "d", "three")
+    assert folder_contents(mounted) == {b"b": b"late", b"d": None, b"d/a": b"3"}
+    lines("restore", store, "HEAD~1")
+    assert folder_contents(mounted) == expected
+
+
+def test_a_mount_of_a_folder_stands_for_that_folder(got, mount, tmp_path):
+    mounted = mount(got, "--subdir", "d")
+    assert lines("ls", mounted) == ["c"]
+    assert names(mounted / "a") == ["four", "three", "one"]
+    lines("copy", mounted, tmp_path / "out")
+    assert values(tmp_path / "out") == {"c": b"4"}
+    lines("restore", mounted, "one")
+    assert values(got) == {"d/a": b"1", "b": b"2"}
+
+
+def test_prune_and_messages_go_through_a_mount(store, mount):
+    mounted = mount(store)
+    for day in (1, 2):
+        lines("snapshot", mounted, f"auto-2030010{day}T120000Z")
+    lines("snapshot", mounted, "auto-20290101T120000Z", "-m", "mine")
+    assert lines("prune", "--keep-last", 1, store)[:-1] == ["deleted auto-20300101T120000Z"]
+    assert len(os.listdir(mounted / ".snapshots")) == len(STEPS) + 2
+    assert as_json("log", mounted)[0]["message"] == "mine"
+
+
 def test_one_path_costs_the_same_in_a_store_of_any_size(tmp_path, monkeypatch):
     reads, get = [], Repository.get
     monkeypatch.setattr(Repository, "get", lambda *args: reads.append(1) or get(*args))

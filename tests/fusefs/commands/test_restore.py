@@ -41,10 +41,12 @@ def bring_back(location, *paths):
         return before, [root.id for root in store.log()]
 
 
-def test_only_the_named_paths_come_back(location):
-    bring_back(location, b"a", b"./d/", b"d/lost", b"gone/deep/f")
+def test_only_the_named_paths_come_back_in_one_commit(location):
+    before, log = bring_back(location, b"a", b"./d/", b"d/lost", b"gone/deep/f")
     expected = {"a": b"1", "b": b"2", "d/kept": b"1", "d/lost": b"1", "gone/deep/f": b"1"}
     assert values(location) == expected | {"type": b"2"}
+    assert log[1] == before
+    assert values(location, at=before) == NEW
     bring_back(location, b"type")
     assert values(location) == expected | {"type/f": b"1"}
 
