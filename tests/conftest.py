@@ -41,11 +41,11 @@ def _own_cache_and_logs(tmp_path_factory):
 
 @pytest.fixture
 def mount(tmp_path):
-    """mount(STORE, *FLAGS, env=None) gives a `Mount`, which is gone when the test ends."""
+    """mount(STORE, *FLAGS, env=, fresh=) gives a `Mount`, which is gone when the test ends."""
     made = []
 
-    def make(store, *flags, env=None):
-        made.append(Mount(store, tmp_path / f"mnt{len(made)}", *flags, env=env))
+    def make(store, *flags, **options):
+        made.append(Mount(store, tmp_path / f"mnt{len(made)}", *flags, **options))
         return made[-1]
 
     yield make

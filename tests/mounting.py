@@ -13,6 +13,7 @@ import msgspec
 import pytest
 
 from fusefs.mount.daemon import control
+from tests import zygote
 
 COMMAND = str(Path(sys.executable).with_name("fusefs"))
 SUFFIXES = {"got": ".got", "zip": ".zip", "flux": ".sqlite", "bcolz": ".bcolz", "dir": ".zarr"}
@@ -29,8 +30,14 @@ def run(*command, check=True, **options):
     return done
 
 
-def fusefs(*args, **options):
-    done = run(COMMAND, *args, **options)
+def fusefs(*args, check=True, fresh=False, **options):
+    """With `fresh`, in a new interpreter rather than forked from one that is ready."""
+    words, env = list(map(str, args)), options.get("env") or os.environ
+    if fresh or options.keys() - {"env", "cwd"} or not zygote.can_fork(words, env):
+        done = run(COMMAND, *args, check=check, **options)
+    else:
+        done = subprocess.CompletedProcess(words, *zygote.run(words, env, options.get("cwd", ".")))
+        assert not check or done.returncode == 0, f"{words}: {done.stdout}{done.stderr}"
     assert "Traceback" not in done.stderr, done.stderr
     return done
 
@@ -60,8 +67,9 @@ def require_fuse():
 class Mount:
     """A real mount, as `fusefs mount STORE PATH FLAGS` makes it."""
 
-    def __init__(self, store, path, *flags, env=None):
+    def __init__(self, store, path, *flags, env=None, fresh=False):
         require_fuse()
+        self._is_fresh = fresh
         self.store, self.path, self._flags, self._env = store, Path(path), flags, env
         self._process = None
         self.mount()
@@ -75,7 +83,7 @@ class Mount:
     __str__ = __fspath__
 
     def mount(self):
-        fusefs("mount", *self._flags, self.store, self.path, env=self._env)
+        fusefs("mount", *self._flags, self.store, self.path, env=self._env, fresh=self._is_fresh)
         status = self.status()
         self.pid, self.log = status["pid"], Path(status["log"])
         self._process = os.pidfd_open(self.pid)
@@ -85,6 +93,7 @@ class Mount:
         return msgspec.to_builtins(control.daemon_at(os.path.realpath(self.path)).status())
 
     def peak_mib(self):
+        assert self._is_fresh, "a forked daemon has all formats loaded; mount with fresh=True"
         status = Path(f"/proc/{self.pid}/status").read_text()
         return int(status.split("VmHWM:")[1].split()[0]) / 1024
 

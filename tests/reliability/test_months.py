@@ -135,7 +135,7 @@ def comparable(top):
 @pytest.mark.parametrize("seconds", [6, pytest.param(1200, marks=pytest.mark.soak)])
 @pytest.mark.parametrize("format", ["got", "zip"])
 def test_a_mount_under_mixed_work_stays_level(format, seconds, mount, tmp_path):
-    mounted = mount(tmp_path / f"s{SUFFIXES[format]}", "--create", "--gc", "0")
+    mounted = mount(tmp_path / f"s{SUFFIXES[format]}", "--create", "--gc", "0", fresh=True)
     (host := tmp_path / "host").mkdir()
     end, samples = time.monotonic() + seconds, []
     jobs = (logs, database, git, files, snapshots)

@@ -228,7 +228,7 @@ def test_copy_exports_and_imports_a_table(tmp_path):
 def test_a_large_array_costs_little_to_change_and_to_hold(mount, tmp_path, layout, mib):
     store = tmp_path / "s.bcolz"
     fusefs("init", "--layout", layout, store)
-    mounted = mount(store)
+    mounted = mount(store, fresh=True)
     values = np.random.default_rng(0).integers(1 << 62, size=mib << 17)
     np.save(mounted / "a.npy", values)
     sync(mounted)

@@ -38,7 +38,7 @@ def test_a_second_copy_is_small_and_reading_takes_little_memory(location, mount,
     with open(writer / "big", "wb") as file:
         file.writelines(noise(1 << 20, seed) for seed in range(512))
     writer.unmount()
-    reader = mount(location, "--read-only")
+    reader = mount(location, "--read-only", fresh=True)
     run("diff", "-r", tmp_path / "source/top", reader / "second")
     run("dd", f"if={reader / 'big'}", "of=/dev/null", "bs=1M")
     print(f"second copy: {growth:.1%}, files: {count}, peak: {reader.peak_mib():.0f} MiB")

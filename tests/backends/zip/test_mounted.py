@@ -236,7 +236,7 @@ def test_70000_entries(mount, path):
 
 @soak
 def test_a_5_gib_entry(mount, path):
-    mounted = mount(path, "--create")
+    mounted = mount(path, "--create", fresh=True)
     with open(mounted / "large", "wb") as file:
         for offset in (0, (4 << 30) - 5, (5 << 30) - 10):
             file.seek(offset)

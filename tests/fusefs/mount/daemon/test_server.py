@@ -140,7 +140,7 @@ def test_odd_characters_in_paths_reach_the_table_of_mounts(mount, tmp_path):
 def test_a_second_writer_is_told_of_the_first(format, mount, tmp_path):
     store = tmp_path / f"s{SUFFIXES[format]}"
     mounted = mount(store, "--create")
-    for command in (["mount", store, tmp_path / "second"], ["gc", store]):
+    for command in (["mount", store, tmp_path / "second"], ["check", "--repair", store]):
         assert f"process {mounted.pid}, mounted at {mounted}" in refusal(*command)
     with pytest.raises(library.StoreError, match="mounted at"):
         library.open(store, "r+")

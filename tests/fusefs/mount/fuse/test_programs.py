@@ -97,7 +97,10 @@ def test_git_tar_rsync_sqlite_and_make_work_and_survive_a_remount(format, mount,
 
 @pytest.mark.parametrize("mib", [512, pytest.param(4096, marks=pytest.mark.soak)])
 def test_a_large_file_does_not_fill_the_daemons_memory(mib, mount, tmp_path):
-    mounted, block = mount(tmp_path / "s.got", "--create"), bytearray(os.urandom(1 << 20))
+    mounted, block = (
+        mount(tmp_path / "s.got", "--create", fresh=True),
+        bytearray(os.urandom(1 << 20)),
+    )
     with open(mounted / "big", "wb") as file:
         for number in range(mib):
             block[:: 1 << 12] = number.to_bytes(4) * 64  # so that no two chunks are equal
