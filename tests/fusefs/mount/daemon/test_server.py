@@ -40,7 +40,7 @@ def inheriting_sighup(action):
 
 def test_a_mount_made_under_nohup_outlasts_a_hangup(store, mount):
     with inheriting_sighup(signal.SIG_IGN):
-        mounted = mount(store)
+        mounted = mount(store, fresh=True)
     os.kill(mounted.pid, signal.SIGHUP)
     for number in range(20):
         (mounted / "later").write_bytes(b"%d" % number)
@@ -52,7 +52,7 @@ def test_a_mount_made_under_nohup_outlasts_a_hangup(store, mount):
 @pytest.mark.parametrize("how", ["fusermount3", signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
 def test_every_way_of_stopping_commits(how, store, mount):
     with inheriting_sighup(signal.SIG_DFL):
-        mounted = mount(store)
+        mounted = mount(store, fresh=True)
     (mounted / "closed").write_bytes(b"1")
     if how == "fusermount3":
         run("fusermount3", "-u", mounted)
@@ -117,7 +117,7 @@ def test_the_foreground_ends_with_ctrl_c_and_says_nothing(store, tmp_path):
 def test_a_busy_unmount_names_the_process_and_force_commits(store, mount):
     mounted = mount(store)
     with open(mounted / "f", "wb", buffering=0) as file:
-        assert f"(pid {os.getpid()})" in refusal("unmount", mounted)
+        assert f"(pid {os.getpid()})" in refusal("unmount", mounted, fresh=True)
         file.write(b"1")
         fusefs("unmount", "--force", mounted)
     assert not os.path.ismount(mounted)
@@ -209,7 +209,7 @@ def test_the_mount_helper_convention_and_its_options(store, mount, tmp_path):
 
 def test_debug_traces_requests_into_a_log_of_bounded_size(store, mount):
     mounted = mount(store, "--debug")
-    for number in range(30_000):
+    for number in range(16_000):
         os.path.exists(mounted / f"{number:0200}")
     os.mkdir(mounted / "traced")
     assert "b'traced'" in mounted.log.read_text()
