@@ -33,6 +33,7 @@ _EVERYDAY = {
     "euc_jp": (((0xA1A2, 0xA1BC), (0xA4A1, 0xA5F6), (0xB0A1, 0xCFD3)), 0xA1),
 }
 _VOWELS = set("аеёиоуыэюяієїαεηιουωάέήίόύώ")
+_STRESSED = set("άέήίόύώ")
 _WORD = re.compile(r"(?:[A-Za-z]|[^\0-\x7f])+")
 _SAMPLE = 4096
 
@@ -76,6 +77,8 @@ def _score(sample: Sequence[bytes], encoding: str) -> float:
 
 def _rate_letters(word: str, encoding: str) -> list[float]:
     alphabet = _ALPHABETS[encoding]
+    if word == "№":
+        return [1.0]
     foreign = [char for char in word if not char.isascii()]
     if alphabet in (_CYRILLIC, _GREEK):
         vowels = sum(char in _VOWELS for char in word.lower()) / len(word)
@@ -84,6 +87,9 @@ def _rate_letters(word: str, encoding: str) -> list[float]:
         likely = len(foreign) <= len(word) * 0.6 or len(word) == 1
     shape = 1.0 if word.islower() or word.istitle() else 0.8 if word.isupper() else 0.3
     shape *= 1 if likely else 0.2
+    if alphabet == _GREEK and len(word) > 4 and not word.isupper():
+        # A Greek word of this length has one stress mark.
+        shape *= 1 if sum(char in _STRESSED for char in word.lower()) == 1 else 0.6
     return [
         shape if char in alphabet or char.lower() in alphabet else 0.2 * shape * char.isalpha()
         for char in foreign

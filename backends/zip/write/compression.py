@@ -8,8 +8,9 @@ from msgspec import Struct
 from backends.errors import Refused
 from backends.zip.format.records import DEFLATED, STORED, ZSTANDARD, Entry
 
-# From a name to the method, its default level and its highest.
-_METHODS = {"deflate": (DEFLATED, 6, 9), "zstd": (ZSTANDARD, 3, 22)}
+# From a name to the method, its default level and its highest. At 5, zlib-ng is within 1% of the
+# size that `zip` reaches at 6.
+_METHODS = {"deflate": (DEFLATED, 5, 9), "zstd": (ZSTANDARD, 3, 22)}
 _REMEMBERED = 1024
 
 

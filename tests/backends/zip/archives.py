@@ -113,3 +113,10 @@ def extracted(path):
     with tempfile.TemporaryDirectory() as folder:
         tool("unzip", "-q", path, "-d", folder)
         return folder_contents(folder)
+
+
+def streamed_names(path):
+    """The entries that a reader meets which cannot seek, and so never sees the directory."""
+    done = tool("sh", "-c", 'cat "$0" | bsdtar -tf -', path)
+    assert done.stderr == ""
+    return done.stdout.splitlines()

@@ -253,10 +253,11 @@ def test_a_5_gib_entry(mount, path):
         assert (archive.read("moved"), archive.getinfo("large").file_size) == (b"1", 5 << 30)
 
 
+@pytest.mark.parametrize("compress", ["none", "deflate"])
 @pytest.mark.parametrize("kills", [4, pytest.param(200, marks=soak)])
-def test_sigkill_leaves_a_commit_with_every_fsynced_file(mount, path, tmp_path, kills):
+def test_sigkill_leaves_a_commit_with_every_fsynced_file(mount, path, tmp_path, kills, compress):
     rng, steps = random.Random(kills), count()
-    inner = [zipped(tmp_path / "in.zip", {"f": noise(n)}).read_bytes() for n in (9, 9000, 900_000)]
+    inner = [zipped(tmp_path / "in.zip", {"f": prose(n)}).read_bytes() for n in (9, 9000, 900_000)]
     zipped(path, {f"filler/{n:0100}": "" for n in range(2000)})
     state = files_of(shown(path))
     allowed, synced = [state], []
@@ -284,7 +285,7 @@ def test_sigkill_leaves_a_commit_with_every_fsynced_file(mount, path, tmp_path, 
 
     interrupted = 0
     for number in range(kills):
-        mounted = mount(path)
+        mounted = mount(path, "--compress", compress)
         worker = threading.Thread(target=work, args=(random.Random(number),))
         synced.clear()
         worker.start()

@@ -1,3 +1,5 @@
+import zipfile
+
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
@@ -5,7 +7,8 @@ from hypothesis import strategies as st
 from backends.changes import Change
 from backends.errors import StoreError, Unsupported
 from tests.backends.zip.archives import assembled, created, files_of, opened, raw_entry, shown, tool
-from tests.trees import commit, contents, info, new_file, put
+from tests.contract import moved
+from tests.trees import commit, contents, info, new_file, new_symlink, put
 
 NAMES = [
     ("cp437", ["Müller.txt"]),
@@ -15,6 +18,8 @@ NAMES = [
     ("cp852", ["Příliš žluťoučký kůň.txt", "Účetnictví"]),
     ("cp866", ["Новая папка/файл.txt"]),
     ("cp866", ["тест.txt"]),
+    ("cp866", ["Договор №5.pdf"]),
+    ("cp866", ["Папка/файл"]),
     ("cp1251", ["Договор аренды.doc", "фото/лето.jpg"]),
     ("cp737", ["Έγγραφα/σημειώσεις.txt", "φωτογραφίες"]),
     ("cp932", ["新しいフォルダ/表.txt", "ソフト.exe"]),
@@ -120,3 +125,48 @@ def test_a_name_field_of_a_newer_version_is_refused(tmp_path):
     path = assembled(tmp_path / "a.zip", raw_entry(b"f", extra=b"\xf5\xda\1\0\2"))
     with pytest.raises(Unsupported, match="newer fusefs"):
         opened(path)
+
+
+@pytest.mark.parametrize("separator", ["/", "\\"])
+@pytest.mark.parametrize(
+    ("encoding", "folder", "name"), [("cp866", "Папка", "Договор"), ("cp932", "ソフト", "表計算")]
+)
+@pytest.mark.parametrize("guess", ["cp437", None])
+def test_a_wrong_guess_is_not_written_down(tmp_path, separator, encoding, folder, name, guess):
+    names = [["in", folder, name + end] for end in ("1", "2", "3")]
+    path = assembled(
+        tmp_path / "a.zip", *(raw_entry(separator.join(each).encode(encoding)) for each in names)
+    )
+    with opened(path, writable=True, encoding=guess) as store:
+        commit(store, Change(b"in", None), moved(store, b"in", b"out"))
+        one, two, _ = sorted(files_of(contents(store.head)))
+        beside = two.rpartition(b"/")[0]
+        commit(store, new_file(one, b"edited"), new_file(b"draft", b"saved"))
+        commit(store, Change(b"draft", None), moved(store, b"draft", two))
+        expected = contents(store.head)
+    assert shown(path, encoding=guess) == expected
+    assert files_of(shown(path, encoding=encoding)) == {
+        f"out/{folder}/{name}{end}".encode(): data
+        for end, data in (("1", b"edited"), ("2", b"saved"), ("3", b"x"))
+    }
+    with zipfile.ZipFile(path, metadata_encoding=encoding) as archive:
+        found = [each.replace("\\", "/") for each in archive.namelist()]
+    assert found == [f"out/{folder}/{name}{end}" for end in "123"]
+    if encoding == "cp866":
+        with opened(path, writable=True, encoding=guess) as store:
+            commit(
+                store, new_file(beside + "/é漢".encode(), b"1"), new_symlink(beside + b"/l", b"x")
+            )
+            commit(store, Change(b"out", None), moved(store, b"out", "ü".encode()))
+        tree = shown(path, encoding=encoding)
+        assert tree[f"ü/{folder}/é漢".encode()] == b"1"
+        assert tree[f"ü/{folder}/l".encode()] == ("link", b"x")
+        assert len(tree) == 7
+
+
+def test_a_name_that_only_passes_for_utf8_is_not_marked_as_such(tmp_path):
+    path = assembled(tmp_path / "a.zip", raw_entry("in/图".encode("gbk")))
+    with opened(path, writable=True) as store:
+        commit(store, Change(b"in", None), moved(store, b"in", b"out"))
+        assert "out/图".encode() not in contents(store.head)
+    assert "out/图".encode() in shown(path, encoding="gbk")
