@@ -42,7 +42,7 @@ def open_store(location: str, options: Options) -> Store:
         from backends.common.remote import Remote
         from backends.zip.format.remote import RemoteSource
 
-        archive = Archive(RemoteSource(Remote(location)), options)
+        archive = Archive(RemoteSource(Remote(location, options.anonymous)), options)
     else:
         archive = Archive.open(location, options)
     try:
