@@ -39,6 +39,22 @@ need_packages() {
         fail "could not install system packages; $advice"
 }
 
+# Puts MinIO on PATH if it can, from conda-forge. Without it the bucket tests run on moto.
+find_minio() {
+    local folder=$top/.minio
+    command -v minio >/dev/null && return
+    if [[ ! -x $folder/bin/minio ]] && command -v micromamba >/dev/null; then
+        echo "fusefs: installing MinIO into $folder" >&2
+        timeout 300 micromamba create --yes --prefix "$folder" --override-channels \
+            --channel conda-forge minio-server >/dev/null 2>&1 </dev/null || rm -rf "$folder"
+    fi
+    if [[ -x $folder/bin/minio ]]; then
+        PATH=$PATH:$folder/bin
+    else
+        echo "fusefs: MinIO is not on PATH and could not be installed; testing buckets on moto" >&2
+    fi
+}
+
 find_python() {
     local python
     for python in python3 python3.{14,13,12,11}; do

@@ -8,7 +8,7 @@ pytest.register_assert_rewrite(
 )
 
 from tests.mounting import Mount  # noqa: E402
-from tests.s3 import s3  # noqa: E402, F401
+from tests.s3 import pytest_generate_tests, s3, s3_server  # noqa: E402, F401
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=[*HealthCheck]
@@ -22,6 +22,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "soak: too long for every run; needs --soak")
+    config.addinivalue_line("markers", "moto: its bucket is on moto, even if MinIO is at hand")
 
 
 def pytest_collection_modifyitems(config, items):

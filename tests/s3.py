@@ -1,58 +1,27 @@
 """An S3 service on loopback, and a proxy in front of it that counts and spoils requests.
 
 The `s3` fixture gives a fresh bucket, and points this process and its children at the proxy.
+The service is MinIO if `minio` is on PATH, else moto, and with `--soak` each in turn. A test that
+needs moto has the mark `moto`.
 """
 
-import atexit
-import http.client
-import logging
 import os
 import socket
 import threading
 import uuid
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-# moto fails on a request whose signature happens to hold four slashes, unless the key has more.
-KEY = "x/x/x/x/x/x"
-SECRET = "dummy-secret-for-tests"
+from tests.s3_servers import KEY, SECRET, names_at_hand, server_named
 
 DROP = "drop"  # close the connection; the service never sees the request
 LOSE_REPLY = "lose reply"  # the service acts on the request, then the connection closes
 CUT_REPLY = "cut reply"  # the connection closes half way through the reply's body
 
 _CODES = {403: "SignatureDoesNotMatch", 409: "ConditionalRequestConflict", 503: "SlowDown"}
-# moto checks a precondition and then writes, with no lock between; S3 does both as one step.
-_ONE_AT_A_TIME = threading.Lock()
-
-
-@cache
-def _moto_port():
-    from moto.moto_server.werkzeug_app import create_backend_app
-    from werkzeug.serving import make_server
-
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = make_server("127.0.0.1", 0, create_backend_app("s3"), threaded=True)
-    threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
-    atexit.register(server.shutdown)
-    return server.server_port
-
-
-def _ask_moto(method, path, body=None, headers=None):
-    connection = http.client.HTTPConnection("127.0.0.1", _moto_port())
-    # moto takes any signature, but treats a request without one as anonymous.
-    signed = {"Authorization": f"AWS {KEY}:unchecked", "Content-Type": "application/octet-stream"}
-    try:
-        with _ONE_AT_A_TIME:
-            connection.request(method, path, body, headers or signed)
-            reply = connection.getresponse()
-            return reply.status, reply.getheaders(), reply.read()
-    finally:
-        connection.close()
 
 
 def generation(e_tag):
@@ -84,6 +53,7 @@ class _Handler(BaseHTTPRequestHandler):
         headers = {name.lower(): value for name, value in self.headers.items()}
         request = Request(self.command, self.path, headers, len(body))
         service.requests.append(request)
+        as_signed = self.path, dict(headers)
         fault = service.fault(request) if service.fault else None
         if isinstance(fault, int):
             # Like S3's, the reply quotes the request's credentials.
@@ -91,11 +61,16 @@ class _Handler(BaseHTTPRequestHandler):
             text = f"<Error><Code>{code}</Code><Message>{quoted} {SECRET}</Message></Error>"
             self.reply(request, fault, [], text.encode())
             return
+        if isinstance(fault, tuple):
+            self.reply(request, *fault)
+            return
         if isinstance(fault, bytes):
             self.reply(request, 200, [], fault)
             return
         if fault != DROP:
-            status, reply_headers, data = _ask_moto(self.command, request.path, body, headers)
+            is_intact = (request.path, headers) == as_signed
+            send = service.server.forward if is_intact else service.server.ask
+            status, reply_headers, data = send(self.command, request.path, body, headers)
             if fault != LOSE_REPLY:
                 self.reply(request, status, reply_headers, data, cut=fault == CUT_REPLY)
         if fault:
@@ -127,15 +102,17 @@ class _Handler(BaseHTTPRequestHandler):
 class S3:
     """`requests` lists all that came through the proxy; clear it to count afresh.
 
-    Set `fault` to a function from a `Request` to None, an HTTP status, the bytes of a reply, or one
-    of the faults above. It may also alter the request's path and headers.
+    Set `fault` to a function from a `Request` to None, an HTTP status, the bytes of a reply,
+    (status, headers, bytes), or one of the faults above. It may also alter the request's path and
+    headers, and then the proxy signs the request anew.
     """
 
-    def __init__(self):
+    def __init__(self, server="moto"):
+        self.server = server_named(server)
         self.bucket = f"test-{uuid.uuid4().hex[:12]}"
         self.requests = []
         self.fault = None
-        assert _ask_moto("PUT", f"/{self.bucket}")[0] == 200
+        assert self.server.ask("PUT", f"/{self.bucket}")[0] == 200
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler, bind_and_activate=False)
         self._server.request_queue_size = 64
         self._server.server_bind()
@@ -158,24 +135,18 @@ class S3:
 
     def put(self, key, data):
         """Write an object, past the proxy."""
-        assert _ask_moto("PUT", f"/{self.bucket}/{key}", data)[0] == 200
+        assert self.server.ask("PUT", f"/{self.bucket}/{key}", data)[0] == 200
 
     def get(self, key):
-        status, _, data = _ask_moto("GET", f"/{self.bucket}/{key}")
+        status, _, data = self.server.ask("GET", f"/{self.bucket}/{key}")
         return data if status == 200 else None
 
     def delete(self, key):
-        assert _ask_moto("DELETE", f"/{self.bucket}/{key}")[0] == 204
+        assert self.server.ask("DELETE", f"/{self.bucket}/{key}")[0] == 204
 
     def sizes(self):
         """{key: size} of every object."""
-        return {key: value.size for key, value in self._objects().items()}
-
-    def _objects(self):
-        from moto.core import DEFAULT_ACCOUNT_ID
-        from moto.s3.models import s3_backends
-
-        return s3_backends[DEFAULT_ACCOUNT_ID]["aws"].get_bucket(self.bucket).keys
+        return self.server.sizes(self.bucket)
 
     def environment(self):
         return {
@@ -213,13 +184,25 @@ class S3:
     def close(self):
         self._server.shutdown()
         self._server.server_close()
-        for key in self.sizes():
-            self._objects().pop(key)
+        self.server.empty(self.bucket)
 
 
 @pytest.fixture
-def s3(monkeypatch, tmp_path):
-    service = S3()
+def s3_server(request):
+    return "moto" if request.node.get_closest_marker("moto") else names_at_hand()[0]
+
+
+def pytest_generate_tests(metafunc):
+    is_free = "s3_server" in metafunc.fixturenames and not metafunc.definition.get_closest_marker(
+        "moto"
+    )
+    if is_free and metafunc.config.getoption("--soak"):
+        metafunc.parametrize("s3_server", names_at_hand())
+
+
+@pytest.fixture
+def s3(s3_server, monkeypatch, tmp_path):
+    service = S3(s3_server)
     for name in list(os.environ):
         if name.startswith(("AWS_", "GOOGLE_")) or name.lower().endswith("_proxy"):
             monkeypatch.delenv(name)

@@ -32,4 +32,7 @@ def start_log(point: str, debug: bool, to_terminal: bool) -> Path:
         logging.getLogger().addHandler(terminal)
     for package in ("fusefs", "backends"):
         logging.getLogger(package).setLevel(logging.DEBUG if debug else logging.INFO)
+    # Their warnings quote addresses and replies, which may hold secrets.
+    for library in ("botocore", "google", "urllib3"):
+        logging.getLogger(library).setLevel(logging.CRITICAL + 1)
     return path

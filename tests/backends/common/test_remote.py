@@ -1,4 +1,4 @@
-"""`backends.remote` against an S3 service on loopback."""
+"""`backends.common.remote` against an S3 service on loopback."""
 
 import socket
 import sys
@@ -48,11 +48,20 @@ def test_a_swap_needs_the_version_that_is_there(s3):
     with pytest.raises(Changed):
         place.swap("x", b"3", first)
     assert s3.get("p/x") == b"2"
+    assert second != first
+    assert {each.headers["cache-control"] for each in s3.requests} == {"no-store"}
+
+
+@pytest.mark.moto  # MinIO of January 2025 ignores If-Match when there is no object
+def test_a_swap_of_an_object_that_has_been_removed_fails(s3):
+    place = Remote(s3.url("p"))
+    stamp = place.swap("x", b"1", None)
     s3.delete("p/x")
     with pytest.raises(Changed):
-        place.swap("x", b"3", second)
+        place.swap("x", b"2", stamp)
 
 
+@pytest.mark.moto
 @pytest.mark.parametrize("prefix", ["", "a b/é+%41#?*"])
 def test_a_listing_goes_past_one_page_and_stays_below_its_prefix(s3, prefix, monkeypatch):
     monkeypatch.setenv("MOTO_S3_DEFAULT_MAX_KEYS", "3")
