@@ -7,6 +7,7 @@ import os
 import re
 import sys
 from datetime import UTC, datetime, timedelta
+from urllib.parse import unquote
 
 import pytest
 from cryptography.hazmat.primitives import serialization
@@ -200,6 +201,7 @@ def test_googles_default_credentials_are_found_and_renewed(s3, home, monkeypatch
         if request.path == "/token":
             return json.dumps({"access_token": f"T{lives[-1]}", "expires_in": lives.pop()}).encode()
         used.append(request.headers.pop("authorization"))
+        request.path = unquote(request.path)
         return None
 
     s3.fault = google

@@ -98,13 +98,13 @@ def test_a_proxy_is_used(web, monkeypatch):
         ("{}/shifted.zip", "ranged requests"),
         ("{}/chunked-short.zip", "wrong length"),
         ("{}/to/", "more than 10 times"),
-        ("{}/to/file:///hidden", "unencrypted or malformed"),
+        ("{}/to/file:///a", "unencrypted or malformed"),
     ],
 )
 def test_a_refusal_names_its_cause_and_no_secret(web, address, cause):
     with pytest.raises(StoreError, match=cause) as caught:
         Remote(f"http://{address.format(web.host)}").get("", 0, 9)
-    assert "hidden" not in str(caught.value).replace("file:///hidden", "")
+    assert "hidden" not in str(caught.value)
 
 
 @pytest.mark.parametrize(
