@@ -25,25 +25,25 @@ from backends.store import Options
 __all__ = ["Blobs", "GotFS", "GotKV", "GotStore", "MemoryBlobs", "create", "open_store"]
 
 
-def _files(location: str) -> Files:
+def _files(location: str, options: Options) -> Files:
     if not scheme_of(location):
         return DiskFiles(location)
     from backends.got.packs.bucket import BucketFiles
 
-    return BucketFiles(location)
+    return BucketFiles(location, anonymous=options.anonymous)
 
 
 def create(location: str, options: Options) -> None:
     if options.compress is not None:
         Compression.parse(options.compress)
-    with closing(_files(location)) as files:
+    with closing(_files(location, options)) as files:
         creation.require_vacant(files)
         key = MasterKey.new(password_for(location, options)) if options.encrypt else None
         creation.make(files, key, options.branch or creation.MAIN, options.compress or "")
 
 
 def open_store(location: str, options: Options) -> GotStore:
-    files = _files(location)
+    files = _files(location, options)
     try:
         return GotStore(files, options)
     except BaseException:

@@ -19,7 +19,7 @@ from msgspec.structs import replace
 from backends.errors import Damaged
 from backends.got.blobs import Ref
 from backends.got.marks import LiveBlobs
-from backends.got.packs.files import TAG_SIZE, FileId, FileKind, Lease
+from backends.got.packs.files import STAGED, TAG_SIZE, WAITING, FileId, FileKind, Lease
 from backends.got.packs.pack import PIECE, PLACE, Place
 from backends.got.packs.refs import Refs
 from backends.got.packs.repository import Repository
@@ -66,6 +66,9 @@ class _Collection:
         # Files are listed before writers. A writer that is still at work on a listed file, or on
         # an older head, is then sure to be among the writers.
         self._sizes = self._files.sizes()
+        self._pending = [
+            name for each in (WAITING, STAGED) for name in self._files.list_pending(each, True)
+        ]
         self._writers = self._files.other_writers(tidy=progress is not None)
         leases = [lease for lease in self._writers.values() if lease]
         branches = transaction.start.refs.branches
@@ -88,6 +91,7 @@ class _Collection:
 
     def run(self) -> int:
         plan = self._plan(self._head.root)
+        self._files.delete_pending(name for name in self._pending if name.tag not in self._writers)
         if plan is None:
             return 0
         for place in plan.chosen:

@@ -12,7 +12,7 @@ from threading import Event, Lock
 from msgspec.msgpack import Decoder, encode
 
 from backends.common.cache import Cache
-from backends.common.remote import Absent, Changed, PastEnd, Remote, Stamp, Unchanged
+from backends.common.remote import Absent, Changed, Meta, PastEnd, Remote, Stamp, Unchanged
 from backends.errors import Damaged, StoreError, Unsupported
 from backends.got.blobs import parse, ref_of
 from backends.got.packs.blocks import BLOCK, BlockCache
@@ -24,6 +24,7 @@ from backends.got.packs.files import (
     Files,
     FileState,
     Lease,
+    PendingName,
     id_of,
     name_of,
 )
@@ -41,10 +42,10 @@ class BucketFiles(Files):
     remote = True
     parallel = 8
 
-    def __init__(self, location: str, is_cached: bool = True) -> None:
+    def __init__(self, location: str, is_cached: bool = True, anonymous: bool = False) -> None:
         self.location = location
         self.tag = os.urandom(TAG_SIZE)
-        self._remote = Remote(location)
+        self._remote, self._anonymous = Remote(location, anonymous), anonymous
         self._disk: BlockCache | None = None
         with suppress(OSError):  # reading needs no folder that can be written
             self._disk = BlockCache() if is_cached else None
@@ -196,13 +197,23 @@ class BucketFiles(Files):
     def sizes(self) -> dict[FileId, int]:
         return {file: each.size for each in self._remote.list() if (file := id_of(each.name))}
 
+    def write_pending(self, name: PendingName, data: bytes) -> None:
+        self._remote.put(name.path, data)
+
+    def list_pending(self, folder: str, with_drafts: bool = False) -> dict[PendingName, int]:
+        found = self._remote.list(folder)
+        return {name: each.time_ns for each in found if (name := PendingName.of(each.name))}
+
+    def delete_pending(self, names: Iterable[PendingName]) -> None:
+        self._remote.delete([name.path for name in names])
+
     def space(self) -> os.statvfs_result:
         # A bucket has no limit, so it shows as one empty pebibyte.
         blocks, files = 1 << 38, 1 << 32
         return os.statvfs_result((4096, 4096, blocks, blocks, blocks, files, files, files, 0, 255))
 
     def uncached(self) -> "BucketFiles":
-        files = BucketFiles(self.location, is_cached=False)
+        files = BucketFiles(self.location, is_cached=False, anonymous=self._anonymous)
         files.tag, files.cipher = self.tag, self.cipher
         return files
 
@@ -220,7 +231,9 @@ class BucketFiles(Files):
         now = time.time()
         if self._lease:
             old, since = self._lease
-            if old.branch == lease.branch and 0 <= now - since < _RENEW_SECONDS:
+            if old.branch == lease.branch and 0 <= now - since < (
+                lease.seconds / 4 or _RENEW_SECONDS
+            ):
                 return
         name, is_first = f"writers/{self.tag.hex()}", self._lease is None
         data = self.cipher.seal(name.encode(), 0, encode(lease))
@@ -241,14 +254,35 @@ class BucketFiles(Files):
             match = _LEASE_NAME.fullmatch(each.name)
             if not match or (tag := bytes.fromhex(match[1])) == self.tag:
                 continue
-            if time.time() - each.time_ns / 1e9 > LEASE_SECONDS:
-                lapsed.append(each.name)
+            if lease := self._lease_unless_lapsed(each):
+                writers[tag] = lease
             else:
-                with suppress(Absent, Damaged):
-                    data = self.cipher.open(each.name.encode(), 0, self._remote.get(each.name)[0])
-                    writers[tag] = parse(_LEASE, data, each.name)
+                lapsed.append(each.name)
         self._remote.delete(lapsed if tidy else [])
         return writers
+
+    def _lease_unless_lapsed(self, listed: Meta) -> Lease | None:
+        age = time.time() - listed.time_ns / 1e9
+        if age > LEASE_SECONDS:
+            return None
+        try:
+            data, meta = self._remote.get(listed.name)
+            lease = parse(_LEASE, self.cipher.open(listed.name.encode(), 0, data), listed.name)
+        except Absent:
+            return None
+        except Damaged:
+            return Lease(b"", 0)  # its writer's files are spared all the same
+        return None if 0 < lease.seconds < time.time() - meta.time_ns / 1e9 else lease
+
+    def as_new_writer(self, lease: Lease) -> "BucketFiles":
+        files = BucketFiles(self.location, anonymous=self._anonymous)
+        files.cipher = self.cipher
+        files.renew(lease)
+        return files
+
+    def is_writer(self, tag: bytes) -> bool:
+        listed = Meta(f"writers/{tag.hex()}", 0, time.time_ns(), Stamp(None))
+        return self._lease_unless_lapsed(listed) is not None
 
     def close(self) -> None:
         lease, self._lease = self._lease, None

@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
@@ -20,12 +21,15 @@ from backends.got.packs.files import (
     Files,
     FileState,
     Lease,
+    PendingName,
     id_of,
     name_of,
 )
 from backends.tree import Bytes
 
 _OPEN_FILES = 128
+_DRAFT = "-draft"
+_HELD = ".held"  # ends the name of a lock that is not a branch's
 _DAMAGE = (errno.ENOENT, errno.EIO, errno.EISDIR, errno.ENOTDIR, errno.EBADMSG, errno.EUCLEAN)
 
 
@@ -140,6 +144,25 @@ class DiskFiles(Files):
                         found[file] = os.stat(self._path(path)).st_size
         return found
 
+    def write_pending(self, name: PendingName, data: bytes) -> None:
+        _make_folder(self._path(name.folder))
+        # The draft has the name of a record, so that gc removes one that a crash has left.
+        draft = self._path(f"{name.path}-{os.urandom(4).hex()}{_DRAFT}")
+        _write(draft, [data], sync=False)
+        os.rename(draft, self._path(name.path))
+
+    def list_pending(self, folder: str, with_drafts: bool = False) -> dict[PendingName, int]:
+        found = {}
+        for path in (f"{folder}/{each}" for each in self._names(folder)):
+            if (name := PendingName.of(path)) and (with_drafts or not path.endswith(_DRAFT)):
+                with suppress(FileNotFoundError):
+                    found[name] = os.stat(self._path(path)).st_mtime_ns
+        return found
+
+    def delete_pending(self, names: Iterable[PendingName]) -> None:
+        for name in names:
+            _remove(self._path(name.path))
+
     def space(self) -> os.statvfs_result:
         return os.statvfs(self.location)
 
@@ -172,6 +195,12 @@ class DiskFiles(Files):
             with suppress(ValueError):
                 tags.add(bytes.fromhex(name))
         writers: dict[bytes, Lease | None] = {}
+        for name in self._names("locks"):
+            if re.fullmatch(rf"[0-9a-f]{{8}}\{_HELD}", name):
+                if self.is_writer(tag := bytes.fromhex(name[:8])):
+                    writers[tag] = None
+                elif tidy:
+                    _remove(self._path(f"locks/{name}"))
         for tag in tags - {self.tag}:
             try:
                 WriterLock(self._branch_lock(tag)).release()
@@ -181,6 +210,31 @@ class DiskFiles(Files):
                 if tidy:
                     raise  # else the caller only looks, and may have no right to take a lock
         return writers
+
+    def as_new_writer(self, lease: Lease) -> "DiskFiles":
+        files = self.uncached()
+        files.tag = os.urandom(TAG_SIZE)
+        files.hold_tag()
+        return files
+
+    def hold_tag(self) -> None:
+        # It gets its name only when it is locked, or gc could take it for a dead writer's.
+        draft = self._lock_file(self.tag.hex() + _DRAFT)
+        path = draft.removesuffix(_DRAFT) + _HELD
+        self._held.callback(WriterLock(draft).release)
+        os.rename(draft, path)
+        self._held.callback(_remove, path)
+
+    def is_writer(self, tag: bytes) -> bool:
+        try:
+            file = _OpenFile(self._path(f"locks/{tag.hex()}{_HELD}"))
+            # Shared, so that those who ask do not take one another for the writer.
+            fcntl.flock(file.fd, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+        except FileNotFoundError:
+            pass
+        return False
 
     def close(self) -> None:
         self._held.close()

@@ -1,6 +1,7 @@
 """What a store needs from the place that holds its files, and how they are named."""
 
 import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
@@ -61,6 +62,27 @@ class Lease(Struct, frozen=True, array_like=True):
 
     branch: bytes
     position: int
+    seconds: int = 0  # after which it lapses unless renewed; 0 for the usual seven days
+
+
+class PendingName(Struct, frozen=True):
+    """Of a `Pending` record."""
+
+    folder: str  # "waiting" for commits that any writer may take in, "staged" for the others
+    tag: bytes  # of the writer whose life it shares
+    label: str  # letters, digits, "-" and "_"
+
+    @property
+    def path(self) -> str:
+        return f"{self.folder}/{self.tag.hex()}-{self.label}"
+
+    @classmethod
+    def of(cls, path: str) -> "PendingName | None":
+        match = re.fullmatch(r"(waiting|staged)/([0-9a-f]{8})-([\w-]+)", path, re.ASCII)
+        return match and cls(match[1], bytes.fromhex(match[2]), match[3])
+
+
+WAITING, STAGED = "waiting", "staged"
 
 
 class Files(ABC):
@@ -120,6 +142,17 @@ class Files(ABC):
         """Every pack and index that is there, whether or not the refs lead to it."""
 
     @abstractmethod
+    def write_pending(self, name: PendingName, data: bytes) -> None:
+        """In one step, but not durably: no commit depends on it once it is taken in."""
+
+    @abstractmethod
+    def list_pending(self, folder: str, with_drafts: bool = False) -> dict[PendingName, int]:
+        """With the time of each in nanoseconds, by the clock of the place that holds it."""
+
+    @abstractmethod
+    def delete_pending(self, names: Iterable[PendingName]) -> None: ...
+
+    @abstractmethod
     def space(self) -> os.statvfs_result: ...
 
     @abstractmethod
@@ -146,6 +179,17 @@ class Files(ABC):
     @abstractmethod
     def other_writers(self, tidy: bool = True) -> dict[bytes, Lease | None]:
         """Those who may be writing now, by tag. `tidy` removes the traces of those who died."""
+
+    @abstractmethod
+    def as_new_writer(self, lease: Lease) -> "Files":
+        """The same files under a fresh tag, which counts as a writer's until their `close`.
+
+        If the process dies, that ends at once on a disk, and with the lease in a bucket.
+        """
+
+    @abstractmethod
+    def is_writer(self, tag: bytes) -> bool:
+        """Whether a tag from `as_new_writer` still counts."""
 
     @abstractmethod
     def close(self) -> None: ...

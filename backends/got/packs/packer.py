@@ -17,6 +17,7 @@ from backends.errors import Damaged
 from backends.got.blobs import REF_SIZE, Ref
 from backends.got.packs.files import FileId, FileKind, new_id
 from backends.got.packs.pack import PACK_SIZE, PIECE, PLACE, RECENT_MAX, Place, header_size
+from backends.got.packs.pending import INLINE_MAX, Inline
 from backends.got.packs.refs import Run
 from backends.got.packs.repository import Repository
 from backends.got.packs.table import TableWriter
@@ -35,7 +36,13 @@ class Packer:
         self._cipher, self._may_fill = repository.files.cipher, may_fill
         self.written: list[FileId] = []
         self.replaced: set[FileId] = set()  # runs whose content is now in one of ours
-        self._added: list[Run] = []
+        self.added: list[Run] = []
+        self.foreign: tuple[Run, ...] = ()  # of pending changes, so not ours to fold
+        # All that `add` and `add_piece` were given, until it is too much for a pending record.
+        self.inline: tuple[list[Inline], list[bytes]] | None = [], []
+        self._inline_size = 0
+        self._sent_runs: list[Run] = []  # of an earlier try, with its packs
+        self._sent_packs: set[FileId] = set()
         self.runs = tuple(base)
         # In parts, since growing one buffer would cost more than hashing what goes into it.
         self._pack: dict[Ref, tuple[int, bytes, int]] = {}  # offset, stored bytes, size
@@ -47,7 +54,7 @@ class Packer:
 
     def rebase(self, base: Sequence[Run]) -> None:
         """Let `runs` be ours, followed by those of `base` that ours do not replace."""
-        runs = dict.fromkeys((*self._added, *base))
+        runs = dict.fromkeys((*self.added, *self.foreign, *base))
         self.runs = tuple(run for run in runs if run.file not in self.replaced)
 
     def holds(self, ref: Ref) -> bool:
@@ -63,6 +70,11 @@ class Packer:
         return place.verify(place.read(self._files))
 
     def add(self, ref: Ref, stored: Bytes, size: int) -> None:
+        if self.adopt_sent(ref):
+            return
+        stored = bytes(stored)
+        if inline := self._inline_with_room_for(len(stored)):
+            inline[0].append(Inline(ref, stored, size))
         self._append(ref, stored, size)
         if self._size >= PACK_SIZE:
             self._end_pack()
@@ -70,21 +82,54 @@ class Packer:
 
     def adopt(self, place: Place) -> None:
         """List a blob where it already is, in a full pack."""
-        self._places[place.ref] = place.record()
+        self._places[place.ref], self.inline = place.record(), None
         self._bound_records()
 
+    def adopt_sent(self, ref: Ref) -> bool:
+        """List the blob, if an earlier try has put it in a full pack."""
+        for place in self._repository.places(self._sent_runs, ref, []) if self._sent_runs else ():
+            if place.file in self._sent_packs:
+                self.adopt(place)
+                return True
+        return False
+
+    def take_over(self, earlier: "Packer") -> None:
+        """Have the full packs of a try that gc has spoilt, so that they need not be sent again.
+
+        Its tables serve only to find those blobs. They may also list some that gc has freed.
+        """
+        self._sent_runs = earlier.sent_runs()
+        self._sent_packs = {file for file in earlier.written if file[-1] == FileKind.PACKS}
+        self.written, earlier.written = earlier.written, []
+        self.replaced.update(file for file in self.written if file not in self._sent_packs)
+
+    def sent_runs(self) -> list[Run]:
+        self._wait(0)
+        if self._places:
+            self._merge([])
+        return [run for run in (*self.added, *self._sent_runs) if run.file[-1] == FileKind.INDEX]
+
+    def _inline_with_room_for(self, size: int) -> tuple[list[Inline], list[bytes]] | None:
+        self._inline_size += size + 64
+        if self._inline_size > INLINE_MAX:
+            self.inline = None
+        return self.inline
+
     def add_piece(self, record: bytes) -> None:
+        if inline := self._inline_with_room_for(len(record)):
+            inline[1].append(record)
         self.pieces[record[:REF_SIZE]] = record
         self._bound_records()
 
-    def flush(self) -> None:
+    def flush(self, folds: bool = True) -> None:
         """Make all that was added durable, and reachable through `runs`."""
         if self._pack:
-            self._fold_recent()
+            if folds:
+                self._fold_recent()
             if self._size >= RECENT_MAX:
                 self._end_pack()
         if self._places or (self.pieces and not self._pack):
-            self._write_index()
+            self._write_index(folds)
         if self._pack:
             self._write_recent()
 
@@ -141,7 +186,7 @@ class Packer:
             self._writes.popleft()
 
     def _foldable(self, kind: FileKind) -> list[Run]:
-        skipped = self._repository.unfoldable
+        skipped = self._repository.unfoldable | {run.file for run in self.foreign}
         return [run for run in self.runs if run.file[-1] == kind and run.file not in skipped]
 
     def _fold_recent(self) -> None:
@@ -186,10 +231,10 @@ class Packer:
         self._write_pack(file, blobs, pages)
         self._add_run(Run(file, places.table, pieces.table))
 
-    def _write_index(self) -> None:
+    def _write_index(self, folds: bool = True) -> None:
         self._wait(0)
         count, merged = len(self._places) + len(self.pieces), []
-        for run in sorted(self._foldable(FileKind.INDEX), key=_records):
+        for run in sorted(self._foldable(FileKind.INDEX), key=_records) if folds else ():
             if _records(run) > 3 * count or 256 * (count + _records(run)) > self._files.room():
                 break
             merged.append(run)
@@ -222,7 +267,7 @@ class Packer:
 
     def _add_run(self, run: Run) -> None:
         self.pieces = {}
-        self._added.insert(0, run)
+        self.added.insert(0, run)
         self.rebase(self.runs)
 
 

@@ -6,7 +6,8 @@ The refs therefore never lead to a blob that is not durable, and a crash leaves 
 
 If another writer got in first, the update is worked out again on the new refs, with the same
 files. If gc got in first, the epoch has changed and a blob that we reused may be gone, so
-`transact` starts the work again. When it is unknown whether the refs moved, the new files stay.
+`transact` starts the work again, keeping the full packs. When it is unknown whether the refs moved,
+the new files stay.
 """
 
 import errno
@@ -14,7 +15,7 @@ import random
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import TypeVar
 
 from msgspec.structs import replace
@@ -24,6 +25,7 @@ from backends.errors import Damaged, Refused, StoreError
 from backends.got.blobs import BLOB_MAX, Blobs, Ref, ref_of
 from backends.got.packs.pack import PIECE
 from backends.got.packs.packer import Packer
+from backends.got.packs.pending import Pending
 from backends.got.packs.refs import Refs
 from backends.got.packs.repository import Repository
 from backends.got.pool import Pool
@@ -50,7 +52,7 @@ class Transaction(Blobs):
         self._compressing: dict[Ref, tuple[Future[Bytes], bytes]] = {}
         self._pool = Pool(2, "got-compress")
         self._shared = Cache[Ref, bytes](8 << 20)
-        self._may_be_published = self.has_added = False
+        self.may_be_published = self.has_added = False
         self._version = 1
 
     def get(self, ref: Ref) -> bytes:
@@ -75,6 +77,8 @@ class Transaction(Blobs):
         if self.has(ref, verify=not self.repository.files.remote):
             return ref
         self.has_added = True
+        if self.packer.adopt_sent(ref):
+            return ref
         shrink = self._compression.shrink
         if not compress or not self._compression.is_worth_trying(data):
             self.packer.add(ref, data, len(data))
@@ -116,6 +120,41 @@ class Transaction(Blobs):
             stored, data = self._compressing.pop(ref)
             self.packer.add(ref, stored.result(), len(data))
 
+    def export(self, change: bytes) -> Pending:
+        """All that was put, as a record for another process to `take`. Its files now stay."""
+        self._take_compressed(0)
+        epoch, packer = self.start.refs.epoch, self.packer
+        if packer.inline:
+            blobs, pieces = packer.inline
+            return Pending(self._version, epoch, tuple(blobs), tuple(pieces), (), change)
+        packer.flush(folds=False)
+        self.may_be_published = True
+        runs = tuple(run for run in packer.added if run.file not in packer.replaced)
+        return Pending(self._version, epoch, (), (), runs, change)
+
+    def take(self, record: Pending, is_shared: bool = False) -> None:
+        """Have a record's blobs.
+
+        If it `is_shared`, another may take it first, so its runs last for one call of `update`.
+        """
+        self.note_version(record.version)
+        for blob in record.blobs:
+            if not self.has(blob.ref):
+                self.packer.add(blob.ref, blob.stored, blob.size)
+        for piece in record.pieces:
+            self.packer.add_piece(piece)
+        if is_shared:
+            self.packer.foreign += record.runs
+        elif record.runs:
+            self.packer.added += record.runs
+            self.packer.inline = None
+        self.packer.rebase(self.packer.runs)
+
+    def follow(self, spoilt: "Transaction") -> None:
+        """Go on from a try that gc got in the way of, unless its files may be in the refs."""
+        if not spoilt.may_be_published:
+            self.packer.take_over(spoilt.packer)
+
     def publish(self, update: Callable[[Refs], Refs | None]) -> None:
         """Move the refs to what `update` makes of them.
 
@@ -125,11 +164,16 @@ class Transaction(Blobs):
         repository, state = self.repository, self.repository.state
         for tries in range(_TRIES):
             if not self._rebuilds:
+                self.packer.foreign = ()
                 self.packer.rebase(state.refs.runs)
             refs = update(state.refs)
             if refs is None:
                 return
             if state.refs.epoch != self.start.refs.epoch:
+                # `update` has not found its change, so it never arrived, unless on a branch that
+                # has been deleted since.
+                if self.start.refs.branches.keys() <= state.refs.branches.keys():
+                    self.may_be_published = False
                 raise _EpochChanged
             self._take_compressed(0)
             self.packer.flush()
@@ -138,17 +182,17 @@ class Transaction(Blobs):
             if state.fault:
                 # The spare may be a step behind, and name runs that have been folded since.
                 refs = replace(refs, whole=refs.whole and self._rebuilds)
-            self._may_be_published = True
+            self.may_be_published = True
             try:
                 is_done = repository.swap(state, refs)
             except OSError:
-                self._may_be_published = repository.files.remote
+                self.may_be_published = repository.files.remote
                 raise
             if is_done:
                 with suppress(OSError, StoreError):  # gc takes whatever is left behind
                     repository.files.delete_soon(self.packer.replaced)
                 return
-            self._may_be_published = repository.files.remote
+            self.may_be_published = repository.files.remote
             if repository.files.remote:
                 time.sleep(random.uniform(0, min(0.02 * tries, 1)))
             old, state = state, repository.reload()
@@ -159,7 +203,7 @@ class Transaction(Blobs):
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
         self.packer.close()
-        if not self._may_be_published:
+        if not self.may_be_published:
             with suppress(OSError, StoreError):
                 self.repository.files.delete(self.packer.written)
 
@@ -174,17 +218,28 @@ def transact(
 
     `is_fresh` saves the first look at the refs, at the price of a second try if they have moved.
     """
+    spoilt: Transaction | None = None
     for tries in range(_TRIES):
-        if tries or not is_fresh:
-            repository.reload()
-        transaction = Transaction(repository, rebuilds)
-        try:
-            return work(transaction)
-        except _EpochChanged:
-            continue
-        except Damaged:
-            if repository.reload().refs.epoch == transaction.start.refs.epoch:
-                raise
-        finally:
-            transaction.close()
+        with ExitStack() as closing:
+            if spoilt:
+                closing.callback(spoilt.close)
+            if tries or not is_fresh:
+                repository.reload()
+            transaction = Transaction(repository, rebuilds)
+            closing.callback(transaction.close)
+            if spoilt and not rebuilds:
+                transaction.follow(spoilt)
+            try:
+                return work(transaction)
+            except _EpochChanged:
+                pass
+            except Damaged:
+                if repository.reload().refs.epoch == transaction.start.refs.epoch:
+                    raise
+            closing.pop_all()
+            if spoilt:
+                spoilt.close()
+            spoilt = transaction
+    if spoilt:
+        spoilt.close()
     raise StoreError(f"gc keeps running on {repository.files.location}; try again")
