@@ -1,5 +1,6 @@
 """Credentials from files and from mock services. All that a client could reach is on loopback."""
 
+import errno
 import hashlib
 import json
 import os
@@ -12,6 +13,7 @@ import pytest
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
+import fusefs
 from backends import formats
 from backends.common.remote import Remote, Unreachable
 from backends.errors import Refused, StoreError
@@ -249,3 +251,27 @@ def test_keys_that_can_only_read_suggest_a_read_only_mount(s3, tmp_path, mount):
     assert done.returncode == 1 and done.stderr.count("\n") == 1
     assert "--read-only" in done.stderr
     assert os.listdir(mount(s3.url("store"), "--read-only") / "") == []
+
+
+@pytest.mark.parametrize("name", ["store", "a.zip"])
+def test_a_public_bucket_is_read_anonymously(s3, home, mount, tmp_path, name):
+    log_in(home, "default")
+    with fusefs.open(s3.url(name) if name == "store" else tmp_path / name, "w") as store:
+        store.set("f", b"public")
+    if name == "a.zip":
+        s3.put(name, (tmp_path / name).read_bytes())
+    with pytest.raises(Refused, match="leave out --anonymous"):
+        s3.fault = lambda _: error(403, "AccessDenied")
+        fusefs.open(s3.url(name), anonymous=True)
+    (home / "credentials").write_text("malformed, and never read")
+    s3.fault = as_owner
+    s3.requests.clear()
+    with fusefs.open(s3.url(name), anonymous=True) as store:
+        assert store.get("f") == b"public"
+    mounted = mount(s3.url(name), "--anonymous")
+    assert (mounted / "f").read_bytes() == b"public"
+    assert run(COMMAND, "check", mounted / "").stdout == "ok\n"
+    with pytest.raises(OSError) as caught:
+        (mounted / "new").touch()
+    assert caught.value.errno == errno.EROFS
+    assert not any("authorization" in each.headers for each in s3.requests)

@@ -1,6 +1,7 @@
 """Archives on web servers as they come, and addresses that hold secrets."""
 
 import re
+import ssl
 import threading
 from base64 import b64encode
 from contextlib import suppress
@@ -27,7 +28,7 @@ class Handler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
 
     def handle(self):
-        with suppress(ConnectionError):
+        with suppress(OSError):
             super().handle()
 
     def do_GET(self):
@@ -80,6 +81,22 @@ def test_a_password_follows_a_redirect_only_to_its_own_server(web):
     Remote(f"http://me:hid%2Fden@{web.host}/to//private.zip").get("", 0, 1)
     Remote(f"http://me:hid%2Fden@{web.host}/to/http://localhost:{web.server_port}/a").get("", 0, 1)
     assert [password for _, password, _ in web.seen] == [BASIC, BASIC, BASIC, None]
+
+
+def test_a_certificate_must_be_trusted(web, tmp_path, monkeypatch):
+    key, certificate = tmp_path / "key", tmp_path / "certificate"
+    request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    run("openssl", *request.split(), "-keyout", key, "-out", certificate)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(certificate, key)
+    accept = web.get_request
+    web.get_request = lambda: (context.wrap_socket(accept()[0], server_side=True), ("", 0))
+    with pytest.raises(StoreError, match="untrusted certificate"):
+        Remote(f"https://{web.host}/a.zip").get("", 0, 2)
+    monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
+    assert Remote(f"https://{web.host}/a.zip").get("", 0, 2)[0] == b"PK"
+    with pytest.raises(StoreError, match="unencrypted"):
+        Remote(f"https://{web.host}/to/http://{web.host}/a.zip").get("", 0, 2)
 
 
 def test_a_proxy_is_used(web, monkeypatch):
