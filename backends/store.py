@@ -94,6 +94,10 @@ class Store(ABC):
     def check(self, repair: bool, progress: Progress) -> Iterator[Problem]:
         """Read and verify everything. `repair` needs a writable store, and destroys nothing."""
 
+    def advice(self, problems: Sequence[Problem]) -> str:
+        """What will help after a `check` that found these, if the format can tell."""
+        return ""
+
     @abstractmethod
     def stored_bytes(self) -> int:
         """The room that the store takes."""
@@ -119,6 +123,17 @@ class Store(ABC):
 
     def notes(self) -> list[str]:
         """What a user should know, one line each: entries that cannot be read, a forced branch."""
+        return []
+
+    def hidden_folders(self, tree: Tree) -> Mapping[bytes, Tree]:
+        """Other views of one of this store's trees, which a mount has in its root but never lists.
+
+        The names are always the same. It must not wait, nor must `stat(b"")` of a view.
+        """
+        return {}
+
+    def left_out(self) -> list[str]:
+        """What the store holds beside the head, and so a copy of the head lacks; a line each."""
         return []
 
     def gc(self, keep_ns: int, progress: Progress) -> int:
@@ -160,6 +175,15 @@ class Store(ABC):
     def log(self) -> Iterator[Root]:
         """The roots that the head has been and that are still kept, newest first."""
         raise self._no_history()
+
+    def lost_roots(self) -> list[Root]:
+        """Roots that a crash left out of the log, the likeliest newest first. `gc` keeps them."""
+        if not self.has_history:
+            raise self._no_history()
+        return []
+
+    def give_up_lost_roots(self) -> None:  # noqa: B027
+        """Have `collectable` and the next `gc` take the lost roots for garbage."""
 
     def snapshots(self) -> Mapping[str, Root]:
         raise self._no_history()

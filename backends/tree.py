@@ -39,6 +39,7 @@ class Info(Struct, frozen=True, gc=False):
     # It is not content: comparisons ignore it, and a copy of an entry gets its own.
     inode: int = 0
     allocated: int | None = None  # of a file's bytes, those not in holes; ignored in a commit
+    size_unknown: bool = False  # only from `Tree.list_names`
 
     @property
     def is_dir(self) -> bool:
@@ -79,6 +80,9 @@ class Reader(ABC):
     """
 
     size: int
+    # If a piece of unknown length is lost: how many bytes come before it. `size` is then one more,
+    # so that no program takes those for the whole file.
+    intact: int | None = None
 
     @abstractmethod
     def read(self, offset: int, size: int) -> Bytes:
@@ -132,6 +136,13 @@ class Tree(ABC):
         A damaged entry is listed all the same where its name is known, and fails in `open`.
         """
 
+    def list_names(self, path: bytes) -> Iterator[tuple[bytes, Info]]:
+        """As `list`, for a caller that may not need sizes, in a format where they cost much.
+
+        Only a store that has `staleness` and no history may leave them out.
+        """
+        return self.list(path)
+
     @abstractmethod
     def open(self, path: bytes) -> Reader:
         """The content of a regular file."""
@@ -141,6 +152,10 @@ class Tree(ABC):
 
         None if the format needs the path, also if only to say what is wrong with the file.
         """
+        return None
+
+    def salvage(self, path: bytes) -> tuple[Reader, str] | None:
+        """What is left of a damaged file, and a line on what it lacks, if the format can tell."""
         return None
 
     def view(self, path: bytes) -> memoryview | None:

@@ -4,15 +4,20 @@ From the bottom up, each importing only what comes before it:
 
 - `objects/`: the tree objects and blobs of RFC 11, and how keys and links look as files.
 - `tree`, `plan`, `edit` and `check`: reading, changing and verifying a root, wherever it is kept.
+- `jobs/`: the `.jobs` folder, as another view of a root.
 - `disk/` and `live/`: the two stores. Neither imports the other.
 - `rollup` and this module: the public functions.
 """
 
 import errno
 import os
+from collections.abc import Callable
+
+from msgspec.structs import replace
 
 from backends.errors import NotAStore, Refused, Unsupported
 from backends.flux.disk.backing import Backing, Checkpoint
+from backends.flux.disk.checkpoints import pending_restore
 from backends.flux.disk.store import DiskStore
 from backends.flux.objects.treeobj import EMPTY_DIR, MAX_BLOB, PRIMARY, HashName, blobref
 from backends.flux.rollup import roll_up, unroll
@@ -52,9 +57,12 @@ def open_store(location: str, options: Options, blob_limit: int = MAX_BLOB) -> S
         from backends.flux.live.store import LiveStore
 
         return LiveStore(location, location.removeprefix(_SCHEME), options, blob_limit)
-    backing = _open_backing(location, options.writable)
+    kind, path = _find_backing(location)
+    if pending_restore(path):
+        options = replace(options, writable=False)
+    backing = kind(path, location, options.writable)
     try:
-        return DiskStore(location, backing, options, blob_limit)
+        return DiskStore(location, path, backing, options, blob_limit)
     except BaseException:
         backing.close()
         raise
@@ -72,17 +80,17 @@ def _check_options(location: str, options: Options) -> None:
         )
 
 
-def _open_backing(location: str, writable: bool) -> Backing:
+def _find_backing(location: str) -> tuple[Callable[[str, str, bool], Backing], str]:
     from backends.flux.disk.files import FilesBacking, holds_records
     from backends.flux.disk.sqlite import SqliteBacking
 
     database = os.path.join(location, _SQLITE) if os.path.isdir(location) else location
     if os.path.isfile(database):
-        return SqliteBacking(database, location, writable)
+        return SqliteBacking, database
     if os.path.isdir(os.path.join(location, _FILES)):
-        return FilesBacking(os.path.join(location, _FILES), location, writable)
+        return FilesBacking, os.path.join(location, _FILES)
     if os.path.isdir(location) and (
         os.path.basename(location) == _FILES or holds_records(location)
     ):
-        return FilesBacking(location, location, writable)
+        return FilesBacking, location
     raise NotAStore(f"{location} is not a Flux store: it has no {_SQLITE} or {_FILES}")

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 from msgspec import Raw
 
@@ -86,26 +87,48 @@ def _children(path: bytes, directory: Directory) -> Iterator[tuple[bytes, bytes]
         yield join(path, directory.name_for(key)), bytes(entry)
 
 
-def reachable(source: Source, rootrefs: Iterable[str], progress: Progress) -> set[bytes]:
-    """The digests of the blobs that the roots need. `Damaged` if that cannot be known."""
-    directories = Directories(Blobs(source))
-    digests: set[bytes] = set()
-    seen: set[bytes] = set()
-    pending = [Raw(dirref(ref)) for ref in rootrefs]
+def reachable(
+    source: Source, rootrefs: Iterable[str], lost: Iterable[str], progress: Progress
+) -> set[bytes]:
+    """The digests of the blobs that the roots need. `Damaged` if that cannot be known.
+
+    `lost` are roots that a crash may have left incomplete. Of those, what is there counts.
+    """
+    directories, seen = Directories(Blobs(source)), set[bytes]()
+    found = chain(
+        blobs_of(directories, map(dirref, rootrefs), False, progress, seen),
+        blobs_of(directories, map(dirref, lost), True, progress, seen),
+    )
+    return {*map(digest_of, found)}
+
+
+def blobs_of(
+    directories: Directories,
+    entries: Iterable[bytes],
+    skips_damage: bool = False,
+    progress: Progress = lambda _: None,
+    seen: set[bytes] | None = None,
+) -> Iterator[str]:
+    """The blobrefs in and below some entries, but for those whose stamps are in `seen`."""
+    seen = set() if seen is None else seen
+    pending = [*map(Raw, entries)]
     while pending:
         entry = bytes(pending.pop())
         stamp = stamp_of(entry)
         if stamp in seen:
             continue
-        node = decode(entry)
-        if isinstance(node, Valref | Dirref):
-            seen.add(stamp)
-            digests.update(map(digest_of, node.data))
-        if isinstance(node, DIRECTORIES):
-            progress(0)  # the caller's chance to stop
-            directory = directories.open(entry)
-            if isinstance(directory, Hashed):
-                pending += [Raw(dirref(*each.data)) for each in directory.buckets if each]
-            else:
-                pending += [child for _, child in directory.items()]
-    return digests
+        try:
+            node = decode(entry)
+            if isinstance(node, Valref | Dirref):
+                seen.add(stamp)
+                yield from node.data
+            if isinstance(node, DIRECTORIES):
+                progress(0)  # the caller's chance to stop
+                directory = directories.open(entry)
+                if isinstance(directory, Hashed):
+                    pending += [Raw(dirref(*each.data)) for each in directory.buckets if each]
+                else:
+                    pending += [child for _, child in directory.items()]
+        except Damaged:
+            if not skips_damage:
+                raise

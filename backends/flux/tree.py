@@ -22,7 +22,7 @@ from backends.flux.objects.treeobj import (
     decode,
     dirref,
 )
-from backends.flux.objects.value import BlobValue, WholeValue
+from backends.flux.objects.value import BlobValue, WholeValue, leading_sizes, salvaged
 from backends.tree import Info, Reader, Tree, join
 
 _FILE, _DIR, _LINK = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755, stat.S_IFLNK | 0o777
@@ -73,8 +73,8 @@ class FluxTree(Tree):
         if not path:
             return self._info(_DIR, 0, entry)
         node = try_decode(entry)
-        sizes = self.blob_sizes(node.data) if isinstance(node, Valref) else {}
-        return self._describe(path, entry, node, sizes)
+        sizes = self.blob_sizes(node.data, path) if isinstance(node, Valref) else {}
+        return self.describe(path, entry, node, sizes)
 
     def list(self, path: bytes) -> Iterator[tuple[bytes, Info]]:
         return self.list_from(path, self.listed(path), 0)
@@ -104,6 +104,10 @@ class FluxTree(Tree):
         if isinstance(node, Valref):
             return BlobValue(self._blobs, node.data)
         return WholeValue(node.data) if isinstance(node, Val) else None
+
+    def salvage(self, path: bytes) -> tuple[Reader, str] | None:
+        node = try_decode(self.entry(path) or b"")
+        return salvaged(self._blobs, node.data) if isinstance(node, Valref) else None
 
     def entry(self, path: bytes) -> bytes | None:
         if not path:
@@ -145,12 +149,12 @@ class FluxTree(Tree):
         for batch in _batches(islice(directory.items(), start, None)):
             nodes = [try_decode(entry) for _, entry in batch]
             refs = [ref for node in nodes if isinstance(node, Valref) for ref in node.data]
-            sizes = self.blob_sizes(refs)
+            sizes = self.blob_sizes(refs, None)
             for (key, entry), node in zip(batch, nodes, strict=True):
                 name = directory.name_for(key)
-                yield name, self._describe(join(path, name), bytes(entry), node, sizes)
+                yield name, self.describe(join(path, name), bytes(entry), node, sizes)
 
-    def _describe(
+    def describe(
         self, path: bytes, entry: bytes, node: TreeObject | None, sizes: dict[str, int]
     ) -> Info:
         if isinstance(node, Valref):
@@ -170,14 +174,15 @@ class FluxTree(Tree):
             mode, size, context.uid, context.gid, time, time, time, target, stamp=stamp_of(entry)
         )
 
-    def blob_sizes(self, refs: Sequence[str]) -> dict[str, int]:
+    def blob_sizes(self, refs: Sequence[str], path: bytes | None) -> dict[str, int]:
+        """`path` is that of their value, if they are all of one."""
         return self._blobs.known_sizes(refs)
 
     def value_size(self, path: bytes, node: Valref, sizes: dict[str, int]) -> int:
         try:
             return sum(map(sizes.__getitem__, node.data))
         except KeyError:
-            return _DAMAGED_SIZE
+            return sum(leading_sizes(node.data, sizes)) + _DAMAGED_SIZE
 
     def open_value(self, path: bytes, node: Valref) -> Reader:
         return BlobValue(self._blobs, node.data)

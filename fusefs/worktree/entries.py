@@ -1,13 +1,13 @@
 """Finding the nodes in a directory: one by its name, or all of them."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from threading import RLock
 
-from backends.tree import Info, Tree
+from backends.tree import Info
 from backends.waiting import WouldWait
-from fusefs.worktree.conflicts import catch_up
+from fusefs.worktree.conflicts import catch_up, same_entry
 from fusefs.worktree.node import Node, Place
 from fusefs.worktree.overlay import Overlay
 from fusefs.worktree.waits import answer
@@ -35,6 +35,10 @@ def _node_for(overlay: Overlay, place: Place, node: Node | None, info: Info | No
         is_home = node.home == place or node.info.link
         if overlay.store.staleness is None or not is_home:
             return node
+        if info and info.size_unknown:
+            if same_entry(node.stored, info):
+                return node
+            info = overlay.stat_in_head(place)
         if node.info.link and (info is None or info.link != node.info.link):
             overlay.unload(place)
         elif catch_up(overlay, node, info):
@@ -50,14 +54,15 @@ class Entries(Iterator[tuple[bytes, Node]]):
     Not a generator, since it has to go on from where it was after `Unanswered`.
     """
 
-    def __init__(self, overlay: Overlay, lock: RLock, directory: Node) -> None:
+    def __init__(self, overlay: Overlay, lock: RLock, directory: Node, needs_sizes: bool) -> None:
         self._overlay, self._lock, self._directory = overlay, lock, directory
         with lock:
             self._edited = deque(directory.edits or ())
             self._path = None if directory.is_removed else directory.home_path()
             self._base, self._epoch = overlay.base, overlay.epoch
         self._done = set(self._edited)
-        self._stored = _listing(self._base, self._path, 0)
+        self._list = self._base.list if needs_sizes else self._base.list_names
+        self._stored = _listing(self._list, self._path, 0)
         self._taken = 0  # from the head's listing
         self._ready: deque[_Stored] = deque()
         self._is_slow = self._has_ended = False
@@ -94,7 +99,7 @@ class Entries(Iterator[tuple[bytes, Node]]):
                 return
             except WouldWait:
                 # That has ended the store's iterator. From now on, threads read a page at a time.
-                self._is_slow, self._stored = True, _listing(self._base, self._path, self._taken)
+                self._is_slow, self._stored = True, _listing(self._list, self._path, self._taken)
         if not self._has_ended:
             page, self._stored = answer((self._base, self._path, self._taken), self._next_page)
             self._ready += page
@@ -107,6 +112,8 @@ class Entries(Iterator[tuple[bytes, Node]]):
         return list(islice(self._stored, _PAGE)), self._stored
 
 
-def _listing(tree: Tree, path: bytes | None, start: int) -> Iterator[_Stored]:
+def _listing(
+    list_: Callable[[bytes], Iterator[_Stored]], path: bytes | None, start: int
+) -> Iterator[_Stored]:
     if path is not None:
-        yield from islice(tree.list(path), start, None) if start else tree.list(path)
+        yield from islice(list_(path), start, None) if start else list_(path)

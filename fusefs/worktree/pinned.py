@@ -32,6 +32,9 @@ class Pinned(Store):
     def notes(self) -> list[str]:
         return self._store.notes()
 
+    def hidden_folders(self, tree: Tree) -> Mapping[bytes, Tree]:
+        return self._store.hidden_folders(tree)
+
     def snapshots(self) -> Mapping[str, Root]:
         return self._store.snapshots()
 

@@ -11,7 +11,7 @@ from itertools import repeat
 from msgspec.structs import replace
 
 from backends.changes import Content
-from backends.errors import Refused
+from backends.errors import Damaged, Refused
 from backends.store import Store
 from backends.tree import NAME_MAX, Bytes, Info, Reader, join
 from backends.waiting import WouldWait
@@ -79,8 +79,9 @@ class WorkTree:
             node = self.lookup(node, name) if node and node.info.is_dir else None
         return node if node and node.info.is_dir else None
 
-    def entries(self, directory: Node) -> Iterator[tuple[bytes, Node]]:
-        return Entries(self.overlay, self.lock, directory)
+    def entries(self, directory: Node, needs_sizes: bool = True) -> Iterator[tuple[bytes, Node]]:
+        """Without `needs_sizes`, a node may have `Info.size_unknown` until `lookup` or `stat`."""
+        return Entries(self.overlay, self.lock, directory, needs_sizes)
 
     def version(self, directory: Node) -> object:
         """With history, a directory has the same entries for as long as this is equal."""
@@ -385,7 +386,8 @@ class WorkTree:
     def _draft(self, node: Node, keeps_old: bool) -> Draft:
         if node.draft is None:
             if keeps_old and node.info.size:
-                self.overlay.reader(node)
+                if self.overlay.reader(node).intact is not None:
+                    raise Damaged("a file that has lost a piece can be replaced, but not changed")
                 self.overlay.old_files_edited += 1
             node.draft = Draft(node.info.size)
         return node.draft
@@ -401,6 +403,8 @@ class WorkTree:
 
 
 def _read(node: Node, reader: Reader, offset: int, size: int) -> Bytes:
+    if reader.intact is not None and offset < reader.intact:
+        size = min(size, reader.intact - offset)  # the next read fails
     try:
         return reader.read(offset, size)
     except WouldWait:

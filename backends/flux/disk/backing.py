@@ -79,6 +79,14 @@ def make_folder(path: str) -> None:
         sync_name(path)
 
 
+def give_to_owner(file: int | str, folder: str) -> None:
+    """Flux runs as the folder's owner, and could not start with a file of root's in its store."""
+    if os.geteuid() == 0:
+        owner = os.stat(folder)
+        with suppress(PermissionError):  # NFS may take root for nobody
+            os.chown(file, owner.st_uid, owner.st_gid)
+
+
 class Backing(ABC):
     """Blobs and records. A *record* is an encoded checkpoint, which may be damaged."""
 
@@ -118,6 +126,28 @@ class Backing(ABC):
     def set_snapshot(self, name: str, record: bytes | None) -> None:
         """Add a name or remove it, durably."""
 
+    def listed(self) -> list[bytes]:
+        """The records that Flux reads as it starts or collects, where there may be several."""
+        return []
+
+    def set_aside(self, records: Set[bytes]) -> None:  # noqa: B027
+        """Move some of `listed` to our history, where Flux does not look."""
+
+    @abstractmethod
+    def written_after(self, named: Sequence[Checkpoint], most: int | None) -> list[tuple[str, int]]:
+        """The last `most` blobs that seem newer than all these roots, oldest first.
+
+        Each comes with its time in nanoseconds, or 0. The roots are there, and newest first.
+        """
+
+    @abstractmethod
+    def lost(self) -> list[bytes]:
+        """The records last given to `set_lost`."""
+
+    @abstractmethod
+    def set_lost(self, records: Sequence[bytes]) -> None:
+        """Durably."""
+
     @abstractmethod
     def garbage_bytes(self, digests: Set[bytes]) -> int:
         """About how much room all blobs but `digests` take."""
@@ -128,6 +158,10 @@ class Backing(ABC):
 
         If `progress` raises, each root that is still there is whole.
         """
+
+    def is_taken(self) -> bool:
+        """Whether a broker is known to have the store."""
+        return False
 
     def faults(self) -> Iterator[str]:
         """Damage to the container itself."""

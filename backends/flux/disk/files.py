@@ -16,6 +16,7 @@ from backends.flux.disk.backing import (
     Checkpoint,
     Versioned,
     check_version,
+    give_to_owner,
     make_folder,
     readable,
 )
@@ -35,6 +36,8 @@ _CHECKPOINT = "kvs-primary"
 _HISTORY = "fusefs-history"  # a record a line, oldest first
 _SNAPSHOTS = "fusefs-snapshots"
 _SCRATCH = "fusefs-scratch"
+_LOST = "fusefs-lost"  # a record a line
+_CLOCK_SLACK_NS = 60 * 10**9
 
 
 class _Snapshots(Versioned, frozen=True):
@@ -50,7 +53,9 @@ def holds_records(path: str) -> bool:
 
 
 def create_files(path: str, first: Checkpoint) -> None:
-    make_folder(path)
+    if not os.path.isdir(path):
+        make_folder(path)
+        give_to_owner(path, os.path.dirname(path) or ".")
     if os.listdir(path):
         raise Refused(errno.EEXIST, f"{path} already exists; choose another name")
     backing = FilesBacking(path, path, writable=True)
@@ -129,6 +134,7 @@ class FilesBacking(Backing):
         self._unsynced[ref] = stored is None
         if stored != bytes(data):
             with open(self._path + ref, "wb") as file:
+                give_to_owner(file.fileno(), self._path)
                 file.write(data)
 
     def set_checkpoint(self, record: bytes) -> None:
@@ -145,6 +151,24 @@ class FilesBacking(Backing):
         if record is not None:
             records[name] = msgspec.Raw(record)
         self._replace(_SNAPSHOTS, msgspec.json.encode(_Snapshots(RECORDS_VERSION, records)))
+
+    def written_after(self, named: Sequence[Checkpoint], most: int | None) -> list[tuple[str, int]]:
+        since = max((each.root.time_ns for each in named), default=0)
+        found = []
+        with os.scandir(self._path) as entries:
+            for entry in entries:
+                with suppress(FileNotFoundError):
+                    if BLOBREF.match(entry.name) and (time_ns := entry.stat().st_mtime_ns) > since:
+                        found.append((entry.name, time_ns))
+        if named and dict(found).get(named[0].rootref, 0) > since + _CLOCK_SLACK_NS:
+            return []  # a copy that did not keep the times, in which every old root looks new
+        return sorted(found, key=lambda each: each[1])[-(most or 0) :]
+
+    def lost(self) -> list[bytes]:
+        return (self._read(_LOST) or b"").splitlines()
+
+    def set_lost(self, records: Sequence[bytes]) -> None:
+        self._replace(_LOST, b"\n".join(records))
 
     def garbage_bytes(self, digests: Set[bytes]) -> int:
         return sum(self.sizes(self._garbage(digests)).values())
@@ -211,6 +235,7 @@ class FilesBacking(Backing):
 
     def _write(self, name: str, mode: str, data: bytes) -> None:
         with open(self._path + name, mode) as file:
+            give_to_owner(file.fileno(), self._path)
             file.write(data)
             file.flush()
             os.fsync(file.fileno())

@@ -1,4 +1,4 @@
-"""`content.sqlite`, with Flux's tables and three of ours."""
+"""`content.sqlite`, with Flux's tables and ours."""
 
 import errno
 import os
@@ -18,14 +18,18 @@ from backends.flux.disk.backing import (
     Backing,
     Checkpoint,
     check_version,
+    give_to_owner,
     make_folder,
+    readable,
 )
 from backends.flux.disk.connection import (
     SQLITE_ERRORS,
+    BrokerRunning,
     ObserverConnection,
     ReadConnection,
     connect,
     hold_shared,
+    is_in_use,
     translated,
 )
 from backends.flux.objects.treeobj import EMPTY_DIR, MAX_BLOB, digest_of, missing, verified
@@ -34,7 +38,7 @@ from backends.tree import Bytes
 
 _COMPRESS_FROM = 256
 _LZ4_BEST_RATIO = 255
-_KEPT_CHECKPOINTS = 5  # as many as Flux keeps
+_KEPT_CHECKPOINTS = 5  # as many as Flux keeps, unless a site has set max_checkpoints
 _BATCH = 500
 _LOG_HEADER = 32
 _ROW_OVERHEAD = 64  # a digest, in the table and in its index
@@ -49,6 +53,8 @@ _OURS = (
     "CREATE TABLE IF NOT EXISTS fusefs_history(id INTEGER PRIMARY KEY, value TEXT UNIQUE)",
     "CREATE TABLE IF NOT EXISTS fusefs_snapshots(name TEXT PRIMARY KEY, value TEXT)",
 )
+_LOST = "CREATE TABLE IF NOT EXISTS fusefs_lost(id INTEGER PRIMARY KEY, value TEXT)"
+_HASH_NAMES = {20: "sha1", 32: "sha256"}
 # Flux binds a digest as text, and would not find a row whose hash is a blob.
 _TEXT = "CAST(? AS TEXT)"
 _LOAD = f"SELECT size, object FROM objects WHERE hash = {_TEXT}"
@@ -81,6 +87,8 @@ def create_sqlite(path: str, first: Checkpoint) -> None:
     image[18:20] = b"\2\2"  # write-ahead logging, which a database in memory cannot ask for
     with open(path, "xb", buffering=0) as file:
         try:
+            if os.path.basename(path) == "content.sqlite":
+                give_to_owner(file.fileno(), os.path.dirname(path) or ".")
             write_at(file.fileno(), image, 0)
             os.fsync(file.fileno())
         except OSError:
@@ -235,18 +243,71 @@ class SqliteBacking(Backing):
 
     def set_checkpoint(self, record: bytes) -> None:
         writer = self._writer
-        self._make_our_tables()
-        writer.executemany(
-            f"INSERT OR IGNORE INTO fusefs_history(value) VALUES ({_TEXT})",
-            [(each,) for each in (*reversed(_checkpoints(writer)), record)],
-        )
+        self._log(record)
         if b"checkpt" in _tables(writer):
             # Old versions of Flux read only this table, and new ones prefer it.
             writer.execute(f"REPLACE INTO checkpt VALUES ('kvs-primary', {_TEXT})", (record,))
             return
         writer.execute(_CHECKPOINTS)
-        newest = writer.execute(_ADD_CHECKPOINT, (record,)).lastrowid or 0
-        writer.execute("DELETE FROM checkpt_v2 WHERE id <= ?", (newest - _KEPT_CHECKPOINTS,))
+        ((count,),) = writer.execute("SELECT count(*) FROM checkpt_v2").fetchall()
+        writer.execute(_ADD_CHECKPOINT, (record,))
+        if count >= _KEPT_CHECKPOINTS:
+            writer.execute("DELETE FROM checkpt_v2 WHERE id = (SELECT min(id) FROM checkpt_v2)")
+
+    def _log(self, *records: bytes) -> None:
+        """Copy Flux's checkpoints, and then these, to our history."""
+        self._make_our_tables()
+        self._writer.executemany(
+            f"INSERT OR IGNORE INTO fusefs_history(value) VALUES ({_TEXT})",
+            [(each,) for each in (*reversed(_checkpoints(self._writer)), *records)],
+        )
+
+    def listed(self) -> list[bytes]:
+        return self._reading.run(lambda each: _table(each, "checkpt_v2", "id DESC"))
+
+    def set_aside(self, records: Set[bytes]) -> None:
+        with self.transaction():
+            self._log()
+            delete = f"DELETE FROM checkpt_v2 WHERE {_VALUE} = ?"
+            self._writer.executemany(delete, [(each,) for each in records])
+
+    def written_after(self, named: Sequence[Checkpoint], most: int | None) -> list[tuple[str, int]]:
+        def fetch(connection: sqlite3.Connection) -> list[tuple[bytes]]:
+            row_of = f"SELECT rowid FROM objects WHERE hash = {_TEXT}"
+            digests = {digest_of(each.rootref) for each in named}
+            rows = [row for each in digests for (row,) in connection.execute(row_of, (each,))]
+            query = "SELECT CAST(hash AS BLOB) FROM objects WHERE rowid > ?"
+            if epoch := _epoch_of(connection, named):
+                # A checkpoint may name a root that was first stored long before.
+                query += f" AND epoch >= {epoch:d}"
+            query += " ORDER BY rowid DESC LIMIT ?"
+            return connection.execute(query, (max(rows, default=0), most or -1)).fetchall()
+
+        return [
+            (f"{_HASH_NAMES[len(digest)]}-{digest.hex()}", 0)
+            for (digest,) in reversed(self._reading.run(fetch))
+            if digest and len(digest) in _HASH_NAMES
+        ]
+
+    def lost(self) -> list[bytes]:
+        return self._reading.run(lambda each: _table(each, "fusefs_lost", "id"))
+
+    def set_lost(self, records: Sequence[bytes]) -> None:
+        with self.transaction():
+            self._make_our_tables()
+            self._writer.execute(_LOST)
+            self._writer.execute("DELETE FROM fusefs_lost")
+            insert = f"INSERT INTO fusefs_lost(value) VALUES ({_TEXT})"
+            self._writer.executemany(insert, [(each,) for each in records])
+
+    def is_taken(self) -> bool:
+        try:
+            # A writer keeps brokers out, and would lose SQLite's locks by closing the file.
+            if isinstance(self._reading, ObserverConnection):
+                is_in_use(self._path)
+        except (BrokerRunning, OSError) as error:
+            return isinstance(error, BrokerRunning)
+        return False
 
     def set_snapshot(self, name: str, record: bytes | None) -> None:
         with self.transaction():
@@ -330,6 +391,20 @@ def _objects_after(row: int, connection: sqlite3.Connection) -> list[tuple[int, 
 
 def _values(connection: sqlite3.Connection, rows: str) -> list[bytes]:
     return [value for (value,) in connection.execute(f"SELECT {_VALUE} FROM {rows}")]
+
+
+def _table(connection: sqlite3.Connection, name: str, order: str) -> list[bytes]:
+    is_there = name.encode() in _tables(connection)
+    return _values(connection, f"{name} ORDER BY {order}") if is_there else []
+
+
+def _epoch_of(connection: sqlite3.Connection, named: Sequence[Checkpoint]) -> int:
+    """What Flux stamped on the blobs that it stored after the newest of these; 0 if unknown."""
+    columns = {row[1] for row in connection.execute("PRAGMA table_info(objects)")}
+    if b"epoch" not in columns or b"checkpt_v2" not in _tables(connection):
+        return 0
+    rows = connection.execute(f"SELECT id, {_VALUE} FROM checkpt_v2 ORDER BY id DESC").fetchall()
+    return next((int(row) for row, record in rows if readable(record) in named), 0)
 
 
 def _checkpoints(connection: sqlite3.Connection, most: int = -1) -> list[bytes]:

@@ -16,7 +16,10 @@ from backends.errors import Damaged, Refused, StoreError, UnknownRevision
 from backends.flux import plan
 from backends.flux.check import Checker, reachable
 from backends.flux.disk.backing import Backing, Checkpoint, readable
+from backends.flux.disk.checkpoints import harmful_checkpoints, pending_restore
+from backends.flux.disk.lost import GLANCE, lost_roots
 from backends.flux.edit import DirectoryWriter, Editor
+from backends.flux.jobs.tree import Jobs
 from backends.flux.objects.blobs import Blobs
 from backends.flux.objects.directory import Directories, Directory
 from backends.flux.objects.treeobj import BLOBREF, PRIMARY, blobref, dirref, hash_name_of
@@ -26,6 +29,10 @@ from backends.store import Options, Problem, Progress, Root, Store
 from backends.tree import Bytes, Info, Tree
 
 _NO_CHECKPOINT = "there is no readable checkpoint; 'fusefs restore' makes any kept root the head"
+_LOST_ROOTS = (
+    "there are roots that no checkpoint names, as a killed broker leaves them, and they may hold "
+    "newer jobs; see 'fusefs log --lost'"
+)
 
 
 class _LostTree(FluxTree):
@@ -39,12 +46,19 @@ class DiskStore(Store):
     head: FluxTree
     has_history = True
 
-    def __init__(self, location: str, backing: Backing, options: Options, blob_limit: int) -> None:
+    def __init__(
+        self, location: str, path: str, backing: Backing, options: Options, blob_limit: int
+    ) -> None:
+        """`path` is the file or folder of `backing`, where `location` may be a state directory."""
         self.location, self.writable = location, options.writable
         self.staleness = None if self.writable else 1.5
         self.blob_size = min(VALUE_BLOB_SIZE, blob_limit)
         self.writer = DirectoryWriter(self.put, blob_limit, options.maxdirent)
-        self._backing = backing
+        self._path, self._backing = path, backing
+        self._large, self._jobs = plan.LargeValues(), Jobs()
+        self._lost: list[Checkpoint] | None = None  # once a writer has recorded them
+        self._glanced: tuple[Checkpoint | None, bool] | None = None  # if there are any, and when
+        self._keeps_lost = True
         self._blobs = Blobs(backing)
         self._checkpoint = self._read_checkpoint()
         self._attempted: Checkpoint | None = None
@@ -67,10 +81,12 @@ class DiskStore(Store):
             return editor.write(self.writer)
 
         self.advance(build)
+        self._large.record(changes)
 
     def advance(self, build: Callable[[], str]) -> None:
         """Make the head the root that `build` stores through `put` and `writer`."""
         self._need_writer()
+        self._record_lost()
         with self._backing.transaction():
             stored = self._read_checkpoint()
             # A failed commit may have got as far as its checkpoint.
@@ -95,14 +111,33 @@ class DiskStore(Store):
         return ref
 
     def refresh(self) -> None:
-        found = None if self.writable else self._read_checkpoint()
+        if not self.writable:
+            self._follow(self._read_checkpoint())
+
+    def _follow(self, found: Checkpoint | None) -> None:
         if found:
             self._checkpoint = found
             if found.rootref != self.head.rootref:
                 self.head = FluxTree(self._context, found.rootref)
 
     def notes(self) -> list[str]:
-        return [] if self._checkpoint else [_NO_CHECKPOINT]
+        if self._backing.is_taken():
+            return [
+                "a Flux broker has taken the store, so this shows an old tree until it stops; "
+                "mount flux: or flux:URI instead"
+            ]
+        found = [
+            None if self._checkpoint else _NO_CHECKPOINT,
+            pending_restore(self._path),
+            _LOST_ROOTS if self._has_lost_roots() else None,
+        ]
+        return [*filter(None, found), *self._large.notes()]
+
+    def finish(self) -> list[str]:
+        return self._large.notes()
+
+    def hidden_folders(self, tree: Tree) -> Mapping[bytes, Tree]:
+        return self._jobs.folders(tree)
 
     def stored_bytes(self) -> int:
         return self._backing.stored_bytes()
@@ -119,6 +154,38 @@ class DiskStore(Store):
             last = checkpoint.root
         if last:
             yield last
+
+    def lost_roots(self) -> list[Root]:
+        return [each.root for each in self._find_lost()]
+
+    def give_up_lost_roots(self) -> None:
+        self._keeps_lost = False
+
+    def _find_lost(self, most: int | None = None) -> list[Checkpoint]:
+        history = self._history().values()
+        named = self._backing.sizes([each.rootref for each in history])
+        if self._lost is not None:  # what has come since is our own
+            return [each for each in self._lost if each.rootref not in named]
+        return lost_roots(self._backing, [each for each in history if each.rootref in named], most)
+
+    def _has_lost_roots(self) -> bool:
+        checkpoint = self._checkpoint
+        if self._lost == []:
+            return False
+        if self._glanced is None or self._glanced[0] != checkpoint:
+            try:
+                self._glanced = checkpoint, bool(self._find_lost(GLANCE))
+            except (StoreError, OSError):
+                return False  # `check` names the damage
+        return self._glanced[1]
+
+    def _record_lost(self) -> None:
+        if self._lost is None:
+            with suppress(Damaged):  # which must not stand in the way of a `restore`
+                found = self._find_lost()
+                if found:
+                    self._backing.set_lost([each.encode() for each in found])
+                self._lost = found
 
     def snapshots(self) -> Mapping[str, Root]:
         found = {name: readable(record) for name, record in self._backing.snapshots().items()}
@@ -150,9 +217,11 @@ class DiskStore(Store):
 
     def restore(self, tree: Tree) -> None:
         self.advance(lambda: self.tree(tree.id).id)  # a `gc` may have freed it since
+        if harmful := dict(harmful_checkpoints(self._backing)):
+            self._backing.set_aside(harmful.keys())
 
     def check(self, repair: bool, progress: Progress) -> Iterator[Problem]:
-        # Nothing in a Flux store can be derived from the rest, so there is nothing to repair.
+        yield from _or_damage(self._check_checkpoints(repair))
         checker = Checker(self._backing, progress)
         if self._checkpoint:
             yield from checker.check(self.head.rootref, None)
@@ -161,6 +230,41 @@ class DiskStore(Store):
         for part in (self._check_snapshots(checker), self._check_history(checker)):
             yield from _or_damage(part)
         yield from _or_damage(Problem(None, fault) for fault in self._backing.faults())
+
+    def advice(self, problems: Sequence[Problem]) -> str:
+        with suppress(Damaged):
+            if not self._is_readable(self.head.rootref):
+                earlier = (each.id for each in self.log() if self._is_readable(each.id))
+                if root_id := next(earlier, None):
+                    return (
+                        f"go back to the last readable root with 'fusefs restore STORE {root_id}'"
+                    )
+                return "look for a root to restore with 'fusefs log --lost'"
+            if any(harmful_checkpoints(self._backing)):
+                return "--repair sets such checkpoints aside"
+        if all(each.revision for each in problems if not each.repaired):
+            return "the head is whole; only the revisions named are damaged"
+        return "save what can be read with 'fusefs copy'"
+
+    def _is_readable(self, rootref: str) -> bool:
+        with suppress(Damaged):
+            return bool(self._context.directories.open(dirref(rootref)))
+        return False
+
+    def _check_checkpoints(self, repair: bool) -> Iterator[Problem]:
+        """A repair never leaves Flux to start empty, and leaves a lost head to `restore`."""
+        harmful = [*harmful_checkpoints(self._backing)]
+        records = {record for record, _ in harmful}
+        listed = self._backing.listed()
+        is_head_lost = bool(listed and listed[0] in records and readable(listed[0]))
+        repair = repair and bool(harmful) and not is_head_lost and not records.issuperset(listed)
+        if repair:
+            self._need_writer()
+            self._record_lost()
+            self._backing.set_aside(records)
+            self._follow(self._read_checkpoint())
+        for _, reason in harmful:
+            yield Problem(None, reason, repaired=repair)
 
     def _check_snapshots(self, checker: Checker) -> Iterator[Problem]:
         for name, record in self._backing.snapshots().items():
@@ -179,13 +283,18 @@ class DiskStore(Store):
         try:
             if self._checkpoint is None or self._read_checkpoint() != self._checkpoint:
                 raise Damaged("the checkpoint is unreadable, or has changed")
+            self._record_lost()
             records, needed = self._needed(self._checkpoint, keep_ns, progress)
         except Damaged as error:
             raise Damaged(f"nothing was freed, as {error}; see 'fusefs check'") from None
         try:
             with self._blobs.sweeping(needed) as spared:
                 self._backing.sweep(records, spared, progress)
+            if self._lost and not self._keeps_lost:
+                self._backing.set_lost([])
+                self._lost = []
         finally:
+            self._keeps_lost, self._glanced = True, None
             self._context.directories.forget()
         return max(0, before - self.stored_bytes())
 
@@ -210,7 +319,8 @@ class DiskStore(Store):
         roots = {current.rootref, *kept.values(), *named}
         if self.writable:
             roots.add(self.head.rootref)  # a failed commit may have left it behind the checkpoint
-        return {*kept}, reachable(self._backing, roots, progress)
+        lost = [each.rootref for each in self._find_lost()] if self._keeps_lost else []
+        return {*kept}, reachable(self._backing, roots, lost, progress)
 
     def _history(self) -> dict[bytes, Checkpoint]:
         """Newest first, without the roots that Flux's own collector has taken."""
@@ -228,6 +338,8 @@ class DiskStore(Store):
         return None
 
     def _need_writer(self) -> None:
+        if reason := pending_restore(self._path):
+            raise Refused(errno.EROFS, reason)
         if not self.writable:
             raise Refused(errno.EROFS, f"{self.location} is open only for reading")
 

@@ -6,6 +6,7 @@ import glob
 import os
 import shutil
 import threading
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from ctypes import POINTER, byref, c_char_p, c_double, c_int, c_size_t, c_uint32, c_void_p
@@ -25,6 +26,10 @@ _BUFFERED, _OVERHEAD = 64 << 10, 1 << 10
 _LIBRARY = "libflux-core.so.2"
 _ANY_RANK = 0xFFFFFFFF
 _GONE = (errno.ECONNRESET, errno.EPIPE, errno.ENOTCONN, errno.ECONNREFUSED)
+_READ_ONLY = 0x100
+_memory_at: Callable[[c_void_p, int, int], memoryview] = ctypes.PYFUNCTYPE(
+    ctypes.py_object, c_void_p, ctypes.c_ssize_t, c_int
+)(("PyMemoryView_FromMemory", ctypes.pythonapi))
 
 
 class Unreachable(StoreError):
@@ -82,7 +87,7 @@ class Client:
         self._uri = uri
         self._name = f"the Flux instance at {uri}" if uri else "the current Flux instance"
         self._lock = threading.Lock()
-        self._futures: list[int] = []
+        self._futures = deque[int]()
         self._sending: Future[None] | None = None  # while it runs, it alone may use the handle
         self.trouble: str | None = None  # why the last request had no answer
         try:
@@ -91,14 +96,26 @@ class Client:
             hint = "check the URI" if uri else "run inside one, set FLUX_URI or use flux:URI"
             raise NotAStore(f"{error}; {hint}") from None
 
-    def request(self, topic: str, payload: bytes) -> bytes:
-        (answer,) = self.requests(topic, [payload])
+    def request(self, topic: str, payload: bytes, rank: int = _ANY_RANK) -> bytes:
+        (answer,) = self.exchange(topic, [payload], lambda _, data: bytes(data), rank)
         if isinstance(answer, Rejected):
             raise answer
         return answer
 
     def requests(self, topic: str, payloads: Sequence[bytes]) -> list[bytes | Rejected]:
-        """All are sent before the first answer is awaited."""
+        return self.exchange(topic, payloads, lambda _, data: bytes(data))
+
+    def exchange(
+        self,
+        topic: str,
+        payloads: Sequence[bytes],
+        take: Callable[[int, memoryview], T],
+        rank: int = _ANY_RANK,
+    ) -> list[T | Rejected]:
+        """All are sent before the first answer is awaited.
+
+        `take` gets each answer with its index. The memory is freed when it returns.
+        """
         before_waiting()
         with self._lock:
             if self._handle is None:
@@ -106,9 +123,16 @@ class Client:
             try:
                 self._finish_sending()
                 self._drop_futures()
-                self._start_sending(topic, payloads)
+                self._start_sending(topic, payloads, rank)
                 self._finish_sending()
-                return [self._answer(topic, future) for future in self._futures]
+                found: list[T | Rejected] = []
+                while self._futures:
+                    answer = self._answer(topic, self._futures[0])
+                    found.append(
+                        answer if isinstance(answer, Rejected) else take(len(found), answer)
+                    )
+                    self._flux.flux_future_destroy(self._futures.popleft())
+                return found
             except OSError as error:
                 code = errno.ETIMEDOUT if self._sending else error.errno or errno.EIO
             finally:
@@ -138,14 +162,14 @@ class Client:
     def _timeout(self) -> float:
         return _STALLED_TIMEOUT if self.trouble else TIMEOUT
 
-    def _start_sending(self, topic: str, payloads: Sequence[bytes]) -> None:
+    def _start_sending(self, topic: str, payloads: Sequence[bytes], rank: int) -> None:
         """Sending has no time limit, so it takes a thread whenever the socket may fill."""
         handle = self._handle
 
         def send() -> None:
             for payload in payloads:
                 future = self._flux.flux_rpc_raw(
-                    handle, topic.encode(), payload or None, len(payload), _ANY_RANK, 0
+                    handle, topic.encode(), payload or None, len(payload), rank, 0
                 )
                 if not future:
                     raise OSError(ctypes.get_errno(), "")
@@ -167,7 +191,7 @@ class Client:
         while self._futures:
             self._flux.flux_future_destroy(self._futures.pop())
 
-    def _answer(self, topic: str, future: int) -> bytes | Rejected:
+    def _answer(self, topic: str, future: int) -> memoryview | Rejected:
         flux = self._flux
         if flux.flux_future_wait_for(future, self._timeout) < 0:
             raise OSError(ctypes.get_errno(), "")
@@ -179,7 +203,7 @@ class Client:
         if code:
             text = flux.flux_future_error_string(future) or b""
             return Rejected(topic, code, " ".join(text.decode(errors="replace").split()))
-        return ctypes.string_at(data, size.value) if size.value else b""
+        return _memory_at(data, size.value, _READ_ONLY) if size.value else memoryview(b"")
 
     def _connect(self) -> int:
         before_waiting()

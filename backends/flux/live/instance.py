@@ -1,7 +1,7 @@
 """The key-value and content services of a running instance."""
 
 import errno
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import TypeVar
 
@@ -14,9 +14,7 @@ from backends.flux.objects.treeobj import (
     PARSE_ERRORS,
     PRIMARY,
     Blobref,
-    HashName,
     Val,
-    blobref,
     canonical,
     decode,
     digest_of,
@@ -24,14 +22,15 @@ from backends.flux.objects.treeobj import (
     missing,
     verified,
 )
-from backends.tree import Bytes
 
 T = TypeVar("T")
 
 APPEND = 32
 _READDIR = 1
 _NO_MERGE, _SYNC = 1, 4
-_IN_FLIGHT = 32
+_MOST_IN_FLIGHT, _BYTES_IN_FLIGHT = 256, 8 << 20
+_MARKS = 2000  # in one request, during which the content store serves nobody else
+_LEADER = 0  # the rank that has the content store
 # Errors that are about one blob. The last is for a digest of another hash function.
 _LOST = (errno.ENOENT, errno.EINVAL, errno.EIO, errno.EPROTO)
 
@@ -46,6 +45,22 @@ class _Root(Struct, frozen=True):
     rootref: Blobref
 
 
+class _Epoch(Struct, frozen=True):
+    current_epoch: int
+
+
+class _Marked(Struct, frozen=True):
+    marked: int
+
+
+class _Namespace(Struct, frozen=True):
+    namespace: str
+
+
+class _Namespaces(Struct, frozen=True):
+    namespaces: list[_Namespace]
+
+
 class _Found(Struct, frozen=True):
     val: Raw
 
@@ -58,6 +73,7 @@ class Instance:
     def __init__(self, client: Client) -> None:
         self.client = client
         self.is_owner = True
+        self._in_flight = 1
 
     def roots(self, namespaces: Sequence[str]) -> list[str | Rejected]:
         """Each namespace's current rootref, looked up in this order."""
@@ -65,6 +81,10 @@ class Instance:
         return [
             each if isinstance(each, Rejected) else _parse(each, _Root).rootref for each in answers
         ]
+
+    def namespaces(self) -> list[str]:
+        answer = self.client.request("kvs.namespace-list", b"", _LEADER)
+        return [each.namespace for each in _parse(answer, _Namespaces).namespaces]
 
     def learn_role(self, rootref: str) -> None:
         (answer,) = self.client.requests("content.load", [digest_of(rootref)])
@@ -79,17 +99,32 @@ class Instance:
         except Rejected as error:
             raise missing(ref) if error.code in _LOST else error from None
 
-    def sizes(self, refs: Sequence[str]) -> dict[str, int]:
-        found = {}
-        for start in range(0, len(refs), _IN_FLIGHT):
-            batch = refs[start : start + _IN_FLIGHT]
-            answers = self.client.requests("content.load", [digest_of(ref) for ref in batch])
-            for ref, answer in zip(batch, answers, strict=True):
+    def sizes(
+        self, refs: Sequence[str], keep: Callable[[str, memoryview], None] | None = None
+    ) -> dict[str, int]:
+        """Flux tells a blob's size only by sending it. `keep` may copy it before it is freed."""
+        found: dict[str, int] = {}
+        done = 0
+
+        def measure(index: int, data: memoryview) -> int:
+            ref = refs[done + index]
+            with suppress(Damaged):
+                found[ref] = len(verified(ref, data))
+                if keep:
+                    keep(ref, data)
+            return len(data)
+
+        while batch := refs[done : done + self._in_flight]:
+            received = 1
+            for answer in self.client.exchange("content.load", [*map(digest_of, batch)], measure):
                 if not isinstance(answer, Rejected):
-                    with suppress(Damaged):
-                        found[ref] = len(verified(ref, answer))
+                    received += answer
                 elif answer.code not in _LOST:
                     raise answer
+            done += len(batch)
+            # The broker holds each answer until we take it, so large blobs go a few at a time.
+            fitting = _BYTES_IN_FLIGHT * len(batch) // received
+            self._in_flight = max(1, min(fitting, 4 * self._in_flight, _MOST_IN_FLIGHT))
         return found
 
     def value(self, directory: bytes, key: str) -> bytes:
@@ -102,11 +137,43 @@ class Instance:
             raise Damaged("Flux did not answer a lookup with a value")
         return node.data
 
-    def store(self, hash_name: HashName, data: Bytes) -> str:
-        ref = blobref(hash_name, data)
-        if self.client.request("content.store", bytes(data)) != digest_of(ref):
-            raise StoreError(f"Flux stored blob {ref} under another hash")
-        return ref
+    def store(self, blobs: Mapping[str, bytes]) -> None:
+        answers = self.client.requests("content.store", [*blobs.values()])
+        for ref, answer in zip(blobs, answers, strict=True):
+            if isinstance(answer, Rejected):
+                raise answer
+            if answer != digest_of(ref):
+                raise StoreError(f"Flux stored blob {ref} under another hash")
+
+    def epoch(self) -> int | None:
+        """How many checkpoints there have been. None if this instance cannot run `flux gc`."""
+        try:
+            answer = self.client.request("content-backing.gc-info", _json(epoch=0), _LEADER)
+        except Rejected as error:
+            if error.code == errno.ENOSYS:
+                return None
+            raise
+        return _parse(answer, _Epoch).current_epoch
+
+    def mark(self, refs: Sequence[str], epoch: int) -> set[str]:
+        """Keep blobs from each `flux gc` that starts by that epoch. Returns those that are gone."""
+        gone = set()
+        if refs:
+            self.client.request("content.flush", b"", _LEADER)  # a mark misses what is only cached
+        for start in range(0, len(refs), _MARKS):
+            batch = refs[start : start + _MARKS]
+            request = _json(epoch=epoch, hashes=batch)
+            answer = self.client.request("content-backing.mark", request, _LEADER)
+            if _parse(answer, _Marked).marked == len(batch):
+                continue
+            digests = [digest_of(ref) for ref in batch]
+            found = self.client.exchange("content-backing.validate", digests, _nothing, _LEADER)
+            for ref, error in zip(batch, found, strict=True):
+                if error and error.code != errno.ENOENT:
+                    raise error
+                if error:
+                    gone.add(ref)
+        return gone
 
     def commit(self, namespace: str, operations: Sequence[Operation]) -> str:
         """One transaction. Returns the root that it made, before anyone else's next one."""
@@ -124,6 +191,10 @@ class Instance:
     def _lookup(self, directory: bytes, key: str, flags: int) -> bytes:
         request = _json(key=key, flags=flags, rootdir=Raw(directory))
         return bytes(_parse(self.client.request("kvs.lookup", request), _Found).val)
+
+
+def _nothing(index: int, data: memoryview) -> None:
+    pass
 
 
 def _json(**members: object) -> bytes:

@@ -12,17 +12,18 @@ from backends.common.paths import traced
 from backends.errors import Damaged, NotAStore, Refused, StoreError
 from backends.flux import plan
 from backends.flux.check import Checker
-from backends.flux.live.client import Client, Rejected, Unreachable
+from backends.flux.jobs.tree import Jobs
+from backends.flux.live.ahead import LiveBlobs
+from backends.flux.live.client import Client, Rejected
 from backends.flux.live.instance import Instance
 from backends.flux.live.transaction import Transaction, key_at
 from backends.flux.live.tree import MAX_WATCHED, GuestTree, LiveTree, Session
-from backends.flux.objects.blobs import Blobs
 from backends.flux.objects.directory import Directories
 from backends.flux.objects.treeobj import PRIMARY
 from backends.flux.objects.value import MAX_VALUE, VALUE_BLOB_SIZE
 from backends.flux.tree import TreeContext
 from backends.store import Options, Problem, Progress, Store
-from backends.tree import Info, join
+from backends.tree import Info, Tree, join
 
 MAX_GUEST_VALUE = 256 << 20  # it has to fit in one message
 
@@ -37,9 +38,10 @@ class LiveStore(Store):
         self._namespace = options.namespace or os.environ.get("FLUX_KVS_NAMESPACE") or PRIMARY
         self._blob_size = min(VALUE_BLOB_SIZE, blob_limit)
         self._unanswered: set[bytes] | None = None  # see `Transaction`
+        self._large, self._jobs = plan.LargeValues(), Jobs()
         self._instance = Instance(Client(uri))
         context = TreeContext.of(
-            Directories(Blobs(self._instance)), self._namespace, time.time_ns()
+            Directories(LiveBlobs(self._instance)), self._namespace, time.time_ns()
         )
         self._session = Session(self._instance, context)
         try:
@@ -65,17 +67,14 @@ class LiveStore(Store):
             raise Refused(errno.EROFS, f"{self.location} is open only for reading")
         self._instance.client.reconnect()
         seen = self.head
-        latest = self._tree(self._rootref(*self._instance.roots([self._namespace])), seen.others)
+        latest = self._current()
         transaction = Transaction(self._session, seen, latest, self._blob_size, self._unanswered)
         transaction.add(changes)
         rootref = latest.rootref
-        try:
-            if transaction.operations:
-                rootref = self._instance.commit(self._namespace, transaction.operations)
-        except Unreachable:
-            self._unanswered = {*transaction.moves, *(self._unanswered or ())}
-            raise
+        if transaction.operations:
+            rootref = self._apply(transaction)
         self._unanswered = None
+        self._large.record(changes)
         own = {}
         with suppress(StoreError):  # the commit has succeeded, even if this read fails
             result = self._tree(rootref, {})
@@ -87,6 +86,21 @@ class LiveStore(Store):
         pause()
         self._update_origins(transaction.moves)
         self.head = self._tree(rootref, seen.others, own)
+
+    def _apply(self, transaction: Transaction) -> str:
+        transaction.secure(self._current)
+        before = self._unanswered
+        self._unanswered = {*transaction.moves, *(before or ())}
+        try:
+            rootref = self._instance.commit(self._namespace, transaction.operations)
+        except Rejected:
+            self._unanswered = before
+            raise
+        transaction.secure(self._current)
+        return rootref
+
+    def _current(self) -> LiveTree:
+        return self._tree(self._rootref(*self._instance.roots([self._namespace])), self.head.others)
 
     def refresh(self) -> None:
         self._instance.client.reconnect()
@@ -120,6 +134,20 @@ class LiveStore(Store):
             except (Damaged, Rejected) as error:
                 yield Problem(path, str(error))
 
+    def hidden_folders(self, tree: Tree) -> Mapping[bytes, Tree]:
+        return self._jobs.folders(tree)
+
+    def left_out(self) -> list[str]:
+        if self._namespace != PRIMARY:
+            return []
+        count = len({*self._instance.namespaces()} - {PRIMARY})
+        if not count:
+            return []
+        return [
+            f"left out {count} other {'namespace' if count == 1 else 'namespaces'}, where running "
+            "jobs keep their output; copy one with --namespace, or from .jobs in a mount"
+        ]
+
     def stored_bytes(self) -> int:
         """The content store is the broker's, and takes no room here."""
         return 0
@@ -130,7 +158,10 @@ class LiveStore(Store):
     def notes(self) -> list[str]:
         if self.writable and self._namespace != PRIMARY:
             return [f"Flux keeps namespace {self._namespace!r} only while its broker runs"]
-        return []
+        return self._large.notes()
+
+    def finish(self) -> list[str]:
+        return self._large.notes()
 
     def close(self) -> None:
         self._instance.client.close()

@@ -14,17 +14,20 @@ either way, so a retry sends whole values instead of appends, and takes moved en
 import errno
 import os
 import secrets
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Callable, Iterator, Sequence, Set
+from contextlib import suppress
 
 from msgspec import Raw
 from msgspec.structs import replace
 
 from backends.changes import Change, Content, Extent
 from backends.common.paths import traced, upwards
-from backends.errors import Refused
+from backends.errors import Damaged, Refused, StoreError
 from backends.flux import plan
+from backends.flux.check import blobs_of
 from backends.flux.live.instance import APPEND, Operation
 from backends.flux.live.tree import LiveTree, Session
+from backends.flux.live.uploads import Uploads
 from backends.flux.objects.names import ALIAS_MARK, key_of
 from backends.flux.objects.treeobj import (
     DIRECTORIES,
@@ -41,6 +44,7 @@ from backends.tree import Bytes, Reader, join
 
 # An append travels inside the transaction, which is all in memory at both ends.
 _MOST_APPENDED = 64 << 20
+_MOST_ROUNDS = 20
 
 
 class Transaction:
@@ -71,6 +75,13 @@ class Transaction:
         # What the operations so far have put at a path: a directory of `latest`, or else None.
         self._placed: dict[bytes, bytes | None] = {}
         self._cleared = {b""}
+        self._directories = session.context.directories
+        self._uploads = Uploads(
+            session.instance, self._directories.blobs, hash_name_of(latest.rootref)
+        )
+        self._entries: list[bytes] = []  # those of the operations that may name blobs
+        self._named: set[str] = set()  # the blobs of those that `secure` has seen
+        self._written: list[tuple[Content, bytes]] = []  # each with its entry
 
     def add(self, changes: Sequence[Change]) -> None:
         changes = [*self._undoing_moves(changes)]
@@ -95,6 +106,47 @@ class Transaction:
             else:
                 self._place(change)
 
+    def secure(self, current: Callable[[], LiveTree]) -> None:
+        """Make sure that every blob that the operations name is there, and safe from `flux gc`.
+
+        Before the commit, this keeps it from naming what is gone. After it, this is the proof.
+        """
+        if not self._is_owner:
+            return  # a guest names no blobs
+        named = self._named
+        named.update(blobs_of(self._directories, self._entries, skips_damage=True))
+        self._entries = []
+        for _ in range(_MOST_ROUNDS):
+            if not (gone := self._uploads.hold(named)):
+                return
+            if lost := gone - self._resend(gone):
+                # A move may take along damage that is in the instance anyway.
+                sources = filter(None, map(current().entry, self.moves))
+                if lost.difference(blobs_of(self._directories, sources, skips_damage=True)):
+                    raise Damaged(
+                        "another writer has removed data that this change keeps, "
+                        "and 'flux gc' has freed it"
+                    )
+                named -= lost
+        raise StoreError("'flux gc' keeps removing the blobs of this commit")
+
+    def _resend(self, gone: Set[str]) -> set[str]:
+        """Returns those that could be sent again: from the changes, or from a cache."""
+        resent = set()
+
+        def put(data: Bytes) -> str:
+            resent.add(ref := self._uploads.put(data))
+            return ref
+
+        blobs = self._directories.blobs
+        for content, entry in self._written:
+            if not gone.isdisjoint(blobs_of(self._directories, [entry])):
+                write_value(content, blobs, put, self._blob_size)
+        for ref in gone - resent:
+            with suppress(Damaged):
+                put(blobs.load(ref))
+        return resent
+
     def own_versions(self, result: LiveTree) -> dict[bytes, bytes]:
         """The values as we wrote them, where others' appends have been merged with ours."""
         found = {}
@@ -102,6 +154,7 @@ class Transaction:
             info = result.stat(path)
             if info and info.size != content.size:
                 found[path] = self._entry(content)
+        self._uploads.hold(())
         return found
 
     def _undoing_moves(self, changes: Sequence[Change]) -> Iterator[Change]:
@@ -194,7 +247,7 @@ class Transaction:
         if source is not None and not self._is_owner:
             self._copy(tree, source, change.path)
             return
-        for path, entry in plan.entries_for(change, tree, self._put, self._blob_size):
+        for path, entry in plan.entries_for(change, tree, self._uploads.put, self._blob_size):
             self._set(path, entry)
 
     def _copy(self, tree: LiveTree, source: bytes, path: bytes) -> None:
@@ -255,9 +308,9 @@ class Transaction:
     def _entry(self, content: Content) -> bytes:
         if not self._is_owner:
             return encode(Val(1, bytes(content.read(0, content.size))))
-        return write_value(
-            content, self._session.context.directories.blobs, self._put, self._blob_size
-        )
+        entry = write_value(content, self._directories.blobs, self._uploads.put, self._blob_size)
+        self._written.append((content, entry))
+        return entry
 
     def _send(self, path: bytes, value: Reader, start: int) -> None:
         for offset in range(start, max(value.size, 1), self._blob_size):
@@ -266,15 +319,12 @@ class Transaction:
 
     def _set(self, path: bytes, entry: bytes | None) -> None:
         self.operations.append(Operation(self._key(path), Raw(entry) if entry else None))
+        if entry:
+            self._entries.append(entry)
 
     def _unlink(self, path: bytes) -> None:
         self._set(path, None)
         self._placed[path] = None
-
-    def _put(self, data: Bytes) -> str:
-        ref = self._session.instance.store(hash_name_of(self._latest.rootref), data)
-        self._session.context.directories.blobs.prove(ref, len(data))
-        return ref
 
     def _key(self, path: bytes) -> str:
         return key_at(self._seen, path, self._moved)

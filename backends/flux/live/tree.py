@@ -4,8 +4,11 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from weakref import WeakKeyDictionary
 
+from msgspec.structs import replace
+
 from backends.common.cache import Cache
 from backends.errors import Damaged
+from backends.flux.live.ahead import ReadAhead
 from backends.flux.live.client import Rejected, Unreachable
 from backends.flux.live.instance import Instance
 from backends.flux.objects.blobs import BLOB_CACHE
@@ -30,6 +33,7 @@ class Session:
         self.origins = WeakKeyDictionary[Reader, bytes]()  # where the value of each reader is
         # The path of the link to each namespace. When a job ends, Flux puts its namespace there.
         self.links = Cache[str, bytes](64 * MAX_WATCHED)
+        self.ahead = ReadAhead()
         self.guest_values = Cache[str, bytes](BLOB_CACHE)
 
 
@@ -84,6 +88,38 @@ class LiveTree(FluxTree):
             names = [folder_of(namespace) for namespace in [*self.others]]
             return iter([(name, info) for name in names if (info := self.stat(join(path, name)))])
         return _Listing(partial(self._list_with_own, path, self.listed(path)))
+
+    def list_names(self, path: bytes) -> Iterator[tuple[bytes, Info]]:
+        if self.own or path == NAMESPACES:
+            return self.list(path)
+        self._need_broker()
+        return self._unmeasured(path, self.listed(path))
+
+    def _unmeasured(self, path: bytes, directory: Directory) -> Iterator[tuple[bytes, Info]]:
+        blobs = self.context.directories.blobs
+        for key, raw in directory.items():
+            name, entry = directory.name_for(key), bytes(raw)
+            node = try_decode(entry)
+            refs = node.data if isinstance(node, Valref) else ()
+            if all(map(blobs.is_proved, refs)):
+                yield name, self.describe(join(path, name), entry, node, blobs.known_sizes(refs))
+            else:
+                yield name, replace(self.describe(path, entry, None, {}), size_unknown=True)
+
+    def listed(self, path: bytes) -> Directory:
+        entry = self.entry(path) or b""
+        node = try_decode(entry)
+        is_missed = isinstance(node, Dirref) and not self.context.directories.is_at_hand(
+            entry, node
+        )
+        if is_missed and self._instance.is_owner:
+            self._session.ahead.on_miss(self, path, is_value=False)
+        return super().listed(path)
+
+    def blob_sizes(self, refs: Sequence[str], path: bytes | None) -> dict[str, int]:
+        if path and not all(map(self.context.directories.blobs.is_proved, refs)):
+            self._session.ahead.on_miss(self, path, is_value=True)
+        return super().blob_sizes(refs, path)
 
     def _list_with_own(
         self, path: bytes, directory: Directory, start: int
@@ -152,7 +188,7 @@ class LiveTree(FluxTree):
 class GuestTree(LiveTree):
     """For a user other than the instance's owner, who cannot ask for blobs."""
 
-    def blob_sizes(self, refs: Sequence[str]) -> dict[str, int]:
+    def blob_sizes(self, refs: Sequence[str], path: bytes | None) -> dict[str, int]:
         return {}
 
     def value_size(self, path: bytes, node: Valref, sizes: dict[str, int]) -> int:

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 from backends.common.cache import Cache
 from backends.flux.objects.treeobj import blobref, digest_of, missing
+from backends.tree import Bytes
 
 BLOB_CACHE = 32 << 20
 _MAX_SIZES = 150_000
@@ -68,9 +69,16 @@ class Blobs:
         if data is None:
             data = self.source.load(ref)
             self.prove(ref, len(data))
-            if len(data) <= BLOB_CACHE // 4:
-                self._data.put(ref, data, len(data) + 300)
+            self.keep(ref, data)
         return data
+
+    def cached(self, ref: str) -> bytes | None:
+        return self._data.get(ref)
+
+    def keep(self, ref: str, data: Bytes) -> None:
+        """`data` has been checked against its hash."""
+        if len(data) <= BLOB_CACHE // 4:
+            self._data.put(ref, bytes(data), len(data) + 300)
 
     def prove(self, ref: str, size: int) -> None:
         if len(self._proved) >= _MAX_SIZES:
@@ -79,7 +87,7 @@ class Blobs:
         self._stated.pop(ref, None)
 
     def is_proved(self, ref: str) -> bool:
-        return ref in self._proved
+        return ref in self._proved or ref in _EMPTY
 
     def proved_size(self, ref: str) -> int:
         size = self._proved.get(ref)
@@ -98,13 +106,16 @@ class Blobs:
                 unknown[ref] = True
         if unknown:
             # Size 0 counts as missing: a truncated blob would otherwise pass for an empty file.
-            new = {ref: size for ref, size in self.source.sizes([*unknown]).items() if size > 0}
+            new = {ref: size for ref, size in self.measure([*unknown]).items() if size > 0}
             found.update(new)
             cache = self._proved if self.source.measures_by_loading else self._stated
             if len(cache) >= _MAX_SIZES:
                 cache.clear()
             cache.update(new)
         return found
+
+    def measure(self, refs: Sequence[str]) -> dict[str, int]:
+        return self.source.sizes(refs)
 
     def sizes(self, refs: Sequence[str]) -> list[int]:
         known = self.known_sizes(refs)

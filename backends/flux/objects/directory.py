@@ -122,6 +122,9 @@ class Directories:
         self._cache.put(entry, found, min(weight, DIRECTORY_CACHE // 5))
         return found
 
+    def is_at_hand(self, entry: bytes, node: Dirref) -> bool:
+        return self._cache.get(entry) is not None or all(map(self.blobs.cached, node.data))
+
     def forget(self) -> None:
         """After garbage collection, when a cached directory may be gone from the store."""
         self._cache.clear()
@@ -129,4 +132,4 @@ class Directories:
     def _load(self, refs: Sequence[str]) -> bytes:
         if len(refs) > 1 and sum(self.blobs.sizes(refs)) > MAX_DIRECTORY:
             raise Damaged(f"a directory object is over the limit of {MAX_DIRECTORY >> 30} GiB")
-        return b"".join(map(self.blobs.source.load, refs))
+        return b"".join(self.blobs.cached(ref) or self.blobs.source.load(ref) for ref in refs)

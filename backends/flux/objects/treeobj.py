@@ -7,7 +7,7 @@ so one that cannot be understood spoils no other, and survives a rewrite of the 
 import hashlib
 import re
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeVar
 
 import msgspec
 from msgspec import UNSET, Meta, Raw, Struct, UnsetType
@@ -20,6 +20,7 @@ MAX_BLOB = 1 << 30  # the default of Flux's content.blob-size-limit
 MAX_BUCKETS = 1 << 20
 MAX_INLINE = 54  # Flux moves a value into a blob once its base64 passes 72 characters
 
+_Data = TypeVar("_Data", bytes, memoryview)
 HashName = Literal["sha1", "sha256"]
 BLOBREF = re.compile(r"\A(?:sha1-[0-9a-f]{40}|sha256-[0-9a-f]{64})\Z")
 Blobref = Annotated[str, Meta(pattern=BLOBREF.pattern)]
@@ -124,7 +125,7 @@ def digest_of(ref: str) -> bytes:
     return bytes.fromhex(ref.partition("-")[2])
 
 
-def verified(ref: str, data: bytes) -> bytes:
+def verified(ref: str, data: _Data) -> _Data:
     if blobref(hash_name_of(ref), data) != ref:
         raise Damaged(f"blob {ref} does not match its hash")
     return data

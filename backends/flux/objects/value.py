@@ -1,18 +1,18 @@
 """Reading values by range, and writing them so that unchanged blobs stay."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterator, Sequence
-from itertools import accumulate
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import accumulate, takewhile
 
 from backends.changes import Content
 from backends.errors import Damaged
 from backends.flux.objects.blobs import BLOB_CACHE, Blobs
-from backends.flux.objects.treeobj import MAX_INLINE, Val, Valref, encode
+from backends.flux.objects.treeobj import MAX_INLINE, Val, Valref, encode, missing
 from backends.tree import Bytes, BytesReader, Reader
 from backends.waiting import before_waiting
 
 VALUE_BLOB_SIZE = 1 << 20
-MAX_VALUE = 256 << 30  # the blobrefs of such a value take 12 MiB of its directory
+MAX_VALUE = (2 << 30) - 1  # Flux adds up a value's size in a C int
 # Past these, loading blobs or finding their sizes takes more than some milliseconds.
 _QUICK_BYTES, _QUICK_BLOBS = BLOB_CACHE // 4, 2000
 
@@ -32,10 +32,16 @@ class BlobValue(Reader):
         if len(refs) > _QUICK_BLOBS:
             before_waiting()
         self.blobs = blobs
-        self.refs = refs
         blobs.pin(self, refs)
-        self.offsets = [0, *accumulate(blobs.sizes(refs))]
+        sizes = leading_sizes(refs, blobs.known_sizes(refs))
+        self.refs = refs[: len(sizes)]
+        self.offsets = [0, *accumulate(sizes)]
         self.size = self.offsets[-1]
+        if len(sizes) < len(refs):
+            self._lost = refs[len(sizes)]
+            if not self.size:
+                raise missing(self._lost)
+            self.intact, self.size = self.size, self.size + 1
         self._checked = 0  # the sizes of the blobs before this index have been checked
         self._large: tuple[str, bytes] = ("", b"")
 
@@ -43,6 +49,8 @@ class BlobValue(Reader):
         end = min(offset + size, self.size)
         if offset >= end:
             return b""
+        if end > self.offsets[-1]:
+            raise missing(self._lost)
         index = bisect_right(self.offsets, offset) - 1
         if bisect_left(self.offsets, end) - index > _QUICK_BLOBS:
             before_waiting()
@@ -59,6 +67,8 @@ class BlobValue(Reader):
         return parts[0] if len(parts) == 1 else b"".join(parts)
 
     def extends(self, older: Reader) -> bool:
+        if self.intact is not None or older.intact is not None:
+            return False
         if isinstance(older, BlobValue):
             return self.refs[: len(older.refs)] == older.refs
         return isinstance(older, WholeValue) and _starts_with(self, older)
@@ -92,6 +102,27 @@ class BlobValue(Reader):
     def _check_size(self, index: int, size: int) -> None:
         if size != self._size_of(index):
             raise Damaged(f"blob {self.refs[index]} does not have its recorded size")
+
+
+def leading_sizes(refs: Sequence[str], sizes: Mapping[str, int]) -> list[int]:
+    """Up to the first blob that is missing. Nothing says how long it was, so where the rest lie."""
+    return [sizes[ref] for ref in takewhile(sizes.__contains__, refs)]
+
+
+def salvaged(blobs: Blobs, refs: Sequence[str]) -> tuple[Reader, str] | None:
+    """The blobs that can be read, end to end. Appends of whole lines make that a valid log."""
+    kept, size, gaps = [], 0, []
+    for ref in refs:
+        try:
+            size += len(blobs.load(ref))
+        except Damaged:
+            gaps.append(size)
+        else:
+            kept.append(ref)
+    if not (size and gaps):
+        return None
+    where = f"at byte {gaps[0]}" if len(gaps) == 1 else f"the first at byte {gaps[0]}"
+    return BlobValue(blobs, kept), f"it lacks {len(gaps)} of its {len(refs)} pieces, {where}"
 
 
 def _starts_with(value: Reader, older: Reader) -> bool:

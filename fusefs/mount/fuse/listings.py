@@ -23,11 +23,12 @@ class Listing:
         self._start()
 
     def _start(self) -> None:
-        self._entries = self.tree.entries(self.directory)
+        self._entries = self.tree.entries(self.directory, needs_sizes=False)
         self._version = self.tree.version(self.directory)
         self._names = [b".", b".."]
         self._ready: list[Node] = []  # what `prepare` found under the first names
         self._failure: Exception | None = None
+        self._last: Node | None = None
 
     @property
     def _is_ready(self) -> bool:
@@ -57,9 +58,16 @@ class Listing:
             done = end
         self._ready = []
         for position in range(done, len(names)):
-            if node := self.tree.lookup(directory, names[position]):
+            if node := self._again(names[position]):
                 yield position + 1, names[position], node
         yield from self._further(start)
+
+    def _again(self, name: bytes) -> Node | None:
+        """Each reply ends with an entry that did not fit. A lookup would fetch its size."""
+        last = self._last
+        if last and last.info.size_unknown and (self.directory, name) in last.names:
+            return last
+        return self.tree.lookup(self.directory, name)
 
     def _further(self, start: int) -> Iterator[tuple[int, bytes, Node]]:
         # An iterator that has raised is finished, which must not pass for the directory's end.
@@ -69,6 +77,7 @@ class Listing:
         try:
             for name, node in self._entries:
                 names.append(name)
+                self._last = node
                 if len(names) > start:
                     yield len(names), name, node
         except Exception as error:

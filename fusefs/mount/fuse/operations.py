@@ -19,6 +19,7 @@ from backends.tree import NAME_MAX, Info
 from backends.waiting import WouldWait
 from fusefs.commands import revisions
 from fusefs.mount.fuse import snapshots
+from fusefs.mount.fuse.hidden import hidden_folders
 from fusefs.mount.fuse.inodes import FOREVER, Inodes, attributes, blank, fill
 from fusefs.mount.fuse.listings import Listing, ListingPrefetch
 from fusefs.mount.fuse.prefetch import FilePrefetch
@@ -57,6 +58,7 @@ class Operations(Handlers):
         self.writeback = Writeback(self._mappable, root)
         has_history = tree.store.has_history
         self.snapshots = snapshots.SnapshotFolder(tree.store, root.path()) if has_history else None
+        self._hidden = {} if root.path() else hidden_folders(tree)
 
     def _mappable(self) -> set[Node]:
         """The files that a program may have mapped to write. For any thread."""
@@ -72,7 +74,7 @@ class Operations(Handlers):
 
     def _timeout_in(self, tree: WorkTree) -> float:
         # Snapshots come and go without the kernel's knowing.
-        return 0 if tree is self.snapshots else self._timeout
+        return 0 if tree is self.snapshots else tree.store.staleness or self._timeout
 
     def _entry(self, tree: WorkTree, node: Node) -> EntryAttributes:
         """`tree` is that of the directory in which the node was found."""
@@ -88,6 +90,8 @@ class Operations(Handlers):
         node = tree.lookup(directory, name)
         if node is None and self.snapshots and (parent, name) == snapshots.PLACE:
             return self._entry(self.snapshots, self.snapshots.root)
+        if node is None and parent == pyfuse3.ROOT_INODE and name in self._hidden:
+            return self._entry(self._hidden[name], self._hidden[name].root)
         return self._entry(tree, node) if node else blank(self._timeout_in(tree))
 
     async def forget(self, inode_list: Sequence[tuple[InodeT, int]]) -> None:
@@ -213,7 +217,7 @@ class Operations(Handlers):
     def readdir(self, handle: int, start: int, token: pyfuse3.ReaddirToken) -> None:
         listing = self._listings[handle]
         tree = listing.tree
-        entry = blank(self._timeout_in(tree))
+        lasting, passing = blank(self._timeout_in(tree)), blank(0)
         if start == 0:
             listing.rewind()
         inodes, directory, done = self._inodes, listing.directory, start
@@ -225,7 +229,9 @@ class Operations(Handlers):
                     node.names and node.names[0][0] is directory,
                 )
                 number = inodes.number_for(own, node, seed if is_named_here else None)
-                fill(entry, number, node, info := node.info)
+                info = node.info
+                entry = passing if info.size_unknown else lasting  # so that the kernel asks again
+                fill(entry, number, node, info)
                 if not pyfuse3.readdir_reply(token, name, entry, position):
                     break
                 done = position
@@ -259,7 +265,7 @@ class Operations(Handlers):
     @request()
     def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
         tree, node = self._find(inode)
-        return attributes(node, tree.stat(node), self._timeout)
+        return attributes(node, tree.stat(node), tree.store.staleness or self._timeout)
 
     @request()
     def setattr(
@@ -310,6 +316,9 @@ class Operations(Handlers):
         tree.open(node, access != os.O_RDONLY, truncating=bool(flags & os.O_TRUNC))
         handle = next(self._handles)
         self._files[handle] = tree, node, access
+        if node.reader and node.reader.intact is not None:
+            # Through the page cache, the damage would take its whole page with it.
+            return FileInfo(handle, direct_io=True)
         return FileInfo(handle)  # which keeps the cached pages
 
     def _drop_privileges(self, tree: WorkTree, node: Node) -> None:

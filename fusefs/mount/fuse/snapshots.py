@@ -37,7 +37,7 @@ class SnapshotFolder(WorkTree):
         root = self._snapshots().get(os.fsdecode(name))
         return None if root is None else self._top(os.fsdecode(name), root.id)
 
-    def entries(self, directory: Node) -> Iterator[tuple[bytes, Node]]:
+    def entries(self, directory: Node, needs_sizes: bool = True) -> Iterator[tuple[bytes, Node]]:
         return _Listing(self._snapshots, self._top)
 
     def tree_of(self, entry: Node) -> WorkTree:

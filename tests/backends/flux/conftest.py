@@ -2,6 +2,8 @@ import secrets
 
 import pytest
 
+from backends.flux.live import client
+from tests.backends.flux.live.library import Library
 from tests.backends.flux.stores import Broker, opened
 
 
@@ -9,6 +11,20 @@ from tests.backends.flux.stores import Broker, opened
 def broker(tmp_path_factory):
     with Broker(tmp_path_factory.mktemp("live")) as broker:
         yield broker
+
+
+@pytest.fixture
+def library(tmp_path, monkeypatch):
+    library = Library(tmp_path)
+    monkeypatch.setattr(client, "_library", lambda: library)
+    return library
+
+
+@pytest.fixture
+def stand_in(library, tmp_path):
+    """A store of the instance that `library` plays."""
+    with opened(f"flux:local://{tmp_path}/none", writable=True, namespace="primary") as store:
+        yield store
 
 
 @pytest.fixture

@@ -369,7 +369,8 @@ def test_a_lost_checkpoint_is_not_taken_for_an_empty_store(location):
         before = stored_state(location.parent)
         commit(store, Change(b"", info(0o40700), b"", in_place=True))
         assert stored_state(location.parent) == before
-        assert [each.path for each in problems(store)] == [None]
+        bad_rows = 0 if location.is_dir() else 2
+        assert [each.path for each in problems(store)] == [None] * (1 + bad_rows)
         store.restore(store.tree(next(store.log()).id))
         assert contents(store.head) == {b"a": NOISE}
         assert problems(store) == []

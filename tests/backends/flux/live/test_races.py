@@ -72,20 +72,20 @@ def shell(request, broker, namespace):
 @pytest.fixture
 def stall(broker, monkeypatch):
     """`with stall(topic)` stops the broker from that request on, and expects a failure."""
-    real = client.Client.requests
+    real = client.Client.exchange
 
     @contextmanager
     def stalled(wanted):
-        def requests(self, topic, payloads):
+        def exchange(self, topic, *rest):
             if topic == wanted:
                 broker.process.send_signal(signal.SIGSTOP)
                 os.waitpid(broker.process.pid, os.WUNTRACED)
                 patch.setattr(client, "TIMEOUT", 0.1)
-            return real(self, topic, payloads)
+            return real(self, topic, *rest)
 
         try:
             with monkeypatch.context() as patch:
-                patch.setattr(client.Client, "requests", requests)
+                patch.setattr(client.Client, "exchange", exchange)
                 with pytest.raises(StoreError, match="does not answer"):
                     yield
         finally:

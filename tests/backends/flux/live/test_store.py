@@ -111,16 +111,18 @@ def test_appends_from_both_sides_are_all_kept(broker, namespace, mount):
 
 def test_following_a_log_loads_only_what_is_new(store, broker, monkeypatch):
     put(store, {b"log": NOISE})
-    old, head, loaded, real = store.head.open(b"log"), store.head, [], client.Client.requests
+    old, head, loaded, real = store.head.open(b"log"), store.head, [], client.Client.exchange
     store.refresh()
     assert store.head is head
 
-    def count(self, topic, payloads):
-        answers = real(self, topic, payloads)
-        loaded.extend(answers)
-        return answers
+    def count(self, topic, payloads, take, *rest):
+        def record(index, data):
+            loaded.append(bytes(data))
+            return take(index, data)
 
-    monkeypatch.setattr(client.Client, "requests", count)
+        return real(self, topic, payloads, record, *rest)
+
+    monkeypatch.setattr(client.Client, "exchange", count)
     broker.put("log", b"more", "--append")
     store.refresh()
     new = store.head.open(b"log")

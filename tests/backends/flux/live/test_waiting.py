@@ -1,76 +1,23 @@
 """Which calls wait for the broker. A stand-in for libflux counts the requests and holds them up."""
 
-import ctypes
-import json
 import threading
 
 import pytest
 
 from backends.flux import tree
-from backends.flux.live import client
 from backends.waiting import WouldWait
-from tests.backends.flux.stores import FilesStore, impatient, opened, ref_of
+from tests.backends.flux.stores import impatient
 from tests.trees import new_file, read
 
 FILES = {b"%d" % index: b"%d" % index * 100 for index in range(7)}
 
 
-class Library:
-    """The functions of libflux that we call, over a folder of blobs."""
-
-    def __init__(self, folder):
-        self.files = files = FilesStore(folder)
-        values = {name.decode(): files.valref(data) for name, data in FILES.items()}
-        self.entries = {"d": files.dirref(values)}
-        self.answers = []
-        self.asked, self.may_answer = threading.Event(), threading.Event()
-        self.may_answer.set()
-
-    def answer(self, topic, payload):
-        if topic == b"content.load":
-            return (self.files.path / f"sha1-{payload.hex()}").read_bytes()
-        if topic == b"content.store":
-            self.files.blob(payload)
-            return bytes.fromhex(ref_of(payload).removeprefix("sha1-"))
-        if topic == b"kvs.commit":
-            self.entries |= {op["key"]: op["dirent"] for op in json.loads(payload[:-1])["ops"]}
-        return json.dumps({"rootref": self.files.dirref(self.entries)["data"][0]}).encode()
-
-    def flux_open(self, *_):
-        return 1
-
-    def flux_rpc_raw(self, handle, topic, payload, *_):
-        answer = self.answer(topic, payload)
-        self.answers.append(ctypes.create_string_buffer(answer, len(answer)))
-        return len(self.answers)
-
-    def flux_future_wait_for(self, future, seconds):
-        self.asked.set()
-        assert self.may_answer.wait(seconds)
-        return 0
-
-    def flux_rpc_get_raw(self, future, data, size):
-        answer = self.answers[future - 1]
-        data._obj.value, size._obj.value = ctypes.addressof(answer), len(answer)
-        return 0
-
-    def flux_close(self, _):
-        pass
-
-    flux_future_destroy = flux_close
-
-
 @pytest.fixture
-def library(tmp_path, monkeypatch):
-    library = Library(tmp_path)
-    monkeypatch.setattr(client, "_library", lambda: library)
-    return library
-
-
-@pytest.fixture
-def store(library, tmp_path):
-    with opened(f"flux:local://{tmp_path}/none", writable=True, namespace="primary") as store:
-        yield store
+def store(library, stand_in):
+    values = {name.decode(): library.files.valref(data) for name, data in FILES.items()}
+    library.entries["d"] = library.files.dirref(values)
+    stand_in.refresh()
+    return stand_in
 
 
 @pytest.mark.parametrize(
@@ -110,7 +57,7 @@ def test_cached_answers_come_while_another_thread_waits(store, library):
     read(store.head, b"d/1")
     library.asked.clear()
     library.may_answer.clear()
-    slow = threading.Thread(target=read, args=(store.head, b"d/2"))
+    slow = threading.Thread(target=read, args=(store.head, b"d/5"))
     slow.start()
     assert library.asked.wait(30)
     with impatient():

@@ -1,0 +1,1 @@
+"""The `.jobs` folder: jobs by their ids, with their output as plain bytes."""
