@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Collection, Iterable
 from contextlib import ExitStack, suppress
+from math import inf
 
 from backends.errors import Refused, StoreError
 from backends.tree import Tree, join
@@ -273,23 +274,25 @@ class Committer:
     def _keep_time(self) -> None:
         overlay, staleness = self._overlay, self.tree.store.staleness
         # At 0 every lookup looks for itself, but a file that is held open has none.
-        look_every = INTERVAL if staleness is None else staleness or _STRICT_LOOK_SECONDS
-        next_commit, epoch = time.monotonic() + INTERVAL, overlay.epoch
-        while not self._stopping.wait(min(look_every, next_commit - time.monotonic())):
+        look_every = staleness or _STRICT_LOOK_SECONDS
+        next_commit = time.monotonic() + INTERVAL
+        next_look = inf if staleness is None else time.monotonic() + look_every
+        epoch = overlay.epoch
+        while not self._stopping.wait(min(next_commit, next_look) - time.monotonic()):
             if time.monotonic() >= next_commit:
                 next_commit = time.monotonic() + INTERVAL
                 with suppress(Exception):  # it has been logged, and kept for `status`
                     self.commit_as_timer()
                 self._compact_spool()
                 next_commit = max(next_commit, time.monotonic() + INTERVAL / 4)
-            # A commit has just looked at the head, and a look at a bucket is a request.
-            is_time = time.monotonic() - self._looked_at >= look_every - INTERVAL / 100
-            if staleness is not None and epoch == overlay.epoch and is_time:
+            if time.monotonic() >= next_look:
                 try:
-                    self.refresh()
+                    # Unless a commit has just looked, since a look at a bucket is a request.
+                    if epoch == overlay.epoch:
+                        self.refresh()
                 except Exception as error:
                     log.debug("no refresh: %s", describe(error), exc_info=not is_expected(error))
-            epoch = overlay.epoch
+                next_look, epoch = time.monotonic() + look_every, overlay.epoch
 
     def refresh(self) -> None:
         """See what others have committed by now. Callers that queue up share one look."""

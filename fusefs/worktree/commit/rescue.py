@@ -14,6 +14,8 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from backends.changes import Change, Content, Extent
+from backends.common.durable import sync_path
+from backends.common.paths import ancestors
 from backends.errors import StoreError
 from backends.tree import Bytes, BytesReader, Info, Reader, join
 from fusefs.worktree.draft import Draft
@@ -144,8 +146,13 @@ def _save_in_folder(entries: dict[bytes, _Entry], folder: bytes) -> None:
                 file.seek(start)
                 for offset in range(start, end, _PIECE):
                     file.write(content.read(offset, min(_PIECE, end - offset)))
-        os.utime(path, ns=(info.atime_ns, info.mtime_ns))
-    os.sync()
+            file.flush()
+            os.utime(path, ns=(info.atime_ns, info.mtime_ns))
+            os.fsync(file.fileno())
+    # Not sync(2), which would wait for every file system, and one of them may be what has failed.
+    names = {each for name in entries for each in (b"..", *ancestors(name))}
+    for name in sorted(names, reverse=True):
+        sync_path(os.fsdecode(os.path.join(folder, name)))
 
 
 def _save_in_store(tree: WorkTree, entries: dict[bytes, _Entry], folder: Path) -> None:

@@ -44,7 +44,7 @@ def bucket(s3, mount, tmp_path):
     files = {b"d%02d/f%d" % (d, f): rng.randbytes(12_000) for d in range(30) for f in range(25)}
     formats.create(s3.url("store"), Options())
     with formats.open_store(s3.url("store"), Options(writable=True)) as store:
-        put(store, files | {b"many/%090d" % number: b"" for number in range(3000)})
+        put(store, files | {b"many/" + rng.randbytes(120).hex().encode(): b"" for _ in range(6000)})
     env = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cold cache")}
     return mount(s3.url("store"), env=env), files
 
@@ -57,7 +57,7 @@ def test_a_slow_bucket_holds_up_only_the_program_that_needs_it(s3, bucket, slow)
         (mounted / "theirs").write_bytes(b"0")
         os.stat(mounted / "d20/f3")
         calls = {
-            "find": lambda: len(run("find", mounted / "many").stdout.splitlines()) == 3001,
+            "find": lambda: len(run("find", mounted / "many").stdout.splitlines()) == 6001,
             "cat": lambda: (mounted / "d20/f3").read_bytes() == files[b"d20/f3"],
             "fsync": lambda: run("sync", mounted / "theirs").returncode == 0,
         }

@@ -273,7 +273,8 @@ def test_whatever_is_left_out_nothing_stored_goes_missing(format, seed, tmp_path
         refuse(store, is_bad)
         for _ in range(80):
             model.steps(rng.randrange(20))
-            if rng.random() < 0.4:
+            if rng.random() < 0.6:
+                model.write()
                 model.remove_any()
             monkeypatch.setattr(selection, "OPEN_SECONDS", rng.choice([0, 99, 99]))
             if rng.random() < 0.3:
