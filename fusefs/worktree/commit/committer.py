@@ -1,6 +1,7 @@
 """When commits happen, and what follows when one fails."""
 
 import errno
+import itertools
 import logging
 import os
 import threading
@@ -138,7 +139,7 @@ class Committer:
             if unit not in known:
                 found.append(unit)
 
-        while True:
+        for attempt in itertools.count():
             count = len(ledger.set_aside)
             try:
                 self._commit_batch(purpose, None, units)
@@ -146,8 +147,12 @@ class Committer:
             except Exception as error:
                 if len(ledger.set_aside) > count:
                     continue  # the batch has told which files cannot be read
-                if not (self._for_mount and units and may_be_about_a_change(error, store)):
+                if not (self._for_mount and may_be_about_a_change(error, store)):
                     raise
+                if not units:
+                    if attempt:
+                        raise
+                    continue  # what it held has been undone meanwhile
                 if (
                     not isolate(
                         units, store, lambda only: self._commit_batch(purpose, only, []), put_aside

@@ -4,6 +4,7 @@ import json
 import os
 import random
 import re
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -182,24 +183,41 @@ def test_a_mount_that_fails_leaves_no_new_store_in_a_bucket(s3, tmp_path):
 
 def test_a_change_that_cannot_be_stored_blocks_no_other_and_unmount_saves_it(mount, tmp_path):
     env = os.environ | {"XDG_STATE_HOME": str(tmp_path / "state")}
-    mounted = mount(tmp_path / "s.zip", "--create", env=env)
-    # Nearly as deep as a ZIP allows, so that a longer name at the top is too much for it.
-    (mounted / "a").mkdir()
-    fd = os.open(mounted / "a", os.O_RDONLY)
-    for _ in range(65_400 // 251):
-        os.mkdir("d" * 250, dir_fd=fd)
-        fd, _ = os.open("d" * 250, os.O_RDONLY, dir_fd=fd), os.close(fd)
-    os.close(os.open("f" * 200, os.O_CREAT | os.O_WRONLY, dir_fd=fd)), os.close(fd)
-    fusefs("commit", mounted)
-    os.rename(mounted / "a", mounted / (long := "b" * 250))
+    with zipfile.ZipFile(store := tmp_path / "s.zip", "w") as archive:
+        archive.writestr("damaged", NOISE)
+        archive.writestr("source", "old")
+    store.write_bytes(store.read_bytes().replace(NOISE[:16], bytes(16)))
+    mounted = mount(store, env=env)
+    with open(mounted / "damaged", "ab") as file:
+        file.write(b"precious")
+    os.rename(mounted / "damaged", mounted / "moved")
+    (mounted / "source").unlink()
     (mounted / "other").write_text("fine")
     run("sync", mounted / "other")
-    assert run("sync", mounted / long, check=False).returncode == 1
-    assert [row["path"] for row in mounted.status()["set_aside"]] == [long]
-    assert re.search(f"set aside +{long}: ", fusefs("status", mounted).stdout)
+    assert run("sync", mounted / "moved", check=False).returncode == 1
+    wait_until(lambda: mounted.status()["waiting"] and mounted.status()["set_aside"])
+    shown = wait_until(lambda: re.findall("(?s)set aside .*", fusefs("status", mounted).stdout))[0]
+    assert re.search("set aside +moved: .*CRC", shown)
     folder = Path(refusal("unmount", mounted, env=env).split()[-1])
     mounted.wait()
-    changes = json.loads((folder / ".fusefs-changes.json").read_text())["changes"]
-    assert changes == [{"change": "renamed", "path": long, "old_path": "a"}]
+    assert (folder / "moved").read_bytes().endswith(b"precious")
+    assert json.loads((folder / ".fusefs-changes.json").read_text())["changes"] == [
+        {"change": "renamed", "path": "moved", "old_path": "damaged"},
+        {"change": "deleted", "path": "source"},
+    ]
     mounted.mount()
-    assert sorted(os.listdir(mounted)) == ["a", "other"]
+    assert sorted(os.listdir(mounted)) == ["damaged", "other", "source"]
+
+
+def test_a_move_that_makes_a_deep_path_too_long_is_refused(mount, tmp_path):
+    mounted, deepest = mount(tmp_path / "s.got", "--create"), []
+    for top in ("a", "b"):
+        fd = os.open(mounted, os.O_RDONLY)
+        for name in (top, *["d" * 250] * 70):
+            os.mkdir(name, dir_fd=fd)
+            fd, _ = os.open(name, os.O_RDONLY, dir_fd=fd), os.close(fd)
+        deepest.append(fd)
+    with pytest.raises(OSError, match="too long"):
+        os.rename(mounted / "a", "a", dst_dir_fd=deepest[1])
+    list(map(os.close, deepest))
+    mounted.unmount()

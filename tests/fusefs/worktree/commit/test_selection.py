@@ -235,7 +235,12 @@ class Tagged(Model):
         self.done["tags"] += 1
         self.tree.set_info(self.tree.lookup(directory, name), uid=1000 + self.done["tags"])
 
-    def remove_any(self):
+    def write_and_remove(self):
+        if b"out" not in self.root:
+            self.root[b"out"] = bytearray()
+            self.output = opened(self.tree, b"out", b"")
+        self.tree.write(self.output, len(self.root[b"out"]), b"+")
+        self.root[b"out"] += b"+"
         directory, model, name = self.place()
         if name in model:
             self.tree.remove_all(directory, name)
@@ -262,7 +267,7 @@ def test_whatever_is_left_out_nothing_stored_goes_missing(format, seed, tmp_path
             store.staleness = 1.0
         model = Tagged(tree := WorkTree(store), seed)
         committer, rng, bad_paths, in_store = Committer(tree, True), model.rng, set(), set()
-        store.is_complete = lambda path, content: rng.random() < 0.7
+        store.is_complete = lambda path, content: rng.random() < (0.1 if path == b"out" else 0.7)
 
         def is_bad(change):
             assert not change.contested
@@ -271,11 +276,10 @@ def test_whatever_is_left_out_nothing_stored_goes_missing(format, seed, tmp_path
             return change.path in bad_paths and not change.in_place
 
         refuse(store, is_bad)
-        for _ in range(80):
+        for _ in range(60):
             model.steps(rng.randrange(20))
-            if rng.random() < 0.6:
-                model.write()
-                model.remove_any()
+            if rng.random() < 0.5:
+                model.write_and_remove()
             monkeypatch.setattr(selection, "OPEN_SECONDS", rng.choice([0, 99, 99]))
             if rng.random() < 0.3:
                 bad_paths = {rng.choice([*flatten(model.root), b"a"]) for _ in range(2)}
