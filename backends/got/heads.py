@@ -9,6 +9,7 @@ as a `SentHead`, and looked for in the branch's log before anything is sent agai
 
 import os
 import time
+from collections.abc import Callable
 from contextlib import suppress
 
 from msgspec import Struct
@@ -33,6 +34,8 @@ class SentHead(Struct, frozen=True):
 
     head: Head
     ours: Ref  # the root with only this writer's changes
+    # Of a commit that was left for another writer to take in. `head` is then its base.
+    is_taken: Callable[[Refs], bool] | None = None
 
 
 class BranchUpdate:
@@ -51,34 +54,37 @@ class BranchUpdate:
         sent: list[SentHead],
         contested: bool,
     ) -> None:
-        self._transaction, self._kv, self._base, self._ours = transaction, kv, base, ours
+        self._transaction, self.kv, self.base, self.ours = transaction, kv, base, ours
         self._sent, self._contested = sent, contested
         self.result = base
+        # Another writer could not know what an earlier try has done, or what to make of a clash.
+        self.can_be_left = not (sent or contested)
+
+    def note_left(self, is_taken: Callable[[Refs], bool]) -> None:
+        self._sent.append(SentHead(self.base, self.ours, is_taken))
+
+    def has_arrived(self, refs: Refs) -> bool:
+        return any(each.ours == self.ours and self._is_in(refs, each) for each in self._sent)
 
     def update(self, refs: Refs) -> Refs | None:
-        base, since = self._base, self._base.branch.head.root
+        base, since = self.base, self.base.branch.head.root
         arrived = next((each for each in reversed(self._sent) if self._is_in(refs, each)), None)
         if arrived:
             base, since = arrived.head, arrived.ours
         current = refs.branches.get(base.name)
-        if (
-            arrived
-            and current
-            and since == self._ours
-            and self._transaction.repository.files.remote
-        ):
+        if arrived and current and since == self.ours and self._transaction.repository.files.remote:
             self.result = Head(base.name, current)
             return None
         root = None
-        if current and (not self._contested or base.name != self._base.name):
+        if current and (not self._contested or base.name != self.base.name):
             with suppress(Damaged):  # if their root is unreadable, ours goes to a new branch
-                root = merge(self._kv, since, self._ours, current.head.root)
+                root = merge(self.kv, since, self.ours, current.head.root)
         name = base.name
         if root is None:
-            name, current, root = _free_name(refs, base.name), self._fork(refs, base), self._ours
+            name, current, root = _free_name(refs, base.name), self._fork(refs, base), self.ours
         branch = history.extend(self._transaction, current, history.entry_now(root))
         self.result = Head(name, branch)
-        self._sent.append(SentHead(self.result, self._ours))
+        self._sent.append(SentHead(self.result, self.ours))
         return replace(refs, branches=refs.branches | {name: branch})
 
     def _fork(self, refs: Refs, base: Head) -> Branch | None:
@@ -92,6 +98,8 @@ class BranchUpdate:
         return None
 
     def _is_in(self, refs: Refs, sent: SentHead) -> bool:
+        if sent.is_taken:
+            return sent.is_taken(refs)
         offered, current = sent.head.branch, refs.branches.get(sent.head.name)
         log = self._transaction.repository
         return bool(current and history.was_added(log, current, offered.head, offered.length - 1))

@@ -5,12 +5,14 @@ import os
 import re
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 
 from msgspec.structs import replace
 
 from backends.changes import Change
 from backends.common.lock import Opener
-from backends.errors import Damaged, Refused, UnknownRevision, Unsupported
+from backends.errors import Damaged, Refused, StoreError, UnknownRevision, Unsupported
 from backends.got import creation, history
 from backends.got.blobs import Ref
 from backends.got.creation import MAIN
@@ -22,15 +24,21 @@ from backends.got.packs.codec import Compression
 from backends.got.packs.disk import DiskFiles
 from backends.got.packs.files import Files, Lease
 from backends.got.packs.keyfile import MasterKey
-from backends.got.packs.refs import Entry, Refs, Retired
+from backends.got.packs.refs import Entry, Refs, Retired, Run
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import Transaction, transact
+from backends.got.sharing import lost
+from backends.got.sharing.queue import Queue
 from backends.got.tree import GotTree
 from backends.store import Options, Problem, Progress, Root, Store
 from backends.tree import Info, Tree
 
 STALENESS = 1.5
 MESSAGE_MAX = 16 << 10
+
+
+class _HeadLost(Exception):
+    """The branch lacks a head that it had, which has to be put back first."""
 
 
 class GotStore(Store):
@@ -56,8 +64,10 @@ class GotStore(Store):
         self.fs = GotFS(self.repository)
         self._files, self._opener = files, Opener(self.location)
         self._sent: list[SentHead] = []
+        self._queue = Queue(self.repository) if self.remote and self.writable else None
         self._fresh_until = 0.0
         self._notes: list[str] = []
+        self._losses: dict[str, None] = {}  # notes of what the server lost, each once
         name = os.fsencode(options.branch or MAIN)
         self._set_head(self._find(name))
         if self.writable:
@@ -74,7 +84,8 @@ class GotStore(Store):
             )
         return Head(name, branch)
 
-    def _set_head(self, head: Head) -> None:
+    def _set_head(self, head: Head, runs: tuple[Run, ...] | None = None) -> None:
+        self._seen = lost.Seen(head, runs or self.repository.refs.runs)
         self._head, self.branch = head, os.fsdecode(head.name)
         if not hasattr(self, "head") or self.head.root != head.branch.head.root:
             self.head = GotTree(self.fs, head.branch.head.root, self.writable)
@@ -90,7 +101,12 @@ class GotStore(Store):
 
     def _update(self, update: Callable[[Transaction, Refs], Refs | None]) -> None:
         self._prepare_to_write()
-        transact(self.repository, lambda each: each.publish(lambda refs: update(each, refs)))
+
+        def and_withdraw(transaction: Transaction, refs: Refs) -> Refs | None:
+            new = update(transaction, refs)
+            return self._queue.withdraw(transaction, new) if new and self._queue else new
+
+        transact(self.repository, lambda each: each.publish(partial(and_withdraw, each)))
 
     def commit(self, changes: Sequence[Change], pause: Callable[[], None]) -> None:
         head, contested = self.head, any(change.contested for change in changes)
@@ -99,9 +115,10 @@ class GotStore(Store):
     def edit(self, change: Callable[[GotFS, Ref], Ref], contested: bool = False) -> None:
         """Commit the root that `change` makes of the head's. It may be called more than once."""
         self._prepare_to_write()
-        base = self._head
 
-        def work(transaction: Transaction) -> Head:
+        def work(transaction: Transaction) -> lost.Seen:
+            base = self._head
+            self._require_head(transaction.start.refs)
             # Once a lease has lapsed, cached nodes may lead to blobs that are gone.
             if self.remote and not self.repository.has(base.branch.head.root):
                 self._sent.clear()  # so that `refresh` moves on
@@ -112,32 +129,85 @@ class GotStore(Store):
             ours = change(fs, base.branch.head.root)
             # The same root with new blobs means that damaged ones were stored again.
             if ours == base.branch.head.root and not (self._sent or transaction.has_added):
-                return base
+                return self._seen
             move = BranchUpdate(transaction, fs.kv, base, ours, self._sent, contested)
-            transaction.publish(move.update)
-            return move.result
+            if self._queue:
+                self._queue.publish(transaction, move, self._require_head)
+            else:
+                transaction.publish(move.update)
+            return lost.Seen(move.result, transaction.packer.runs)
 
-        is_fresh = time.monotonic() < self._fresh_until and not self._sent
-        self._set_head(transact(self.repository, work, is_fresh=is_fresh))
+        while True:
+            is_fresh = time.monotonic() < self._fresh_until and not self._sent
+            try:
+                seen = transact(self.repository, work, is_fresh=is_fresh)
+                break
+            except _HeadLost:
+                self._put_back()
         self._sent.clear()
-        if self._head.name != base.name:
+        self._follow(seen)
+
+    def _follow(self, seen: lost.Seen) -> None:
+        """Move to where a commit of ours has gone."""
+        old = self.branch
+        self._set_head(seen.head, seen.runs)
+        if self.branch != old:
             self._notes.append(
-                f"another writer changed the same paths on branch '{os.fsdecode(base.name)}', "
+                f"another writer changed the same paths on branch '{old}', "
                 f"or deleted it, so this work goes on in the new branch '{self.branch}'"
             )
             if not self.remote:
                 self._files.enter(self._head.name)
 
+    def _require_head(self, refs: Refs) -> None:
+        if self._queue and lost.last_kept(self.repository, self._seen, refs):
+            raise _HeadLost
+
+    def _put_back(self) -> None:
+        """Leaves `head` with its root, since changes may be waiting that start from it."""
+        assert self._queue
+        self._files.cancel_deletions()
+        seen, queue, sent = self._seen, self._queue, list[SentHead]()
+
+        def work(transaction: Transaction) -> lost.Seen:
+            ancestor = lost.last_kept(self.repository, seen, transaction.start.refs)
+            if ancestor is None:
+                return seen
+            lost.bring_back_blobs(transaction, seen)
+            kv = GotFS(transaction).kv
+            move = BranchUpdate(transaction, kv, ancestor, seen.head.branch.head.root, sent, False)
+            queue.publish(transaction, move, lambda _: None)
+            return lost.Seen(move.result, transaction.packer.runs)
+
+        try:
+            self._seen, outcome = transact(self.repository, work), "they have been put back"
+        except Damaged as error:
+            self._seen = lost.Seen(self._find(seen.head.name), self.repository.refs.runs)
+            outcome = f"they could NOT be put back: {error}"
+        note = (
+            f"the service at {self.location} lost commits on branch '{self.branch}' that it had "
+            f"acknowledged, and {outcome}; it is not safe for several writers"
+        )
+        self._losses[note] = None
+        if self._seen.head.name != seen.head.name:
+            self._follow(self._seen)
+
     def refresh(self) -> None:
         if self._sent:
             return  # the failed commit's changes will come again, and they start from this head
-        if self.writable and self._opener.is_us:
+        is_writer = self.writable and self._opener.is_us
+        if is_writer:
             self._renew()
-        branch = self.repository.reload().refs.branches.get(self._head.name)
+        refs = self.repository.reload().refs
+        if self._queue and is_writer:
+            self._queue.note_refs()
+            while lost.last_kept(self.repository, self._seen, refs):
+                self._put_back()
+                refs = self.repository.refs
         if self.remote:
             self._fresh_until = time.monotonic() + STALENESS
-        if branch is not None:
-            self._set_head(Head(self._head.name, branch))
+        if branch := refs.branches.get(self._head.name):
+            self._set_head(Head(self._head.name, branch), refs.runs)
 
     def admit(self, path: bytes, info: Info) -> None:
         admit(path, info)
@@ -151,7 +221,11 @@ class GotStore(Store):
 
     def notes(self) -> list[str]:
         faults = filter(None, (*self._faults, self.repository.state.fault))
-        return [*self._notes, *(f"{fault}; run 'fusefs check --repair'" for fault in faults)]
+        return [
+            *self._notes,
+            *self._losses,
+            *(f"{fault}; run 'fusefs check --repair'" for fault in faults),
+        ]
 
     def stored_bytes(self) -> int:
         return sum(self._files.sizes().values())
@@ -183,6 +257,13 @@ class GotStore(Store):
 
         return collectable(self.repository, self.head, keep_ns)
 
+    def finish(self) -> list[str]:
+        if self._queue and self._opener.is_us:
+            # The last chance to see that the server has lost a commit.
+            with suppress(StoreError):
+                self.refresh()
+        return list(self._losses)
+
     def create_alike(self, location: str) -> Store:
         if self._key is None:
             return super().create_alike(location)
@@ -203,6 +284,9 @@ class GotStore(Store):
     def close(self) -> None:
         # In a forked child the threads are gone, and the lease is still the parent's.
         if self._opener.is_us:
+            if self._queue:
+                self._files.stop_retrying()
+                self._queue.close()
             self.fs.close()
             self._files.close()
         self.writable = False
@@ -337,6 +421,7 @@ class GotStore(Store):
         if not isinstance(source, GotStore):
             raise Unsupported(f"{source.location} is not a Got store; use 'fusefs copy'")
         self._prepare_to_write()
+        self._files.require_atomic_swaps()
         sent = pull(source.repository, self.repository, self._head.name, progress)
         self.refresh()
         return sent

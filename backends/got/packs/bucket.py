@@ -188,11 +188,20 @@ class BucketFiles(Files):
                 number += 1
 
     def delete_soon(self, files: Iterable[FileId]) -> None:
-        # Files are gathered, because one request can delete many.
-        self._to_delete += files
-        if len(self._to_delete) >= 16:
-            to_delete, self._to_delete = self._to_delete, []
-            self.delete(to_delete)
+        # Files are gathered, because one request can delete many. The latest stay for longer: other
+        # writers are about to read them, and if the server loses this commit, the refs need them.
+        earlier, self._to_delete = self._to_delete, [*self._to_delete, *files]
+        if len(earlier) >= 20:
+            del self._to_delete[: len(earlier) - 4]
+            self.delete(earlier[:-4])
+
+    def cancel_deletions(self) -> None:
+        self._to_delete = []
+
+    def require_atomic_swaps(self) -> None:
+        from backends.got.packs.probe import require_atomic_swaps
+
+        require_atomic_swaps(self._remote, f"writers/{self.tag.hex()}.probe")
 
     def sizes(self) -> dict[FileId, int]:
         return {file: each.size for each in self._remote.list() if (file := id_of(each.name))}
@@ -284,10 +293,13 @@ class BucketFiles(Files):
         listed = Meta(f"writers/{tag.hex()}", 0, time.time_ns(), Stamp(None))
         return self._lease_unless_lapsed(listed) is not None
 
+    def stop_retrying(self) -> None:
+        self._remote.stop_retrying()
+
     def close(self) -> None:
         lease, self._lease = self._lease, None
         to_delete, self._to_delete = self._to_delete, []
-        self._remote.stop_retrying()
+        self.stop_retrying()
         with suppress(StoreError):  # the lease then lapses, and gc takes the files
             self.delete(to_delete)
             self._remote.delete([f"writers/{self.tag.hex()}"] if lease else [])

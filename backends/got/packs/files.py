@@ -137,6 +137,12 @@ class Files(ABC):
         """Delete files that are in nobody's way, at the latest by `close`."""
         self.delete(files)
 
+    def cancel_deletions(self) -> None:  # noqa: B027
+        """Leave to gc what `delete_soon` has not deleted yet."""
+
+    def require_atomic_swaps(self) -> None:  # noqa: B027
+        """Raise `Unsupported` if the place is seen to let two writers both win. Leaves no file."""
+
     @abstractmethod
     def sizes(self) -> dict[FileId, int]:
         """Every pack and index that is there, whether or not the refs lead to it."""
@@ -190,6 +196,9 @@ class Files(ABC):
     @abstractmethod
     def is_writer(self, tag: bytes) -> bool:
         """Whether a tag from `as_new_writer` still counts."""
+
+    def stop_retrying(self) -> None:  # noqa: B027
+        """For the last requests, which are not worth waiting out an outage."""
 
     @abstractmethod
     def close(self) -> None: ...

@@ -57,6 +57,11 @@ class Packer:
         runs = dict.fromkeys((*self.added, *self.foreign, *base))
         self.runs = tuple(run for run in runs if run.file not in self.replaced)
 
+    def keep_foreign(self, runs: tuple[Run, ...]) -> None:
+        """Drop the other foreign runs."""
+        dropped, self.foreign = set(self.foreign) - set(runs), runs
+        self.rebase([run for run in self.runs if run not in dropped])
+
     def holds(self, ref: Ref) -> bool:
         """Whether the blob was added since the last run was written."""
         return ref in self._pack or ref in self._places

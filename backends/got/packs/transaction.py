@@ -52,7 +52,8 @@ class Transaction(Blobs):
         self._compressing: dict[Ref, tuple[Future[Bytes], bytes]] = {}
         self._pool = Pool(2, "got-compress")
         self._shared = Cache[Ref, bytes](8 << 20)
-        self.may_be_published = self.has_added = False
+        self.may_be_published = self.has_added = self.has_swapped = False
+        self._has_exported_runs = False
         self._version = 1
 
     def get(self, ref: Ref) -> bytes:
@@ -128,7 +129,7 @@ class Transaction(Blobs):
             blobs, pieces = packer.inline
             return Pending(self._version, epoch, tuple(blobs), tuple(pieces), (), change)
         packer.flush(folds=False)
-        self.may_be_published = True
+        self.may_be_published = self._has_exported_runs = True
         runs = tuple(run for run in packer.added if run.file not in packer.replaced)
         return Pending(self._version, epoch, (), (), runs, change)
 
@@ -155,14 +156,26 @@ class Transaction(Blobs):
         if not spoilt.may_be_published:
             self.packer.take_over(spoilt.packer)
 
-    def publish(self, update: Callable[[Refs], Refs | None]) -> None:
+    def note_refused(self, refs: Refs) -> None:
+        """These refs lack what was sent, so it never arrived, unless on a branch deleted since."""
+        is_same_epoch = refs.epoch == self.start.refs.epoch
+        if self.start.refs.branches.keys() <= refs.branches.keys():
+            self.may_be_published = self._has_exported_runs and is_same_epoch
+
+    def publish(
+        self, update: Callable[[Refs], Refs | None], before_try: Callable[[int], None] | None = None
+    ) -> None:
         """Move the refs to what `update` makes of them.
 
         It is called again each time that another writer gets in first. It returns None if there is
         nothing left to do, and must do so if it finds its own change: a reply can be lost.
+        `before_try` is told how many tries have failed, and takes the place of a random pause.
         """
         repository, state = self.repository, self.repository.state
         for tries in range(_TRIES):
+            if before_try:
+                before_try(tries)
+                state = repository.state
             if not self._rebuilds:
                 self.packer.foreign = ()
                 self.packer.rebase(state.refs.runs)
@@ -170,10 +183,7 @@ class Transaction(Blobs):
             if refs is None:
                 return
             if state.refs.epoch != self.start.refs.epoch:
-                # `update` has not found its change, so it never arrived, unless on a branch that
-                # has been deleted since.
-                if self.start.refs.branches.keys() <= state.refs.branches.keys():
-                    self.may_be_published = False
+                self.note_refused(state.refs)
                 raise _EpochChanged
             self._take_compressed(0)
             self.packer.flush()
@@ -189,11 +199,12 @@ class Transaction(Blobs):
                 self.may_be_published = repository.files.remote
                 raise
             if is_done:
+                self.has_swapped = True
                 with suppress(OSError, StoreError):  # gc takes whatever is left behind
                     repository.files.delete_soon(self.packer.replaced)
                 return
             self.may_be_published = repository.files.remote
-            if repository.files.remote:
+            if repository.files.remote and not before_try:
                 time.sleep(random.uniform(0, min(0.02 * tries, 1)))
             old, state = state, repository.reload()
             if state.version == old.version:

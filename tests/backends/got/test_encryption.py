@@ -257,7 +257,7 @@ def test_the_loser_of_two_who_make_one_store_leaves_the_winners_key(s3):
     turns = itertools.count()
 
     def get_in_first(request):
-        if request.method == "PUT" and next(turns) == 0:
+        if request.method == "PUT" and "/recent/" in request.path and next(turns) == 0:
             make(s3.url("store"), b"winner")
 
     s3.fault = get_in_first

@@ -16,6 +16,7 @@ from backends.changes import Change
 from backends.common.remote import Unreachable
 from backends.errors import Damaged, Refused, Unsupported
 from backends.got.packs import bucket
+from backends.got.sharing import queue
 from backends.store import Options
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.tree import WorkTree
@@ -109,6 +110,7 @@ def test_a_look_at_an_unchanged_branch_is_one_empty_reply(s3, reopen):
 
 def test_a_small_commit_after_a_look_takes_three_requests(s3, reopen, monkeypatch):
     monkeypatch.setattr(got.store, "STALENESS", 3600)
+    monkeypatch.setattr(queue, "_LOOK_SECONDS", 3600)
     store = reopen(writable=True)
     store.refresh()
     s3.requests.clear()

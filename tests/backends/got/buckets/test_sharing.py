@@ -1,0 +1,290 @@
+"""Writers that take in each other's commits, and servers that cannot be trusted."""
+
+import random
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import pytest
+
+from backends import got
+from backends.changes import Change
+from backends.common.remote import Unreachable
+from backends.errors import Unsupported
+from backends.got.packs import bucket
+from backends.got.sharing import queue
+from backends.store import Options
+from tests.backends.got.buckets.simulated import Killed, Service
+from tests.backends.got.corpus import ignore, noise
+from tests.backends.got.test_store import is_sound
+from tests.trees import commit, contents, new_file, put
+
+URL = "s3://simulated/store"
+
+
+@pytest.fixture
+def service(monkeypatch, encrypting):
+    service = Service()
+    monkeypatch.setattr(bucket, "Remote", service.connect)
+    monkeypatch.setenv("FUSEFS_CACHE_MIB", "0")
+    got.create(URL, Options())
+    return service
+
+
+def writer(**options):
+    return got.open_store(URL, Options(writable=True, **options))
+
+
+def reader(**options):
+    return got.open_store(URL, Options(**options))
+
+
+def waiting(service):
+    return [name for name in service.objects if name.startswith("waiting/")]
+
+
+def after_leaving_a_commit(service, store, change, action):
+    """Commit as in a crowd. `action` runs when the commit is in `waiting/`, before any look."""
+    client, actions = store.repository.files._remote, [action]
+
+    def hook(asker, method, name):
+        if asker is client and name == "refs" and len(waiting(service)) > before:
+            service.hook = None
+            actions.pop()()
+
+    before, service.hook = len(waiting(service)), hook
+    store._queue._note_others()
+    commit(store, *change)
+    assert not actions
+
+
+def leave(service, store, *changes):
+    """Leave a commit waiting, and lose the connection before learning what became of it."""
+
+    def fail():
+        raise Unreachable("the line is down")
+
+    with pytest.raises(Unreachable):
+        after_leaving_a_commit(service, store, changes, fail)
+
+
+def commit_in_a_crowd(store, files):
+    store._queue._note_others()
+    put(store, files)
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(queue, "PATIENCE_SECONDS", 0.01)
+
+
+@pytest.mark.parametrize("size", [10, 2 << 20, 5 << 20])
+def test_one_swap_carries_another_writers_commit(service, impatient, size):
+    ours, other = writer(), writer()
+    service.counts.clear()
+    theirs = lambda: commit_in_a_crowd(other, {b"b": b"2"})  # noqa: E731
+    after_leaving_a_commit(service, ours, [new_file(b"a", noise(size))], theirs)
+    assert service.counts["swap"] == 1
+    assert contents(ours.head) == contents(other.head) == {b"a": noise(size), b"b": b"2"}
+    assert len(list(ours.log())) == 3
+    for each in (ours, other):
+        each.close()
+    assert waiting(service) == [] and is_sound(reader())
+
+
+@pytest.mark.parametrize("size", [10, 2 << 20])
+def test_a_waiting_commit_that_clashes_is_left_to_its_owner(service, impatient, size):
+    ours, other = writer(), writer()
+
+    def theirs():
+        for number in range(30):  # enough to fold, and to delete what was folded
+            commit_in_a_crowd(other, {b"a": noise(90_000, number)})
+
+    after_leaving_a_commit(service, ours, [new_file(b"a", noise(size))], theirs)
+    assert ours.branch.startswith("main-conflict-") and other.branch == "main"
+    assert contents(reader(branch=ours.branch).head) == {b"a": noise(size)}
+    assert contents(reader().head) == {b"a": noise(90_000, 29)}
+    assert is_sound(reader())
+
+
+def test_a_waiting_commit_is_taken_in_at_most_once(service, impatient):
+    ours, other = writer(), writer()
+    leave(service, ours, new_file(b"a", b"1"))
+    commit_in_a_crowd(other, {b"b": b"2"})
+    commit(other, Change(b"a", None))
+    assert len(waiting(service)) >= 1
+    commit_in_a_crowd(writer(), {b"c": b"3"})
+    commit(ours, new_file(b"a", b"1"), new_file(b"d", b"4"))
+    assert contents(reader().head) == {b"b": b"2", b"c": b"3", b"d": b"4"}
+
+
+@pytest.mark.parametrize("meanwhile", ["taken", "withdrawn", "gc", "nothing"])
+def test_the_commit_after_one_in_doubt_is_stored_whole(service, impatient, meanwhile):
+    ours, other = writer(), writer()
+    put(other, {b"junk": noise(9999)})
+    commit(other, Change(b"junk", None))
+    leave(service, ours, new_file(b"a", b"1"), new_file(b"temporary", b"1"))
+    if meanwhile == "withdrawn":
+        ours.add_snapshot("s")
+    elif meanwhile == "gc":
+        assert other.gc(0, ignore)
+    if meanwhile != "nothing":
+        commit_in_a_crowd(other, {b"b": b"2"})
+        assert (other.head.stat(b"a") is not None) == (meanwhile == "taken")
+    commit(ours, new_file(b"a", b"1"), new_file(b"c", b"3"))
+    commit_in_a_crowd(other, {b"b": b"2", b"e": b"5"} if meanwhile == "nothing" else {b"e": b"5"})
+    assert contents(reader().head) == {b"a": b"1", b"b": b"2", b"c": b"3", b"e": b"5"}
+    assert list(reader().branches()) == ["main"] and is_sound(reader())
+
+
+def test_a_damaged_record_and_one_for_a_branch_made_anew_are_left(service, impatient):
+    admin = writer()
+    admin.add_branch("b", admin.head)
+    leave(service, writer(), new_file(b"damaged", b"1"))
+    service.store(waiting(service)[0], b"not a record")
+    leave(service, writer(branch="b"), new_file(b"on the old branch", b"1"))
+    admin.delete_branch("b")
+    admin.add_branch("b", admin.head)
+    commit_in_a_crowd(admin, {b"a": b"1"})
+    assert (contents(reader().head), contents(reader(branch="b").head)) == ({b"a": b"1"}, {})
+
+
+def test_a_writer_that_never_pauses_takes_in_a_waiting_commit(service, monkeypatch):
+    monkeypatch.setattr(queue, "_LOOK_SECONDS", 0)
+    monkeypatch.setattr(queue, "PATIENCE_SECONDS", 0.5)
+    busy = writer()
+    leave(service, writer(), new_file(b"from afar", b"1"))
+    for number in range(20):
+        put(busy, {b"db": b"%d" % number})
+    assert busy.head.stat(b"from afar")
+
+
+@pytest.mark.parametrize(
+    ("count", "period", "rounds"), [(16, 0.64, 4), pytest.param(100, 4, 15, marks=pytest.mark.soak)]
+)
+def test_a_crowd_of_writers_keeps_up_and_loses_nothing_when_some_die(
+    service, count, period, rounds
+):
+    """Each offers 25 commits a second to a bucket 40 ms away, where one writer can make 6."""
+    writers, rng = [writer() for _ in range(count)], random.Random(0)
+    clients = [each.repository.files._remote for each in writers]
+    # Some die just before the swap with which they would have taken others in.
+    lives = {each: rng.randrange(6 * rounds) for each in clients[: count // 8]}
+    takers = set(clients[count // 8 : count // 4])
+
+    def hook(client, method, _):
+        if client in lives:
+            lives[client] -= 1
+        client.is_dead |= lives.get(client, 0) < 0 or (client in takers and method == "swap")
+
+    service.seconds, service.hook, acknowledged, waits = 0.04, hook, {}, []
+    service.counts.clear()
+    start = time.monotonic()
+
+    def write(number):
+        with suppress(Killed):
+            for turn in range(rounds):
+                due = start + period * (turn + number / count)
+                time.sleep(max(due - time.monotonic(), 0))
+                name = b"%d-%d" % (number, turn)
+                commit(writers[number], new_file(name, name))
+                acknowledged[name] = name
+                waits.append(time.monotonic() - due)
+
+    with ThreadPoolExecutor(count) as pool:
+        list(pool.map(write, range(count)))
+    counts, dead = service.counts.copy(), sum(each.is_dead for each in clients)
+    service.seconds, service.hook, store = 0, None, reader()
+    found = contents(store.head)
+    assert acknowledged.items() <= found.items() and len(found) <= len(acknowledged) + dead
+    assert len(acknowledged) >= (count - dead) * rounds and dead >= count // 8
+    assert (list(store.branches()), len(list(store.log()))) == (["main"], len(found) + 1)
+    assert is_sound(store)
+    assert counts["won"] < len(found) / 2
+    waits.sort()
+    print(f"{len(found)} commits in {counts['won']} swaps, {dead} killed, {dict(counts)}")
+    print(f"behind schedule: median {waits[len(waits) // 2]:.2f} s, worst {waits[-1]:.2f} s")
+
+
+def overwrite_next(service, store, action):
+    """`action` commits, and is acknowledged, just before the server lets `store` overwrite that."""
+    client = store.repository.files._remote
+
+    def hook(asker, method, name):
+        if asker is client and method == "swap":
+            service.hook, old = None, service.objects["refs"]
+            action()
+            service.objects["refs"] = old
+
+    service.hook = hook
+
+
+@pytest.mark.parametrize("size", [10, 5 << 20])
+@pytest.mark.parametrize("then", ["refresh", "commit", "finish"])
+def test_a_commit_that_the_server_lost_is_put_back(service, then, size):
+    ours, other = writer(), writer()
+    put(ours, {b"old": b"0"})
+    expected = {b"old": b"0", b"lost": noise(size), b"lost too": b"1", b"theirs": b"2"}
+
+    def commit_twice():
+        put(ours, {b"lost": noise(size)})
+        put(ours, {b"lost too": b"1"})
+
+    overwrite_next(service, other, commit_twice)
+    put(other, {b"theirs": b"2"})
+    assert contents(reader().head) == {b"old": b"0", b"theirs": b"2"}
+    if then == "commit":
+        commit(ours, Change(b"lost too", None))
+        del expected[b"lost too"]
+    else:
+        getattr(ours, then)()
+    assert contents(ours.head) == contents(reader().head) == expected
+    assert "have been put back" in ours.notes()[0] and ours.finish() == ours.notes()
+    assert other.finish() == []
+    ours.close()
+    other.close()
+    assert is_sound(reader())
+
+
+def test_a_lost_commit_that_clashes_comes_back_on_a_new_branch(service):
+    ours, other = writer(), writer()
+    overwrite_next(service, other, lambda: put(ours, {b"a": b"ours"}))
+    put(other, {b"a": b"theirs"})
+    put(ours, {b"b": b"later"})
+    assert contents(reader().head) == {b"a": b"theirs"}
+    assert contents(reader(branch=ours.branch).head) == {b"a": b"ours", b"b": b"later"}
+    assert len(ours.notes()) == 2 and is_sound(reader())
+
+
+def test_a_lost_commit_whose_files_are_gone_is_reported(service):
+    ours, before = writer(), dict(service.objects)
+    put(ours, {b"a": b"1"})
+    ours.repository.files._memory.clear()
+    service.objects = before
+    assert "could NOT be put back" in ours.finish()[0]
+    put(ours, {b"b": b"2"})
+    assert contents(reader().head) == {b"b": b"2"} and is_sound(reader())
+
+
+def test_a_branch_that_was_deleted_and_made_anew_has_lost_nothing(service):
+    admin = writer()
+    admin.add_branch("b", admin.head)
+    put(ours := writer(branch="b"), {b"a": b"1"})
+    admin.delete_branch("b")
+    admin.add_branch("b", admin.head)
+    assert (ours.finish(), contents(ours.head)) == ([], {})
+
+
+@pytest.mark.parametrize("header", ["if-match", "if-none-match"])
+def test_nothing_is_written_to_a_service_that_lets_two_puts_win(s3, tmp_path, header):
+    got.create(str(tmp_path / "disk"), Options(branch="brought"))
+    got.create(s3.url("old"), Options())
+    source = got.open_store(str(tmp_path / "disk"), Options())
+    with got.open_store(s3.url("old"), Options(writable=True)) as old:
+        before = s3.sizes()
+        s3.fault = lambda request: request.headers.pop(header, None) and None
+        with pytest.raises(Unsupported, match="could lose commits"):
+            got.create(s3.url("new"), Options())
+        with pytest.raises(Unsupported, match="could lose commits"):
+            old.pull(source, ignore)
+        assert s3.sizes() == before
