@@ -33,6 +33,11 @@ def test_heads_move_by_generation(s3, monkeypatch):
         data = s3.get(request.path.split("/", 2)[2])
         current = "0" if data is None else generation(hashlib.md5(data).hexdigest())
         conditions.append((request.path.endswith("refs"), wanted == current))
+        # The service makes the test again, as one step with the write.
+        if data is None:
+            request.headers["if-none-match"] = "*"
+        else:
+            request.headers["if-match"] = f'"{hashlib.md5(data).hexdigest()}"'
         return None if wanted == current else 412
 
     monkeypatch.setattr(obstore.store, "GCSStore", on_loopback)
