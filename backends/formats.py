@@ -3,19 +3,29 @@
 import errno
 import os
 import re
+from contextlib import suppress
 from importlib import import_module
 from typing import Protocol, cast
 
 from msgspec import Struct
 
-from backends.errors import NotAStore, Refused, Unsupported
+from backends.errors import Damaged, NotAStore, Refused, Unsupported
 from backends.store import Options, Store
+from backends.tree import Info
 
 
 class Backend(Protocol):
     def create(self, location: str, options: Options) -> None: ...
 
     def open_store(self, location: str, options: Options) -> Store: ...
+
+
+class Dumps(Protocol):
+    """The module `dump` of a format whose own tools export a store as a tar."""
+
+    def is_dump(self, header: bytes) -> bool: ...
+
+    def converted(self, name: bytes, info: Info) -> tuple[bytes, Info]: ...
 
 
 class Format(Struct, frozen=True):
@@ -27,10 +37,15 @@ class Format(Struct, frozen=True):
     options: tuple[str, ...] = ()
     # False where the mode of the store is only that of its top entry, copied from elsewhere.
     heeds_write_protection: bool = True
+    has_dumps: bool = False
 
     @property
     def backend(self) -> Backend:
         return cast(Backend, import_module(f"backends.{self.name}"))
+
+    @property
+    def dumps(self) -> Dumps:
+        return cast(Dumps, import_module(f"backends.{self.name}.dump"))
 
 
 # The first match wins. A ZIP may start with anything, so it is the last guess for a file.
@@ -49,6 +64,7 @@ FORMATS = (
         b"SQLite format 3\0",
         ("flux",),
         ("namespace", "maxdirent"),
+        has_dumps=True,
     ),
     Format(
         "zip",
@@ -131,6 +147,26 @@ def is_store(path: str) -> bool:
     return has_suffix or bool(recognise(path).magic) or is_zipfile(path)
 
 
+def dumped_by(header: bytes) -> Format | None:
+    """The format of which a tar with this first header is a dump."""
+    return next((each for each in FORMATS if each.has_dumps and each.dumps.is_dump(header)), None)
+
+
+def _refuse_dump(path: str) -> None:
+    import bz2
+    import gzip
+    import lzma
+    import zlib
+
+    for opener in (open, gzip.open, bz2.open, lzma.open):
+        with suppress(OSError, EOFError, lzma.LZMAError, zlib.error), opener(path, "rb") as file:
+            if found := dumped_by(file.read(512)):
+                raise NotAStore(
+                    f"{path} is a {found.name} dump, not a store; make one of it with "
+                    f"'fusefs copy {path} NAME{found.suffix}'"
+                ) from None
+
+
 def is_write_protected(location: str) -> bool:
     return os.path.exists(location) and not os.access(location, os.W_OK, effective_ids=True)
 
@@ -167,7 +203,12 @@ def open_store(location: str, options: Options, format: str | None = None) -> St
     _check_fit(chosen, location, options)
     if options.writable and chosen.heeds_write_protection and is_write_protected(location):
         raise Refused(errno.EROFS, f"{location} is write-protected; it can only be read")
-    return chosen.backend.open_store(canonical(location), options)
+    try:
+        return chosen.backend.open_store(canonical(location), options)
+    except (NotAStore, Damaged):
+        if os.path.isfile(location):
+            _refuse_dump(location)
+        raise
 
 
 def _check_fit(chosen: Format, location: str, options: Options) -> None:

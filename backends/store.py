@@ -182,6 +182,10 @@ class Store(ABC):
             raise self._no_history()
         return []
 
+    def has_lost_roots(self) -> bool:
+        """Quick, where listing them may not be. If so, `notes` has a line on them."""
+        return False
+
     def give_up_lost_roots(self) -> None:  # noqa: B027
         """Have `collectable` and the next `gc` take the lost roots for garbage."""
 

@@ -85,8 +85,10 @@ def copy(
         notes = [] if dry_run else opened.finish()
     for path in sorted(changes):
         say(f"{changes[path]} {os.fsdecode(path)}")
-    for line in (*notes, *(f"not copied: {problem_line(each)}" for each in problems)):
-        warn(line)
+    for note in notes:
+        warn(note)
+    for each in problems:
+        warn(f"{'copied in part' if each.repaired else 'not copied'}: {problem_line(each)}")
     return 1 if problems else 0
 
 
@@ -119,9 +121,11 @@ def _source(
     with origin.open(latest=at is None) as source:
         tree = at_revision(source, at).head
         tree = Subtree(tree, origin.path) if origin.path else tree
-        yield partial(
-            copy_tree, Plan(tree, rules, bytes(inner.relative_to(outer)) if is_within else None)
-        )
+        leave_out = bytes(inner.relative_to(outer)) if is_within else None
+        notes = source.left_out()
+        yield partial(copy_tree, Plan(tree, rules, leave_out, salvages=True))
+    for note in notes:
+        warn(note)
 
 
 @contextmanager

@@ -20,18 +20,28 @@ from fusefs.common.failures import printable
 @click.argument("path", required=False)
 @click.option("-n", "most", type=click.IntRange(0, sys.maxsize), metavar="N", help="Stop after N.")
 @click.option("--snapshots", is_flag=True, help="List the snapshots alone.")
+@click.option("--lost", is_flag=True, help="List the roots that a crash left out of the log.")
 @arguments.json_option
 @arguments.store_options
 def log(
-    target: str, path: str | None, most: int | None, snapshots: bool, as_json: bool, **flags: Any
+    target: str,
+    path: str | None,
+    most: int | None,
+    snapshots: bool,
+    lost: bool,
+    as_json: bool,
+    **flags: Any,
 ) -> None:
     """List the roots, or those that changed PATH: newest first, with their times and names."""
     from fusefs.cli.target import Target
-    from fusefs.commands.log import rows
+    from fusefs.commands.log import lost_rows, rows
 
+    if lost and snapshots:
+        raise click.UsageError("give --lost or --snapshots, not both")
     found = Target(target, may_be_inside=True, **flags)
     with found.open(latest=False) as store:
-        listed = islice(rows(store, found.path_of(path), snapshots), most)
+        inner = found.path_of(path)
+        listed = islice(lost_rows(store, inner) if lost else rows(store, inner, snapshots), most)
         if as_json:
             say_json(
                 [

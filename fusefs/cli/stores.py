@@ -39,7 +39,9 @@ def check(store: str, repair: bool, as_json: bool, **flags: Any) -> int:
         progress("checking") as advance,
     ):
         problems = list(opened.check(repair, advance))
-    is_sound = all(problem.repaired for problem in problems)
+        is_sound = all(problem.repaired for problem in problems)
+        advice = "" if is_sound else opened.advice(problems)
+        notes = opened.notes() if opened.has_lost_roots() else []
     if as_json:
         rows = [
             {
@@ -50,15 +52,16 @@ def check(store: str, repair: bool, as_json: bool, **flags: Any) -> int:
             }
             for each in problems
         ]
-        say_json({"ok": is_sound, "problems": rows})
+        say_json({"ok": is_sound, "problems": rows} | ({"notes": notes} if notes else {}))
     else:
         for problem in problems:
             say(f"{'repaired' if problem.repaired else 'damaged'}: {problem_line(problem)}")
         if is_sound:
-            say("ok")
+            say(f"no damage, but {'; '.join(notes)}" if notes else "ok")
         else:
             first = "" if repair else "try --repair, or "
-            warn(f"the check failed; {first}save what can be read with 'fusefs copy'")
+            advice = advice or f"{first}save what can be read with 'fusefs copy'"
+            warn("; ".join(["the check failed", advice, *notes]))
     return 0 if is_sound else 1
 
 
@@ -72,23 +75,28 @@ def check(store: str, repair: bool, as_json: bool, **flags: Any) -> int:
     callback=arguments.parse_age,
     help="Also keep the roots younger than this.",
 )
+@click.option("--drop-lost", is_flag=True, help="Also free the roots that 'log --lost' lists.")
 @arguments.dry_run_option
 @arguments.store_options
-def gc(store: str, keep: int, dry_run: bool, **flags: Any) -> None:
+def gc(store: str, keep: int, drop_lost: bool, dry_run: bool, **flags: Any) -> None:
     """Free what no head, snapshot or recent root needs."""
     from fusefs.cli.target import Target
 
     target = Target(store, **flags)
     if dry_run:
         with target.open(latest=False) as opened, progress("measuring"):
+            if drop_lost:
+                opened.give_up_lost_roots()
             size = opened.collectable(keep)
         say(f"would free about {amount(max(size, 0))}")
         return
     if daemon := target.upkeeper():
         with progress("collecting"):
-            freed = daemon.call("gc", keep)
+            freed = daemon.call("gc", keep, True) if drop_lost else daemon.call("gc", keep)
     else:
         with target.open(writable=True) as opened, progress("collecting") as advance:
+            if drop_lost:
+                opened.give_up_lost_roots()
             freed = opened.gc(keep, advance)
     say(f"freed {amount(max(freed, 0))}")
 

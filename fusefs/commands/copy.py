@@ -3,12 +3,15 @@
 import os
 import weakref
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache, partial
 
 from msgspec import Struct, field
+from msgspec.structs import replace
 
 from backends.changes import Content, Extent
-from backends.errors import StoreError
+from backends.common.paths import split
+from backends.errors import Damaged, StoreError
 from backends.store import Problem, Progress, Store
 from backends.tree import Bytes, Info, Reader, Tree, join
 from fusefs.commands.destination import Destination, Rules
@@ -24,6 +27,7 @@ class Plan(Struct, frozen=True):
     source: Tree
     rules: Rules = field(default_factory=Rules)
     leave_out: bytes | None = None  # the destination itself, when it lies in the source
+    salvages: bool = False  # copy what is left of a damaged file, as a `repaired` problem
 
 
 def copy_tree(plan: Plan, store: Store, progress: Progress) -> list[Problem]:
@@ -88,7 +92,8 @@ class TreeCopy:
             try:
                 node = self.put(below, entry, into)
             except (StoreError, OSError) as error:
-                self.problems.append(Problem(below, describe(error)))
+                lack = self._salvage(below, entry, into) if isinstance(error, Damaged) else None
+                self.problems.append(Problem(below, lack or describe(error), repaired=bool(lack)))
             else:
                 yield below, entry, node
         destination.set_metadata(info, into)
@@ -100,6 +105,22 @@ class TreeCopy:
         if info.link:
             self._links[info.link] = node
         return node
+
+    def _salvage(self, path: bytes, info: Info, directory: Node) -> str | None:
+        """Returns what the copy lacks. It replaces nothing, which may be an older, whole copy."""
+        destination = self.destination
+        with suppress(StoreError, OSError):
+            is_wanted = self._plan.salvages and not destination.tree.lookup(
+                directory, split(path)[1]
+            )
+            if found := is_wanted and self.source.salvage(path):
+                rest, lack = found
+                content = partial(destination.spooled, rest.size, self._blocks(rest))
+                destination.put(
+                    path, replace(info, size=rest.size), directory, lambda: rest, content
+                )
+                return lack
+        return None
 
     def _content(self, path: bytes, info: Info) -> Content:
         if self._read_first:

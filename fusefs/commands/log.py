@@ -4,11 +4,12 @@ import errno
 import heapq
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from itertools import zip_longest
 
 from msgspec import Struct
 
-from backends.errors import Refused
+from backends.errors import Damaged, Refused
 from backends.store import Root, Store
 from fusefs.commands.diff import differs
 from fusefs.commands.revisions import branches
@@ -40,6 +41,14 @@ def rows(store: Store, path: bytes = b"", only_snapshots: bool = False) -> Itera
             yield Row(root.id, root.time_ns, labels, tips.get(root.id, []), "\n".join(messages))
     if path and is_empty and not only_snapshots:
         raise Refused(errno.ENOENT, f"no root has '{os.fsdecode(path)}'; see 'fusefs ls'")
+
+
+def lost_rows(store: Store, path: bytes = b"") -> Iterator[Row]:
+    """The likeliest newest first. With `path`, those that have it."""
+    for root in store.lost_roots():
+        with suppress(Damaged):
+            if not path or store.tree(root.id).stat(path):
+                yield Row(root.id, root.time_ns, [], [], root.message)
 
 
 def _changes(store: Store, older: Root | None, root: Root, path: bytes) -> bool:

@@ -72,3 +72,6 @@ class Subtree(Tree):
 
     def open(self, path: bytes) -> Reader:
         return self._tree.open(self._whole(path))
+
+    def salvage(self, path: bytes) -> tuple[Reader, str] | None:
+        return self._tree.salvage(self._whole(path))

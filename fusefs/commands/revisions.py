@@ -2,7 +2,7 @@
 
 import errno
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
@@ -42,8 +42,9 @@ def resolve(store: Store, revision: str) -> Tree:
         return store.tree(_root_at(store, revision).id)
     if len(revision) >= _MIN_PREFIX:
         known = {root.id for root in (*snapshots.values(), *heads.values(), *store.log())}
-        # An id may start with the name of its hash, which nobody should have to type.
-        found = [id for id in known if id.startswith(revision) or f"-{revision}" in id]
+        found = _starting(known, revision) or _starting(
+            (root.id for root in store.lost_roots()), revision
+        )
         if len(found) == 1:
             return store.tree(found[0])
         if found:
@@ -79,6 +80,11 @@ def _before(store: Store, revision: str, steps: int) -> Root:
             f"the log goes back only to '{revision}~{len(log) - place - 1}'; see 'fusefs log'"
         )
     return log[place + steps]
+
+
+def _starting(ids: Iterable[str], prefix: str) -> list[str]:
+    """An id may start with the name of its hash, which nobody should have to type."""
+    return [id for id in ids if id.startswith(prefix) or f"-{prefix}" in id]
 
 
 def at_revision(store: Store, revision: str | None) -> Store:

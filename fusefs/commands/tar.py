@@ -19,6 +19,7 @@ from typing import Any
 
 from msgspec import Struct
 
+from backends import formats
 from backends.errors import Damaged, NotAStore, StoreError
 from backends.tree import BLOCK, Info
 
@@ -156,6 +157,7 @@ class _Tar:
             raise BadTar(f"cannot read {self._name} as a tar ({reason}); get it again") from None
 
     def members(self) -> Iterator[Member]:
+        origin = formats.dumped_by(self._stream.start)
         with self._reading():
             while (header := self._tar.next()) is not None:
                 self._tar.members.clear()  # or memory would grow with the archive
@@ -163,8 +165,10 @@ class _Tar:
                     raise ValueError("it is one volume of several")
                 if header.type != b"V":  # a label
                     same_as = os.fsencode(header.linkname) if header.islnk() else None
-                    name, blocks = os.fsencode(header.name), self._blocks(header)
-                    yield Member(name, _info(header), same_as, blocks)
+                    name, info = os.fsencode(header.name), _info(header)
+                    if origin:
+                        name, info = origin.dumps.converted(name, info)
+                    yield Member(name, info, same_as, self._blocks(header))
             if len(self._stream.last) < _RECORD:
                 raise EOFError
             if any(self._stream.last):

@@ -129,7 +129,7 @@ class DiskStore(Store):
         found = [
             None if self._checkpoint else _NO_CHECKPOINT,
             pending_restore(self._path),
-            _LOST_ROOTS if self._has_lost_roots() else None,
+            _LOST_ROOTS if self.has_lost_roots() else None,
         ]
         return [*filter(None, found), *self._large.notes()]
 
@@ -168,7 +168,7 @@ class DiskStore(Store):
             return [each for each in self._lost if each.rootref not in named]
         return lost_roots(self._backing, [each for each in history if each.rootref in named], most)
 
-    def _has_lost_roots(self) -> bool:
+    def has_lost_roots(self) -> bool:
         checkpoint = self._checkpoint
         if self._lost == []:
             return False
@@ -278,35 +278,36 @@ class DiskStore(Store):
             yield from checker.check(root.id, root.id)
 
     def gc(self, keep_ns: int, progress: Progress) -> int:
+        keeps_lost, self._keeps_lost = self._keeps_lost, True
         self._need_writer()
         before = self.stored_bytes()
         try:
             if self._checkpoint is None or self._read_checkpoint() != self._checkpoint:
                 raise Damaged("the checkpoint is unreadable, or has changed")
             self._record_lost()
-            records, needed = self._needed(self._checkpoint, keep_ns, progress)
+            records, needed = self._needed(self._checkpoint, keep_ns, keeps_lost, progress)
         except Damaged as error:
             raise Damaged(f"nothing was freed, as {error}; see 'fusefs check'") from None
         try:
             with self._blobs.sweeping(needed) as spared:
                 self._backing.sweep(records, spared, progress)
-            if self._lost and not self._keeps_lost:
+            if self._lost and not keeps_lost:
                 self._backing.set_lost([])
                 self._lost = []
         finally:
-            self._keeps_lost, self._glanced = True, None
+            self._glanced = None
             self._context.directories.forget()
         return max(0, before - self.stored_bytes())
 
     def collectable(self, keep_ns: int) -> int:
         with suppress(Damaged):  # `gc` would free nothing
             if current := self._read_checkpoint():
-                _, needed = self._needed(current, keep_ns, lambda _: None)
+                _, needed = self._needed(current, keep_ns, self._keeps_lost, lambda _: None)
                 return self._backing.garbage_bytes(needed | self._blobs.pinned())
         return 0
 
     def _needed(
-        self, current: Checkpoint, keep_ns: int, progress: Progress
+        self, current: Checkpoint, keep_ns: int, keeps_lost: bool, progress: Progress
     ) -> tuple[set[bytes], set[bytes]]:
         """The records of the history that are to stay, and the digests of all that roots need."""
         oldest = time.time_ns() - keep_ns
@@ -319,7 +320,7 @@ class DiskStore(Store):
         roots = {current.rootref, *kept.values(), *named}
         if self.writable:
             roots.add(self.head.rootref)  # a failed commit may have left it behind the checkpoint
-        lost = [each.rootref for each in self._find_lost()] if self._keeps_lost else []
+        lost = [each.rootref for each in self._find_lost()] if keeps_lost else []
         return {*kept}, reachable(self._backing, roots, lost, progress)
 
     def _history(self) -> dict[bytes, Checkpoint]:

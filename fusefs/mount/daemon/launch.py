@@ -93,6 +93,8 @@ def _serve(settings: Settings, tell: Callable[[str], None], on_ready: Callable[[
                     "; ".join(store.notes())
                     or f"{store.location} is write-protected: mounted read-only"
                 )
+            elif store.has_lost_roots():
+                tell("; ".join(store.notes()))
             os.makedirs(settings.point, exist_ok=True)
             from fusefs.mount.daemon.server import Daemon  # imports pyfuse3, which is slow
 

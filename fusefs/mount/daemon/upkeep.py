@@ -64,12 +64,14 @@ class Upkeep:
         with self._committer.turn:
             revisions.delete_branch(self._store, name)
 
-    def gc(self, keep_ns: int) -> int:
+    def gc(self, keep_ns: int, drops_lost: bool = False) -> int:
         with self._committer.turn:
             # So that what was just deleted is freed. On a full disk it is gc that must come first.
             with suppress(Exception):
                 self._committer.commit_as_timer()
             self._committer.refresh()
+            if drops_lost:
+                self._store.give_up_lost_roots()
             try:
                 return self._store.gc(keep_ns, self._go_on)
             finally:

@@ -2,6 +2,7 @@
 
 import errno
 import hashlib
+import json
 import os
 import shutil
 import time
@@ -20,6 +21,7 @@ from tests.backends.flux.stores import (
     treeobj,
     val,
 )
+from tests.mounting import fusefs
 from tests.trees import SHARED, contents, needs_samples, put, read
 
 DAY = 86_400 * 10**9
@@ -95,6 +97,18 @@ def test_lost_roots_outlast_commits_and_gc_until_they_are_given_up(crashed):
         assert (lost(store), store.notes()) == ([], [])
 
 
+def test_the_commands_lead_from_a_crash_to_its_last_root(tmp_path):
+    crashed = Crashed(path := tmp_path / "content.sqlite")
+    older, newest = (crashed.commit(val(text)) for text in (b"old", b"new"))
+    assert "no damage, but there are roots" in fusefs("check", path).stdout
+    rows = json.loads(fusefs("log", "--lost", "--json", path).stdout)
+    assert [row["id"] for row in rows] == [newest, older]
+    fusefs("restore", path, newest[5:17])
+    fusefs("gc", "--drop-lost", path)
+    with opened(path) as store:
+        assert (read(store.head, b"job/output"), lost(store)) == (b"new", [])
+
+
 @needs_samples
 @pytest.mark.parametrize("name", ["files", "sqlite_jobs", "sqlite_old"])
 def test_a_store_that_was_stopped_cleanly_has_no_lost_root(name, tmp_path):
@@ -146,3 +160,13 @@ def test_what_comes_before_a_lost_blob_can_be_read_and_is_not_taken_for_all(hole
 def test_the_whole_of_a_value_that_lost_a_blob_is_never_given(holed):
     with opened(holed) as store, pytest.raises(Damaged):
         read(store.head, b"log")
+
+
+def test_copy_salvages_the_rest_and_replaces_no_whole_copy(holed, tmp_path):
+    done = fusefs("copy", holed, tmp_path / "out", check=False)
+    assert done.returncode == 1
+    assert "copied in part: log: it lacks 1 of its 200 pieces, at byte 1390" in done.stderr
+    assert (tmp_path / "out/log").read_bytes() == b"".join(LINES[:150] + LINES[151:])
+    (tmp_path / "out/log").write_bytes(b"".join(LINES))
+    assert "not copied: log" in fusefs("copy", holed, tmp_path / "out", check=False).stderr
+    assert (tmp_path / "out/log").read_bytes() == b"".join(LINES)
