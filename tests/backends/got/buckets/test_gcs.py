@@ -43,6 +43,7 @@ def test_heads_move_by_generation(s3, monkeypatch):
     monkeypatch.setattr(obstore.store, "GCSStore", on_loopback)
     s3.fault, location = like_gcs, f"gs://{s3.bucket}/store"
     formats.create(location, Options())
+    conditions[:] = [each for each in conditions if each[0]]  # without those of the racing puts
     with (
         formats.open_store(location, Options(writable=True)) as first,
         formats.open_store(location, Options(writable=True)) as second,
