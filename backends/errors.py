@@ -9,6 +9,14 @@ class StoreError(Exception):
 
     errno = codes.EIO
 
+    def __reduce__(self) -> tuple[object, ...]:
+        # So that it can leave a worker process, whatever a subclass's constructor takes.
+        return _rebuilt, (type(self), self.args), self.__dict__
+
+
+def _rebuilt(kind: type[StoreError], arguments: tuple[object, ...]) -> StoreError:
+    return kind.__new__(kind, *arguments)
+
 
 class NotAStore(StoreError):
     """The location is missing, or holds something else."""

@@ -1,5 +1,6 @@
 """A dataset's attributes, as the JSON file that a mount shows."""
 
+import hashlib
 import json
 from contextlib import suppress
 from typing import Any
@@ -15,6 +16,9 @@ from backends.tree import Info, Reader, Tree, join
 
 # Beside the attributes: the text as the user saved it, if ours would be spaced otherwise.
 VERBATIM = b".fusefs-attrs"
+# Invalid text is kept there too, after a line that says which attributes it has left alone.
+_REJECTED = b"fusefs rejected this in place of %s\n"
+UNCHANGED = "the attributes stay as they were"
 _RECORD_KEYS = {"value", "type", "dtype"}
 
 
@@ -24,6 +28,7 @@ class Attributes(Struct, frozen=True):
     stored: Document
     text: bytes | None = None  # None: the file is shown as it is, to be mended
     problem: str | None = None
+    values: dict[str, Any] = {}
 
 
 def attributes_paths(layout: str) -> tuple[bytes, bytes]:
@@ -52,9 +57,32 @@ def load_attributes(folder: Tree, base: bytes, layout: str) -> Attributes | None
     with suppress(OSError, Refused):
         saved = folder.open(join(base, verbatim))
         # Another program may have changed the attributes since.
+        line = _rejection_line(values)
+        if saved.read(0, len(line)) == line:
+            text = bytes(saved.read(len(line), documents.MAX_JSON))
+            return Attributes(place, info, stored, text, f"{UNCHANGED}, {_fault(text)}", values)
         if (parsed := parse_attributes(saved)) is not None and render_attributes(parsed) == text:
-            return Attributes(place, info, stored, documents.read(saved))
-    return Attributes(place, info, stored, text) if values else None
+            return Attributes(place, info, stored, documents.read(saved), values=values)
+    return Attributes(place, info, stored, text, values=values) if values else None
+
+
+def rejected(text: bytes, kept: dict[str, Any]) -> bytes:
+    """The verbatim copy of a file that could not replace the attributes `kept`."""
+    return _rejection_line(kept) + text
+
+
+def _rejection_line(kept: dict[str, Any]) -> bytes:
+    return (
+        _REJECTED % hashlib.sha256(json.dumps(kept, sort_keys=True).encode()).hexdigest().encode()
+    )
+
+
+def _fault(text: bytes) -> str:
+    try:
+        documents.parse(text, "the file", allow_yaml=False)
+    except Damaged as error:
+        return f"because {error}"
+    return "because the new ones are too large, or nested too deeply"
 
 
 def parse_attributes(file: Reader) -> dict[str, Any] | None:

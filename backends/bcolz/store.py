@@ -4,14 +4,16 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 
+from backends.bcolz.attrs import UNCHANGED
 from backends.bcolz.commit import saving
 from backends.bcolz.commit.edits import Edits
 from backends.bcolz.commit.translation import translate
 from backends.bcolz.format.chunks import ArrayReader, StoredArray
 from backends.bcolz.format.marker import Marker, read_marker
+from backends.bcolz.format.metadata import is_column_name
 from backends.bcolz.names import LONGEST_STEM, taken_by_dataset, too_long_to_escape
 from backends.bcolz.tree import DatasetTree
-from backends.bcolz.view import ESCAPE, NPY, Directory, Entry, PlainEntry, View
+from backends.bcolz.view import ESCAPE, NPY, TABLE_ATTRS, Directory, Entry, PlainEntry, View
 from backends.changes import Change, Content
 from backends.common.paths import split
 from backends.errors import Damaged, StoreError
@@ -57,6 +59,10 @@ class BcolzStore(FolderStore):
             finally:
                 self.datasets.forget()
                 self._resolve.cache_clear()
+            for change in changes:
+                if change.info and change.path.endswith(TABLE_ATTRS):
+                    with suppress(OSError, StoreError):
+                        self.datasets.notice(change.path, self.view.resolve(change.path))
 
     def refresh(self) -> None:
         super().refresh()
@@ -112,6 +118,17 @@ class BcolzStore(FolderStore):
         for name in names:
             if name not in present:
                 yield Problem(path or None, f"the table's column {name[:255]!r} is missing")
+        by_length: dict[int, str] = {}
+        for name in filter(is_column_name, names):
+            if column := self.view.array(table, name.encode()):
+                by_length.setdefault(column.header.shape[0], name)
+        if len(by_length) > 1:
+            lengths = ", ".join(f"{name!r} has {rows}" for rows, name in by_length.items())
+            yield Problem(path or None, f"the table's columns differ in length: {lengths} rows")
+
+    def finish(self) -> list[str]:
+        rejected = [note for note in self.datasets.problems_met() if UNCHANGED in note]
+        return [*super().finish(), *rejected]
 
     def notes(self) -> list[str]:
         return [*super().notes(), *self._marker_damage(), *self.datasets.problems_met()]

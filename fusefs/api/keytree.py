@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+from backends.common.buffers import flat_bytes
 from backends.common.lock import Opener
 from backends.errors import Refused, StoreError
 from backends.store import Options, Store
@@ -110,8 +111,7 @@ class KeyTree:
 
     def set(self, key: str, value: Bytes) -> None:
         tree, names = self.tree, split_key(key)
-        data = memoryview(value)
-        data = data.cast("B") if data.c_contiguous and data.nbytes else memoryview(data.tobytes())
+        data = flat_bytes(value)
         with tree.lock:
             self._check_writable()
             directory, missing = self._deepest_directory(key, names)

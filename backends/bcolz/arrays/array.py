@@ -13,13 +13,9 @@ from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
 from backends.bcolz.arrays.creation import Settings, field_of, write_new
+from backends.bcolz.arrays.rows import as_rows
 from backends.bcolz.arrays.selection import select
-from backends.bcolz.attrs import (
-    attributes_paths,
-    encode_attributes,
-    load_attributes,
-    parse_attributes,
-)
+from backends.bcolz.attrs import attributes_paths, encode_attributes, load_attributes
 from backends.bcolz.commit import datasets
 from backends.bcolz.commit.edits import Edits, NewArray
 from backends.bcolz.format import metadata, npy
@@ -36,7 +32,7 @@ from backends.common.paths import ancestors
 from backends.errors import Damaged, NotAStore, Refused, Unsupported
 from backends.folder.host import ABSENT
 from backends.folder.store import make_folder
-from backends.tree import BytesReader, Info, join
+from backends.tree import Info, join
 
 PathLike = str | os.PathLike[str]
 
@@ -133,6 +129,13 @@ class _Opened:
             return np.dtype((column.storage.dtype, cell)) if cell else column.storage.dtype
         names = dict.fromkeys(field[len(at)] for field in self.columns if field[: len(at)] == at)
         return np.dtype([(name, self._dtype((*at, name))) for name in names])
+
+    def narrow(self, name: str) -> None:
+        """Leave out all but one column, or one group of them."""
+        if name not in (self.dtype.names or ()):
+            raise KeyError(name)
+        self.columns = {at: each for at, each in self.columns.items() if at[0] == name}
+        self.dtype = self._dtype(())
 
     def write(self, rows: int | None, box: Box = (), values: np.ndarray | None = None) -> None:
         """Resize to `rows` if given, then put `values` in the box."""
@@ -231,7 +234,10 @@ class Array:
 
     def __getitem__(self, key: Any) -> Any:
         with self._open() as opened:
-            chosen = select(key, opened.shape)
+            name = key if isinstance(key, str) else None
+            if name is not None:
+                opened.narrow(name)
+            chosen = select(key if name is None else ..., opened.shape)
             found = np.empty(tuple(map(len, chosen.box)), opened.dtype)
             for field, column in opened.columns.items():
                 box = (*chosen.box, *map(range, column.header.shape[len(chosen.box) :]))
@@ -239,12 +245,17 @@ class Array:
                 if not field:
                     return elements.view(opened.dtype)[chosen.view]
                 field_of(found, field)[...] = elements.view(column.storage.dtype)
-            return found[chosen.view]
+            return found[chosen.view if name is None else name]
 
     def __setitem__(self, key: Any, value: ArrayLike) -> None:
         with self._open(to_write=True) as opened:
+            if isinstance(key, str):
+                opened.narrow(key)
+                rows = np.empty(opened.shape, opened.dtype)
+                rows[key] = as_rows(value, opened.dtype[key].base)
+                key, value = ..., rows
             chosen = select(key, opened.shape)
-            values = np.broadcast_to(np.asarray(value, opened.dtype), chosen.shape)
+            values = np.broadcast_to(as_rows(value, opened.dtype), chosen.shape)
             opened.write(
                 None, chosen.box, values.reshape(tuple(map(len, chosen.box)))[chosen.flips]
             )
@@ -252,7 +263,7 @@ class Array:
     def append(self, rows: ArrayLike) -> None:
         """Add one row, or several, along the first axis."""
         with self._open(to_write=True) as opened:
-            values, (length, *row) = np.asarray(rows, opened.dtype), opened.shape
+            values, (length, *row) = as_rows(rows, opened.dtype), opened.shape
             values = values[np.newaxis] if values.shape == tuple(row) else values
             if values.shape[1:] != tuple(row) or not values.ndim:
                 raise ValueError(f"cannot append shape {values.shape} to {opened.shape}")
@@ -278,7 +289,7 @@ class _Attrs(MutableMapping[str, Any]):
             return {}, Document({}, opened.layout != SHIPPED)
         if found.text is None:
             raise Damaged(f"{self._array.location}: {found.problem}")
-        return parse_attributes(BytesReader(found.text)) or {}, found.stored
+        return found.values, found.stored
 
     def _values(self) -> dict[str, Any]:
         with self._array._open() as opened:

@@ -19,6 +19,7 @@ from backends.bcolz.attrs import (
     attributes_paths,
     encode_attributes,
     parse_attributes,
+    rejected,
 )
 from backends.bcolz.commit import datasets, tables
 from backends.bcolz.commit.context import CommitContext, DirectoryContext
@@ -26,7 +27,7 @@ from backends.bcolz.commit.datasets import NestedDataset, owner_writable
 from backends.bcolz.commit.edits import NewArray, folder_info
 from backends.bcolz.commit.items import Item, collect_items
 from backends.bcolz.format.chunks import StoredArray
-from backends.bcolz.format.documents import Document
+from backends.bcolz.format.documents import MAX_JSON, Document
 from backends.bcolz.format.marker import MARKER, SHIPPED
 from backends.bcolz.format.metadata import Storage
 from backends.bcolz.names import LONGEST_STEM, META_FILES, NameAllocator
@@ -249,12 +250,28 @@ class DirectoryPlanner:
         values = parse_attributes(file)
         data = None if values is None else encode_attributes(values, layout, stored)
         if data is None:
-            return False
+            return owner is not None and self._keep_attributes(owner, item, info)
         if owner is None:
             owner = self._owners[name] = _AttributesOwner(self.directory.place, layout)
             self._table = Document({"names": []})
         text = bytes(file.read(0, file.size))
         datasets.write_attributes(self._edits, owner.base, layout, info, data, text)
+        owner.blank = None
+        return True
+
+    def _keep_attributes(self, owner: _AttributesOwner, item: Item, info: Info) -> bool:
+        """Plan a file that is not valid so that it reads back, but leaves the attributes alone."""
+        file = item.reader(self._context)
+        if file.size > MAX_JSON:
+            return False
+        was = next((each for each in (item.source, item.old) if isinstance(each, Attributes)), None)
+        values = was.values if was else {}
+        stored = was.stored if was else Document({}, owner.layout != SHIPPED)
+        data = encode_attributes(values, owner.layout, stored)
+        if data is None:
+            return False
+        text = rejected(bytes(file.read(0, file.size)), values)
+        datasets.write_attributes(self._edits, owner.base, owner.layout, info, data, text)
         owner.blank = None
         return True
 

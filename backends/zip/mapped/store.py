@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from typing import TYPE_CHECKING, Any, Self
 
+from backends.common.buffers import flat_bytes
 from backends.common.durable import sync_name
 from backends.common.lock import WriterLock
 from backends.errors import Refused
@@ -174,8 +175,7 @@ class MmapZipStore(Mapping[str, memoryview]):
 
     def __setitem__(self, key: str, data: Any) -> None:
         """Append anything that offers a buffer, and commit unless this is in a batch."""
-        view = memoryview(data)
-        flat = view.cast("B") if view.c_contiguous and view.nbytes else view.tobytes()
+        flat = flat_bytes(data)
         # The output holds small pieces back, and the caller may change its buffer meanwhile.
         content = BytesReader(bytes(flat) if len(flat) <= 1 << 20 else flat)
         with self._lock:

@@ -246,3 +246,22 @@ def test_a_large_array_costs_little_to_change_and_to_hold(mount, tmp_path, layou
     assert max(saving, mounted.peak_mib()) < 300
     mounted.unmount()
     shutil.rmtree(store)
+
+
+def test_a_typo_keeps_the_attributes_and_uneven_columns_are_named(mount, tmp_path):
+    path, typo = tmp_path / "t.bcolz", '{"unit": "m", "scale": 2,}'
+    bcolz.ctable([np.arange(5), np.arange(5.0)], ["a", "b"], rootdir=str(path)).flush()
+    open_array(path / "b", "r+").attrs["unit"] = "m"
+    mounted, said = mount(path), "the attributes stay as they were, because the file is not JSON"
+    with open(mounted / "b.attrs.json", "w") as file:
+        print(typo, end="", file=file, flush=True)
+        os.fsync(file.fileno())
+    assert said in fusefs("status", mounted.path).stdout
+    np.save(mounted / "b.npy", np.arange(3.0))
+    assert said in fusefs("unmount", mounted.path).stderr
+    checked = fusefs("check", path, check=False)
+    assert checked.returncode and said in checked.stdout
+    assert "differ in length: 'a' has 5, 'b' has 3 rows" in checked.stdout
+    assert dict(bcolz.open(str(path / "b")).attrs) == {"unit": "m"}
+    assert dict(open_array(path / "b").attrs) == {"unit": "m"}
+    assert fusefs("cat", path, "b.attrs.json").stdout == typo

@@ -245,3 +245,24 @@ def test_a_store_can_be_made_at_a_relative_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     create("new/store", Options())
     assert os.listdir(tmp_path / "new/store") == [".bcolz-store.json"]
+
+
+@pytest.mark.parametrize("layout", ["shipped", "superchunk"])
+def test_a_table_takes_values_by_column_as_bcolz_does(tmp_path, layout):
+    first = np.array([(1.0, 9.0)], [("low", "f8"), ("high", "f8")])
+    swapped = np.array([(20.0, 2.0)], [("high", "f8"), ("low", "f8")])
+    ours, theirs = create_array(tmp_path / "t", first, layout=layout), bcolz.ctable(first)
+    for rows in (swapped, [3.0, 30.0], (4, 40), [np.arange(2.0), np.arange(2.0) + 50]):
+        ours.append(rows)
+        theirs.append(rows)
+    assert ours[:].tolist() == theirs[:].tolist()
+    assert ours["high"].tolist() == theirs["high"][:].tolist() == [9, 20, 30, 40, 50, 51]
+    ours[0], ours[1], ours[2:4] = swapped[0], [5, 6], [(7, 8), (9, 10)]
+    ours["low"] = -ours["low"]
+    expected = [(-2, 20), (-5, 6), (-7, 8), (-9, 10), (0, 50), (-1, 51)]
+    for wrong in ([1.0], np.zeros(2), np.zeros(1, [("low", "f8"), ("top", "f8")]), [[1], [2, 3]]):
+        with pytest.raises(ValueError, match="column"):
+            ours.append(wrong)
+    with pytest.raises(KeyError):
+        ours["top"]
+    assert ours[:].tolist() == expected
