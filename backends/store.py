@@ -18,6 +18,7 @@ from msgspec import Struct
 
 from backends.changes import Change, Content
 from backends.errors import Unsupported
+from backends.merges import Merged, Strategy
 from backends.tree import Info, Tree
 
 # Told how many more bytes have been dealt with.
@@ -62,7 +63,7 @@ class Store(ABC):
     """
 
     location: str
-    head: Tree  # moves only in `commit`, `restore`, `gc` and `refresh`
+    head: Tree  # moves only in `commit`, `restore`, `merge`, `gc` and `refresh`
     writable: bool  # may be False though asked for, with the reason in `notes`
 
     has_history = False  # roots are immutable, so there are snapshots
@@ -221,6 +222,15 @@ class Store(ABC):
         raise self._no_branches()
 
     def delete_branch(self, name: str) -> None:
+        raise self._no_branches()
+
+    def merge(
+        self, tree: Tree, branch: str | None, strategy: Strategy | None, dry_run: bool
+    ) -> Merged:
+        """Commit what one of this store's trees has changed since it and the head were one.
+
+        `branch` is the one that `tree` was taken from, if any. A dry run needs no writable store.
+        """
         raise self._no_branches()
 
     def pull(self, source: "Store", progress: Progress) -> int:

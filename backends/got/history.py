@@ -1,7 +1,7 @@
 """A branch's log: a chain of pages, which outlives the roots that it names."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from typing import Annotated
@@ -21,15 +21,36 @@ class _Page(Struct, frozen=True, array_like=True, tag="log"):
     older: Hash | None
 
 
-class _LoadedPage(_Page, frozen=True, tag="log"):
+class _More(Struct, frozen=True):
+    merged: tuple[Branch, ...] = ()
+
+
+class Page(_Page, frozen=True, tag="log"):
     # Anything more is about the page's newest entry, so such a page takes no further ones.
     more: Raw = Raw()
 
+    @property
+    def merged(self) -> tuple[Branch, ...]:
+        """If the newest entry is a merge, its other parents."""
+        with suppress(Damaged):
+            return parse(_MORE, bytes(self.more), "a log page").merged if self.more else ()
+        return ()
 
-_PAGE = Decoder(_LoadedPage)
+    def index(self, entry: Entry) -> int:
+        if entry not in self.entries:
+            raise Damaged("a log page lacks the entry that it was named for")
+        return self.entries.index(entry)
+
+    def from_entry(self, entry: Entry) -> _Page:
+        """The page as it was when that entry was its newest."""
+        index = self.index(entry)
+        return self if self.more and not index else _Page(self.entries[index:], self.older)
 
 
-def _load(blobs: Blobs, ref: Ref) -> _LoadedPage:
+_PAGE, _MORE = Decoder(Page), Decoder(_More)
+
+
+def load(blobs: Blobs, ref: Ref) -> Page:
     return parse(_PAGE, blobs.get(ref), f"log page {ref.hex()[:16]}")
 
 
@@ -37,13 +58,17 @@ def entry_now(root: Ref) -> Entry:
     return Entry(root, time.time_ns())
 
 
-def extend(blobs: Blobs, branch: Branch | None, entry: Entry) -> Branch:
-    """The branch with `entry` as its head."""
+def extend(
+    blobs: Blobs, branch: Branch | None, entry: Entry, merged: Sequence[Branch] = ()
+) -> Branch:
+    """The branch with `entry` as its head, which is a merge if `merged` has its other parents."""
     page = _Page((entry,), branch.log if branch else None)
-    if branch:
+    if merged:
+        page = Page(page.entries, page.older, Raw(encode(_More(tuple(merged)))))
+    elif branch:
         # A lost log must not stop commits. The page stays linked, in case it comes back.
         with suppress(Damaged):
-            last = _load(blobs, branch.log)
+            last = load(blobs, branch.log)
             if len(last.entries) < PAGE_ENTRIES and not last.more:
                 page = _Page((entry, *last.entries), last.older)
     return Branch(entry, branch.length + 1 if branch else 1, blobs.put(encode(page)))
@@ -54,20 +79,48 @@ def revive(blobs: Blobs, old: Branch, later: Branch) -> bool:
     ref: Ref | None = later.log
     with suppress(Damaged):
         while ref is not None:
-            page = _load(blobs, ref)
+            page = load(blobs, ref)
             if old.head in page.entries:
-                rest = page.entries[page.entries.index(old.head) :]
-                return blobs.put(encode(_Page(rest, page.older))) == old.log
+                return blobs.put(encode(page.from_entry(old.head))) == old.log
             ref = page.older
     return False
 
 
-def pages(blobs: Blobs, branch: Branch) -> Iterator[tuple[Ref, tuple[Entry, ...]]]:
+def up_to(blobs: Blobs, commit: Branch) -> Branch:
+    """The log that ends with an entry from anywhere in its page."""
+    page = load(blobs, commit.log).from_entry(commit.head)
+    return Branch(commit.head, commit.length, blobs.put(encode(page)))
+
+
+def walk(
+    blobs: Blobs, tips: Iterable[Branch], seen: set[Ref], follows_merges: bool = True
+) -> Iterator[tuple[Ref, int, Page]]:
+    """Each readable page of those logs and of the merged ones, with the length of its log."""
+    pending = list(tips)
+    for tip in pending:
+        ref: Ref | None = tip.log
+        length = tip.length
+        while ref is not None and ref not in seen:
+            try:
+                page = load(blobs, ref)
+            except Damaged:
+                break
+            seen.add(ref)
+            yield ref, length, page
+            pending += page.merged if follows_merges else ()
+            ref, length = page.older, length - len(page.entries)
+
+
+def whole_pages(blobs: Blobs, branch: Branch) -> Iterator[tuple[Ref, Page]]:
     ref: Ref | None = branch.log
     while ref is not None:
-        page = _load(blobs, ref)
-        yield ref, page.entries
+        page = load(blobs, ref)
+        yield ref, page
         ref = page.older
+
+
+def pages(blobs: Blobs, branch: Branch) -> Iterator[tuple[Ref, tuple[Entry, ...]]]:
+    return ((ref, page.entries) for ref, page in whole_pages(blobs, branch))
 
 
 def entries(blobs: Blobs, branch: Branch) -> Iterator[Entry]:

@@ -14,6 +14,8 @@ from backends.got.fs import GotFS
 from backends.got.fs.values import Span
 from backends.got.fs.walk import needed_blobs
 from backends.got.kv.nodes import Nodes
+from backends.got.merging import conflict_branches
+from backends.got.merging.ancestry import Ancestry
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import Transaction, transact
@@ -51,6 +53,9 @@ def _pull(
                 # If a repair has given up blobs, send every branch, to bring those blobs back.
                 for branch in (moved if refs.whole else theirs.branches).values():
                     sender.send_branch(branch)
+                if moved:
+                    for root in filter(source.has, Ancestry(source, theirs).base_roots()):
+                        sender.send_tree(root)
                 for entry in theirs.snapshots.values():
                     sender.send_tree(entry.root)
                 snapshots = theirs.snapshots | refs.snapshots
@@ -62,12 +67,13 @@ def _pull(
                 if not moved and snapshots == refs.snapshots and not sender.has_news():
                     return None
                 transaction.note_version(theirs.version)
-                return replace(
+                refs = replace(
                     refs,
                     branches=refs.branches | moved,
                     snapshots=snapshots,
                     messages=refs.messages | messages,
                 )
+                return conflict_branches.with_merged_noted(transaction, refs)
 
             transaction.publish(update)
             return sender.sent
@@ -84,9 +90,13 @@ def _branches_to_move(
             yield name, new
         elif old.length >= new.length and new.head in history.readable_entries(target, old):
             continue
-        elif _is_unused(target, old) or _follows(source, new, old):
+        elif (
+            _is_unused(target, old)
+            or _follows(source, new, old)
+            or Ancestry(source, theirs).includes(new, old)
+        ):
             yield name, new
-        elif not _is_unused(source, new):
+        elif not (_is_unused(source, new) or Ancestry(target, ours).includes(old, new)):
             raise Refused(
                 errno.EEXIST,
                 f"branch '{os.fsdecode(name)}' has diverged: {target.files.location} has commits "
@@ -125,6 +135,7 @@ class _Sender:
         self._pieces = PieceFinder(source, transaction)
         self._walked: set[Ref] = set()
         self._new_data: set[Ref] = set()
+        self._merged: set[Ref] = set()
         self._last: Ref | None = None
         self.sent = 0
 
@@ -134,12 +145,27 @@ class _Sender:
 
     def send_branch(self, branch: Branch) -> None:
         self.send_tree(branch.head.root)
-        for ref, entries in history.pages(self._source, branch):
+        merged = self._send_log(branch)
+        for other in merged:
+            # A release that knows no merges may have freed it, which loses only a base.
+            if other.log not in self._merged and self._source.has(other.log):
+                self._merged.add(other.log)
+                merged += self._send_log(other, is_merged=True)
+
+    def _send_log(self, branch: Branch, is_merged: bool = False) -> list[Branch]:
+        """Returns the logs that were merged into the part that was sent."""
+        merged: list[Branch] = []
+        ref: Ref | None = branch.log
+        while ref is not None and (not is_merged or self._source.has(ref)):
             if not self._send(ref) and self._transaction.start.refs.whole:
-                return
-            for entry in entries:
+                break
+            page = history.load(self._source, ref)
+            for entry in page.entries:
                 if self._source.has(entry.root):
                     self.send_tree(entry.root)
+            merged += page.merged
+            ref = page.older
+        return merged
 
     def send_tree(self, root: Ref) -> None:
         for item in needed_blobs(self._nodes, root, self._is_wanted):

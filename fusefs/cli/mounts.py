@@ -56,6 +56,11 @@ _IGNORED = {
     type=click.FloatRange(0, 86400),
     help="How old the view of others' changes may be. At 0, every open looks first.",
 )
+@click.option(
+    "--on-conflict",
+    type=click.Choice(["branch", "keep-both"]),
+    help="Got: on a clash, go on in a new branch (the default), or keep both files.",
+)
 @arguments.store_options
 @arguments.compress_option
 @arguments.encrypt_option

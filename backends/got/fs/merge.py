@@ -1,108 +1,301 @@
-"""Replaying one writer's changes on top of another's."""
+"""Bringing the changes of one root into another: three-way, by path.
 
-from bisect import bisect_left
-from collections.abc import Iterator
-from itertools import groupby, zip_longest
+`head` is the root that is merged into, and `incoming` the one whose changes are brought. Only the
+entries that differ from `base` are looked at, in key order. A directory that both still have is
+merged entry by entry. Anything else is decided together with all below it, so the result is always
+a tree. The decisions are gathered first, and nothing is stored unless they make a result.
 
+The files that hard links share come last, since their counts follow from what became of the names.
+"""
+
+import re
+import time
+from collections import Counter
+from collections.abc import Collection, Iterator
+from itertools import count
+from zlib import crc32
+
+from msgspec import Struct
 from msgspec.structs import replace
 
 from backends.got.blobs import Ref
-from backends.got.fs.keys import extent_key, extents_end, info_key, path_of, split_key
-from backends.got.fs.values import decode_info, encode_info
+from backends.got.fs.keys import LINKS, info_key, path_of, subtree_end
+from backends.got.fs.reader import DataCache
+from backends.got.fs.sides import Side, changed_keys, merge_metadata
+from backends.got.fs.values import encode_info
 from backends.got.kv import GotKV
-from backends.tree import Info
+from backends.merges import Clash, Strategy
+from backends.tree import NAME_MAX, Info, join, link_path
+
+_SUFFIX = re.compile(rb"(.+?)((?:\.tar)?\.[^.]{1,32})?", re.DOTALL)
+_METADATA = "given another mode, owner or attribute on each side"
 
 
-class _Conflict(Exception):
-    pass
+def merge(
+    kv: GotKV,
+    base: Ref,
+    ours: Ref,
+    theirs: Ref,
+    contested: Collection[bytes] = (),
+    keep_both: bool = False,
+) -> Ref | None:
+    """Our commit, replayed on what another writer has made of `base`. None if the two clash."""
+    strategy: Strategy | None = "keep-both" if keep_both else None
+    return combine(kv, base, theirs, ours, strategy, contested, is_replay=True)[0]
 
 
-def merge(kv: GotKV, base: Ref, ours: Ref, theirs: Ref) -> Ref | None:
-    """A root with both sets of changes since `base`, or None if they touch the same path."""
-    if base in (ours, theirs) or ours == theirs:
-        return theirs if base == ours else ours
+def combine(
+    kv: GotKV,
+    base: Ref | None,
+    head: Ref,
+    incoming: Ref,
+    strategy: Strategy | None,
+    contested: Collection[bytes] = (),
+    is_replay: bool = False,
+) -> tuple[Ref | None, list[Clash]]:
+    """The new root, or None if there are clashes that `strategy` does not settle.
+
+    What `base` has at a `contested` path is not what both started from, so they must agree there.
+    With `is_replay`, a file that `incoming` touched never comes out with other bytes, as its writer
+    goes on using the ones that it has.
+    """
+    if head == incoming or (base in (head, incoming) and not contested):
+        return incoming if base == head else head, []
+    data = DataCache(kv.nodes.blobs)
     try:
-        return kv.edit_sorted(theirs, _Merge(kv, base, ours, theirs).edits())
-    except _Conflict:
-        return None
+        plan = _Plan(kv, data, base, head, incoming, strategy, is_replay)
+        plan.make({info_key(path) for path in contested})
+    finally:
+        data.close()
+    clashes = sorted(plan.clashes, key=lambda clash: clash.path)
+    return None if clashes and plan.strategy is None else plan.build(head), clashes
 
 
-class _Merge:
-    def __init__(self, kv: GotKV, base: Ref, ours: Ref, theirs: Ref) -> None:
-        self._kv, self._base, self._ours, self._theirs = kv, base, ours, theirs
-        self._touched: set[bytes] = set()
-        self._written: list[bytes] = []  # sorted: the keys that they added or altered
-        self._inodes: set[int] = set()  # of the entries among those
-        for delta in kv.diff(base, theirs):
-            key, end = split_key(delta.key)
-            self._touched.add(key)
-            if delta.new is not None:
-                self._written.append(delta.key)
-                if end is None and (inode := decode_info(delta.new).inode):
-                    self._inodes.add(inode)
+class _Put(Struct, frozen=True):
+    """What a key is to hold. Without `side`, the head's entries below it stay."""
 
-    def edits(self) -> Iterator[tuple[bytes, bytes | None]]:
-        deltas = self._kv.diff(self._base, self._ours)
-        for key, group in groupby(deltas, lambda delta: split_key(delta.key)[0]):
-            mine = self._info(self._ours, key)
-            if mine is None or not mine.is_dir:
-                self._require_nothing_new_below(key)
-            if mine is not None:
-                self._require_parent(key)
-            if key not in self._touched:
-                for delta in group:
-                    if delta.key == key and mine and mine.inode in self._inodes:
-                        # Both moved one entry, to different names. Only one can keep its number.
-                        yield key, encode_info(replace(mine, inode=0))
-                    else:
-                        yield delta.key, delta.new
-                continue
-            other = self._info(self._theirs, key)
-            if mine and other and mine.is_dir and other.is_dir:
-                yield key, encode_info(_directory(self._info(self._base, key), mine, other))
-            elif not self._is_same(key):
-                raise _Conflict
-
-    def _info(self, root: Ref, key: bytes) -> Info | None:
-        value = self._kv.get(root, key)
-        return None if value is None else decode_info(value)
-
-    def _require_nothing_new_below(self, key: bytes) -> None:
-        index = bisect_left(self._written, extents_end(key))
-        if index < len(self._written) and self._written[index].startswith(key):
-            raise _Conflict
-
-    def _require_parent(self, key: bytes) -> None:
-        path = path_of(key)
-        parent = info_key(path.rpartition(b"/")[0])
-        if path and parent in self._touched:
-            info = self._info(self._theirs, parent)
-            if info is None or not info.is_dir:
-                raise _Conflict
-
-    def _is_same(self, key: bytes) -> bool:
-        roots = self._ours, self._theirs
-        mine, other = (self._info(root, key) for root in roots)
-        if mine and other:
-            mine = replace(mine, inode=other.inode, allocated=other.allocated)
-        extents = (self._kv.items(root, extent_key(key, 0), extents_end(key)) for root in roots)
-        return mine == other and all(left == right for left, right in zip_longest(*extents))
+    info: Info | None
+    side: Side | None = None
+    source: bytes = b""  # the key whose extents or descendants it gets
 
 
-def _directory(base: Info | None, ours: Info, theirs: Info) -> Info:
-    """Any change inside a directory moves its times, so those never conflict."""
-    is_new = base is None or not base.is_dir
-    fields = {}
-    for name in ("mode", "uid", "gid", "xattrs", "atime_ns", "mtime_ns", "ctime_ns"):
-        mine, other = getattr(ours, name), getattr(theirs, name)
-        old = None if is_new else getattr(base, name)
-        if other == old:
-            fields[name] = mine
-        elif mine in (old, other):
-            fields[name] = other
-        elif name.endswith("_ns"):
-            fields[name] = max(mine, other)
+class _Plan:
+    def __init__(
+        self,
+        kv: GotKV,
+        data: DataCache,
+        base: Ref | None,
+        head: Ref,
+        incoming: Ref,
+        strategy: Strategy | None,
+        is_replay: bool,
+    ) -> None:
+        self._kv, self.strategy, self._is_replay = kv, strategy, is_replay
+        self._base = Side(kv, data, base)
+        self._head = Side(kv, data, head, changed_keys(kv, base or incoming, head))
+        self._incoming = Side(kv, data, incoming, changed_keys(kv, base or head, incoming))
+        self._puts: dict[bytes, _Put] = {}
+        self._gained = Counter[int]()  # names, by link id
+        self._brought: dict[bytes, Info] = {}  # the entries that may need another inode number
+        self._freed: set[int] = set()  # the inode numbers of the head's entries that go
+        self.clashes: list[Clash] = []
+
+    def make(self, contested: set[bytes]) -> None:
+        head, incoming = self._head, self._incoming
+        for key in sorted(contested):
+            head.force(key)
+            incoming.include(key)
+            if not self._is_replay:
+                incoming.force(key)
+        self._follow_links(head, incoming)
+        self._follow_links(incoming, head)
+        decided = b""
+        for key in sorted({*head.keys, *incoming.keys}):
+            if decided <= key < LINKS and not self._enter(key):
+                decided = subtree_end(key)
+        links = {info_key(link_path(link)) for link in self._gained if link}
+        for key in sorted(links.union(incoming.touched_within(LINKS + b"/"))):
+            self._shared_file(key)
+
+    def _follow_links(self, side: Side, other: Side) -> None:
+        """Changing a hard-linked file changes each name that the other side has done away with."""
+        infos = {key: side.info(key) for key in side.touched_within(LINKS + b"/")}
+        links = {x.link for key, x in infos.items() if x and side.has_changed(self._base, key)}
+        for key in other.touched_within(b"/") if links else ():
+            old, new = self._base.info(key), side.info(key)
+            if old and new and old.link == new.link and new.link in links:
+                side.force(key)
+
+    def _enter(self, key: bytes) -> bool:
+        """Decide about an entry. True if those below it are still to be decided."""
+        base, head, incoming = self._base, self._head, self._incoming
+        if not incoming.has_touched_within(key):
+            return False
+        ours, theirs = head.info(key), incoming.info(key)
+        if ours and theirs and ours.is_dir and theirs.is_dir:
+            if not (key in head.forced and self._replaces_entries(key)):
+                self._directory(key, ours, theirs)
+                return True
+            self._clash(key, "replaced on one side, changed on the other")
+        elif not head.has_touched_within(key):
+            self._take(key)
+        elif ours and theirs and not ours.is_dir and not theirs.is_dir:
+            self._file(key, ours, theirs)
+        elif ours or theirs:
+            if not (self._is_replay and ours) and not incoming.has_changed_within(base, key):
+                return False
+            if not head.has_changed_within(base, key):
+                self._take(key)
+            elif ours and theirs:
+                self._clash(key, "a directory on one side only")
+            elif ours:
+                self._clash(key, "changed in the head, removed on the other side")
+            else:
+                self._clash(key, "removed in the head, changed on the other side")
+        return False
+
+    def _replaces_entries(self, key: bytes) -> bool:
+        base, incoming = self._base, self._incoming
+        below = (each for each in incoming.touched_within(key) if each != key)
+        return any(base.info(each) and incoming.has_changed(base, each) for each in below)
+
+    def _directory(self, key: bytes, ours: Info, theirs: Info) -> None:
+        if self._incoming.has_touched(key):
+            old = self._base.info(key)
+            winner = theirs if self.strategy in ("theirs", "keep-both") else ours
+            info, clashes = merge_metadata(
+                old if old and old.is_dir else None, ours, theirs, winner, ours
+            )
+            self._put(key, _Put(info), ours)
+            if clashes:
+                self.clashes.append(Clash(path_of(key), _METADATA))
+
+    def _file(self, key: bytes, ours: Info, theirs: Info) -> None:
+        """Both have touched an entry that is no directory."""
+        base, head, incoming = self._base, self._head, self._incoming
+        old = base.info(key)
+        is_ours_old = head.has_content_of(base, key)
+        if is_same := head.has_content_of(incoming, key):
+            side, content, old = head, ours, old if is_ours_old else None
+        elif is_ours_old and key not in head.forced:
+            side, content = incoming, theirs
+        elif not (self._is_replay or key in incoming.forced) and incoming.has_content_of(base, key):
+            side, content = head, ours
         else:
-            raise _Conflict
-    inode = ours.inode if base and base.inode == theirs.inode else theirs.inode
-    return replace(theirs, inode=inode, **fields)
+            self._clash(key, "changed on both sides" if old else "added on both sides")
+            return
+        info, clashes = merge_metadata(old, ours, theirs, ours, content)
+        if clashes:
+            self._clash(key, _METADATA)
+            return
+        if content.link and key < LINKS:
+            info = content  # a name has no metadata of its own
+        elif not is_same:
+            info = replace(info, mtime_ns=content.mtime_ns)
+        self._put(key, _Put(info, side, key), ours)
+
+    def _shared_file(self, key: bytes) -> None:
+        ours, theirs, old = (side.info(key) for side in (self._head, self._incoming, self._base))
+        if not (either := ours or theirs):
+            return
+        names = (ours.nlink if ours else 0) + self._gained[either.link]
+        if names <= 0 and ours and theirs and old:
+            names = ours.nlink + theirs.nlink - old.nlink  # a wrong count must not cost the file
+        if names <= 0:
+            self._put(key, _Put(None, self._head), ours)
+            return
+        if theirs and not (ours and self._head.has_touched(key)):
+            self._take(key)
+        elif ours and theirs and self._incoming.has_touched(key):
+            self._file(key, ours, theirs)
+        put = self._puts.get(key, _Put(ours))
+        self._put(key, replace(put, info=replace(put.info or either, nlink=names)), ours)
+
+    def _put(self, key: bytes, put: _Put, replaced: Info | None) -> None:
+        self._puts[key] = put
+        self._account(key, replaced, put.info)
+
+    def _account(self, key: bytes, gone: Info | None, come: Info | None) -> None:
+        if gone:
+            self._freed.add(gone.inode)
+        if come and come.inode:
+            self._brought[key] = come
+        if key < LINKS:
+            self._gained[gone.link if gone else 0] -= 1
+            self._gained[come.link if come else 0] += 1
+
+    def _take(self, key: bytes) -> None:
+        self._puts[key] = _Put(self._incoming.info(key), self._incoming, key)
+        for each, info in self._head.subtree(key):
+            self._account(each, info, None)
+        for each, info in self._incoming.subtree(key):
+            self._account(each, None, info)
+
+    def _clash(self, key: bytes, reason: str) -> None:
+        path, kept_as, ours = path_of(key), None, self._head.info(key)
+        beside = path
+        if ours and key > LINKS:
+            path, beside = self._name_of(ours.link)
+        if self.strategy == "keep-both" and not path:
+            self.strategy = None  # a root that is a file has nothing beside it
+        if self.strategy == "keep-both" and ours:
+            kept_as = next(filter(self._is_free, _conflict_names(beside, ours)))
+            copy = replace(ours, link=0, nlink=1) if key > LINKS else ours
+            self._puts[info_key(kept_as)] = _Put(replace(copy, inode=0), self._head, key)
+            for each, info in self._head.subtree(key) if key < LINKS else ():
+                moved = info_key(kept_as) + each[len(key) :]
+                self._account(moved, None, replace(info, inode=0) if each == key else info)
+        if self.strategy in ("theirs", "keep-both"):
+            self._take(key)
+        self.clashes.append(Clash(path, reason, kept_as))
+
+    def _name_of(self, link: int) -> tuple[bytes, bytes]:
+        """A name of a shared file, and one in a directory that stays. May read the whole tree."""
+        path = b"file"
+        for key, info in self._head.subtree(b"/"):
+            if info.link == link:
+                path = path_of(key)
+                if self._incoming.info(key):
+                    return path, path
+        return path, path.rpartition(b"/")[2]
+
+    def _is_free(self, path: bytes) -> bool:
+        key = info_key(path)
+        return not (key in self._puts or self._head.info(key) or self._incoming.info(key))
+
+    def build(self, head: Ref) -> Ref:
+        builder, position, renumbered = self._kv.builder(), b"", self._renumbered()
+        for key, put in sorted(self._puts.items()):
+            builder.copy(head, position, key)
+            if put.info:
+                builder.put(key, renumbered.pop(key, None) or encode_info(put.info))
+            if put.info and put.side and put.side.root:
+                source = put.source
+                builder.copy(put.side.root, source + b"\0", subtree_end(source), source, key)
+            position = subtree_end(key) if put.side else key + b"\0"
+        root = builder.finish(head, position)
+        return self._kv.edit(root, renumbered) if renumbered else root
+
+    def _renumbered(self) -> dict[bytes, bytes]:
+        """An entry that was moved may come out under two names. Only one keeps its number."""
+        infos = map(self._head.info, sorted({*self._head.keys, *self._incoming.keys}))
+        taken, values = {info.inode for info in infos if info} - self._freed, {}
+        for key, info in self._brought.items():
+            if info.inode in taken:
+                values[key] = encode_info(replace(info, inode=0))
+            taken.add(info.inode)
+        return values
+
+
+def _conflict_names(path: bytes, info: Info) -> Iterator[bytes]:
+    """They follow from the version that is set aside, so a dry run names the real one."""
+    directory, _, name = path.rpartition(b"/")
+    parts = None if info.is_dir else _SUFFIX.fullmatch(name)
+    stem, suffix = (parts[1], parts[2] or b"") if parts else (name, b"")
+    moment = time.strftime("%Y%m%d-%H%M%S", time.gmtime(info.mtime_ns // 10**9))
+    for serial in count(crc32(encode_info(info))):
+        end = f".conflict-{moment}-{serial & 0xFFFF:04x}".encode() + suffix
+        room = NAME_MAX - len(end)
+        while 1 < room < len(stem) and stem[room] & 0xC0 == 0x80:  # not within a UTF-8 character
+            room -= 1
+        yield join(directory, stem[:room] + end)

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 from backends.common.cache import Cache
 from backends.errors import Damaged, StoreError
 from backends.got.blobs import Blobs, MemoryBlobs, Ref
+from backends.got.fs.compare import Extents, unshared_spans
 from backends.got.fs.keys import extent_key, extents_end, tail
-from backends.got.fs.values import PIECE_MAX, Span, decode_extent
+from backends.got.fs.values import PIECE_MAX, Span, decode_extent, decode_info
 from backends.got.kv import GotKV
 from backends.tree import Bytes, Reader
 from backends.waiting import WouldWait, before_waiting
@@ -146,6 +147,33 @@ class FileReader(Reader):
             end = min(span.end, self.size)
         if end:
             yield start, end
+
+    def extends(self, older: Reader) -> bool:
+        if not isinstance(older, FileReader):
+            return False
+        inodes = {self.inode(), older.inode()} - {0}
+        return len(inodes) < 2 and self.starts_with(older)
+
+    def starts_with(self, other: "FileReader") -> bool:
+        """Reads only the extents that the two do not share, up to the first difference."""
+        if other.size > self.size:
+            return False
+        for span in unshared_spans(self.extents(), other.extents()):
+            size = min(span.end, other.size) - span.start
+            if size <= 0:
+                break  # they come by their ends, so all the rest was appended too
+            if bytes(self.read(span.start, size)) != bytes(other.read(span.start, size)):
+                return False
+        return True
+
+    def extents(self) -> Extents:
+        return Extents(*self._tree, self._key)
+
+    def inode(self) -> int:
+        """0 if it has none, or is detached."""
+        kv, root = self._tree
+        value = kv.get(root, self._key)
+        return decode_info(value).inode if value else 0
 
     @property
     def root(self) -> Ref:

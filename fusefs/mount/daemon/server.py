@@ -77,6 +77,7 @@ class Daemon:
             "delete_branch": self._upkeep.delete_branch,
             "gc": self._upkeep.gc,
             "restore": self._upkeep.restore,
+            "merge": self._upkeep.merge,
             "outcome": self._outcome,
             "stop": self._stop_and_wait,
         }

@@ -1,4 +1,4 @@
-"""What changes a mounted store other than commits: snapshots, `gc`, `restore` and branches.
+"""What changes a mounted store other than commits: snapshots, `gc`, `restore`, `merge`, branches.
 
 Each takes the committer's turn, so it falls between two commits while programs go on.
 """
@@ -11,14 +11,17 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import cache
 
 import pyfuse3
 from msgspec.structs import replace
 
 from backends.errors import Refused
+from backends.merges import Merged, Strategy
 from backends.tree import Tree
 from fusefs.commands import revisions
 from fusefs.commands.diff import candidates, same_content
+from fusefs.commands.merge import as_json, merge_trees, summary
 from fusefs.commands.restore import restore
 from fusefs.common.failures import describe, is_expected
 from fusefs.mount.daemon.settings import Settings
@@ -98,6 +101,29 @@ class Upkeep:
                 raise Refused(errno.EBUSY, f"{revision} lacks the mounted folder; unmount first")
             tell_kernel = self._move_head(would_change, lambda: restore(self._store, tree, tops))
         tell_kernel()
+
+    def merge(self, revision: str, strategy: Strategy | None) -> dict[str, object]:
+        self._operations.writeback.run()
+        subdir, done = os.fsencode(self._settings.subdir or ""), list[Merged]()
+
+        @cache
+        def planned() -> Tree | None:
+            return merge_trees(self._store, revision, strategy, dry_run=True).after
+
+        def would_change(path: bytes) -> bool:
+            tree = planned()
+            return tree is not None and not _is_same(self._store.head, tree, path)
+
+        def move() -> None:
+            if subdir and (tree := planned()) and not ((top := tree.stat(subdir)) and top.is_dir):
+                raise Refused(errno.EBUSY, f"{revision} removes the mounted folder; unmount first")
+            done.append(merge_trees(self._store, revision, strategy, dry_run=False))
+
+        with self._committer.turn:
+            self._store.branches()
+            tell_kernel = self._move_head(would_change, move)
+        tell_kernel()
+        return as_json(summary(done[0]))
 
     def _move_head(
         self, would_change: Callable[[bytes], bool], move: Callable[[], object]

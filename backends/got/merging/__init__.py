@@ -1,0 +1,1 @@
+"""Merging branches: which commits two of them share, and the commit that joins them."""

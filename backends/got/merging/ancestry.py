@@ -1,0 +1,112 @@
+"""Which commits descend from which.
+
+A commit is a `Branch`: its entry, its place in a log, and a page that holds it. Its parents are the
+entry before it and, for a merge, what was merged. A new branch starts a log of its own, so the
+parent of a first entry is the earlier commit that has the same root.
+
+Clocks differ between machines, so times only choose the order of a walk, never its result.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import cache, lru_cache, partial
+from heapq import heappop, heappush
+from itertools import chain, count
+
+from backends.errors import Damaged
+from backends.got import history
+from backends.got.blobs import Blobs, Ref
+from backends.got.creation import MAIN
+from backends.got.packs.refs import Branch, Entry, Refs
+
+
+class Ancestry:
+    def __init__(self, blobs: Blobs, refs: Refs) -> None:
+        self._blobs, self._main = blobs, refs.branches.get(MAIN.encode())
+        self._heads = list(refs.branches.values())
+        self._logs = [*self._heads, *(each.branch for each in refs.retired)]
+        self._load = lru_cache(256)(partial(history.load, blobs))
+        self._origin = cache(self._find_origin)
+
+    def bases(self, *tips: Branch) -> list[Branch]:
+        """The newest commits that two tips both have: one, unless merges have crossed."""
+        found = self._meetings(tips)
+        return [
+            one
+            for one in found
+            if not any(other is not one and self.includes(other, one) for other in found)
+        ]
+
+    def includes(self, tip: Branch, commit: Branch) -> bool:
+        return any(each.head == commit.head for each in self._meetings((tip, commit)))
+
+    def base_roots(self) -> list[Ref]:
+        """The roots that a merge of any two branches would start from."""
+        return [each.head.root for each in self._meetings(self._heads)]
+
+    def find(self, root: Ref, first: Branch | None) -> Branch | None:
+        """The newest commit with that root, in the log of `first` if it is there."""
+        commits = self._commits([first, *self._logs] if first else self._logs)
+        return next((each for each in commits if each.head.root == root), None)
+
+    def _meetings(self, tips: Sequence[Branch]) -> list[Branch]:
+        """The commits that more tips lead to than to any child. It stops where all have met."""
+        everyone, serial = (1 << len(tips)) - 1, count()
+        reach: dict[Entry, int] = {}  # a bit for each tip that leads there
+        passed: dict[Entry, Branch] = {}
+        children: dict[Entry, set[Entry]] = {}
+        queue: list[tuple[int, int, Branch]] = []
+
+        def arrive(commit: Branch, bits: int) -> None:
+            if bits & ~reach.get(commit.head, 0):
+                reach[commit.head] = reach.get(commit.head, 0) | bits
+                passed.setdefault(commit.head, commit)
+                heappush(queue, (-commit.head.time_ns, next(serial), commit))
+
+        for index, tip in enumerate(tips):
+            arrive(tip, 1 << index)
+        while any(reach[commit.head] != everyone for *_, commit in queue):
+            commit = heappop(queue)[2]
+            for parent in self._parents_of(commit):
+                children.setdefault(parent.head, set()).add(commit.head)
+                arrive(parent, reach[commit.head])
+        return [
+            passed[entry]
+            for entry, bits in reach.items()
+            if bits.bit_count() > 1 and all(reach[each] != bits for each in children.get(entry, ()))
+        ]
+
+    def _parents_of(self, commit: Branch) -> list[Branch]:
+        found: list[Branch] = []
+        with suppress(Damaged):  # a log ends at a lost page
+            page = self._load(commit.log)
+            index = page.index(commit.head)
+            found += () if index else page.merged
+            if index + 1 < len(page.entries):
+                found.append(Branch(page.entries[index + 1], commit.length - 1, commit.log))
+            elif page.older:
+                older = self._load(page.older).entries[0]
+                found.append(Branch(older, commit.length - 1, page.older))
+            elif origin := self._origin(commit.head):
+                found.append(origin)
+        return found
+
+    def _find_origin(self, first: Entry) -> Branch | None:
+        later = None  # for a branch that was made on a machine whose clock is behind
+        mains = self._commits([self._main] if self._main else [], follows_merges=False)
+        for is_main, commit in chain(
+            ((True, each) for each in mains), ((False, each) for each in self._commits(self._logs))
+        ):
+            if commit.head.root != first.root:
+                continue
+            if commit.head.time_ns < first.time_ns:
+                return commit
+            if is_main and commit.head == first:
+                return None
+            later = commit if is_main else later
+        return later
+
+    def _commits(self, tips: Iterable[Branch], follows_merges: bool = True) -> Iterator[Branch]:
+        for ref, length, page in history.walk(self._blobs, tips, set(), follows_merges):
+            for index, entry in enumerate(page.entries):
+                yield Branch(entry, length - index, ref)
