@@ -63,7 +63,7 @@ def _run(
 
 def _show(report: dict[str, Any], dry_run: bool) -> None:
     for change in report["changes"]:
-        say(f"{change['kind']} {change['path'] or os.curdir}")
+        say(f"{change['change']} {change['path'] or os.curdir}")
     for clash in report["clashes"]:
         kept = f"; the head's version is in {clash['kept_as']}" if clash["kept_as"] else ""
         say(f"C {clash['path'] or os.curdir}: {clash['reason']}{kept}")

@@ -63,7 +63,7 @@ def _changes(old: Tree, new: Tree) -> Iterator[Difference]:
 
 
 def as_json(result: MergeResult) -> dict[str, Any]:
-    changes = [{"kind": each.kind, "path": os.fsdecode(each.path)} for each in result.changes]
+    changes = [{"change": each.kind, "path": os.fsdecode(each.path)} for each in result.changes]
     clashes = [
         {
             "path": os.fsdecode(each.path),

@@ -268,7 +268,7 @@ class _Plan:
         for key, put in sorted(self._puts.items()):
             builder.copy(head, position, key)
             if put.info:
-                builder.put(key, renumbered.pop(key, None) or encode_info(put.info))
+                builder.put(key, renumbered.pop(key, encode_info(put.info)))
             if put.info and put.side and put.side.root:
                 source = put.source
                 builder.copy(put.side.root, source + b"\0", subtree_end(source), source, key)
