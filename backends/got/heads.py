@@ -1,7 +1,8 @@
 """Moving a branch to a new root, when other writers may have moved it first.
 
 Our changes are replayed on the branch's current head. If they touch a path that the other writer
-changed, they go whole to a new branch, so neither writer's work is lost.
+changed, they go whole to a new branch, so neither writer's work is lost. With `keep_both` they
+stay on the branch, and the other writer's version gets another name.
 
 In a bucket the put may succeed though its reply is lost. So each head that was sent is remembered
 as a `SentHead`, and looked for in the branch's log before anything is sent again.
@@ -9,7 +10,7 @@ as a `SentHead`, and looked for in the branch's log before anything is sent agai
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 
 from msgspec import Struct
@@ -52,10 +53,11 @@ class BranchUpdate:
         base: Head,
         ours: Ref,
         sent: list[SentHead],
-        contested: bool,
+        contested: Collection[bytes],
+        keep_both: bool = False,
     ) -> None:
         self._transaction, self.kv, self.base, self.ours = transaction, kv, base, ours
-        self._sent, self._contested = sent, contested
+        self._sent, self._contested, self._keep_both = sent, contested, keep_both
         self.result = base
         # Another writer could not know what an earlier try has done, or what to make of a clash.
         self.can_be_left = not (sent or contested)
@@ -76,9 +78,12 @@ class BranchUpdate:
             self.result = Head(base.name, current)
             return None
         root = None
-        if current and (not self._contested or base.name != self.base.name):
+        if current:
+            contested = self._contested if base.name == self.base.name else ()
             with suppress(Damaged):  # if their root is unreadable, ours goes to a new branch
-                root = merge(self.kv, since, self.ours, current.head.root)
+                root = merge(
+                    self.kv, since, self.ours, current.head.root, contested, self._keep_both
+                )
         name = base.name
         if root is None:
             name, current, root = _free_name(refs, base.name), self._fork(refs, base), self.ours

@@ -12,6 +12,7 @@ from backends.got.fs.reader import FileReader
 from backends.got.fs.values import Span
 from backends.got.fs.walk import needed_blobs
 from backends.got.kv.nodes import Nodes
+from backends.got.merging.ancestry import Ancestry
 from backends.got.packs.files import Lease
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.transaction import Transaction
@@ -28,6 +29,8 @@ class LiveBlobs:
         self._nodes = Nodes(self._repository)
         self._walked: set[Ref] = set()  # apart from `live`: a file may hold a node's very bytes
         self._logs: set[Ref] = set()
+        self._merged: list[Branch] = []
+        self._seen: set[Ref] = set()  # log pages
         self.live: dict[Ref, None] = {}  # in the order of the trees, which suits later reads
         self.dropped_roots: set[Ref] = set()
         self.on_span: Callable[[Span], None] = lambda _: None
@@ -69,13 +72,19 @@ class LiveBlobs:
             yield from self._log(name, branch)
         for retired in self.without_expired(refs).retired:
             yield from self._log(retired.name, retired.branch)
+        # What later merges need: the logs that were merged, and each root where two branches part.
+        yield from (ref for ref, *_ in history.walk(self._transaction, self._merged, self._seen))
+        for root in filter(self._repository.has, Ancestry(self._transaction, refs).base_roots()):
+            yield from self._tree(root)
 
     def _log(self, name: bytes, branch: Branch) -> Iterator[Ref]:
         leased = min((each.position for each in self._leases if each.branch == name), default=None)
         position, was_head_lately = branch.length, True
-        for ref, entries in history.pages(self._transaction, branch):
+        for ref, page in history.whole_pages(self._transaction, branch):
             yield ref
-            for entry in entries:
+            self._seen.add(ref)
+            self._merged += page.merged
+            for entry in page.entries:
                 is_young = entry.time_ns > self._cutoff_ns
                 if was_head_lately or is_young or (leased is not None and position >= leased):
                     if self._repository.has(entry.root):

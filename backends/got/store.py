@@ -4,7 +4,7 @@ import errno
 import os
 import re
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -17,7 +17,10 @@ from backends.got import creation, history
 from backends.got.blobs import Ref
 from backends.got.creation import MAIN
 from backends.got.fs.gotfs import GotFS, admit
+from backends.got.fs.sides import contested_paths
 from backends.got.heads import BranchUpdate, Head, SentHead
+from backends.got.merging import conflict_branches
+from backends.got.merging.commit import BranchMerge
 from backends.got.packs import keyfile, marker
 from backends.got.packs.cipher import KeyedCipher
 from backends.got.packs.codec import Compression
@@ -30,6 +33,7 @@ from backends.got.packs.transaction import Transaction, transact
 from backends.got.sharing import lost
 from backends.got.sharing.queue import Queue
 from backends.got.tree import GotTree
+from backends.merges import Merged, Strategy
 from backends.store import Options, Problem, Progress, Root, Store
 from backends.tree import Info, Tree
 
@@ -50,6 +54,9 @@ class GotStore(Store):
         self.location, self.remote, self.writable = files.location, files.remote, options.writable
         self.staleness = STALENESS if self.remote or not self.writable else None
         compression = None if options.compress is None else Compression.parse(options.compress)
+        if options.on_conflict not in (None, "branch", "keep-both"):
+            raise Refused(errno.EINVAL, "on_conflict takes 'branch' or 'keep-both'")
+        self._keeps_both = options.on_conflict == "keep-both"
         found = marker.read(files)
         self.is_encrypted, self._key = found.is_encrypted, key
         if self.is_encrypted:
@@ -109,10 +116,10 @@ class GotStore(Store):
         transact(self.repository, lambda each: each.publish(partial(and_withdraw, each)))
 
     def commit(self, changes: Sequence[Change], pause: Callable[[], None]) -> None:
-        head, contested = self.head, any(change.contested for change in changes)
+        head, contested = self.head, contested_paths(changes)
         self.edit(lambda fs, _: fs.apply(head.as_directory(fs), changes), contested)
 
-    def edit(self, change: Callable[[GotFS, Ref], Ref], contested: bool = False) -> None:
+    def edit(self, change: Callable[[GotFS, Ref], Ref], contested: Collection[bytes] = ()) -> None:
         """Commit the root that `change` makes of the head's. It may be called more than once."""
         self._prepare_to_write()
 
@@ -130,7 +137,9 @@ class GotStore(Store):
             # The same root with new blobs means that damaged ones were stored again.
             if ours == base.branch.head.root and not (self._sent or transaction.has_added):
                 return self._seen
-            move = BranchUpdate(transaction, fs.kv, base, ours, self._sent, contested)
+            move = BranchUpdate(
+                transaction, fs.kv, base, ours, self._sent, contested, self._keeps_both
+            )
             if self._queue:
                 self._queue.publish(transaction, move, self._require_head)
             else:
@@ -175,7 +184,7 @@ class GotStore(Store):
                 return seen
             lost.bring_back_blobs(transaction, seen)
             kv = GotFS(transaction).kv
-            move = BranchUpdate(transaction, kv, ancestor, seen.head.branch.head.root, sent, False)
+            move = BranchUpdate(transaction, kv, ancestor, seen.head.branch.head.root, sent, ())
             queue.publish(transaction, move, lambda _: None)
             return lost.Seen(move.result, transaction.packer.runs)
 
@@ -224,6 +233,7 @@ class GotStore(Store):
         return [
             *self._notes,
             *self._losses,
+            *conflict_branches.notes(self.repository.refs, self.location),
             *(f"{fault}; run 'fusefs check --repair'" for fault in faults),
         ]
 
@@ -414,6 +424,17 @@ class GotStore(Store):
         self._prepare_to_write()
         with self._files.lock(key):
             self._update(update)
+
+    def merge(
+        self, tree: Tree, branch: str | None, strategy: Strategy | None, dry_run: bool
+    ) -> Merged:
+        merge = BranchMerge(self.fs, self._head.name, self._kept_root(tree), branch, strategy)
+        if dry_run:
+            return merge.rehearse(self.repository)
+        self._update(merge.update)
+        self._sent.clear()
+        self._set_head(self._find(self._head.name))
+        return merge.result
 
     def pull(self, source: Store, progress: Progress) -> int:
         from backends.got.sync import pull
