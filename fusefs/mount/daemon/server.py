@@ -98,6 +98,7 @@ class Daemon:
             )
             self._committer.start()
             self._upkeep.start()
+            tuning.keep_memory_level(lambda: self._committer.growth)
             on_ready()
             trio.run(self._serve)
         finally:

@@ -1,13 +1,17 @@
-"""Settings of the process and the kernel that make a daemon quicker. None is needed to work."""
+"""What keeps a daemon's process quick and small. None of it is needed to work."""
 
 import gc
 import resource
 import sys
+import threading
+import time
+from collections.abc import Callable
 from contextlib import suppress
 
 from backends.common.libc import libc
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_TIDY_SECONDS = 10.0
 
 
 def tune_process() -> None:
@@ -22,3 +26,27 @@ def tune_process() -> None:
         mallopt = libc.mallopt
         mallopt(_M_MMAP_THRESHOLD, 8 << 20)
         mallopt(_M_TRIM_THRESHOLD, 32 << 20)
+        # Threads come and go with commits, and each would leave free memory in a heap of its own.
+        mallopt(_M_ARENA_MAX, 2)
+
+
+def keep_memory_level(progress: Callable[[], int]) -> None:
+    """Give back the memory that commits leave behind, whenever `progress` has moved.
+
+    Python's collector goes by the number of objects, so a few cycles that hold large buffers stay
+    for hours. And glibc by itself returns only what is free at the end of a heap.
+    """
+
+    def tidy() -> None:
+        seen, pause = progress(), _TIDY_SECONDS
+        while True:
+            time.sleep(pause)
+            if seen != (seen := progress()):
+                start = time.thread_time()
+                gc.collect()
+                with suppress(AttributeError):
+                    libc.malloc_trim(0)
+                # Requests wait meanwhile, so with many nodes loaded this must be rare.
+                pause = max(_TIDY_SECONDS, 1000 * (time.thread_time() - start))
+
+    threading.Thread(target=tidy, name="memory", daemon=True).start()
