@@ -1,0 +1,87 @@
+"""Two writers of one branch: what is no clash, keeping both, and merging a conflict branch."""
+
+import shlex
+
+import pytest
+from msgspec.structs import replace
+
+from backends.changes import Change
+from fusefs.commands.merge import merge
+from fusefs.worktree.commit.committer import Committer
+from fusefs.worktree.tree import WorkTree
+from tests.fusefs.cli.running import as_json, lines
+from tests.fusefs.worktree.model import opened
+from tests.trees import commit, contents, info, new_file, put
+
+
+@pytest.mark.parametrize("is_contested", [False, True])
+def test_equal_bytes_and_another_umask_or_owner_are_no_clash(reopen, is_contested):
+    first, second = reopen(writable=True), reopen(writable=True)
+    put(first, {b"d/f": b"same", b"d/neighbour": b"in the same blob"})
+    changes = [Change(b"d", info(0o40775, uid=7))]
+    if is_contested:
+        second.refresh()
+        changes = []
+    ours = replace(new_file(b"d/f", b"same"), info=info(0o100664, 4, uid=7, mtime_ns=1))
+    commit(second, *changes, replace(ours, contested=is_contested))
+    assert list(second.branches()) == ["main"] and len(contents(second.head)) == 3
+
+
+@pytest.mark.parametrize("has_looked", [False, True])
+@pytest.mark.parametrize("how", ["plain", "linked", "in a moved directory"])
+def test_keep_both_stays_on_the_branch_and_loses_neither(reopen, how, has_looked):
+    ours, theirs = (WorkTree(reopen(writable=True, on_conflict="keep-both")) for _ in range(2))
+    committer, other = Committer(ours), Committer(theirs)
+    put(ours.store, {b"d/f": b"old"})
+    for each in (committer, other):
+        each.refresh()
+
+    def write(tree, data):
+        tree.write(tree.lookup(tree.lookup(tree.root, b"d"), b"f"), 0, data)
+
+    if how == "linked":
+        ours.link(ours.lookup(ours.lookup(ours.root, b"d"), b"f"), ours.root, b"link")
+        committer.commit()
+        other.refresh()
+    write(ours, b"ours")
+    if how == "in a moved directory":
+        ours.rename((ours.root, b"d"), (ours.root, b"e"))
+    write(theirs, b"them")
+    other.commit()
+    if has_looked:
+        committer.refresh()
+    committer.commit()
+    files = contents(reopen().head)
+    assert files[b"e/f" if "moved" in how else b"d/f"] == b"ours"
+    assert [data for path, data in files.items() if b".conflict-" in path and data] == [b"them"]
+    ours.close(opened(ours, b"later", b""), writing=True)
+    committer.commit()
+    assert contents(reopen().head) == files | {b"later": b""}
+
+
+def test_status_names_a_conflict_branch_until_its_command_has_been_run(s3, reopen):
+    first, second = reopen(writable=True), reopen(writable=True)
+    put(first, {b"f": b"first", b"other": b"first"})
+    put(second, {b"f": b"second"})
+    (note,) = as_json("status", s3.url("store"))["store"]["notes"]
+    first.refresh()
+    assert first.notes() == [note]
+    lines(*shlex.split(note.partition("run: fusefs")[2]), "--theirs")
+    first.refresh()
+    assert contents(first.head) == {b"f": b"second", b"other": b"first"} and first.notes() == []
+    put(second, {b"f": b"third"})
+    first.refresh()
+    assert first.notes() == [note]
+    assert not merge(first, second.branch).clashes and first.notes() == []
+
+
+def test_an_open_file_follows_another_writers_appends(reopen):
+    writer = reopen(writable=True)
+    put(writer, {b"log": b"1\n"})
+    theirs, committer = Committer(WorkTree(writer)), Committer(ours := WorkTree(reopen()))
+    node = ours.lookup(ours.root, b"log")
+    assert ours.read(node, 0, 99) == b"1\n"
+    theirs.tree.write(theirs.tree.lookup(theirs.tree.root, b"log"), 2, b"2\n")
+    theirs.commit()
+    committer.refresh()
+    assert ours.stat(node).size == 4 and ours.read(node, 2, 99) == b"2\n"
