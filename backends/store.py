@@ -224,12 +224,11 @@ class Store(ABC):
     def delete_branch(self, name: str) -> None:
         raise self._no_branches()
 
-    def merge(
-        self, tree: Tree, branch: str | None, strategy: Strategy | None, dry_run: bool
-    ) -> Merged:
+    def merge(self, tree: Tree, revision: str, strategy: Strategy | None, dry_run: bool) -> Merged:
         """Commit what one of this store's trees has changed since it and the head were one.
 
-        `branch` is the one that `tree` was taken from, if any. A dry run needs no writable store.
+        `revision` is what `tree` was called, since several commits can have one tree. A branch is
+        taken as it is now. A dry run needs no writable store, and does not move `head`.
         """
         raise self._no_branches()
 

@@ -425,10 +425,8 @@ class GotStore(Store):
         with self._files.lock(key):
             self._update(update)
 
-    def merge(
-        self, tree: Tree, branch: str | None, strategy: Strategy | None, dry_run: bool
-    ) -> Merged:
-        merge = BranchMerge(self.fs, self._head.name, self._kept_root(tree), branch, strategy)
+    def merge(self, tree: Tree, revision: str, strategy: Strategy | None, dry_run: bool) -> Merged:
+        merge = BranchMerge(self.fs, self._head.name, self._kept_root(tree), revision, strategy)
         if dry_run:
             return merge.rehearse(self.repository)
         self._update(merge.update)

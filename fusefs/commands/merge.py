@@ -37,9 +37,7 @@ def merge_trees(store: Store, revision: str, strategy: Strategy | None, dry_run:
     if strategy not in (None, *get_args(Strategy)):
         raise Refused(errno.EINVAL, f"{strategy!r} is no strategy; use ours, theirs or keep-both")
     store.branches()  # refuses a format that has none, whatever the revision is
-    store.refresh()
-    is_branch = revision in store.branches() and revision not in store.snapshots()
-    return store.merge(resolve(store, revision), revision if is_branch else None, strategy, dry_run)
+    return store.merge(resolve(store, revision), revision, strategy, dry_run)
 
 
 def summary(merged: Merged) -> MergeResult:

@@ -44,10 +44,15 @@ class Ancestry:
         """The roots that a merge of any two branches would start from."""
         return [each.head.root for each in self._meetings(self._heads)]
 
-    def find(self, root: Ref, first: Branch | None) -> Branch | None:
-        """The newest commit with that root, in the log of `first` if it is there."""
-        commits = self._commits([first, *self._logs] if first else self._logs)
-        return next((each for each in commits if each.head.root == root), None)
+    def find(self, root: Ref, first: Branch, until_ns: int | None = None) -> Branch | None:
+        """The newest commit with that root up to that time, looking first in that log."""
+        later = None
+        for commit in self._commits([first, *self._logs]):
+            if commit.head.root == root:
+                if until_ns is None or commit.head.time_ns <= until_ns:
+                    return commit
+                later = commit
+        return later
 
     def _meetings(self, tips: Sequence[Branch]) -> list[Branch]:
         """The commits that more tips lead to than to any child. It stops where all have met."""

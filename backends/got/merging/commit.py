@@ -32,11 +32,10 @@ class BranchMerge:
     result: Merged
 
     def __init__(
-        self, fs: GotFS, name: bytes, root: Ref, source: str | None, strategy: Strategy | None
+        self, fs: GotFS, name: bytes, root: Ref, revision: str, strategy: Strategy | None
     ) -> None:
-        """`source` is the branch that `root` was taken from, if that is known."""
         self._fs, self._name, self._root, self._strategy = fs, name, root, strategy
-        self._source = name if source is None else os.fsencode(source)
+        self._revision = os.fsencode(revision)
         self._sent: list[tuple[Branch, Merged]] = []
 
     def rehearse(self, repository: Repository) -> Merged:
@@ -74,20 +73,24 @@ class BranchMerge:
         self, repository: Repository, refs: Refs, kv: GotKV, shown: GotFS
     ) -> tuple[Ref | None, Branch | None]:
         """Sets `result`. Returns the root to commit, if any, and the commit that it merges."""
-        if not repository.has(self._root):
-            raise Refused(errno.ESTALE, "gc has freed the revision that was to be merged")
         head, ancestry = self._head(refs), Ancestry(repository, refs)
         before = GotTree(shown, head.head.root)
-        other = ancestry.find(self._root, refs.branches.get(self._source))
+        if snapshot := refs.snapshots.get(self._revision):
+            other = ancestry.find(self._root, head, snapshot.time_ns)
+        else:
+            other = refs.branches.get(self._revision) or ancestry.find(self._root, head)
+        incoming = other.head.root if other else self._root
+        if not repository.has(incoming):
+            raise Refused(errno.ESTALE, "gc has freed the revision that was to be merged")
         bases = [each.head for each in ancestry.bases(head, other)] if other else []
         if other and other.head in bases:
-            self.result = Merged(before, before, self._root.hex())
+            self.result = Merged(before, before, incoming.hex())
             return None, None
         roots = [each.root for each in sorted(bases, key=lambda each: -each.time_ns)]
         # An older ancestor would not do: it would hide the changes that undid later ones.
         base = roots[0] if roots and all(map(repository.has, roots)) else None
         contested = {path for each in roots[1:] if base for path in _disputed(kv, base, each)}
-        root, clashes = combine(kv, base, before.root, self._root, self._strategy, contested)
+        root, clashes = combine(kv, base, before.root, incoming, self._strategy, contested)
         after = GotTree(shown, root) if root else None
         self.result = Merged(before, after, base.hex() if base else None, clashes)
         return (root if other or root != before.root else None), other

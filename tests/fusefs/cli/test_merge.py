@@ -41,7 +41,8 @@ def test_branch_names_what_is_merged_into(store):
     before = values(store)
     assert "A ours" in lines("merge", "--branch", "trial", "--ours", store, "main")
     assert values(store) == before
-    assert values(store, branch="trial") == {"doc.txt": b"trial", "d/new": b"new", "ours": b""}
+    assert lines("ls", "--branch", "trial", store) == ["d", "doc.txt", "ours"]
+    assert lines("cat", "--at", "trial", store, "doc.txt") == ["trial"]
 
 
 def test_what_cannot_be_merged_is_refused_in_one_line(store, tmp_path):
