@@ -77,17 +77,18 @@ class BranchUpdate:
         if arrived and current and since == self.ours and self._transaction.repository.files.remote:
             self.result = Head(base.name, current)
             return None
-        root = None
+        root, contested = None, self._contested if base.name == self.base.name else ()
         if current:
-            contested = self._contested if base.name == self.base.name else ()
             with suppress(Damaged):  # if their root is unreadable, ours goes to a new branch
                 root = merge(
                     self.kv, since, self.ours, current.head.root, contested, self._keep_both
                 )
-        name = base.name
         if root is None:
-            name, current, root = _free_name(refs, base.name), self._fork(refs, base), self.ours
-        branch = history.extend(self._transaction, current, history.entry_now(root))
+            name, fork = _free_name(refs, base.name), self._fork(refs, base)
+            branch = history.extend_contested(self._transaction, fork, self.ours, contested)
+        else:
+            name = base.name
+            branch = history.extend(self._transaction, current, history.entry_now(root))
         self.result = Head(name, branch)
         self._sent.append(SentHead(self.result, self.ours))
         return replace(refs, branches=refs.branches | {name: branch})

@@ -1,7 +1,7 @@
 """A branch's log: a chain of pages, which outlives the roots that it names."""
 
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
 from typing import Annotated
@@ -14,6 +14,7 @@ from backends.got.blobs import Blobs, Ref, parse
 from backends.got.packs.refs import Branch, Entry, Hash
 
 PAGE_ENTRIES = 32
+_PAGE_PATHS = 500  # so many of the longest paths fit in a blob
 
 
 class _Page(Struct, frozen=True, array_like=True, tag="log"):
@@ -21,8 +22,11 @@ class _Page(Struct, frozen=True, array_like=True, tag="log"):
     older: Hash | None
 
 
-class _More(Struct, frozen=True):
-    merged: tuple[Branch, ...] = ()
+class Facts(Struct, frozen=True, omit_defaults=True):
+    """What a log knows of an entry, besides its root and time."""
+
+    merged: tuple[Branch, ...] = ()  # its other parents
+    contested: tuple[bytes, ...] = ()  # the paths whose version in its parent it overwrote unseen
 
 
 class Page(_Page, frozen=True, tag="log"):
@@ -30,11 +34,16 @@ class Page(_Page, frozen=True, tag="log"):
     more: Raw = Raw()
 
     @property
-    def merged(self) -> tuple[Branch, ...]:
-        """If the newest entry is a merge, its other parents."""
+    def facts(self) -> Facts:
+        """Of the newest entry."""
         with suppress(Damaged):
-            return parse(_MORE, bytes(self.more), "a log page").merged if self.more else ()
-        return ()
+            if self.more:
+                return parse(_FACTS, bytes(self.more), "a log page")
+        return Facts()
+
+    @property
+    def merged(self) -> tuple[Branch, ...]:
+        return self.facts.merged
 
     def index(self, entry: Entry) -> int:
         if entry not in self.entries:
@@ -47,7 +56,7 @@ class Page(_Page, frozen=True, tag="log"):
         return self if self.more and not index else _Page(self.entries[index:], self.older)
 
 
-_PAGE, _MORE = Decoder(Page), Decoder(_More)
+_PAGE, _FACTS = Decoder(Page), Decoder(Facts)
 
 
 def load(blobs: Blobs, ref: Ref) -> Page:
@@ -58,13 +67,12 @@ def entry_now(root: Ref) -> Entry:
     return Entry(root, time.time_ns())
 
 
-def extend(
-    blobs: Blobs, branch: Branch | None, entry: Entry, merged: Sequence[Branch] = ()
-) -> Branch:
-    """The branch with `entry` as its head, which is a merge if `merged` has its other parents."""
+def extend(blobs: Blobs, branch: Branch | None, entry: Entry, facts: Facts | None = None) -> Branch:
+    """The branch with `entry` as its head."""
     page = _Page((entry,), branch.log if branch else None)
-    if merged:
-        page = Page(page.entries, page.older, Raw(encode(_More(tuple(merged)))))
+    if facts:
+        blobs.note_version(2)
+        page = Page(page.entries, page.older, Raw(encode(facts)))
     elif branch:
         # A lost log must not stop commits. The page stays linked, in case it comes back.
         with suppress(Damaged):
@@ -72,6 +80,22 @@ def extend(
             if len(last.entries) < PAGE_ENTRIES and not last.more:
                 page = _Page((entry, *last.entries), last.older)
     return Branch(entry, branch.length + 1 if branch else 1, blobs.put(encode(page)))
+
+
+def extend_contested(
+    blobs: Blobs, branch: Branch | None, root: Ref, contested: Collection[bytes]
+) -> Branch:
+    """Start a conflict branch.
+
+    Its parent may have the other writer's version already. A merge would then see a change on one
+    side only, and lose that version without a word, unless the log names the paths.
+    """
+    paths, now = sorted(contested), time.time_ns()
+    for start in range(0, len(paths) or 1, _PAGE_PATHS):
+        facts = Facts(contested=tuple(paths[start : start + _PAGE_PATHS])) if paths else None
+        branch = extend(blobs, branch, Entry(root, now + start), facts)
+    assert branch
+    return branch
 
 
 def revive(blobs: Blobs, old: Branch, later: Branch) -> bool:

@@ -7,11 +7,11 @@ parent of a first entry is the earlier commit that has the same root.
 Clocks differ between machines, so times only choose the order of a walk, never its result.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from heapq import heappop, heappush
-from itertools import chain, count
+from itertools import chain, count, repeat
 
 from backends.errors import Damaged
 from backends.got import history
@@ -22,11 +22,16 @@ from backends.got.packs.refs import Branch, Entry, Refs
 
 class Ancestry:
     def __init__(self, blobs: Blobs, refs: Refs) -> None:
-        self._blobs, self._main = blobs, refs.branches.get(MAIN.encode())
+        self._blobs, main = blobs, refs.branches.get(MAIN.encode())
         self._heads = list(refs.branches.values())
         self._logs = [*self._heads, *(each.branch for each in refs.retired)]
         self._load = lru_cache(256)(partial(history.load, blobs))
-        self._origin = cache(self._find_origin)
+        # The logs are searched once for all origins, as far as needed. True marks that of main.
+        self._by_root: dict[Ref, list[tuple[bool, Branch]]] = {}
+        self._unsearched = chain(
+            zip(repeat(True), self._commits([main] if main else [], follows_merges=False)),
+            zip(repeat(False), self._commits(self._logs)),
+        )
 
     def bases(self, *tips: Branch) -> list[Branch]:
         """The newest commits that two tips both have: one, unless merges have crossed."""
@@ -54,8 +59,37 @@ class Ancestry:
                 later = commit
         return later
 
+    def contested(self, one: Branch, other: Branch, bases: Collection[Entry]) -> set[bytes]:
+        """The paths that one side has overwritten unseen, and that no merge has settled since."""
+        reach, passed, _ = self._walk((one, other))
+        facts = {passed[x]: self._facts(passed[x]) for x, bits in reach.items() if bits != 0b11}
+        merges = [x for x, each in facts.items() if any(y.head in bases for y in each.merged)]
+        return {
+            path
+            for commit, each in facts.items()
+            if each.contested and not any(self.includes(merge, commit) for merge in merges)
+            for path in each.contested
+        }
+
+    def _facts(self, commit: Branch) -> history.Facts:
+        with suppress(Damaged):
+            if (page := self._load(commit.log)).entries[0] == commit.head:
+                return page.facts
+        return history.Facts()
+
     def _meetings(self, tips: Sequence[Branch]) -> list[Branch]:
-        """The commits that more tips lead to than to any child. It stops where all have met."""
+        """The commits that more tips lead to than to any of their children."""
+        reach, passed, children = self._walk(tips)
+        return [
+            passed[entry]
+            for entry, bits in reach.items()
+            if bits.bit_count() > 1 and all(reach[each] != bits for each in children.get(entry, ()))
+        ]
+
+    def _walk(
+        self, tips: Sequence[Branch]
+    ) -> tuple[dict[Entry, int], dict[Entry, Branch], dict[Entry, set[Entry]]]:
+        """Back from the tips, until every way has come to a commit that all of them have."""
         everyone, serial = (1 << len(tips)) - 1, count()
         reach: dict[Entry, int] = {}  # a bit for each tip that leads there
         passed: dict[Entry, Branch] = {}
@@ -75,11 +109,7 @@ class Ancestry:
             for parent in self._parents_of(commit):
                 children.setdefault(parent.head, set()).add(commit.head)
                 arrive(parent, reach[commit.head])
-        return [
-            passed[entry]
-            for entry, bits in reach.items()
-            if bits.bit_count() > 1 and all(reach[each] != bits for each in children.get(entry, ()))
-        ]
+        return reach, passed, children
 
     def _parents_of(self, commit: Branch) -> list[Branch]:
         found: list[Branch] = []
@@ -96,20 +126,22 @@ class Ancestry:
                 found.append(origin)
         return found
 
-    def _find_origin(self, first: Entry) -> Branch | None:
+    def _origin(self, first: Entry) -> Branch | None:
         later = None  # for a branch that was made on a machine whose clock is behind
-        mains = self._commits([self._main] if self._main else [], follows_merges=False)
-        for is_main, commit in chain(
-            ((True, each) for each in mains), ((False, each) for each in self._commits(self._logs))
-        ):
-            if commit.head.root != first.root:
-                continue
+        for is_main, commit in self._with_root(first.root):
             if commit.head.time_ns < first.time_ns:
                 return commit
             if is_main and commit.head == first:
                 return None
             later = commit if is_main else later
         return later
+
+    def _with_root(self, root: Ref) -> Iterator[tuple[bool, Branch]]:
+        yield from self._by_root.get(root, ())
+        for is_main, commit in self._unsearched:
+            self._by_root.setdefault(commit.head.root, []).append((is_main, commit))
+            if commit.head.root == root:
+                yield is_main, commit
 
     def _commits(self, tips: Iterable[Branch], follows_merges: bool = True) -> Iterator[Branch]:
         for ref, length, page in history.walk(self._blobs, tips, set(), follows_merges):

@@ -57,8 +57,8 @@ class BranchMerge:
         # In order with its parents, so that walks of the log stay short.
         latest = max(each.head.time_ns for each in (head, other or head))
         entry = Entry(root, max(entry.time_ns, latest + 1))
-        merged = [history.up_to(transaction, other)] if other else []
-        branch = history.extend(transaction, head, entry, merged)
+        facts = history.Facts((history.up_to(transaction, other),)) if other else None
+        branch = history.extend(transaction, head, entry, facts)
         self._sent.append((branch, self.result))
         transaction.note_version(2)
         moved = replace(refs, branches=refs.branches | {self._name: branch})
@@ -90,6 +90,7 @@ class BranchMerge:
         # An older ancestor would not do: it would hide the changes that undid later ones.
         base = roots[0] if roots and all(map(repository.has, roots)) else None
         contested = {path for each in roots[1:] if base for path in _disputed(kv, base, each)}
+        contested |= ancestry.contested(head, other, bases) if other else set()
         root, clashes = combine(kv, base, before.root, incoming, self._strategy, contested)
         after = GotTree(shown, root) if root else None
         self.result = Merged(before, after, base.hex() if base else None, clashes)

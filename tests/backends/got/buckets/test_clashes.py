@@ -85,3 +85,18 @@ def test_an_open_file_follows_another_writers_appends(reopen):
     theirs.commit()
     committer.refresh()
     assert ours.stat(node).size == 4 and ours.read(node, 2, 99) == b"2\n"
+
+
+def test_a_mount_of_a_bucket_keeps_both_and_merges(s3, reopen, mount):
+    other = reopen(writable=True)
+    put(other, {b"f.txt": b"old"})
+    mounted = mount(s3.url("store"), "--on-conflict", "keep-both", "--staleness", "0")
+    assert (mounted / "f.txt").read_bytes() == b"old"
+    other.add_branch("trial", other.head)
+    put(other, {b"f.txt": b"unseen"})
+    put(reopen(writable=True, branch="trial"), {b"new": b"trial"})
+    (mounted / "f.txt").write_bytes(b"stale")
+    assert lines("merge", mounted, "trial")[0] == "A new"
+    found = {path.name[:10]: path.read_bytes() for path in mounted.path.iterdir()}
+    assert found == {"f.txt": b"stale", "f.conflict": b"unseen", "new": b"trial"}
+    mounted.unmount()

@@ -172,3 +172,25 @@ def test_a_merge_costs_what_changed(store, branch, reopen, location, monkeypatch
     assert len(merge(fresh, "b").changes) == 3
     assert 0 < len(reads) < 50 and sum(map(len, reads)) < 400_000
     assert stored_size(location) - size < 50_000
+
+
+@pytest.mark.parametrize("is_settled_on_the_branch", [False, True])
+def test_what_was_overwritten_unseen_clashes_in_one_merge(
+    store, reopen, is_settled_on_the_branch, monkeypatch
+):
+    monkeypatch.setattr(history, "_PAGE_PATHS", 1)
+    put(store, {b"f": b"unseen", b"g": b"unseen"})
+    commit(store, *(replace(new_file(name, b"stale"), contested=True) for name in (b"f", b"g")))
+    store.close()
+    main, other = reopen(writable=True), reopen(writable=True, branch=store.branch)
+    put(other, {b"later": b""})
+    main.gc(0, ignore)
+    if is_settled_on_the_branch:
+        put(main, {b"more": b""})
+        result = merge(other, "main", "ours")
+    else:
+        assert not merge(main, other.branch).merged
+        result = merge(main, other.branch, "theirs")
+    assert [clash.path for clash in result.clashes] == [b"f", b"g"]
+    put(other, {b"f": b"again"})
+    assert not merge(main, other.branch).clashes and contents(main.head)[b"f"] == b"again"
