@@ -11,7 +11,7 @@ request, as a full disk or a denied permission does; a missing piece of the stor
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Self
 
 from msgspec import Struct
@@ -19,7 +19,7 @@ from msgspec import Struct
 from backends.changes import Change, Content
 from backends.errors import Unsupported
 from backends.merges import Merged, Strategy
-from backends.tree import Info, Tree
+from backends.tree import Bytes, Info, Reader, Tree
 
 # Told how many more bytes have been dealt with.
 Progress = Callable[[int], None]
@@ -53,6 +53,55 @@ class Problem(Struct, frozen=True):
     reason: str
     revision: str | None = None  # where it was found, if not in the head
     repaired: bool = False
+
+
+class StageState(Struct, frozen=True, array_like=True):
+    root: str  # the id of the tree that the writes go on top of
+    removed: frozenset[bytes] = frozenset()  # paths of that tree that are gone, with all below
+    is_open: bool = True
+
+
+class StagedWrite(Struct, frozen=True):
+    path: bytes
+    content: Reader | None  # None removes the path
+
+
+class StagedWrites(ABC):
+    """A transaction's writes, which any process may add to. Safe from several threads."""
+
+    @abstractmethod
+    def state(self) -> StageState | None:
+        """None once the transaction is over. What was read before that answer may be incomplete."""
+
+    @abstractmethod
+    def put(self, path: bytes, data: Bytes | None) -> bool:
+        """Supersede the finished writes of that path. False if it is too late for the commit."""
+
+    @abstractmethod
+    def get(self, path: bytes) -> StagedWrite | None: ...
+
+    @abstractmethod
+    def paths(self) -> dict[bytes, bool]:
+        """Each that was written, and whether it has content."""
+
+
+class Stage(StagedWrites):
+    """Those writes, for the process that is to commit them."""
+
+    @abstractmethod
+    def share(self, removed: Iterable[bytes]) -> bytes:
+        """Begin to take writes, or change `StageState.removed`. Returns the ticket to join with."""
+
+    @abstractmethod
+    def seal(self) -> Iterator[StagedWrite]:
+        """Take no more writes, and give the last of each path. Raises at the end if some clash.
+
+        A commit that is given such a content, whole, need not read it.
+        """
+
+    @abstractmethod
+    def close(self) -> None:
+        """Drop what was not committed."""
 
 
 class Store(ABC):
@@ -154,6 +203,17 @@ class Store(ABC):
         It never raises, since the data is safe already. `close` tidies up too if this has not.
         """
         return []
+
+    def stage(self) -> Stage | None:
+        """Make the next commit a transaction's, in a format where other processes can take part.
+
+        That commit raises if it clashes with another writer's, and then changes nothing.
+        """
+        return None
+
+    def join_stage(self, ticket: bytes) -> StagedWrites:
+        """Take part in another process's transaction. The store need not be writable."""
+        raise Unsupported(f"{self.location} takes writes from one process only")
 
     def create_alike(self, location: str) -> "Store":
         """Of an encrypted store: a new one in that folder, open to write, with its password."""

@@ -3,16 +3,20 @@
 import asyncio
 import os
 import time
-from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import AbstractContextManager, suppress
-from dataclasses import astuple
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import astuple, replace
+from types import TracebackType
 from typing import Any, Self, TypeVar
 
 from backends import formats
 from backends.common.urls import public_name
-from backends.errors import MissingExtra
+from backends.errors import MissingExtra, Unsupported
+from fusefs.api.history import History
 from fusefs.api.keytree import Address, KeyTree, Mode, check_mode
 from fusefs.api.shared_writers import WRITERS
+from fusefs.api.staged_keys import StagedKeys
+from fusefs.api.transaction import Guest, Ticket, Transaction, join
 
 try:
     from zarr.abc.store import (
@@ -31,12 +35,18 @@ __all__ = ["ZarrStore"]
 R = TypeVar("R")
 
 
-class ZarrStore(Store):
-    """Takes the arguments of `fusefs.open`. Commits on `close()`, on a timer, and at exit."""
+class ZarrStore(Store, History):
+    """Takes the arguments of `fusefs.open`. Commits on `close()`, on a timer, and at exit.
+
+    As a `transaction` it commits once: in `commit()`, or at the clean end of its `with` block.
+    """
 
     supports_writes = True
     supports_deletes = True
     supports_listing = True
+
+    _transaction: Transaction | Guest | None
+    _own: Transaction | None  # the one that this object, and no copy, ends by closing
 
     def __init__(
         self,
@@ -48,89 +58,183 @@ class ZarrStore(Store):
         read_only: bool = False,
         password: str | bytes | None = None,
         anonymous: bool = False,
+        branch: str | None = None,
+        transaction: bool = False,
     ) -> None:
         check_mode(mode, at)
-        address = Address(formats.canonical(os.fspath(store)), format, at, password, anonymous)
+        location = formats.canonical(os.fspath(store))
+        address = Address(location, format, at, password, anonymous, branch)
         self._begin(address, read_only or mode == "r")
-        writer = WRITERS.open.get(self._location)
+        writer = WRITERS.open.get(address.writer)
         if writer and writer.store.is_encrypted:
             address.open().close()  # sharing the open store would let any password pass
+        mode = "w+" if read_only and mode == "w" else mode
         if mode == "r":
-            self._keys()
-            return
-        WRITERS.acquire(address, "w+" if read_only and mode == "w" else mode, self._token)
-        if read_only:
-            WRITERS.release(self._location, self._token)
+            self._tree()
+        elif transaction:
+            self._transaction = self._own = Transaction(address, mode)
+        else:
+            WRITERS.acquire(address, mode, self._token)
+            if read_only:
+                WRITERS.release(address.writer, self._token)
 
     def _begin(self, address: Address, read_only: bool) -> None:
         """Opens nothing, so that a copy takes the writer's lock only if it writes."""
         super().__init__(read_only=read_only)
-        self._address, self._location, self._at = address, address.location, address.at
+        self._address, self._location = replace(address, root=None), address.location
+        self._root = address.root if read_only else None  # the version that it stays at
         self._token = object()
+        self._transaction = self._own = None
         self._reader: KeyTree | None = None
-        self._closes_seen, self._fresh_until = 0, 0.0
+        self._closes_seen, self._fresh_until = WRITERS.closes[address.writer], 0.0
 
     def __getstate__(self) -> tuple[Any, ...]:
-        # Another process can see only what is committed.
-        if writer := WRITERS.open.get(self._location):
-            writer.commit()
-        location, format, at, *access = astuple(self._address)
-        return location, format, at, self.read_only, *access
+        root = ticket = None
+        if self._transaction:
+            ticket = tuple(self._transaction.here().share())
+        if self._live():
+            pass  # the ticket has the version
+        elif writer := self._writer():
+            writer.commit()  # another process can see only what is committed
+            root = writer.store.head.id or None
+        elif self.read_only:
+            root = self._version() or self._tree().store.head.id or None
+        location, format, at, *access = astuple(replace(self._address, root=root))
+        return location, format, at, self.read_only, *access, ticket
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        location, format, at, read_only, *access = state  # an older release sends only four
-        self._begin(Address(location, format, at, *access), read_only)
-        if not self.read_only:
+        location, format, at, read_only, *more = state  # an older release sends only four
+        self._begin(Address(location, format, at, *more[:4]), read_only)
+        if any(more[4:]):
+            self._transaction = join(self._address, Ticket(*more[4]))
+        elif not self.read_only:
             WRITERS.outlive_a_pool()  # now, as the first write will come on zarr's own thread
 
     def with_read_only(self, read_only: bool = False) -> Self:
-        check_mode("r" if read_only else "r+", self._at)
+        check_mode("r" if read_only else "r+", self._address.at)
         copy = type(self).__new__(type(self))
-        copy._begin(self._address, read_only)
+        copy._begin(replace(self._address, root=self._version()), read_only)
+        copy._transaction = self._transaction
         return copy
 
+    def _identity(self) -> tuple[object, ...]:
+        return self._address.writer, self._address.at
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, ZarrStore) and (self._location, self._at) == (
-            other._location,
-            other._at,
-        )
+        return isinstance(other, ZarrStore) and self._identity() == other._identity()
 
     def __hash__(self) -> int:
-        return hash((self._location, self._at))
+        return hash(self._identity())
 
     def __repr__(self) -> str:
-        at = f", at={self._at!r}" if self._at else ""
-        return f"ZarrStore({public_name(self._location)!r}{at})"
+        given = {"at": self._address.at, "branch": self._address.branch}
+        options = "".join(f", {name}={value!r}" for name, value in given.items() if value)
+        return f"ZarrStore({public_name(self._location)!r}{options})"
 
-    def _keys(self) -> KeyTree:
+    def _writer(self) -> KeyTree | None:
+        return None if self._address.at else WRITERS.open.get(self._address.writer)
+
+    def _version(self) -> str | None:
+        """The root that it stays at, unless a writer in this process has come and gone since."""
+        closes = WRITERS.closes[self._address.writer]
+        if self._closes_seen != closes and not self._address.at:
+            self._closes_seen, self._reader, self._root = closes, None, None
+        return self._root
+
+    def _tree(self) -> KeyTree:
         """This process's writer if there is one, so that all copies show the same."""
-        if self._at is None and (writer := WRITERS.open.get(self._location)):
+        if writer := self._writer():
             return writer
-        reader = self._reader
-        if reader is None or self._closes_seen != WRITERS.closes:
-            self._closes_seen = WRITERS.closes
-            reader = self._reader = self._address.open()
-        if (staleness := reader.store.staleness) and time.monotonic() > self._fresh_until:
+        root = self._version()
+        if (reader := self._reader) is None:
+            reader = self._reader = replace(self._address, root=root).open()
+            if self.read_only or self._transaction:
+                self._root = reader.store.head.id or None
+        staleness = reader.store.staleness
+        if staleness and not self._root and time.monotonic() > self._fresh_until:
             self._fresh_until = time.monotonic() + staleness
             reader.committer.refresh()
         return reader
 
-    def _writing(self) -> AbstractContextManager[KeyTree]:
+    def _live(self) -> Transaction | Guest | None:
+        transaction = self._transaction and self._transaction.here()
+        return None if transaction is None or transaction.ticket.is_over else transaction
+
+    def _keys(self) -> KeyTree | StagedKeys:
+        return live.keys() if (live := self._live()) else self._tree()
+
+    def _writing(self) -> AbstractContextManager[KeyTree | Transaction | Guest]:
         self._check_writable()
+        if self._transaction:
+            return nullcontext(self._transaction.here())
         return WRITERS.writing(self._address, self._token)
 
-    def commit(self) -> None:
-        """Make all changes so far durable now."""
-        self._keys().commit()
+    @contextmanager
+    def _history(self, to_change: bool) -> Iterator[KeyTree]:
+        if not to_change:
+            if writer := self._writer():
+                writer.commit()
+            yield self._tree()
+        elif self._transaction:
+            raise Unsupported("a transaction cannot move the head; open the store without one")
+        else:
+            self._check_writable()
+            with WRITERS.writing(self._address, self._token) as keys:
+                yield keys
 
-    def snapshot(self, name: str) -> str:
+    def _opened_here(self) -> Transaction:
+        transaction = self._transaction and self._transaction.here()
+        if transaction is None:
+            raise Unsupported("there is no transaction; open the store with transaction=True")
+        if not isinstance(transaction, Transaction):
+            raise Unsupported("only the process that opened a transaction can end it")
+        return transaction
+
+    def commit(self, message: str | None = None) -> None:
+        """Make all changes so far durable now. A message goes into a snapshot named by the time."""
+        self._commit(None, message)
+
+    def snapshot(self, name: str, message: str = "") -> str:
         """Commit, name the root, and return its id."""
-        with self._writing() as keys:
-            return keys.snapshot(name)
+        return self._commit(name, message)
+
+    def _commit(self, name: str | None, message: str | None) -> str:
+        if self._transaction:
+            self._check_writable()
+            root = self._opened_here().commit(message, name)
+            self.refresh()
+            return root
+        if name is None and not message:
+            self._tree().commit()
+            return ""
+        with self._history(True) as keys:
+            return keys.snapshot(name, message or "")
+
+    def abort(self) -> None:
+        """End the transaction, and drop its changes."""
+        self._opened_here().abort()
+
+    def refresh(self) -> None:
+        """Move a reader to the newest version, or to what its `at` now means."""
+        self._reader = self._root = None
+        if self.read_only and not self._transaction:
+            self._tree()
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        try:
+            if kind is None and self._own and self._own is self._live():
+                self._own.commit()
+                self.refresh()
+        finally:
+            self.close()
 
     def close(self) -> None:
-        if not self.read_only:
-            WRITERS.release(self._location, self._token)
+        if self._own and self._own is self._live():
+            self._own.abort()
+        if not self.read_only and not self._transaction:
+            WRITERS.release(self._address.writer, self._token)
         if self._reader is not None:
             self._reader.close()
             self._reader = None
@@ -160,15 +264,17 @@ class ZarrStore(Store):
             keys.delete(key)
 
     def _delete_dir(self, key: str) -> None:
-        with self._writing() as keys, suppress(KeyError):
-            if not key:
-                keys.clear()
-            elif key not in keys:
-                keys.delete(key)
+        with self._writing() as keys:
+            if isinstance(keys, KeyTree) and not key:
+                with keys.committer.turn:  # so that the timer does not come between the two
+                    keys.clear()
+                    keys.keep_replaced_head()
+            else:
+                keys.delete_prefix(key)
 
     def _set_if_missing(self, key: str, value: Buffer) -> None:
         with self._writing() as keys:
-            if key not in keys:
+            if key not in self._keys():
                 keys.set(key, value.as_buffer_like())
 
     async def _run(self, call: Callable[..., R], *args: Any, **kwargs: Any) -> R:
@@ -196,7 +302,7 @@ class ZarrStore(Store):
 
     async def getsize(self, key: str) -> int:
         try:
-            return await self._run(lambda: self._keys().file(key).info.size)
+            return await self._run(lambda: self._keys().size(key))
         except KeyError:
             raise FileNotFoundError(key) from None
 

@@ -96,7 +96,8 @@ def test_the_test_files_that_a_page_names_exist(page):
 # Programs rely on these, so a name may be added here but never taken out.
 PUBLIC = {
     "fusefs": "open KeyValueStore StoreError",
-    "fusefs.zarr": "ZarrStore ZarrStore.commit ZarrStore.snapshot",
+    "fusefs.zarr": "ZarrStore ZarrStore.commit ZarrStore.snapshot ZarrStore.abort"
+    " ZarrStore.refresh",
     "backends.store": "Options",
     "backends.tree": "Info Reader",
     "backends.changes": "Change",
@@ -106,7 +107,8 @@ PUBLIC = {
     "backends.bcolz": "create_array open_array Array Array.append Array.resize",
 }
 METHODS = {
-    ("fusefs", "KeyValueStore"): "get set delete list list_prefix list_dir commit snapshot close",
+    ("fusefs", "KeyValueStore"): "get set delete list list_prefix list_dir commit snapshot close"
+    " log snapshots diff restore merge",
     ("backends.got", "GotKV"): "empty get seek items put delete delete_range edit edit_sorted diff"
     " builder",
     ("backends.got", "GotFS"): "empty stat list open read mkdir write put remove rename apply"

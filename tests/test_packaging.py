@@ -40,6 +40,7 @@ def test_the_wheel_has_both_packages_typed_and_nothing_else(built):
     ("module", "extra", "use"),
     [
         ("zarr", "zarr", "import fusefs.zarr"),
+        ("fsspec", "fsspec", "import fusefs.fsspec"),
         ("urllib3", "remote", "import fusefs; fusefs.open('http://127.0.0.1:9/a.zip')"),
     ],
 )
@@ -58,7 +59,7 @@ def test_an_installed_fusefs_mounts_every_format(source, built, tmp_path):
     wanted = [f"git+file://{TOP}" if source == "git" else built[0]]
     if source == "lower bounds":
         project = tomllib.loads((TOP / "pyproject.toml").read_text())["project"]
-        extras = [project["optional-dependencies"][name] for name in ("aes", "remote", "zarr")]
+        extras = [project["optional-dependencies"][name] for name in ("fsspec", "remote", "zarr")]
         bounds = itertools.chain(project["dependencies"], *extras)
         wanted += [bound.split(",")[0].replace(">=", "==") for bound in bounds]
     run(tmp_path / "env/bin/pip", "install", *wanted, cwd=tmp_path)

@@ -32,6 +32,7 @@ from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import Transaction, transact
 from backends.got.sharing import lost
 from backends.got.sharing.queue import Queue
+from backends.got.staging import GotStage, GotStagedWrites
 from backends.got.tree import GotTree
 from backends.merges import Merged, Strategy
 from backends.store import Options, Problem, Progress, Root, Store
@@ -48,6 +49,7 @@ class _HeadLost(Exception):
 class GotStore(Store):
     has_history = hard_links = keeps_metadata = keeps_xattrs = keeps_holes = keeps_inodes = True
     head: GotTree
+    _stage: GotStage | None = None
 
     def __init__(self, files: Files, options: Options, key: MasterKey | None = None) -> None:
         """With `key`, no password is asked for."""
@@ -115,7 +117,18 @@ class GotStore(Store):
 
         transact(self.repository, lambda each: each.publish(partial(and_withdraw, each)))
 
+    def stage(self) -> GotStage:
+        self._stage = GotStage(self.repository, self._head)
+        return self._stage
+
+    def join_stage(self, ticket: bytes) -> GotStagedWrites:
+        return GotStagedWrites(self.repository, ticket)
+
     def commit(self, changes: Sequence[Change], pause: Callable[[], None]) -> None:
+        if self._stage:
+            self._prepare_to_write()
+            self._set_head(self._stage.commit(self.head, changes))
+            return
         head, contested = self.head, contested_paths(changes)
         self.edit(lambda fs, _: fs.apply(head.as_directory(fs), changes), contested)
 

@@ -6,13 +6,16 @@ import os
 import re
 import stat
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+from backends.changes import Content
 from backends.common.buffers import flat_bytes
 from backends.common.lock import Opener
-from backends.errors import Refused, StoreError
+from backends.common.urls import public_name
+from backends.errors import Refused, StoreError, UnknownRevision
 from backends.store import Options, Store
 from backends.tree import Bytes, Info, join
 from fusefs.api.keys import resolve, split_key, split_prefix
@@ -21,9 +24,10 @@ from fusefs.common.password import Password
 from fusefs.mount.daemon import access
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.node import Node
+from fusefs.worktree.pinned import Pinned
 from fusefs.worktree.tree import WorkTree
 
-Mode = Literal["r", "r+", "w+", "w"]
+Mode = Literal["r", "r+", "w+", "w", "a"]
 
 
 @dataclass(frozen=True)
@@ -35,21 +39,29 @@ class Address:
     at: str | None = None
     password: str | bytes | None = field(default=None, repr=False)
     anonymous: bool = False
+    branch: str | None = None
+    root: str | None = None  # the id that a reader has been shown, and so must stay at
+
+    @property
+    def writer(self) -> tuple[str, str]:
+        """What only one process at a time may write to."""
+        return self.location, self.branch or "main"
 
     def open(self, mode: Mode = "r") -> "KeyTree":
         check_mode(mode, self.at)
-        create = "got" if mode in ("w", "w+") else None
+        create = "got" if mode in ("w", "w+", "a") else None
         options = Options(
             writable=mode != "r",
             password=Password(value=self.password),
             encrypt=create is not None and self.password is not None,
             anonymous=self.anonymous,
+            branch=self.branch,
         )
         opened = access.open_store(self.location, options, self.format, create)
         try:
             if options.writable and not opened.writable:
                 raise Refused(errno.EROFS, "; ".join(opened.notes()))
-            keys = KeyTree(at_revision(opened, self.at))
+            keys = KeyTree(self, self._shown(opened) if mode == "r" else opened, opened)
             if mode == "w":
                 keys.start_empty()
         except BaseException:
@@ -57,10 +69,23 @@ class Address:
             raise
         return keys
 
+    def _shown(self, store: Store) -> Store:
+        if self.root is None:
+            return at_revision(store, self.at)
+        try:
+            return Pinned(
+                store, store.head if store.head.id == self.root else store.tree(self.root)
+            )
+        except UnknownRevision:
+            raise UnknownRevision(
+                f"{public_name(self.location)} has changed, and no longer has the version that "
+                "was opened; call refresh(), or open it at a snapshot"
+            ) from None
+
 
 def check_mode(mode: str, at: str | None) -> None:
-    if mode not in ("r", "r+", "w+", "w"):
-        raise ValueError(f"mode must be 'r', 'r+', 'w+' or 'w', not {mode!r}")
+    if mode not in ("r", "r+", "w+", "w", "a"):
+        raise ValueError(f"mode must be 'r', 'r+', 'w+', 'w' or 'a', not {mode!r}")
     if at is not None and mode != "r":
         raise ValueError("a store opened at a revision is read-only; use mode 'r'")
 
@@ -68,8 +93,10 @@ def check_mode(mode: str, at: str | None) -> None:
 class KeyTree:
     """Safe from several threads; each call is one step."""
 
-    def __init__(self, store: Store) -> None:
-        self.store = store
+    def __init__(self, address: Address, store: Store, whole_store: Store) -> None:
+        """`store` is `whole_store`, or one of its revisions."""
+        self.address, self.store, self.whole_store = address, store, whole_store
+        self._replaces_head = False
         self.tree = WorkTree(store)
         self.committer = Committer(self.tree)
         self.is_closed = False
@@ -100,8 +127,23 @@ class KeyTree:
         self._last_used = node
         return node
 
+    def size(self, key: str) -> int:
+        return self.file(key).info.size
+
+    def is_prefix(self, key: str) -> bool:
+        info = self.info(key)
+        return info is not None and info.is_dir
+
+    def info(self, key: str) -> Info | None:
+        """Of an entry of any type, or for "" of the root."""
+        node = self._find(split_prefix(key))
+        return node.info if node else None
+
+    def infos(self, prefix: str) -> dict[str, Info]:
+        return {key: node.info for key, node, _ in self._children(*self._directory(prefix))}
+
     def _find(self, names: list[bytes]) -> Node | None:
-        self._check_open()
+        self.check_open()
         with self.tree.lock:
             return resolve(self.tree, self.tree.root, names)
 
@@ -109,11 +151,12 @@ class KeyTree:
         node = self._find(split_key(key))
         return node is not None and node.info.is_file
 
-    def set(self, key: str, value: Bytes) -> None:
+    def set(self, key: str, value: Bytes | Content) -> None:
         tree, names = self.tree, split_key(key)
-        data = flat_bytes(value)
+        data = value if isinstance(value, Content) else flat_bytes(value)
+        size = data.size if isinstance(data, Content) else len(data)
         with tree.lock:
-            self._check_writable()
+            self.check_writable()
             directory, missing = self._deepest_directory(key, names)
             old = tree.lookup(directory, missing[0])
             if old is not None and old.info.is_dir:
@@ -126,13 +169,21 @@ class KeyTree:
             for name in missing[:-1]:
                 path = join(path, name)
                 self.store.admit(path, Info(stat.S_IFDIR))
-            self.store.admit(join(path, missing[-1]), Info(mode, len(data)))
-            content = tree.spooled(data)
+            self.store.admit(join(path, missing[-1]), Info(mode, size))
+            content = data if isinstance(data, Content) else tree.spooled(data)
             if old is not None:
                 tree.remove(directory, missing[0], is_dir=False)
             for name in missing[:-1]:
                 directory = self._create(directory, name, stat.S_IFDIR | 0o777 & ~self._umask)
             tree.set_content(self._create(directory, missing[-1], mode), content)
+
+    def make_prefix(self, prefix: str) -> None:
+        """Make a directory, with those above it, unless it is there."""
+        with self.tree.lock:
+            self.check_writable()
+            directory, missing = self._deepest_directory(prefix, [*split_prefix(prefix), b""])
+            for name in missing[:-1]:
+                directory = self._create(directory, name, stat.S_IFDIR | 0o777 & ~self._umask)
 
     def _deepest_directory(self, key: str, names: list[bytes]) -> tuple[Node, list[bytes]]:
         """The last directory on the way to a key that exists, and the names after it."""
@@ -154,14 +205,25 @@ class KeyTree:
     def delete(self, key: str) -> None:
         *above, name = split_key(key)
         with self.tree.lock:
-            self._check_writable()
+            self.check_writable()
             directory = self._find(above)
             if not directory or not directory.info.is_dir or not self.tree.lookup(directory, name):
                 raise KeyError(key)
             self.tree.remove_all(directory, name)
 
+    def delete_prefix(self, prefix: str) -> None:
+        """Remove a directory if there is one, but no key of that name."""
+        with self.tree.lock:
+            if not prefix:
+                self.clear()
+            elif prefix not in self:
+                with suppress(KeyError):
+                    self.delete(prefix)
+
     def clear(self) -> None:
         with self.tree.lock:
+            self.check_writable()
+            self._replaces_head = self.store.has_history
             for name, _ in [*self.tree.entries(self.tree.root)]:
                 self.tree.remove_all(self.tree.root, name)
 
@@ -203,16 +265,25 @@ class KeyTree:
                 if node := resolve(self.tree, directory, [name]) if is_link else entry:
                     yield start + os.fsdecode(name), node, is_link
         except StoreError:
-            self._check_open()  # a closed store may look damaged
+            self.check_open()  # a closed store may look damaged
             raise
+
+    def keep_replaced_head(self) -> None:
+        """Before a commit that follows `clear`, so that `restore` can undo it."""
+        if self._replaces_head:
+            with self.committer.turn:
+                self.store.keep_head()
+                self._replaces_head = False
 
     def commit(self) -> None:
         self._check_ours()
+        self.keep_replaced_head()
         self.committer.commit()
 
-    def snapshot(self, name: str) -> str:
+    def snapshot(self, name: str | None, message: str = "") -> str:
         self._check_ours()
-        return commit_and_snapshot(self.committer, name).id
+        self.keep_replaced_head()
+        return commit_and_snapshot(self.committer, name, message).id
 
     def close(self) -> None:
         with self.committer.turn:
@@ -226,17 +297,17 @@ class KeyTree:
             self.commit()
             self.close()
 
-    def _check_open(self) -> None:
+    def check_open(self) -> None:
         if self.is_closed:
             raise ValueError("the store is closed")
 
     def _check_ours(self) -> None:
         """A forked child has no lock, and would write over its parent's part of the spool."""
-        self._check_open()
+        self.check_open()
         if self.store.writable:
             self._opener.check()
 
-    def _check_writable(self) -> None:
+    def check_writable(self) -> None:
         self._check_ours()
         if not self.store.writable:
             raise Refused(errno.EROFS, f"{self.store.location} is open read-only; use mode 'r+'")

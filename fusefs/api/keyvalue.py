@@ -3,10 +3,12 @@
 import builtins
 import os
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from types import TracebackType
 from typing import Self
 
 from backends.tree import Bytes
+from fusefs.api.history import History
 from fusefs.api.keytree import Address, KeyTree, Mode
 
 
@@ -18,15 +20,17 @@ def open(
     at: str | None = None,
     password: str | bytes | None = None,
     anonymous: bool = False,
+    branch: str | None = None,
 ) -> "KeyValueStore":
     """Open a store: to read (`r`), to write (`r+`), making it if missing (`w+`), or empty (`w`).
 
     A store that is made with a `password` is encrypted.
     """
-    return KeyValueStore(Address(os.fspath(store), format, at, password, anonymous).open(mode))
+    address = Address(os.fspath(store), format, at, password, anonymous, branch)
+    return KeyValueStore(address.open(mode))
 
 
-class KeyValueStore:
+class KeyValueStore(History):
     """What `fusefs.open` returns. Safe from several threads; each call is one step.
 
     It is the part of `KeyTree` that programs may rely on.
@@ -34,6 +38,10 @@ class KeyValueStore:
 
     def __init__(self, keys: KeyTree) -> None:
         self._keys = keys
+
+    def _history(self, to_change: bool) -> AbstractContextManager[KeyTree]:
+        self._keys.check_open()
+        return nullcontext(self._keys)
 
     def get(self, key: str, start: int | None = None, stop: int | None = None) -> bytes:
         """The value, or the part of it that `value[start:stop]` would give."""

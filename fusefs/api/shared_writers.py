@@ -6,67 +6,89 @@ on a timer, when an owner closes it, before a fork, and when the interpreter exi
 
 import atexit
 import concurrent.futures.thread  # noqa: F401 (see _commit_at_exit)
+import errno
 import multiprocessing
 import os
 import signal
 import sys
 import threading
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from backends.common.urls import public_name
+from backends.errors import Refused
 from fusefs.api.keytree import Address, KeyTree, Mode
+from fusefs.api.transaction import ADVICE
 from fusefs.common.failures import describe
 from fusefs.common.folders import rescue_folder
 from fusefs.worktree.commit.rescue import rescue
+
+Writer = tuple[str, str]  # as in `Address.writer`
 
 
 class Writers:
     def __init__(self) -> None:
         self.lock = threading.RLock()
-        self.open: dict[str, KeyTree] = {}
-        self.closes = 0  # lets a reader know that it may be behind
+        self.open: dict[Writer, KeyTree] = {}
+        self.closes = Counter[Writer]()  # lets a reader know that it may be behind
         self._commits_each_change = False  # set once no later commit can be counted on
-        self._owners: dict[str, set[object]] = {}
+        self._owners: dict[Writer, set[object]] = {}
 
     def acquire(self, address: Address, mode: Mode, owner: object) -> KeyTree:
-        location = address.location
         with self.lock:
-            keys = self.open.get(location)
+            keys = self.open.get(address.writer)
             if keys is None:
-                keys = self.open[location] = address.open(mode)
+                keys = address.open(mode)
+                try:
+                    keys.keep_replaced_head()
+                except BaseException:
+                    keys.close()
+                    raise
+                self.open[address.writer], self._owners[address.writer] = keys, set()
                 keys.committer.start()
                 if not self.outlive_a_pool():
                     self._commits_each_change = True
             elif mode == "w":
-                keys.start_empty()
-            self._owners.setdefault(location, set()).add(owner)
+                with keys.committer.turn:  # so that the timer does not come between the two
+                    keys.start_empty()
+                    keys.keep_replaced_head()
+            self._owners[address.writer].add(owner)
             return keys
 
-    def release(self, location: str, owner: object) -> None:
+    def release(self, writer: Writer, owner: object) -> None:
         """If the commit fails, the store stays open with its changes, to be tried again."""
         with self.lock:
-            keys = self.open.get(location)
+            keys = self.open.get(writer)
             if keys is None:
                 return
-            if self._owners[location] - {owner}:
+            if self._owners[writer] - {owner}:
                 keys.commit()
-                self._owners[location].discard(owner)
+                self._owners[writer].discard(owner)
                 return
             keys.commit_and_close()
             keys.committer.stop()
-            del self.open[location], self._owners[location]
-            self.closes += 1
+            del self.open[writer], self._owners[writer]
+            self.closes[writer] += 1
 
     @contextmanager
     def writing(self, address: Address, owner: object) -> Iterator[KeyTree]:
         """For one change, during which no other thread can close the store."""
         with self.lock:
-            keys = self.open.get(address.location) or self.acquire(address, "r+", owner)
+            keys = self.open.get(address.writer) or self._acquire_for_copy(address, owner)
             if keys.committer.is_crowded:
                 keys.committer.make_room()
             yield keys
             if self._commits_each_change:
                 keys.commit()
+
+    def _acquire_for_copy(self, address: Address, owner: object) -> KeyTree:
+        try:
+            return self.acquire(address, "r+", owner)
+        except Refused as error:
+            if error.errno != errno.EBUSY:
+                raise
+            raise Refused(errno.EBUSY, f"{error}. Or, {ADVICE}") from None
 
     def outlive_a_pool(self) -> bool:
         """multiprocessing ends a pool's workers with SIGTERM, which runs no exit hook.
@@ -98,16 +120,17 @@ class Writers:
     def disown(self) -> None:
         """In a forked child: the parent is still the writer."""
         _inherited.extend(self.open.values())
+        self.closes.update(self.open.keys())
         self.lock, self.open, self._owners = threading.RLock(), {}, {}
-        self.closes += 1
 
     def commit_or_rescue(self) -> None:
         self._commits_each_change = True
-        for location, keys in list(self.open.items()):
+        for writer, keys in list(self.open.items()):
             try:
                 keys.commit()
             except Exception as error:
-                self.open.pop(location, None)
+                self.open.pop(writer, None)
+                location = public_name(writer[0])
                 folder = rescue_folder()
                 try:
                     rescue(keys.tree, folder)

@@ -1,5 +1,6 @@
 import hashlib
 import json
+import pickle
 import shutil
 import sys
 import zipfile
@@ -57,6 +58,37 @@ class TestZarrsOwnSuite(StoreTests[ZarrStore, cpu.Buffer]):
 
     def test_store_supports_listing(self, store):
         assert store.supports_listing
+
+
+class TestZarrsOwnSuiteInATransaction(TestZarrsOwnSuite):
+    async def set(self, store, key, value):
+        store._transaction.set(key, value.to_bytes())
+
+    @pytest.fixture(params=["zip", "got", "got, shared"])
+    def kind(self, request):
+        return request.param
+
+    @pytest.fixture
+    def path(self, kind, tmp_path):
+        return tmp_path / f"s.{kind[:3]}"
+
+    @pytest.fixture
+    def store_kwargs(self, path):
+        return {"store": path, "mode": "w+", "transaction": True}
+
+    @pytest.fixture
+    async def store(self, kind, open_kwargs):
+        store = await ZarrStore.open(**open_kwargs)
+        if "shared" in kind:
+            pickle.dumps(store)
+        yield store
+        store.close()
+
+    async def get(self, store, key):
+        if store._live():
+            store.commit()
+        with fusefs.open(store._location) as committed:
+            return self.buffer_cls.from_bytes(committed.get(key))
 
 
 def write_group(store, version):

@@ -1,0 +1,219 @@
+"""Transactions in one process, readers that stay on their version, and history."""
+
+import os
+import pickle
+import threading
+
+import pytest
+from zarr.core.buffer import cpu
+from zarr.core.sync import sync
+
+import fusefs
+from backends import formats
+from backends.got.packs.disk import DiskFiles
+from backends.store import Options
+from fusefs.api import transaction
+from fusefs.zarr import ZarrStore
+
+OLD = {"a/1": b"old", "a/2": b"old", "b": b"old"}
+LARGE = os.urandom(300_000) + bytes(3 << 20) + b"text" * 100_000
+
+
+def put(store, key, value):
+    store.set_sync(key, cpu.Buffer.from_bytes(value))
+
+
+def seen(store):
+    async def keys():
+        return [key async for key in store.list()]
+
+    return {key: store.get_sync(key).to_bytes() for key in sync(keys())}
+
+
+def committed(location, **options):
+    with fusefs.open(location, **options) as store:
+        return {key: store.get(key) for key in store.list()}
+
+
+def fill(location, values, mode="w", **options):
+    with fusefs.open(location, mode, **options) as store:
+        for key, value in values.items():
+            store.set(key, value)
+    return location
+
+
+def guest_of(store):
+    """A copy as another process has it."""
+    copy = pickle.loads(pickle.dumps(store))
+    copy._transaction = transaction.Guest(copy._address, copy._transaction.ticket)
+    return copy
+
+
+@pytest.fixture
+def got(tmp_path):
+    return fill(tmp_path / "s.got", OLD)
+
+
+@pytest.mark.parametrize("suffix", ["got", "zip", "sqlite", "zarr"])
+def test_only_a_clean_end_commits(tmp_path, suffix):
+    path = fill(tmp_path / f"s.{suffix}", OLD)
+    mode, kept = ("a", OLD) if suffix == "zarr" else ("w", {})
+    with pytest.raises(ZeroDivisionError), ZarrStore(path, mode, transaction=True) as store:
+        put(pickle.loads(pickle.dumps(store)), "new", b"1")
+        assert seen(store) == kept | {"new": b"1"}
+        assert seen(ZarrStore(path)) == OLD
+        raise ZeroDivisionError
+    for end in (ZarrStore.abort, ZarrStore.close):
+        store = ZarrStore(path, mode, transaction=True)
+        put(store, "new", b"1")
+        end(store)
+    assert committed(path) == seen(store) == OLD
+    with ZarrStore(path, mode, transaction=True) as store:
+        put(store, "new", b"2")
+    with pytest.raises(fusefs.StoreError, match="has ended"):
+        put(store, "late", b"")
+    assert committed(path) == seen(store) == kept | {"new": b"2"}
+
+
+@pytest.mark.parametrize("as_transaction", [False, True])
+def test_restore_undoes_mode_w_on_a_zip(tmp_path, as_transaction):
+    path = fill(tmp_path / "s.zip", OLD)
+    with ZarrStore(path, "w", transaction=as_transaction) as store:
+        put(store, "new", b"1")
+    with ZarrStore(path, "r+") as store:
+        assert seen(store) == {"new": b"1"}
+        store.restore("HEAD~1")
+        assert seen(store) == OLD
+
+
+@pytest.mark.parametrize("password", [None, pytest.param("secret", marks=pytest.mark.soak)])
+def test_every_copy_reads_the_finished_writes_and_the_last_one_counts(tmp_path, password):
+    path = fill(tmp_path / "s.got", OLD | {"d/e/f": b"old"}, password=password)
+    store = ZarrStore(path, "r+", transaction=True, password=password)
+    put(store, "early", b"0")
+    store.delete_sync("b")
+    one, other = guest_of(store), guest_of(store)
+    put(one, "a/1", b"first")
+    put(other, "a/1", b"second")
+    sync(store.delete_dir("a"))
+    sync(other.delete_dir("d"))
+    put(other, "a/3", LARGE)
+    put(store, "late", b"1")
+    expected = {"early": b"0", "a/3": LARGE, "late": b"1"}
+    assert seen(store) == seen(one) == seen(other) == expected
+    assert one._keys().list_dir("") == ({"early", "late"}, {"a"})
+    store.commit("by three")
+    with pytest.raises(fusefs.StoreError, match="has ended"):
+        put(one, "a/1", b"late")
+    assert seen(one) == committed(path, password=password) == expected
+    assert store._tree().list_dir("") == ({"early", "late"}, {"a"})
+    assert store.log()[0].message == "by three"
+
+
+@pytest.mark.parametrize("second", [b"1", b"2"])
+def test_overlapping_writes_fail_the_commit_if_they_differ(got, monkeypatch, second):
+    store = ZarrStore(got, "r+", transaction=True)
+    copies, both, write = (
+        [guest_of(store), guest_of(store)],
+        threading.Barrier(2),
+        DiskFiles.write_pending,
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr(DiskFiles, "write_pending", lambda *all: (both.wait(30), write(*all)))
+        thread = threading.Thread(target=put, args=(copies[0], "a/1", b"1"))
+        thread.start()
+        put(copies[1], "a/1", second)
+        thread.join()
+    if second == b"1":
+        store.commit()
+    else:
+        with pytest.raises(fusefs.StoreError, match="at the same time to 'a/1'"):
+            store.commit()
+    assert committed(got) == (OLD | {"a/1": b"1"} if second == b"1" else OLD)
+
+
+@pytest.mark.parametrize("theirs", ["a/1", "a/2"])
+def test_a_clash_with_another_commit_names_the_keys(s3, theirs):
+    url = fill(s3.url("s"), OLD)
+    store = ZarrStore(url, "r+", transaction=True)
+    put(store, "a/1", b"ours")
+    fill(url, {theirs: b"theirs"}, "r+")
+    if theirs == "a/2":
+        store.commit()
+    else:
+        with pytest.raises(fusefs.StoreError, match="another commit has changed 'a/1';"):
+            store.commit()
+    assert committed(url) == OLD | {"a/1": b"ours"} | {theirs: b"theirs"}
+    with formats.open_store(url, Options()) as opened:
+        assert list(opened.branches()) == ["main"]
+
+
+def test_gc_spares_a_live_transaction_and_the_opener_reads_no_large_value(got, monkeypatch):
+    with formats.open_store(str(got), Options(writable=True)) as opened:
+        opened.add_branch("side", opened.head)
+    store, read, sizes = ZarrStore(got, "w", transaction=True, branch="side"), DiskFiles.read, []
+    put(guest_of(store), "large", LARGE)
+    with formats.open_store(str(got), Options(writable=True)) as opened:
+        opened.gc(0, lambda _: None)
+        monkeypatch.setattr(DiskFiles, "read", lambda *all: sizes.append(all[3]) or read(*all))
+        store.commit()
+        assert sum(sizes) < 50_000
+        opened.gc(0, lambda _: None)
+        assert list(opened.check(False, lambda _: None)) == []
+    assert (committed(got), committed(got, branch="side")) == (OLD, {"large": LARGE})
+
+
+def test_a_worker_that_cannot_write_is_told_what_to_do(tmp_path):
+    path = fill(tmp_path / "s.zip", OLD)
+    with pytest.raises(fusefs.StoreError, match=r"transaction=True\) on a Got"):  # noqa: SIM117
+        with ZarrStore(path, "w", transaction=True) as store:
+            put(guest_of(store), "new", b"1")
+    assert committed(path) == OLD
+
+
+@pytest.mark.parametrize("suffix", ["got", "zip"])
+def test_a_reader_and_its_copies_stay_until_refreshed(tmp_path, suffix):
+    path = fill(tmp_path / f"s.{suffix}", OLD)
+    reader = ZarrStore(path)
+    fill(path, {"new": b"1"})
+    ZarrStore(tmp_path / "other.got", "w").close()
+    reader._fresh_until = 0
+    assert seen(reader) == seen(pickle.loads(pickle.dumps(reader))) == OLD
+    reader.refresh()
+    assert seen(reader) == seen(pickle.loads(pickle.dumps(reader))) == {"new": b"1"}
+    with ZarrStore(path, "w") as writer:
+        put(writer, "own", b"2")
+        assert seen(reader) == {"own": b"2"}
+    assert seen(reader) == {"own": b"2"}
+
+
+def test_history_from_python(got):
+    with fusefs.open(got, "a") as store:
+        first = store.snapshot("v1")
+        store.set("a/1", b"new")
+        store.delete("b")
+        store.commit()
+        assert store.diff("v1") == [("M", "a/1"), ("D", "b")]
+        assert store.diff("v1", path="a") == [("M", "a/1")]
+        assert [row.snapshots for row in store.log("b")] == [[], ["v1"]]
+        store.restore("v1", "b")
+        assert (store.get("a/1"), store.get("b")) == (b"new", b"old")
+        store.restore("v1")
+        assert store.get("a/1") == b"old"
+    with ZarrStore(got, at="v1") as reader:
+        assert reader.snapshots()["v1"].id == reader.log()[0].id == first
+        with pytest.raises(ValueError, match="read-only"):
+            reader.restore("HEAD~1")
+
+
+def test_merge_from_python(got):
+    with formats.open_store(str(got), Options(writable=True)) as opened:
+        opened.add_branch("side", opened.head)
+    fill(got, {"a/1": b"side", "c": b"side"}, "r+", branch="side")
+    with ZarrStore(got, "r+") as store:
+        put(store, "a/1", b"main")
+        assert [clash.path for clash in store.merge("side", dry_run=True).clashes] == [b"a/1"]
+        with pytest.raises(fusefs.StoreError, match="'a/1'"):
+            store.merge("side")
+        assert store.merge("side", "theirs").merged
+        assert seen(store) == OLD | {"a/1": b"side", "c": b"side"}
