@@ -3,7 +3,7 @@
 import errno
 import os
 
-from backends.errors import Damaged, StoreError
+from backends.errors import Damaged, Refused, StoreError
 
 # Any other errno from the host, such as ENOENT for a piece of the store, would mislead a program.
 _TRUE_OF_THE_MOUNT = frozenset(
@@ -38,6 +38,12 @@ def describe(error: BaseException) -> str:
     if is_expected(error):
         return printable(str(error))
     return printable(f"internal error ({type(error).__name__}: {error}); please report it")
+
+
+def plain(error: BaseException, prefix: str = "") -> StoreError:
+    """A copy to keep. The traceback holds the batch, and with it the spool of removed files."""
+    text = prefix + describe(error)
+    return Damaged(text) if isinstance(error, Damaged) else Refused(errno_of(error), text)
 
 
 def advise(error: BaseException) -> str:

@@ -130,7 +130,7 @@ def supersede(overlay: Overlay, node: Node) -> None:
     if overlay.linked.get(node.info.link) is node:
         del overlay.linked[node.info.link]
     overlay.ledger.discard(node)
-    overlay.remembered.discard(node)
+    overlay.remembered.pop(node, None)
     node.info = replace(node.info, nlink=0, link=0)
     node.is_superseded = True
     overlay.ledger.disown(node)
@@ -140,29 +140,42 @@ def prepare_commit(overlay: Overlay) -> set[Place]:
     """Make our changes fit the head as it is now. Returns the names that others changed too."""
     _revive_directories(overlay)
     contested: set[Place] = set()
-    for node in list(overlay.ledger.pending):
-        is_stored_file = node.home and not node.info.is_dir and not node.is_removed
-        if is_stored_file and not same_entry(node.stored, fresh := overlay.stat_home(node)):
-            names = node.names
-            if catch_up(overlay, node, fresh):
-                contested.update(names)
-                _keep_our_version(overlay, node)
+    ledger = overlay.ledger
+    for node in list(ledger.pending):
+        if node.home and not node.info.is_dir and not node.is_removed:
+            with overlay.setting_aside(node):
+                contested.update(_compare_file(overlay, node))
     # Parents first: a directory that turns out to exist may have entries that collide too.
-    for place in sorted(overlay.ledger.edits, key=lambda place: len(place[0].path())):
-        directory, name = place
-        if directory.is_removed or directory.home is None:
-            continue
-        edit, fresh = overlay.ledger.edits[place], overlay.stat_in_head(place)
-        ours = (directory.edits or {})[name]
-        both_made_it = fresh and fresh.is_dir and edit.was is None
-        if fresh and both_made_it and ours and ours.info.is_dir and ours.home is None:
-            overlay.ledger.adopt(ours, place, fresh)
-            edit.was = fresh
-        elif ours is None and edit.was is None:
-            overlay.ledger.discard_name(place)
-        elif not same_entry(edit.was, fresh) or (ours and any(_unseen_entries(overlay, place))):
-            contested.add(place)
+    for place in sorted(ledger.edits, key=lambda place: len(place[0].path())):
+        if not place[0].is_removed and place[0].home and place not in ledger.set_aside:
+            with overlay.setting_aside(place):
+                if _has_clashed(overlay, place):
+                    contested.add(place)
     return contested
+
+
+def _compare_file(overlay: Overlay, node: Node) -> tuple[Place, ...]:
+    """Its names, if they are contested."""
+    names, fresh = node.names, overlay.stat_home(node)
+    if same_entry(node.stored, fresh) or not catch_up(overlay, node, fresh):
+        return ()
+    _keep_our_version(overlay, node)
+    return names
+
+
+def _has_clashed(overlay: Overlay, place: Place) -> bool:
+    directory, name = place
+    edit, fresh = overlay.ledger.edits[place], overlay.stat_in_head(place)
+    ours = (directory.edits or {})[name]
+    both_made_it = fresh and fresh.is_dir and edit.was is None
+    if fresh and both_made_it and ours and ours.info.is_dir and ours.home is None:
+        overlay.ledger.adopt(ours, place, fresh)
+        edit.was = fresh
+        return False
+    if ours is None and edit.was is None:
+        overlay.ledger.discard_name(place)
+        return False
+    return not same_entry(edit.was, fresh) or bool(ours and any(_unseen_entries(overlay, place)))
 
 
 def _revive_directories(overlay: Overlay) -> None:
@@ -172,10 +185,10 @@ def _revive_directories(overlay: Overlay) -> None:
         for directory in (node, *(parent for parent, _ in node.names)):
             while directory.names and directory.info.is_dir and directory not in seen:
                 seen.add(directory)
-                if directory.home and not same_entry(
-                    directory.stored, overlay.stat_home(directory)
-                ):
-                    _make_anew(overlay, directory)
+                with overlay.setting_aside(node):
+                    fresh = overlay.stat_home(directory)
+                    if directory.home and not same_entry(directory.stored, fresh):
+                        _make_anew(overlay, directory)
                 directory = directory.names[0][0]
 
 

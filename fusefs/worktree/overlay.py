@@ -10,6 +10,8 @@ This module records changes and checks nothing. POSIX's rules are in `tree.py`.
 
 import errno
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from weakref import WeakSet, WeakValueDictionary
 
 from msgspec.structs import replace
@@ -17,7 +19,8 @@ from msgspec.structs import replace
 from backends.errors import Damaged, Refused
 from backends.store import Store
 from backends.tree import Info, Reader, join, link_path
-from fusefs.worktree.ledger import Edit, Ledger
+from fusefs.common.failures import plain
+from fusefs.worktree.ledger import Edit, Ledger, Unit
 from fusefs.worktree.loaded import Loaded
 from fusefs.worktree.node import Node, Place
 from fusefs.worktree.stale_reads import StaleReads
@@ -36,7 +39,7 @@ class Overlay:
         self.linked: WeakValueDictionary[int, Node] = WeakValueDictionary()
         self.removed: WeakSet[Node] = WeakSet()  # files whose content is still in the head
         self.orphans: WeakSet[Node] = WeakSet()  # removed files that were open at the time
-        self.remembered: set[Node] = set()  # the store could not keep all that these know
+        self.remembered: dict[Node, None] = {}  # the store could not keep all that these know
         self.old_files_edited = 0  # each may hold a descriptor until it is committed
         info = self.base.stat(b"")
         if info is None:
@@ -90,6 +93,14 @@ class Overlay:
             raise Refused(errno.ESTALE)
         return reader
 
+    @contextmanager
+    def setting_aside(self, unit: Unit) -> Iterator[None]:
+        """Around a look at the head for a commit: if that part is out of reach, so is the unit."""
+        try:
+            yield
+        except (Damaged, PermissionError) as error:
+            self.ledger.put_aside(unit, plain(error))
+
     # Recording changes.
 
     def touch(self, node: Node, **fields: object) -> None:
@@ -129,7 +140,7 @@ class Overlay:
         """Count one name fewer."""
         self.touch(node, nlink=node.info.nlink - 1 if node.info.link else len(node.names))
         if node.is_removed:
-            self.remembered.discard(node)
+            self.remembered.pop(node, None)
             if node.info.is_file:
                 self.removed.add(node)
                 if node.opens:

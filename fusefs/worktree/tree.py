@@ -398,7 +398,7 @@ class WorkTree:
             # At most this. Counting the extents would cost too much for every write.
             allocated = min(allocated + added, draft.size)
         self.overlay.touch(node, size=draft.size, mtime_ns=now, ctime_ns=now, allocated=allocated)
-        if draft.is_overgrown:
+        if draft.is_overgrown and not self.store.append_only:
             self._ledger.make_due(node)
 
 

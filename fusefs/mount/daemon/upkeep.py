@@ -190,11 +190,11 @@ class Upkeep:
 
         def look() -> None:
             nonlocal enough
-            with committer.turn:
-                stored, free = store.stored_bytes(), store.collectable(keep_ns)
-                if free >= max(stored // 2, WORTH_COLLECTING):
-                    stored -= self.gc(keep_ns)
-                enough = max(stored // 2, WORTH_COLLECTING)
+            stored, free = store.stored_bytes(), store.collectable(keep_ns)
+            if free >= max(stored // 2, WORTH_COLLECTING):
+                self.gc(keep_ns)
+                stored = store.stored_bytes()
+            enough = max(stored // 2, WORTH_COLLECTING)
 
         while not self._stopping.is_set():
             start = time.monotonic()

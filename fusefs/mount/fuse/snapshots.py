@@ -51,6 +51,7 @@ class SnapshotFolder(WorkTree):
             with suppress(StoreError, OSError):  # it has been deleted
                 tree.store.head = self._origin.tree(tree.store.head.id)
                 moved_head.follow_collection(tree)
+                moved_head.hold_open_files(tree)
         self.store.head = self._origin.head
         self.follow_head()
 

@@ -14,18 +14,22 @@ import secrets
 from collections import deque
 from collections.abc import Collection
 from contextlib import suppress
+from itertools import islice
 
 from msgspec.structs import replace
 
 from backends.changes import Change, Content
 from backends.errors import Damaged, StoreError
 from backends.tree import Info, join, link_path
-from fusefs.common.failures import errno_of
+from fusefs.common.failures import errno_of, plain
 from fusefs.worktree import conflicts
 from fusefs.worktree.commit.selection import SMALL_FILE, Purpose, Selection
 from fusefs.worktree.ledger import Outcome, Unit
 from fusefs.worktree.node import Home, Node, Place
 from fusefs.worktree.overlay import Overlay
+
+# Or a mount of a format that drops metadata would grow with every file that it ever wrote.
+MOST_REMEMBERED = 200_000
 
 
 class Batch:
@@ -93,7 +97,13 @@ class Batch:
         if waits:
             # The old time goes with the old content, or rsync would take the file for up to date.
             info = replace(info, size=node.stored.size, mtime_ns=node.stored.mtime_ns)
-        content = draft.content(overlay.reader(node) if draft.uses_old else None) if draft else None
+        try:
+            old = overlay.reader(node) if draft and draft.uses_old else None
+        except (StoreError, OSError) as error:
+            if is_loss(error):
+                self._ledger.put_aside(node, plain(error))
+            raise
+        content = draft.content(old) if draft else None
         if node.is_contested and not waits:
             self._contested.update(node.names)
         source = node.home_path()
@@ -106,6 +116,10 @@ class Batch:
         for home in homes:
             contested = home in self._contested or (node.is_contested and not waits)
             self._add(Change(self._path(home), info, source, content, home == node.home, contested))
+        if info.inode and node.home and node.home in self.selection.left_out:
+            # What stays behind for now is a copy, and only one of the two can have the number.
+            copy = replace(node.stored, inode=0)
+            self._add(Change(self._path(node.home), copy, source, in_place=True))
         home = node.home if node.home in homes else homes[0]
         self._outcomes[node] = Outcome(home, info, draft, content, waits)
         for place in node.names:
@@ -192,7 +206,10 @@ class Batch:
             for node in self._outcomes:
                 has_copies = node.info.nlink > 1 and not store.hard_links
                 if not node.is_removed and (has_copies or not store.keeps_metadata):
-                    overlay.remembered.add(node)
+                    overlay.remembered[node] = None
+            excess = max(len(overlay.remembered) - MOST_REMEMBERED, 0)
+            for node in list(islice(overlay.remembered, excess)):
+                del overlay.remembered[node]
         if self._purpose is Purpose.TIMER and store.rewrites_files:
             for node, outcome in self._outcomes.items():
                 if node.writers and outcome.draft and outcome.info.size > SMALL_FILE:

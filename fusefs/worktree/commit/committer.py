@@ -12,9 +12,9 @@ from math import inf
 
 from backends.errors import Refused, StoreError
 from backends.tree import Tree, join
-from fusefs.common.failures import describe, errno_of, is_expected, printable
+from fusefs.common.failures import describe, errno_of, is_expected, plain, printable
 from fusefs.worktree.commit.batch import Batch, is_loss, paths_to_compare
-from fusefs.worktree.commit.isolation import NO_ROOM, isolate, may_be_about_a_change, plain
+from fusefs.worktree.commit.isolation import NO_ROOM, isolate, may_be_about_a_change
 from fusefs.worktree.commit.selection import Purpose
 from fusefs.worktree.ledger import Unit
 from fusefs.worktree.node import Node
@@ -112,8 +112,19 @@ class Committer:
             if known and retries:
                 self._retry_seconds = min(2 * self._retry_seconds, LONGEST_RETRY_SECONDS)
                 with self.tree.lock:
-                    ledger.try_again(ledger.set_aside)
-                self._commit_or_isolate(purpose, known)
+                    reasons = dict(ledger.set_aside)
+                    ledger.try_again(reasons)
+                try:
+                    self._commit_or_isolate(purpose, known)
+                except Exception as error:
+                    if not may_be_about_a_change(error, self.tree.store):
+                        raise
+                    with self.tree.lock:  # too many to try at once
+                        for unit, reason in reasons.items():
+                            ledger.put_aside(unit, reason)
+                    if not ledger.set_aside:
+                        raise
+                    self._commit_or_isolate(purpose, known)
         except Exception as error:
             self._note(error)
             raise
@@ -132,6 +143,7 @@ class Committer:
         ledger, store = self._ledger, self.tree.store
         units: list[Unit] = []
         found: list[Unit] = []
+        is_sound = False
 
         def put_aside(unit: Unit, reason: StoreError) -> None:
             with self.tree.lock:
@@ -153,16 +165,16 @@ class Committer:
                     if attempt:
                         raise
                     continue  # what it held has been undone meanwhile
-                if (
-                    not isolate(
-                        units, store, lambda only: self._commit_batch(purpose, only, []), put_aside
-                    )
-                    and found
-                ):
+                is_sound |= isolate(
+                    units, store, lambda only: self._commit_batch(purpose, only, []), put_aside
+                )
+                if not is_sound and found:
                     with self.tree.lock:
                         ledger.try_again(set(ledger.set_aside).difference(known))
                     raise
-                return
+                # Else once more: what depends on the last bad change is still only pending.
+                if len(ledger.set_aside) <= count:
+                    return
 
     def _commit_batch(
         self, purpose: Purpose, only: Collection[Unit] | None, failed: list[Unit]

@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection
 
 from backends.errors import Damaged, Refused, StoreError, Unsupported
 from backends.store import Store
-from fusefs.common.failures import describe, errno_of, is_expected
+from fusefs.common.failures import errno_of, is_expected, plain
 from fusefs.worktree.ledger import Unit
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
@@ -31,12 +31,6 @@ def may_be_about_a_change(error: Exception, store: Store) -> bool:
         return not (error.errno in _ABOUT_THE_STORE or is_the_disk or are_the_keys)
     is_a_bug = not is_expected(error) and not isinstance(error, MemoryError)
     return is_a_bug or isinstance(error, Damaged | Unsupported)
-
-
-def plain(error: BaseException, prefix: str = "") -> StoreError:
-    """A copy to keep. The traceback holds the batch, and with it the spool of removed files."""
-    text = prefix + describe(error)
-    return Damaged(text) if isinstance(error, Damaged) else Refused(errno_of(error), text)
 
 
 def isolate(

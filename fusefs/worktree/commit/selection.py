@@ -11,7 +11,7 @@ whole tree, in which nothing that was moved has gone missing.
 
 import time
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from enum import Enum, auto
 from functools import cached_property
 from math import inf
@@ -71,14 +71,16 @@ class Selection:
 
     # What depends on what.
 
-    def _closure(self, seed: Unit) -> set[Unit]:
-        """What must be left out too if `seed` is, beyond what is left out already."""
+    def _closure(self, seed: Unit, unless: Callable[[Unit], bool] | None = None) -> set[Unit]:
+        """What must be left out too if `seed` is. Nothing, if `unless` holds for any of that."""
         found: set[Unit] = set()
         todo = [seed]
         while todo:
             unit = todo.pop()
             is_change = isinstance(unit, Node) or unit in self._ledger.edits
             if is_change and unit not in found and unit not in self.left_out:
+                if unless and unless(unit):
+                    return set()
                 found.add(unit)
                 todo += self._of_node(unit) if isinstance(unit, Node) else self._of_place(unit)
         return found
@@ -176,9 +178,10 @@ class Selection:
             return
         # Committing these would take those files in, which is the timer's job and may be slow.
         for unit, _ in self._destructions():
-            closure = set() if unit in self.partial else self._closure(unit)
-            if not closure & self._named and not any(map(_is_moved_directory, closure)):
-                self.left_out |= closure
+            if unit not in self.partial:
+                self.left_out |= self._closure(
+                    unit, lambda each: each in self._named or _is_moved_directory(each)
+                )
 
     def _select_by_age(self) -> None:
         young, aged_at = [], time.monotonic() - OPEN_SECONDS
@@ -211,7 +214,8 @@ class Selection:
         if store.append_only:
             return "it is open, and an append-only store takes it when it is closed"
         # So each rewrite at most doubles the bytes written, and with the last they are threefold.
-        if store.rewrites_files and max(draft.written, SMALL_FILE) < draft.size < node.rewritten:
+        is_large = max(draft.written, SMALL_FILE) < draft.size < node.rewritten
+        if store.rewrites_files and is_large and not 0 < draft.written_at <= self._last_unheld:
             return "it is open and large, and is rewritten when it has grown or is closed"
         try:
             old = self._overlay.reader(node) if draft.uses_old else None
@@ -219,6 +223,13 @@ class Selection:
         except (StoreError, OSError):
             return None  # the commit meets that too, and can report it
         return None if is_complete else "it is open, and not yet complete"
+
+    @cached_property
+    def _last_unheld(self) -> float:
+        """When the last deletion came that cannot wait, as its directory's name is used again."""
+        free = (place for place in self.deletions() if place not in self.left_out)
+        unheld = (place for place in free if not self._closure(place, _is_live))
+        return max((self._ledger.edits[place].changed_at for place in unheld), default=0.0)
 
     def _hold_back_deletions(self) -> None:
         files = [unit for unit in (*self.waiting, *self.dependents) if isinstance(unit, Node)]
@@ -229,9 +240,8 @@ class Selection:
         reason = f"its deletion waits for {first.path().decode(errors='surrogateescape')}"
         for place in self.deletions():
             if self._ledger.edits[place].changed_at >= written[first]:
-                closure = self._closure(place)
-                is_alone = all(each.is_removed for each in closure if isinstance(each, Node))
-                if is_alone and not closure & self._named:
+                closure = self._closure(place, lambda each: each in self._named or _is_live(each))
+                if closure or place in self.left_out:
                     self.left_out |= closure
                     if not place[0].is_removed and place not in self._ledger.set_aside:
                         self.waiting[place] = reason
@@ -249,6 +259,10 @@ class Selection:
         else:
             self.left_out |= self._closure(node)
         return True
+
+
+def _is_live(unit: Unit) -> bool:
+    return isinstance(unit, Node) and not unit.is_removed
 
 
 def _is_moved_directory(unit: Unit) -> bool:

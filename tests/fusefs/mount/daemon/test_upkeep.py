@@ -45,6 +45,17 @@ def test_gc_frees_space_and_open_files_keep_their_bytes(mounted):
     assert folder_contents(mounted) == {b"kept": b"editmore" + files["kept"][8:]}
 
 
+def test_an_open_file_of_a_snapshot_outlasts_that_snapshot(mounted):
+    (mounted / "f").write_bytes(NOISE)
+    fusefs("snapshot", mounted, "old")
+    (mounted / "f").unlink()
+    with open(mounted / ".snapshots/old/f", "rb") as file:
+        fusefs("gc", "--keep", "0", mounted)
+        fusefs("snapshot", "--delete", mounted, "old")
+        fusefs("gc", "--keep", "0", mounted)
+        assert uncached(file) == NOISE
+
+
 def test_restore_shows_at_once_and_keeps_what_was_written_in_the_log(mounted):
     (mounted / "d/e").mkdir(parents=True)
     for name in ("changed", "removed", "d/e/f", "same", "becomes a folder"):

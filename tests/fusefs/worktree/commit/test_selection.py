@@ -8,17 +8,18 @@ from collections import Counter
 import pytest
 
 from backends import formats
-from backends.errors import Refused
+from backends.errors import Damaged, Refused
 from backends.store import Options
 from backends.tree import Info
-from fusefs.worktree.commit import selection
+from fusefs.worktree.commit import batch, selection
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.commit.rescue import RECORD, rescue
+from fusefs.worktree.draft import Draft
 from fusefs.worktree.ledger import State
 from fusefs.worktree.tree import WorkTree
 from tests.fusefs.worktree.model import DIR, FILE, Model, flatten, open_new, opened
 from tests.mounting import FORMATS
-from tests.trees import contents, folder_contents, put
+from tests.trees import contents, folder_contents, put, read
 
 OLD = {b"source": b"old", b"other": b"old"}
 
@@ -140,13 +141,16 @@ def test_deletions_alone_wait_for_a_file_that_must_wait(tree):
     assert committer.waiting() == []
 
 
-def test_append_only_waits_for_the_close(tmp_path, aged):
+def test_append_only_waits_for_the_close(tmp_path, aged, monkeypatch):
     formats.create(location := str(tmp_path / "s.zip"), Options())
     with formats.open_store(location, Options(writable=True, append_only=True)) as store:
         committer = Committer(tree := WorkTree(store))
         node = opened(tree, b"log", b"1")
         committer.commit_as_timer()
         assert contents(store.head) == {}
+        monkeypatch.setattr(Draft, "is_overgrown", True)
+        tree.write(node, 1, b"")
+        committer.commit_as_timer()
         tree.write(node, 1, b"2")
         tree.close(node, writing=True)
         committer.commit_as_timer()
@@ -225,6 +229,101 @@ def test_nothing_is_set_aside_when_the_whole_store_fails(tree, code):
         committer.commit_as_timer()
     assert tree.state(node) is State.PENDING
     assert committer.set_aside() == []
+
+
+def test_fsync_fails_for_a_file_that_depends_on_a_bad_change(tree):
+    refuse(tree.store, lambda change: change.path == b"bad")
+    tree.rename((tree.root, b"source"), (tree.root, b"bad"))
+    with pytest.raises(Refused, match="no good"):
+        Committer(tree, for_mount=True).sync(opened(tree, b"source", b"new"))
+    assert contents(tree.store.head) == OLD
+
+
+def test_many_bad_changes_settle_and_block_no_fsync(tmp_path):
+    with open_new(tmp_path) as store:
+        committer = Committer(tree := WorkTree(store), for_mount=True)
+        refuse(store, lambda change: change.path.startswith(b"bad"))
+        for number in range(70):
+            saved(tree, b"bad%d" % number, b"x")
+        with pytest.raises(Refused):
+            committer.commit_as_timer()
+        committer.commit_what_can_be()
+        assert len(committer.set_aside()) == 70
+        committer.sync(saved(tree, b"good", b"1"))
+        assert contents(store.head) == {b"good": b"1"}
+
+
+@pytest.mark.parametrize("method", ["open", "stat"])
+def test_a_file_that_the_head_cannot_give_is_set_aside(tree, method):
+    committer, head = Committer(tree, for_mount=True), tree.store.head
+    tree.store.staleness, real = 1.0, getattr(head, method)
+    node = opened(tree, b"source", b"n")
+    tree.close(node, writing=True)
+    tree.overlay.epoch, node.reader = 1, None
+
+    def damaged(path):
+        if path == b"source":
+            raise Damaged("no good")
+        return real(path)
+
+    setattr(head, method, damaged)
+    committer.sync(saved(tree, b"good", b"1"))
+    assert read(tree.store.head, b"good") == b"1"
+    assert committer.set_aside() == [{"path": "source", "reason": "no good"}]
+
+
+def test_a_large_open_file_is_taken_in_for_a_deletion_that_cannot_wait(tmp_path, aged):
+    with open_new(tmp_path, "zip") as store:
+        put(store, {b"work/input": b"precious"})
+        committer = Committer(tree := WorkTree(store))
+        output = opened(tree, b"output", bytes(2 * selection.SMALL_FILE))
+        for data in (b"1", b"2", b"precious"):
+            tree.write(output, output.info.size, data)
+            committer.commit_as_timer()
+        assert committer.waiting()
+        tree.remove_all(tree.root, b"work")
+        tree.create(tree.root, b"work", DIR)
+        committer.commit_as_timer()
+        assert read(store.head, b"output").endswith(b"precious")
+
+
+def test_a_refilled_directory_costs_an_fsync_no_walk_for_each_deletion(tmp_path, monkeypatch):
+    with open_new(tmp_path) as store:
+        put(store, {b"work/old%d" % number: b"" for number in range(200)})
+        opened(tree := WorkTree(store), b"log", b"line")
+        tree.remove_all(tree.root, b"work")
+        work = tree.create(tree.root, b"work", DIR)
+        files = [tree.create(work, b"new%d" % number, FILE) for number in range(200)]
+        steps, real = [], selection.Selection._of_place
+        monkeypatch.setattr(
+            selection.Selection, "_of_place", lambda *a: steps.append(1) or real(*a)
+        )
+        Committer(tree).sync(files[0])
+        assert 200 <= len(steps) <= 1000
+
+
+def test_a_rotated_log_keeps_its_number_and_the_copy_that_stays_has_none(tmp_path):
+    with open_new(tmp_path) as store:
+        committer = Committer(tree := WorkTree(store))
+        number = saved(tree, b"log", b"old").info.inode
+        committer.commit()
+        tree.rename((tree.root, b"log"), (tree.root, b"log.1"))
+        opened(tree, b"log", b"new")
+        committer.commit_as_timer()
+        assert {name: each.inode for name, each in store.head.list(b"")} == {
+            b"log": 0,
+            b"log.1": number,
+        }
+
+
+def test_a_mount_remembers_the_metadata_of_only_so_many_files(tmp_path, monkeypatch):
+    monkeypatch.setattr(batch, "MOST_REMEMBERED", 10)
+    with open_new(tmp_path, "zip") as store:
+        tree = WorkTree(store)
+        for number in range(30):
+            saved(tree, b"%d" % number, b"")
+        Committer(tree, for_mount=True).commit()
+        assert len(list(tree.overlay.loaded.nodes())) == 10
 
 
 class Tagged(Model):
