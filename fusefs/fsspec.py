@@ -36,17 +36,18 @@ _READ_AHEAD = 256 << 10  # the stores have caches of their own
 class _Transaction(Transaction):  # type: ignore[misc]
     """Is the store's writer from its start to its end, so that it makes one commit."""
 
+    _keys: KeyTree | None = None
+
     def start(self) -> None:
-        if self.fs._intrans:
-            return
-        self._held = ExitStack()
-        self._keys = self._held.enter_context(self.fs._writing(commits=False))
-        super().start()
+        if self._keys is None:
+            self._held = ExitStack()
+            self._keys = self._held.enter_context(self.fs._writing(commits=False))
+            super().start()
 
     def complete(self, commit: bool = True) -> None:
         with self._held:
             super().complete(commit)
-            if commit:
+            if commit and self._keys:
                 self._keys.commit()
 
 

@@ -3,8 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import AbstractContextManager, closing
-from dataclasses import replace
+from contextlib import AbstractContextManager
 from typing import TypeVar
 
 from backends.errors import StoreError
@@ -56,8 +55,7 @@ class History(ABC):
         """Commit, and bring in what that revision has changed. Raises if clashes are left."""
         with self._history(not dry_run) as keys:
             if dry_run:
-                # On a store of its own, since it looks for a newer head than a reader may show.
-                return _rehearsed(keys, revision, strategy)
+                return merge(keys.whole_store, revision, strategy, dry_run=True)
             result = _move_head(keys, lambda: merge(keys.store, revision, strategy))
         if not result.merged:
             first = repr(os.fsdecode(result.clashes[0].path))
@@ -66,11 +64,6 @@ class History(ABC):
                 "give a strategy, or see them all with dry_run=True"
             )
         return result
-
-
-def _rehearsed(keys: KeyTree, revision: str, strategy: Strategy | None) -> MergeResult:
-    with closing(replace(keys.address, at=None, root=None).open()) as apart:
-        return merge(apart.store, revision, strategy, dry_run=True)
 
 
 def _path(prefix: str) -> bytes:

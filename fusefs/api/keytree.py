@@ -61,7 +61,7 @@ class Address:
         try:
             if options.writable and not opened.writable:
                 raise Refused(errno.EROFS, "; ".join(opened.notes()))
-            keys = KeyTree(self, self._shown(opened) if mode == "r" else opened, opened)
+            keys = KeyTree(self._shown(opened) if mode == "r" else opened, opened)
             if mode == "w":
                 keys.start_empty()
         except BaseException:
@@ -93,9 +93,9 @@ def check_mode(mode: str, at: str | None) -> None:
 class KeyTree:
     """Safe from several threads; each call is one step."""
 
-    def __init__(self, address: Address, store: Store, whole_store: Store) -> None:
+    def __init__(self, store: Store, whole_store: Store) -> None:
         """`store` is `whole_store`, or one of its revisions."""
-        self.address, self.store, self.whole_store = address, store, whole_store
+        self.store, self.whole_store = store, whole_store
         self._replaces_head = False
         self.tree = WorkTree(store)
         self.committer = Committer(self.tree)
