@@ -20,6 +20,7 @@ from backends.errors import Damaged
 from backends.got import history
 from backends.got.blobs import Ref
 from backends.got.fs.merge import merge
+from backends.got.fs.replay import replay
 from backends.got.kv import GotKV
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.transaction import Transaction
@@ -80,9 +81,9 @@ class BranchUpdate:
         root, contested = None, self._contested if base.name == self.base.name else ()
         if current:
             with suppress(Damaged):  # if their root is unreadable, ours goes to a new branch
-                root = merge(
-                    self.kv, since, self.ours, current.head.root, contested, self._keep_both
-                )
+                roots = since, self.ours, current.head.root
+                root = None if contested else replay(self.kv, *roots)
+                root = root or merge(self.kv, *roots, contested, self._keep_both)
         if root is None:
             name, fork = _free_name(refs, base.name), self._fork(refs, base)
             branch = history.extend_contested(self._transaction, fork, self.ours, contested)

@@ -10,6 +10,7 @@ nothing depends on clocks or on a writer staying alive: safety comes from the co
 from `taken`, which moves with it.
 """
 
+import math
 import random
 import time
 from collections.abc import Callable
@@ -23,6 +24,7 @@ from backends.errors import Damaged, StoreError, Unsupported
 from backends.got import history
 from backends.got.blobs import parse
 from backends.got.fs.merge import merge
+from backends.got.fs.replay import replay
 from backends.got.heads import BranchUpdate, Head
 from backends.got.packs import pending
 from backends.got.packs.files import WAITING, FileKind, PendingName
@@ -38,7 +40,7 @@ _LOOK_SECONDS = 0.25  # how often a writer that commits without a pause looks fo
 PATIENCE_SECONDS = 1.0  # for the writer ahead to move the refs, unless the bucket is far away
 _AHEAD_NS = 5 * 10**9  # a commit that has waited so much longer than ours has probably no owner
 _STALE_NS = 300 * 10**9  # and one this old is dropped, or a dead writer's could land days later
-_MOST_TAKEN = 64
+_MOST_TAKEN = 128
 _DELETED_AT_ONCE = 32
 _TURN = "-turn"  # ends the label of an empty record, by which a writer only keeps its place
 
@@ -108,7 +110,8 @@ class Queue:
             self._wait_for_turn(refs.epoch)
 
         def update(refs: Refs) -> Refs | None:
-            verify(refs)
+            if not move.has_arrived(refs):
+                verify(refs)
             moved = move.update(refs)
             if moved and is_waiting:
                 moved = self._take_in(transaction, move, moved)
@@ -160,15 +163,19 @@ class Queue:
         listing = self._pool.submit(self._list)
         refs = self._repository.reload().refs
         listing.result()
-        moved_at, has_waited = time.monotonic(), False
-        patience = max(PATIENCE_SECONDS, 12 * self._round_trip)
+        began = moved_at = time.monotonic()
+        has_waited = False
+        # A turn takes longer the more there is to take in.
+        patience = max(PATIENCE_SECONDS, 12 * self._round_trip) * (1 + len(self._others(refs)) / 16)
         while not self._is_taken(self._ours, taken.numbers(refs)) and refs.epoch == epoch:
             ahead = self._count_ahead(self._ours, refs)
             # The further back, the longer, so that not all go ahead at once when a writer has died.
-            if not ahead or time.monotonic() - moved_at > patience * (1 + min(ahead - 1, 8) / 4):
+            if not ahead or time.monotonic() - moved_at > patience * (1 + math.log2(ahead)):
                 self._fetch_for_turn(refs, has_waited)
                 return
-            time.sleep(min(max(self._round_trip, 0.02), 0.25) * random.uniform(0.5, 1))
+            # The slower the turns come, the less often we look, or the looks would slow them more.
+            pause = max(self._round_trip, 0.02, (time.monotonic() - began) / 3)
+            time.sleep(min(pause, 0.5) * random.uniform(0.5, 1))
             old, refs, has_waited = refs, self._repository.reload().refs, True
             if refs.generation != old.generation:
                 moved_at = time.monotonic()
@@ -245,7 +252,8 @@ class Queue:
                 # A branch of that name may have been deleted and made anew.
                 if current and history.was_added(transaction, current, base.head, base.length - 1):
                     transaction.take(record, is_shared=True)
-                    if root := merge(move.kv, base.head.root, commit.root, current.head.root):
+                    roots = base.head.root, commit.root, current.head.root
+                    if root := replay(move.kv, *roots) or merge(move.kv, *roots):
                         branch = history.extend(transaction, current, history.entry_now(root))
                         branches[commit.name], new[name.tag] = branch, _number(name)
             if branch is None:
