@@ -8,6 +8,7 @@ Each module imports only those listed before it:
     uploads      tells a stalled upload from a slow one
     bucket       obstore's clients, with today's keys and the right region
     objects      `Remote`, which tries requests again
+    probe        whether the service's conditional puts can be trusted
 
 The libraries' own messages quote addresses and replies, which may hold keys and signatures, so only
 a status and an error code are ever taken from them.

@@ -13,6 +13,7 @@ from msgspec.msgpack import Decoder, encode
 
 from backends.common.cache import Cache
 from backends.common.remote import Absent, Changed, Meta, PastEnd, Remote, Stamp, Unchanged
+from backends.common.remote.probe import require_atomic_swaps
 from backends.errors import Damaged, StoreError, Unsupported
 from backends.got.blobs import parse, ref_of
 from backends.got.packs.blocks import BLOCK, BlockCache
@@ -199,8 +200,6 @@ class BucketFiles(Files):
         self._to_delete = []
 
     def require_atomic_swaps(self) -> None:
-        from backends.got.packs.probe import require_atomic_swaps
-
         require_atomic_swaps(self._remote, f"writers/{self.tag.hex()}.probe")
 
     def sizes(self) -> dict[FileId, int]:

@@ -43,6 +43,7 @@ _STALE_NS = 300 * 10**9  # and one this old is dropped, or a dead writer's could
 _MOST_TAKEN = 128
 _DELETED_AT_ONCE = 32
 _TURN = "-turn"  # ends the label of an empty record, by which a writer only keeps its place
+_STAND_IN = "-ahead-turn"  # and of one by which it says that it has gone ahead out of turn
 
 
 class _Commit(Struct, frozen=True, array_like=True):
@@ -55,7 +56,7 @@ _COMMIT = Decoder(_Commit)
 
 
 def _number(name: PendingName) -> int:
-    digits = name.label.removesuffix(_TURN)
+    digits = name.label.partition("-")[0]
     return int(digits) if digits.isdigit() and len(digits) < 20 else 0
 
 
@@ -164,15 +165,19 @@ class Queue:
         refs = self._repository.reload().refs
         listing.result()
         began = moved_at = time.monotonic()
-        has_waited = False
-        # A turn takes longer the more there is to take in.
-        patience = max(PATIENCE_SECONDS, 12 * self._round_trip) * (1 + len(self._others(refs)) / 16)
+        has_waited, jitter = False, random.uniform(1, 1.5)
+        patience = max(PATIENCE_SECONDS, 12 * self._round_trip)
         while not self._is_taken(self._ours, taken.numbers(refs)) and refs.epoch == epoch:
             ahead = self._count_ahead(self._ours, refs)
-            # The further back, the longer, so that not all go ahead at once when a writer has died.
-            if not ahead or time.monotonic() - moved_at > patience * (1 + math.log2(ahead)):
-                self._fetch_for_turn(refs, has_waited)
+            if not ahead:
+                self._fetch_for_turn(refs, must_list=has_waited)
                 return
+            # Those further back wait longer, but not by much: all ahead may have died together.
+            if time.monotonic() - moved_at > patience * math.sqrt(min(ahead, 16)) * jitter:
+                if self._stand_in(self._ours):
+                    self._fetch_for_turn(refs, must_list=False)
+                    return
+                moved_at = time.monotonic()
             # The slower the turns come, the less often we look, or the looks would slow them more.
             pause = max(self._round_trip, 0.02, (time.monotonic() - began) / 3)
             time.sleep(min(pause, 0.5) * random.uniform(0.5, 1))
@@ -180,6 +185,20 @@ class Queue:
             if refs.generation != old.generation:
                 moved_at = time.monotonic()
         self._note_others()
+
+    def _stand_in(self, ours: PendingName) -> bool:
+        """Go ahead of a writer that seems to have died, unless another has just done so.
+
+        It may be only slow, and then many would repeat its work and slow the bucket further.
+        """
+        known = set(self._listed.items())
+        self._list()
+        if any(name.label.endswith(_STAND_IN) for name, _ in self._listed.items() - known):
+            return False
+        sign = replace(ours, label=f"{_number(ours)}{_STAND_IN}")
+        self._files.write_pending(sign, b"")
+        self._listed[sign] = time.time_ns()  # so that it is deleted with our record
+        return True
 
     def _list(self) -> None:
         self._looked_at = began = time.monotonic()

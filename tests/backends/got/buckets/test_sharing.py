@@ -1,5 +1,6 @@
 """Writers that take in each other's commits, and servers that cannot be trusted."""
 
+import gc
 import random
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -23,10 +24,12 @@ URL = "s3://simulated/store"
 
 
 @pytest.fixture
-def service(monkeypatch, encrypting):
+def service(monkeypatch, request):
+    if "crowd" not in request.node.name:  # where one core does the work of all the machines
+        request.getfixturevalue("encrypting")
     service = Service()
     monkeypatch.setattr(bucket, "Remote", service.connect)
-    monkeypatch.setenv("FUSEFS_CACHE_MIB", "0")
+    monkeypatch.setattr(bucket, "BlockCache", lambda: None)  # or all would share one
     got.create(URL, Options())
     return service
 
@@ -165,17 +168,19 @@ def test_a_writer_that_never_pauses_takes_in_a_waiting_commit(service, monkeypat
 def test_a_crowd_of_writers_keeps_up_and_loses_nothing_when_some_die(
     service, count, period, rounds
 ):
-    """Each offers 25 commits a second to a bucket 40 ms away, where one writer can make 6."""
+    """They offer 25 commits a second to a bucket 40 ms away, where one writer can make 6."""
     writers, rng = [writer() for _ in range(count)], random.Random(0)
     clients = [each.repository.files._remote for each in writers]
-    # Some die just before the swap with which they would have taken others in.
+    # Some die at any request. Three more die during the run, just as they would move the refs.
     lives = {each: rng.randrange(6 * rounds) for each in clients[: count // 8]}
-    takers = set(clients[count // 8 : count // 4])
+    deaths = [period * rounds * fifth / 5 for fifth in (3, 2, 1)]
 
     def hook(client, method, _):
         if client in lives:
             lives[client] -= 1
-        client.is_dead |= lives.get(client, 0) < 0 or (client in takers and method == "swap")
+        client.is_dead |= lives.get(client, 0) < 0
+        if method == "swap" and deaths and time.monotonic() > start + deaths[-1]:
+            client.is_dead = bool(deaths.pop())
 
     service.seconds, service.hook, acknowledged, waits = 0.04, hook, {}, []
     service.counts.clear()
@@ -191,8 +196,12 @@ def test_a_crowd_of_writers_keeps_up_and_loses_nothing_when_some_die(
                 acknowledged[name] = name
                 waits.append(time.monotonic() - due)
 
-    with ThreadPoolExecutor(count) as pool:
-        list(pool.map(write, range(count)))
+    gc.disable()  # a collection would stop every machine at once
+    try:
+        with ThreadPoolExecutor(count) as pool:
+            list(pool.map(write, range(count)))
+    finally:
+        gc.enable()
     counts, dead = service.counts.copy(), sum(each.is_dead for each in clients)
     service.seconds, service.hook, store = 0, None, reader()
     found = contents(store.head)
@@ -201,9 +210,12 @@ def test_a_crowd_of_writers_keeps_up_and_loses_nothing_when_some_die(
     assert (list(store.branches()), len(list(store.log()))) == (["main"], len(found) + 1)
     assert is_sound(store)
     assert counts["won"] < len(found) / 2
+    last = sorted(waits[-count // 2 :])[count // 4]
     waits.sort()
     print(f"{len(found)} commits in {counts['won']} swaps, {dead} killed, {dict(counts)}")
     print(f"behind schedule: median {waits[len(waits) // 2]:.2f} s, worst {waits[-1]:.2f} s")
+    print(f"at the end: median {last:.2f} s")
+    assert rounds < 10 or last < period  # only the long form goes by the clock
 
 
 def overwrite_next(service, store, action):
@@ -253,7 +265,8 @@ def test_a_lost_commit_that_clashes_comes_back_on_a_new_branch(service):
     put(ours, {b"b": b"later"})
     assert contents(reader().head) == {b"a": b"theirs"}
     assert contents(reader(branch=ours.branch).head) == {b"a": b"ours", b"b": b"later"}
-    assert len(ours.notes()) == 2 and is_sound(reader())
+    assert ours.branch in ours.notes()[0] and "put back" in ours.finish()[0]
+    assert is_sound(reader())
 
 
 def test_a_lost_commit_whose_files_are_gone_is_reported(service):

@@ -1,12 +1,13 @@
 """Finding out whether a service's conditional puts are what several writers need."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from threading import Barrier, BrokenBarrierError
 
-from backends.common.remote import Changed, Remote, Stamp
+from backends.common.remote.objects import Remote
+from backends.common.remote.replies import Changed, Stamp
 from backends.errors import StoreError, Unsupported
-from backends.got.pool import Pool
 
 ROUNDS, WRITERS = 3, 4
 
@@ -28,7 +29,7 @@ def require_atomic_swaps(remote: Remote, name: str) -> None:
 
     stamp = None
     try:
-        with Pool(WRITERS, "got-probe") as pool:
+        with ThreadPoolExecutor(WRITERS, "probe") as pool:
             for _ in range(ROUNDS):
                 winners = [each for each in pool.map(swap, [stamp] * WRITERS) if each]
                 if len(winners) > 1:
