@@ -1,5 +1,10 @@
 """The jobs that have no peer mount, each beside its nearest yardstick."""
 
+import json
+import shutil
+import sys
+from pathlib import Path
+
 import numpy as np
 
 from bench.peers import GOT, READ_ONLY, filled, race_reads
@@ -64,3 +69,24 @@ def zarr(rig: Rig) -> None:
             table.add("write", name, timed(lambda: write(opened(path, "w"))))  # noqa: B023
             table.add("read", name, timed(lambda: read(opened(path, "r"))))  # noqa: B023
     table.show(["got", "zip"], ["LocalStore"], {"write": 1.0, "read": 1.0})
+
+
+def icechunk(rig: Rig) -> None:
+    pythons = {"fusefs": sys.executable, "icechunk": shutil.which("icechunk-python")}
+    if not pythons["icechunk"]:
+        print("icechunk-python is not on PATH, and is left out.")
+    table = Table("Zarr chunks in a transaction, 10,000 of 1 KiB and 256 of 1 MiB, in seconds")
+    targets = {}
+    for _ in range(rig.runs):
+        for name, python in pythons.items():
+            if python and (not rig.only or name in rig.only):
+                printed = rig.shell(
+                    f"{{python}} -P {{script}} {name} {{folder}}",
+                    python=Path(python),
+                    script=Path(__file__).with_name("chunks.py"),
+                    folder=rig.fresh("stores"),
+                )
+                for job, seconds in json.loads(printed.splitlines()[-1]).items():
+                    table.add(job, name, seconds)
+                    targets[job] = 0.8 if "small" in job else 1.25
+    table.show(["fusefs"], ["icechunk"], targets)

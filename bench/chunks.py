@@ -1,0 +1,105 @@
+"""One run of the race with Icechunk: `python bench/chunks.py fusefs|icechunk FOLDER`.
+
+It prints {job: seconds}. It is a script, as each contender has an interpreter of its own.
+"""
+
+import json
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import dask.array
+import numpy as np
+import zarr
+from distributed import Client, LocalCluster
+
+SHAPES = {"small": (10_000, 128), "large": (256, 131_072)}  # a row of doubles is a chunk
+TASKS = 16
+
+
+class Fusefs:
+    def __init__(self, path: str) -> None:
+        from fusefs.zarr import ZarrStore
+
+        self._path, self._open = path, ZarrStore
+
+    @contextmanager
+    def writing(self) -> Iterator[Any]:
+        with self._open(self._path, "w", transaction=True) as store:
+            yield store
+
+    def scatter(self, source: Any, store: Any) -> None:
+        dask.array.store(source, zarr.open_array(store), lock=False)
+
+    def reading(self) -> Any:
+        return self._open(self._path)
+
+
+class Icechunk:
+    def __init__(self, path: str) -> None:
+        import icechunk.dask
+
+        icechunk.set_logs_filter("error")
+        self._library, self._storage = icechunk, icechunk.local_filesystem_storage(path)
+
+    @contextmanager
+    def writing(self) -> Iterator[Any]:
+        self._session = self._library.Repository.create(self._storage).writable_session("main")
+        yield self._session.store
+        self._session.commit("written")
+        os.sync()  # a commit of ours is durable
+
+    def scatter(self, source: Any, store: Any) -> None:
+        if self._library.__version__.startswith("1."):
+            self._session.commit("made")  # that release forks only a clean session
+            self._session = self._library.Repository.open(self._storage).writable_session("main")
+        targets = [zarr.open_array(self._session.fork().store)]
+        self._session.merge(self._library.dask.store_dask(sources=[source], targets=targets))
+
+    def reading(self) -> Any:
+        return self._library.Repository.open(self._storage).readonly_session("main").store
+
+
+def race(contender: Any, shape: tuple[int, int], on_cluster: bool) -> tuple[float, float]:
+    blocks = (shape[0] // TASKS, shape[1])
+    source = dask.array.random.default_rng(0).random(shape, chunks=blocks)
+    source = source.persist() if on_cluster else source.compute(scheduler="synchronous")
+    expected = float(source.sum())
+    os.sync()
+    start = time.perf_counter()
+    with contender.writing() as store:
+        array = zarr.create_array(store, shape=shape, chunks=(1, shape[1]), dtype="f8")
+        if on_cluster:
+            contender.scatter(source, store)
+        else:
+            array[:] = source
+    written = time.perf_counter()
+    array = zarr.open_array(contender.reading(), mode="r")
+    found = float((dask.array.from_array(array, blocks) if on_cluster else array[:]).sum())
+    read = time.perf_counter()
+    if not np.isclose(found, expected, rtol=1e-12):
+        raise SystemExit("the array came back wrong")
+    return written - start, read - written
+
+
+def main(name: str, folder: str) -> None:
+    kind, seconds = {"fusefs": Fusefs, "icechunk": Icechunk}[name], {}
+
+    def run(where: str) -> None:
+        race(kind(f"{folder}/warm-{where}"), (TASKS, 128), where == "cluster")  # for the imports
+        for size, shape in SHAPES.items():
+            write, read = race(kind(f"{folder}/{size}-{where}"), shape, where == "cluster")
+            seconds.update({f"write {size}, {where}": write, f"read {size}, {where}": read})
+
+    run("process")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
+        run("cluster")
+    print(json.dumps(seconds))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
