@@ -64,6 +64,7 @@ class StageState(Struct, frozen=True, array_like=True):
 class StagedWrite(Struct, frozen=True):
     path: bytes
     content: Reader | None  # None removes the path
+    turn: int  # counts the writes of this path, from 1
 
 
 class StagedWrites(ABC):
@@ -74,8 +75,11 @@ class StagedWrites(ABC):
         """None once the transaction is over. What was read before that answer may be incomplete."""
 
     @abstractmethod
-    def put(self, path: bytes, data: Bytes | None) -> bool:
-        """Supersede the finished writes of that path. False if it is too late for the commit."""
+    def put(self, path: bytes, data: Bytes | None, after: int | None = None) -> bool:
+        """Supersede the finished writes of that path. False if it is too late for the commit.
+
+        A value that was made from the one of turn `after`, or 0 for none, clashes with later ones.
+        """
 
     @abstractmethod
     def get(self, path: bytes) -> StagedWrite | None: ...

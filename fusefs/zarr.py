@@ -1,6 +1,7 @@
 """Any store as a zarr-python 3 `Store`."""
 
 import asyncio
+import inspect
 import os
 import time
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
@@ -277,6 +278,10 @@ class ZarrStore(Store, History):
             if key not in self._keys():
                 keys.set(key, value.as_buffer_like())
 
+    def _begin_change(self, key: str) -> None:
+        if isinstance(keys := self._keys(), StagedKeys):
+            keys.begin_change(key)
+
     async def _run(self, call: Callable[..., R], *args: Any, **kwargs: Any) -> R:
         """A thread costs more than a local chunk does, so only a remote store gets one."""
         self._is_open = True
@@ -290,6 +295,8 @@ class ZarrStore(Store, History):
         prototype: BufferPrototype | None = None,
         byte_range: ByteRequest | None = None,
     ) -> Buffer | None:
+        if self._transaction and not self.read_only and _is_read_to_be_changed():
+            await self._run(self._begin_change, key)
         return await self._run(self.get_sync, key, prototype=prototype, byte_range=byte_range)
 
     async def get_partial_values(
@@ -332,6 +339,14 @@ class ZarrStore(Store, History):
         keys, prefixes = await self._run(lambda: self._keys().list_dir(prefix))
         for key in sorted(keys | prefixes):
             yield key.rpartition("/")[2]
+
+
+def _is_read_to_be_changed() -> bool:
+    """Whether zarr reads a chunk or shard to write part of it, which only its stack shows."""
+    frame = inspect.currentframe()
+    while frame and frame.f_code.co_name not in ("_read_key", "_encode_partial_single"):
+        frame = frame.f_back
+    return frame is not None
 
 
 def _bounds(byte_range: ByteRequest | None) -> tuple[int | None, int | None]:

@@ -3,6 +3,7 @@
 import builtins
 import errno
 import os
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
@@ -30,6 +31,14 @@ class StagedKeys:
     def __init__(self, writes: StagedWrites, base: KeyTree, head: Callable[[], KeyTree]) -> None:
         """`head` opens what is read instead, once the transaction is over."""
         self._writes, self._base, self._head = writes, base, cache(head)
+        self._read_at: dict[bytes, list[int]] = {}  # turns, for the writes that are to follow
+        self._lock = threading.Lock()
+
+    def begin_change(self, key: str) -> None:
+        """Before reading a value to alter it, so that another write meanwhile is a clash."""
+        written = self._writes.get(path := b"/".join(split_key(key)))
+        with self._lock:
+            self._read_at.setdefault(path, []).append(written.turn if written else 0)
 
     def _holder(self, key: str) -> Reader | KeyTree:
         path = b"/".join(split_key(key))
@@ -79,7 +88,12 @@ class StagedKeys:
             self._put(os.fsencode(key), None)
 
     def _put(self, path: bytes, data: Bytes | None) -> None:
-        if not self._writes.put(path, data):
+        with self._lock:
+            turns = self._read_at.pop(path, [])
+            after = turns.pop(0) if turns else None
+            if turns:
+                self._read_at[path] = turns
+        if not self._writes.put(path, data, after):
             raise too_late()
 
     def _staged_below(self, prefix: str) -> tuple[dict[str, bool], StageState | None]:

@@ -60,12 +60,13 @@ class GotStagedWrites(StagedWrites):
             self._alive_at = time.monotonic()
         return parse(_STATE, data, "a transaction's state")
 
-    def put(self, path: bytes, data: Bytes | None) -> bool:
+    def put(self, path: bytes, data: Bytes | None, after: int | None = None) -> bool:
         label = self._hash(path)
-        before = self._write_at(label)
+        if after is None:
+            after = before.turn if (before := self._write_at(label)) else 0
         value = None if data is None else store_value(self._repository, self._tag, data)
         digest = "removed" if data is None else self._hash(ref_of(data))
-        write = Write(path, before.turn + 1 if before else 1, digest, value)
+        write = Write(path, after + 1, digest, value)
         self._save(label, write)
         self._files.write_pending(self._name(f"{label}_{write.turn}_{digest}"), b"")
         state = self.state()
@@ -87,10 +88,10 @@ class GotStagedWrites(StagedWrites):
     def _shown(self, write: Write) -> StagedWrite:
         value = write.value
         if value is None:
-            return StagedWrite(write.path, None)
+            return StagedWrite(write.path, None, write.turn)
         if len(value.small) == value.size:
-            return StagedWrite(write.path, BytesReader(value.small))
-        return StagedWrite(write.path, PackedValue(self._files, value))
+            return StagedWrite(write.path, BytesReader(value.small), write.turn)
+        return StagedWrite(write.path, PackedValue(self._files, value), write.turn)
 
     def _claims(self) -> dict[str, set[Claim]]:
         """By the label of each path's record. One whose writer was killed may have none."""

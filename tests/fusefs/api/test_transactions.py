@@ -5,6 +5,7 @@ import pickle
 import threading
 
 import pytest
+import zarr
 from zarr.core.buffer import cpu
 from zarr.core.sync import sync
 
@@ -217,3 +218,30 @@ def test_merge_from_python(got):
             store.merge("side")
         assert store.merge("side", "theirs").merged
         assert seen(store) == OLD | {"a/1": b"side", "c": b"side"}
+
+
+@pytest.mark.parametrize("shards", [None, (4,)])
+@pytest.mark.parametrize("is_partial", [True, False])
+def test_a_write_between_reading_a_chunk_and_writing_part_of_it_clashes(got, shards, is_partial):
+    store = ZarrStore(got, "w", transaction=True)
+    zarr.create_array(store, shape=(4,), chunks=(2,), shards=shards, dtype="i1")[:] = 1
+    slow, other = guest_of(store), guest_of(store)
+    array, key, write = zarr.open_array(slow), "c/0", slow.set_sync
+    theirs = other.get_sync(key).to_bytes() + b"changed"
+
+    def overtaken(*arguments):
+        put(other, key, theirs)
+        write(*arguments)
+
+    assert array[0] == 1
+    if is_partial:
+        slow.set_sync = overtaken
+        array[0] = 2
+        with pytest.raises(fusefs.StoreError, match="at the same time to 'c/0'"):
+            store.commit()
+    else:
+        ours = slow.get_sync(key)
+        overtaken(key, ours)
+        array[1] = 3
+        store.commit()
+        assert zarr.open_array(store)[:].tolist() == [1, 3, 1, 1]
