@@ -17,6 +17,7 @@ RACES = {
     "flux": formats.flux,
     "bcolz": formats.bcolz,
     "zarr": formats.zarr,
+    "icechunk": formats.icechunk,
     "growth": growth.store_growth,
     "directory": growth.directory_growth,
 }
