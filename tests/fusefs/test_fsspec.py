@@ -11,7 +11,7 @@ from fusefs.fsspec import FusefsFileSystem
 
 
 @pytest.fixture
-def path(tmp_path):
+def store(tmp_path):
     return str(tmp_path / "s.got")
 
 
@@ -24,8 +24,8 @@ class TestFsspecsOwnSuite(
     abstract.AbstractPutTests,
 ):
     @pytest.fixture
-    def fs(self, path):
-        return FusefsFileSystem(path)
+    def fs(self, tmp_path):
+        return FusefsFileSystem(tmp_path / "s.got")
 
     @pytest.fixture
     def fs_join(self):
@@ -36,17 +36,17 @@ class TestFsspecsOwnSuite(
         return "top"
 
 
-def test_pandas_pyarrow_and_duckdb_read_a_snapshot(path):
+def test_pandas_pyarrow_and_duckdb_read_a_snapshot(store):
     import duckdb
     import pandas as pd
     import pyarrow.parquet
 
     table = pd.DataFrame({"n": range(100)})
-    table.to_parquet("fusefs://d/t.parquet", storage_options={"store": path})
-    with fusefs.open(path, "r+") as store:
-        store.snapshot("v1")
-    table[:1].to_parquet("fusefs://d/t.parquet", storage_options={"store": path})
-    options = {"store": path, "at": "v1"}
+    table.to_parquet("fusefs://d/t.parquet", storage_options={"store": store})
+    with fusefs.open(store, "r+") as keys:
+        keys.snapshot("v1")
+    table[:1].to_parquet("fusefs://d/t.parquet", storage_options={"store": store})
+    options = {"store": store, "at": "v1"}
     assert pd.read_parquet("fusefs://d/t.parquet", storage_options=options).equals(table)
     files = fsspec.filesystem("fusefs", **options)
     assert pyarrow.parquet.read_table("d", filesystem=files).num_rows == 100
@@ -57,15 +57,15 @@ def test_pandas_pyarrow_and_duckdb_read_a_snapshot(path):
 
 @pytest.mark.parametrize("suffix", ["got", "zip"])
 def test_a_transaction_is_one_commit_or_none(tmp_path, suffix):
-    path = tmp_path / f"s.{suffix}"
-    files = FusefsFileSystem(path)
+    store = tmp_path / f"s.{suffix}"
+    files = FusefsFileSystem(store)
     files.pipe({"a": b"old", "b": b"old"})
 
     def change():
         with files.open("a", "ab") as file:
             file.write(b"er")
         files.mv("b", "d/b")
-        assert FusefsFileSystem(path).find("") == ["a", "b"]
+        assert FusefsFileSystem(store).find("") == ["a", "b"]
 
     with pytest.raises(ZeroDivisionError), files.transaction:
         change()
@@ -77,23 +77,23 @@ def test_a_transaction_is_one_commit_or_none(tmp_path, suffix):
     files.start_transaction()
     change()
     files.end_transaction()
-    assert FusefsFileSystem(path).cat(files.find("")) == {"a": b"older", "d/b": b"old"}
+    assert FusefsFileSystem(store).cat(files.find("")) == {"a": b"older", "d/b": b"old"}
 
 
 @pytest.mark.parametrize(("source", "target"), [("d", "d/e"), ("d/f", "d/"), ("d/*", "d")])
-def test_a_move_onto_itself_loses_nothing(path, source, target):
-    files = FusefsFileSystem(path)
+def test_a_move_onto_itself_loses_nothing(store, source, target):
+    files = FusefsFileSystem(store)
     files.pipe("d/f", b"1")
     with pytest.raises(OSError, match="itself"):
         files.mv(source, target, recursive=True)
     assert files.cat("d/f") == b"1"
 
 
-def test_a_file_is_read_by_ranges(path, monkeypatch):
+def test_a_file_is_read_by_ranges(store, monkeypatch):
     data, sizes, read = os.urandom(12 << 20), [], DiskFiles.read
-    FusefsFileSystem(path).pipe("big", data)
+    FusefsFileSystem(store).pipe("big", data)
     monkeypatch.setattr(DiskFiles, "read", lambda *all: sizes.append(all[3]) or read(*all))
-    with FusefsFileSystem(path).open("big") as file:
+    with FusefsFileSystem(store).open("big") as file:
         file.seek(7 << 20)
         assert file.read(10) == data[7 << 20 :][:10]
     assert sum(sizes) < 3 << 20
