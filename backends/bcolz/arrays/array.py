@@ -132,7 +132,9 @@ class _Opened:
 
     def narrow(self, name: str) -> None:
         """Leave out all but one column, or one group of them."""
-        if name not in (self.dtype.names or ()):
+        if self.dtype.names is None:
+            raise IndexError(f"only a table has columns, so {name!r} is no index here")
+        if name not in self.dtype.names:
             raise KeyError(name)
         self.columns = {at: each for at, each in self.columns.items() if at[0] == name}
         self.dtype = self._dtype(())

@@ -194,7 +194,7 @@ def test_bad_arguments_make_no_store(tmp_path):
     for mode in ("r", "r+"):
         with pytest.raises(fusefs.StoreError, match="does not exist"):
             fusefs.open(tmp_path / "s", mode)
-    for options in ({"mode": "a"}, {"mode": "w", "at": "v1"}):
+    for options in ({"mode": "x"}, {"mode": "w", "at": "v1"}):
         with pytest.raises(ValueError, match="mode"):
             fusefs.open(tmp_path / "s", **options)
     assert os.listdir(tmp_path) == []

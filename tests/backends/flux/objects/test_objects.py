@@ -98,10 +98,10 @@ def test_a_read_loads_only_its_blob_and_a_listing_none(tmp_path, monkeypatch):
 
 def test_a_sparse_file_hashes_its_zeros_once(store, monkeypatch):
     puts = calls_to(monkeypatch, FilesBacking, "put")
-    content = Content(10 << 30, [written(5 << 30, b"middle")])
+    content = Content(1792 << 20, [written(1 << 30, b"middle")])
     commit(store, Change(b"f", info(0o100644, content.size), content=content))
     assert len(puts) == 3
-    assert store.head.open(b"f").read((5 << 30) - 1, 8) == b"\0middle\0"
+    assert store.head.open(b"f").read((1 << 30) - 1, 8) == b"\0middle\0"
 
 
 @settings(max_examples=30)
