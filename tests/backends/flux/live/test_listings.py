@@ -67,7 +67,7 @@ def test_a_size_that_a_listing_left_out_is_found_when_it_is_needed(jobs, stand_i
 def test_ls_loads_no_value_and_stat_after_it_is_right(broker, namespace, mount):
     broker.flux("kvs", "put", *(f"d.k{size}={'x' * size}" for size in range(100, 300)))
     broker.put("d.big", bytes(20 << 20))
-    mounted = mount(broker.location, "--read-only")
+    mounted = mount(broker.location, "--read-only", fresh=True)
     before = mounted.peak_mib()
     entries = list(os.scandir(mounted / "d"))
     assert mounted.peak_mib() - before < 10
