@@ -1,16 +1,18 @@
 import os
-import tempfile
 from pathlib import Path
 
 import click
 
 from bench import formats, growth, peers
+from bench.chart import draw
 from bench.corpus import make_corpus
 from bench.rig import Rig
+from bench.table import SCRATCH
 
 RACES = {
     "zip-read": peers.zip_read,
     "got-read": peers.got_read,
+    "encrypted": peers.encrypted,
     "write": peers.write,
     "copy": peers.copy,
     "zip-open": peers.zip_open,
@@ -29,17 +31,31 @@ RACES = {
 @click.option("--mib", default=512, show_default=True, help="The big file; the text is half that.")
 @click.option("--runs", default=3, show_default=True, help="Figures are medians of this many.")
 @click.option("--only", default="", help="Contenders, with commas between.")
+@click.option("--jobs", default="", help="Of the reads and writes, with commas between.")
 @click.option("--pin", is_flag=True, help="Put client and daemon on one core.")
-def main(races: list[str], files: int, mib: int, runs: int, only: str, pin: bool) -> None:
+@click.option(
+    "--chart",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Draw each race's last ratios into this file, after running only the races named.",
+)
+def main(
+    races: list[str], files: int, mib: int, runs: int, only: str, jobs: str, pin: bool, chart: Path
+) -> None:
     """Run the races named, or all of them. Data is kept in fusefs-bench under TMPDIR."""
     if pin:
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    scratch = Path(tempfile.gettempdir(), "fusefs-bench")
-    scratch.mkdir(exist_ok=True)
-    rig = Rig(scratch, make_corpus(scratch, files, mib), runs, tuple(filter(None, only.split(","))))
-    for name in races or RACES:
-        RACES[name](rig)
-    rig.fresh("stores")
+    SCRATCH.mkdir(exist_ok=True)
+    if races or not chart:
+        rig = Rig(SCRATCH, make_corpus(SCRATCH, files, mib), runs, _listed(only), _listed(jobs))
+        for name in races or RACES:
+            RACES[name](rig)
+        rig.fresh("stores")
+    if chart:
+        draw(chart)
+
+
+def _listed(names: str) -> tuple[str, ...]:
+    return tuple(filter(None, names.split(",")))
 
 
 main(prog_name="scripts/bench")

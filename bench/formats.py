@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from bench.peers import GOT, READ_ONLY, filled, race_reads
-from bench.rig import Contender, Rig, Table, timed
+from bench.rig import Contender, Rig, timed
+from bench.table import Table
 
 
 def flux(rig: Rig) -> None:

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import fusefs
 from bench.peers import WRITABLE
-from bench.rig import Contender, Rig, Table, timed
+from bench.rig import Contender, Rig, timed
+from bench.table import Table
 
 MOUNT = Contender("fusefs", WRITABLE)
 

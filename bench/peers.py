@@ -2,12 +2,15 @@
 
 import os
 import random
+import shlex
+import time
 import zipfile
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from bench.rig import Contender, Rig, Table, timed
+from bench.rig import Contender, Rig, timed
+from bench.table import Over, Table
 
 READ_ONLY = "fusefs mount --foreground --read-only {store} {point}"
 WRITABLE = "fusefs mount --foreground {store} {point}"
@@ -29,12 +32,12 @@ RESTIC = Contender(
 BORG = Contender(
     "borg",
     "borg mount -f {store}::one {point}",
-    "borg init -e none {store} && cd {source} && borg create {store}::one .",
+    "borg init -e none {store} && cd {source} && borg create -C zstd {store}::one .",
 )
 SQUASHFUSE = Contender(
     "squashfuse",
     "squashfuse_ll -f {store} {point}",
-    "mksquashfs {source} {store} -comp lz4 -quiet -no-progress",
+    "mksquashfs {source} {store} -comp zstd -Xcompression-level 3 -quiet -no-progress",
 )
 WRITERS = [
     Contender("fusefs-got", WRITABLE, "fusefs init {store}", suffix=".got"),
@@ -65,11 +68,22 @@ def read_jobs(rig: Rig) -> dict[str, Callable[[Path], object]]:
             last = os.fstat(file.fileno()).st_size - 4096
             return [os.pread(file.fileno(), 4096, rng.randrange(last)) for _ in range(100)]
 
+    names = sorted(rig.shell("cd {top} && find small -type f", top=rig.corpus).split())
+    random.Random(3).shuffle(names)
+    order = rig.scratch / "order"
+    order.write_text("\n".join(names))
+
+    def shuffled(root: Path) -> str:
+        """Four loaders, as a training job has."""
+        loaders = f"xargs -a {{order}} -P 4 -n {-(-len(names) // 4)} cat"
+        return rig.shell(f"cd {{top}} && {loaders} | wc -c", top=root, order=order)
+
     return {
         "walk": lambda root: rig.shell(
             "find {top}/small -type f -printf '%s\\n' | wc -l", top=root
         ),
         "read-small": lambda root: rig.shell("tar cf - -C {top} small | wc -c", top=root),
+        "read-shuffled": shuffled,
         "read-big": stream("big/noise"),
         "read-text": stream("text/log"),
         "seek-text": seek,
@@ -77,22 +91,28 @@ def read_jobs(rig: Rig) -> dict[str, Callable[[Path], object]]:
 
 
 def race_reads(rig: Rig, table: Table, stores: dict[Contender, Path], *only: str) -> None:
-    jobs = {name: job for name, job in read_jobs(rig).items() if not only or name in only}
+    wanted = only or rig.jobs
+    jobs = {name: job for name, job in read_jobs(rig).items() if not wanted or name in wanted}
     expected = {name: job(rig.corpus) for name, job in jobs.items()}
+
+    def run(contender: Contender, name: str, root: Path) -> float:
+        start = time.perf_counter()
+        if jobs[name](root) != expected[name]:
+            raise SystemExit(f"{contender.name} gave a wrong result for {name}")
+        return time.perf_counter() - start
+
     os.sync()
     for _ in range(rig.runs):
         for contender, store in stores.items():
             ready, peak = [], 0.0
             rig.warm(store)
-            for name, job in jobs.items():
+            for name in jobs:
                 with rig.mounted(contender, store) as mount:
-                    found: list[object] = []
-                    seconds = timed(lambda: found.append(job(mount.root)))  # noqa: B023
+                    table.add(name, contender.name, run(contender, name, mount.root))
+                    if name == "read-shuffled":
+                        table.add("read-again", contender.name, run(contender, name, mount.root))
                     ready.append(mount.seconds_to_mount)
                     peak = max(peak, mount.memory_mib())
-                if found != [expected[name]]:
-                    raise SystemExit(f"{contender.name} gave a wrong result for {name}")
-                table.add(name, contender.name, seconds)
             table.add("mount", contender.name, sorted(ready)[len(ready) // 2])
             table.add("peak MiB", contender.name, peak)
 
@@ -102,11 +122,12 @@ def zip_read(rig: Rig) -> None:
     if not archive.exists():
         command = "cd {source} && zip -qr1 {store} small text && zip -qr0 {store} big"
         rig.shell(command, source=rig.corpus, store=archive)
-    table = Table("Reading a ZIP, in seconds")
+    table = Table("Reading a ZIP, in seconds", "Reading a ZIP")
     stores = dict.fromkeys(rig.present(ZIP_READERS), archive)
     race_reads(rig, table, stores | dict.fromkeys(rig.present([FLOOR]), rig.corpus))
     targets = {"walk": 0.5, "read-small": 0.7, "read-big": 1.0, "read-text": 0.8, "seek-text": 0.8}
-    table.show(["fusefs"], [each.name for each in ZIP_READERS[1:]], targets)
+    shuffled = {"read-shuffled": Over(("mount-zip",), 0.9)}
+    table.show(["fusefs"], [each.name for each in ZIP_READERS[1:]], targets | shuffled)
 
 
 def filled(rig: Rig, contenders: list[Contender], source: Path) -> dict[Contender, Path]:
@@ -118,14 +139,35 @@ def filled(rig: Rig, contenders: list[Contender], source: Path) -> dict[Contende
 
 
 def got_read(rig: Rig) -> None:
-    table = Table("Reading a Got store, in seconds")
-    race_reads(rig, table, filled(rig, rig.present([GOT, RESTIC, BORG, SQUASHFUSE]), rig.corpus))
-    targets = {"walk": 0.7, "read-small": 0.5, "read-big": 0.5, "read-text": 1.0, "seek-text": 0.5}
+    table = Table("Reading a Got store, in seconds", "Reading a Got store")
+    stores = filled(rig, rig.present([GOT, RESTIC, BORG, SQUASHFUSE]), rig.corpus)
+    race_reads(rig, table, stores | dict.fromkeys(rig.present([FLOOR]), rig.corpus))
+    targets = {
+        "walk": 0.7,
+        "read-small": 0.5,
+        "read-shuffled": Over(("squashfuse",), 0.6),
+        "read-again": Over(("squashfuse",), 1.0),
+        "read-big": (0.5, Over(("squashfuse",), 1.25)),
+        "read-text": 1.0,
+        "seek-text": 0.5,
+    }
     table.show(["fusefs"], ["restic", "borg"], targets)
 
 
+def encrypted(rig: Rig) -> None:
+    table = Table("Reading an encrypted Got store, in seconds")
+    password = rig.scratch / "password"
+    password.write_text("benchmark")
+    given = f" --password-file {shlex.quote(str(password))}"
+    sealed = Contender("encrypted", GOT.mount + given, f"{GOT.create} --encrypt{given}")
+    race_reads(rig, table, filled(rig, [sealed, replace(GOT, name="plain")], rig.corpus))
+    table.show(["encrypted"], ["plain"], dict.fromkeys(read_jobs(rig), 1.25))
+
+
 def write(rig: Rig) -> None:
-    table = Table("Writing, until the daemon has exited and the disk has the data, in seconds")
+    table = Table(
+        "Writing, until the daemon has exited and the disk has the data, in seconds", "Writing"
+    )
 
     def copy_in(contender: Contender, store: Path, part: str) -> float:
         with rig.mounted(contender, store) as mount:
@@ -134,16 +176,17 @@ def write(rig: Rig) -> None:
         return mount.seconds_to_mount
 
     contenders = rig.present(WRITERS)
+    parts = [part for part in ("small", "big") if not rig.jobs or f"write-{part}" in rig.jobs]
     for _ in range(rig.runs):
         for contender in contenders:
-            for part in ("small", "big"):
+            for part in parts:
                 store = rig.fresh("stores") / f"store{contender.suffix}"
                 rig.shell(contender.create + " && sync", store=store)
                 rig.warm(rig.corpus / part)
                 mounting: list[float] = []
                 seconds = timed(lambda: mounting.append(copy_in(contender, store, part)))  # noqa: B023
                 table.add(f"write-{part}", contender.name, seconds - mounting[0])
-    table.show(["fusefs-got", "fusefs-zip"], ["juicefs"], {"write-small": 0.6, "write-big": 1.25})
+    table.show(["fusefs-got", "fusefs-zip"], ["juicefs"], {"write-small": 0.6, "write-big": 0.9})
 
 
 def copy(rig: Rig) -> None:

@@ -1,12 +1,10 @@
-"""Running and timing programs, and tabulating what they took."""
+"""Running and timing programs."""
 
 import os
 import shlex
 import shutil
-import statistics
 import subprocess
 import time
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -45,6 +43,7 @@ class Rig:
     corpus: Path
     runs: int
     only: tuple[str, ...]
+    jobs: tuple[str, ...] = ()
 
     @property
     def env(self) -> dict[str, str]:
@@ -111,31 +110,3 @@ def timed(work: Callable[..., object], *arguments: object, **keywords: object) -
     start = time.perf_counter()
     work(*arguments, **keywords)
     return time.perf_counter() - start
-
-
-class Table:
-    """Medians, with a row for each job and a column for each contender."""
-
-    def __init__(self, title: str) -> None:
-        self._title = title
-        self._samples: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-
-    def add(self, job: str, name: str, value: float) -> None:
-        self._samples[job][name].append(value)
-
-    def show(self, ours: list[str], peers: list[str], targets: dict[str, float]) -> None:
-        """With, for each job that has a target, each of `ours` over the best of `peers`."""
-        names = list(dict.fromkeys(name for row in self._samples.values() for name in row))
-        header = ["Job", *names, "Ratio", "Target"]
-        print(f"\n{self._title}\n\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
-        for job, samples in self._samples.items():
-            row = {name: statistics.median(values) for name, values in samples.items()}
-            best = min((row[name] for name in peers if name in row), default=None)
-            ratios = [row[name] / best for name in ours if name in row and best and job in targets]
-            verdict = " **missed**" if ratios and max(ratios) > targets[job] else ""
-            cells = [job, *(f"{row[name]:.3g}" if name in row else "" for name in names)]
-            cells += [
-                ", ".join(f"{each:.2f}" for each in ratios) + verdict,
-                str(targets.get(job, "")),
-            ]
-            print(f"| {' | '.join(cells)} |", flush=True)

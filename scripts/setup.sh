@@ -77,7 +77,7 @@ compile_sources() {
     "$venv/bin/python" -m compileall -q "$top/fusefs" "$top/backends" >/dev/null || true
 }
 
-# Makes .venv hold the project with the extra given: "all", or "test", which includes it.
+# Makes .venv hold the project with the extra given: "all", "test" or "bench". Each has the last.
 set_up() {
     is_ready "$1" && return
     local lock python
