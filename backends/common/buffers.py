@@ -1,7 +1,17 @@
-"""The bytes of a value that a program hands over."""
+"""Buffers: those that a program hands over, and new ones."""
 
+import ctypes
 import re
 from typing import Any
+
+_new_bytearray = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_char_p, ctypes.c_ssize_t)(
+    ("PyByteArray_FromStringAndSize", ctypes.pythonapi)
+)
+
+
+def unfilled(size: int) -> memoryview:
+    """Memory whose every byte the caller will write. Zeroing it would cost as much as a copy."""
+    return memoryview(_new_bytearray(None, size))
 
 
 def flat_bytes(value: Any) -> memoryview:

@@ -33,6 +33,7 @@ class Blobs(ABC):
     """Subclass this, with `get` and `put`, to keep trees somewhere else."""
 
     parallel_reads = 0  # how many threads may call `get_many` to read ahead
+    decodes_in_place = False  # `get_into` is worth calling, also from two threads at once
 
     @abstractmethod
     def get(self, ref: Ref) -> bytes:
@@ -40,6 +41,10 @@ class Blobs(ABC):
 
     @abstractmethod
     def put(self, data: Bytes, compress: bool = False) -> Ref: ...
+
+    def get_into(self, ref: Ref, out: memoryview) -> bool:
+        """A shortcut for `get` that checks as much. After False, `out` may hold anything."""
+        return False
 
     def get_many(self, refs: Sequence[Ref]) -> list[bytes]:
         return [self.get(ref) for ref in refs]

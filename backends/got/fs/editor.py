@@ -28,7 +28,8 @@ from backends.got.kv import GotKV
 from backends.got.kv.builder import KEY_MAX
 from backends.tree import Bytes, Info, link_path
 
-_SHARED_BLOB = 256 << 10
+# A read of one small file decodes its whole blob. Larger blobs would compress under 2% better.
+_SHARED_BLOB = 16 << 10
 _WAITING_MAX = 8192
 
 

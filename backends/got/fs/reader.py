@@ -10,9 +10,10 @@ from backends.errors import Damaged, StoreError
 from backends.got.blobs import Blobs, MemoryBlobs, Ref
 from backends.got.fs.compare import Extents, unshared_spans
 from backends.got.fs.keys import extent_key, extents_end, tail
+from backends.got.fs.stream import Streams
 from backends.got.fs.values import PIECE_MAX, Span, decode_extent, decode_info
 from backends.got.kv import GotKV
-from backends.tree import Bytes, Reader
+from backends.tree import BLOCK, Bytes, Reader
 from backends.waiting import WouldWait, before_waiting
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ class DataCache:
         self._lock = Lock()
         self._closed = False
         self.window = _BATCH * max(3, blobs.parallel_reads) if blobs.parallel_reads else 0
+        self.streams = Streams(blobs) if blobs.decodes_in_place else None
 
     def get(self, ref: Ref) -> bytes:
         in_flight = self._in_flight.get(ref)
@@ -70,6 +72,8 @@ class DataCache:
             self._closed = True
         if self._pool:
             self._pool.shutdown()
+        if self.streams:
+            self.streams.close()
         self._cache.clear()
 
     def _is_absent(self, ref: Ref) -> bool:
@@ -115,6 +119,8 @@ class FileReader(Reader):
         self._position = end
         if self._data.window and self._streak >= _NEAR // 2 and self.size > _NEAR:
             self._read_ahead(end)
+        elif self._streak >= BLOCK and (streamed := self._streamed(offset, end)):
+            return streamed
         span = self._span
         if span.start <= offset and end <= span.end:
             return self._slice(span, offset, end)
@@ -217,6 +223,33 @@ class FileReader(Reader):
         is_own_blob = passed.end - passed.start > PIECE_MAX and passed.ref != span.ref
         if self._streak > _STREAM and is_own_blob:
             self._data.discard(passed.ref)
+
+    def _streamed(self, offset: int, end: int) -> memoryview | None:
+        """A range of a long read, out of the block that it lies in. None if there is none."""
+        if (streams := self._data.streams) is None:
+            return None
+        block = streams.blocks.get(self)
+        if block is None or not block.start <= offset < end <= block.end:
+            if offset < self._fetched < end + BLOCK:
+                return None  # it has come out of order, or lies across the edge
+            streams.blocks.pop(self, None)
+            if not streams.has_room():
+                return None
+            self._fetched = stop = max(min(offset - offset % BLOCK + BLOCK, self.size), end)
+            try:
+                block = streams.decode(self._spans(offset), offset, stop, self._slice_once)
+            except (StoreError, OSError):
+                return None  # only a read of the bad part is to fail
+            streams.blocks[self] = block
+        if end == block.end:
+            streams.blocks.pop(self, None)
+        return block.data[offset - block.start : end - block.start]
+
+    def _slice_once(self, span: Span, start: int, end: int) -> Bytes:
+        data = self._slice(span, start, end)
+        if end == span.end and end - span.start > PIECE_MAX:
+            self._data.discard(span.ref)
+        return data
 
     def _read_ahead(self, end: int) -> None:
         goal = min(end + min(4 * self._streak, self._data.window), self.size)

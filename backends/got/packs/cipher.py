@@ -37,6 +37,9 @@ class Cipher:
         """Raises `Damaged` with a clause about "it", for the caller to say what that is."""
         return sealed
 
+    def open_into(self, file: bytes, offset: int, sealed: bytes, out: memoryview) -> None:
+        out[:] = self.open(file, offset, sealed)
+
     def mark(self, file: bytes, offset: int) -> bytes:
         """What a blob's header starts with, so that it can be found behind a damaged one."""
         return _MAGIC
@@ -80,6 +83,13 @@ class KeyedCipher(Cipher):
             except self._invalid:
                 pass
         raise Damaged("it fails authentication")
+
+    def open_into(self, file: bytes, offset: int, sealed: bytes, out: memoryview) -> None:
+        nonce, rest = sealed[:NONCE_SIZE], memoryview(sealed)[NONCE_SIZE:]
+        try:
+            self._key(file).decrypt_into(nonce, rest, offset.to_bytes(8, "little"), out)
+        except self._invalid:
+            raise Damaged("it fails authentication") from None
 
     def mark(self, file: bytes, offset: int) -> bytes:
         # A constant would show where each blob ends, and so give away files by their chunks' sizes.

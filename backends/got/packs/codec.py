@@ -16,7 +16,7 @@ from backends.errors import Damaged, Refused
 from backends.tree import Bytes
 
 if TYPE_CHECKING:
-    from zstandard import ZstdCompressor
+    from zstandard import ZstdCompressor, ZstdDecompressor
 
 _SAMPLE = 4096
 _SIZES = struct.Struct("<4xI4xI")  # of a blosc header: the plain size, and the stored size
@@ -77,24 +77,42 @@ class Compression(Struct, frozen=True):
             return stored
         # blosc would cut the blob into small blocks, which compress worse, and its setting for
         # that is shared with all else in the process. It reads a frame of one block just as well.
-        block, size = _compressors.of(level).compress(data), len(data)
-        total, start = _ONE_BLOCK.size + len(block), _ONE_BLOCK.size - 4
-        return _ONE_BLOCK.pack(_ZSTD_UNSPLIT, size, size, total, start, len(block)) + block
+        block = _contexts.compressor(level).compress(data)
+        return _one_block_header(len(data), len(block)) + block
 
 
-class _Compressors(threading.local):
+def _one_block_header(size: int, length: int) -> bytes:
+    total, start = _ONE_BLOCK.size + length, _ONE_BLOCK.size - 4
+    return _ONE_BLOCK.pack(_ZSTD_UNSPLIT, size, size, total, start, length)
+
+
+class _Contexts(threading.local):
+    """Zstandard's, which serve one thread each."""
+
+    _decompressor: "ZstdDecompressor | None" = None
+
     def __init__(self) -> None:
-        self._made: dict[int, ZstdCompressor] = {}
+        self._compressors: dict[int, ZstdCompressor] = {}
 
-    def of(self, level: int) -> "ZstdCompressor":
-        if level not in self._made:
+    def compressor(self, level: int) -> "ZstdCompressor":
+        if level not in self._compressors:
             from zstandard import ZstdCompressor
 
-            self._made[level] = ZstdCompressor(level)
-        return self._made[level]
+            self._compressors[level] = ZstdCompressor(level)
+        return self._compressors[level]
+
+    def expand(self, block: memoryview, size: int) -> bytes:
+        if self._decompressor is None:
+            from zstandard import ZstdDecompressor, frame_content_size
+
+            self._decompressor, self._size_of = ZstdDecompressor(), frame_content_size
+        # The size that a frame claims is allocated at once, however large.
+        if self._size_of(block) != size:
+            raise ValueError("a frame of another size")
+        return self._decompressor.decompress(block)
 
 
-_compressors = _Compressors()
+_contexts = _Contexts()
 
 
 def expand(stored: bytes, size: int) -> bytes:
@@ -102,10 +120,14 @@ def expand(stored: bytes, size: int) -> bytes:
         return stored
     if len(stored) < _SIZES.size or _SIZES.unpack_from(stored) != (size, len(stored)):
         raise Damaged("its blosc header is wrong")
+    block = memoryview(stored)[_ONE_BLOCK.size :]
     try:
+        # blosc would set up a new decoder for each blob, which takes as long as a small one does.
+        if stored.startswith(_one_block_header(size, len(block))):
+            return _contexts.expand(block, size)
         data: bytes = _blosc().decompress(stored, False)
     except Exception as error:
-        # The module's own error class is made anew each time that the module is loaded.
+        # blosc's own error class is made anew each time that its module is loaded.
         if isinstance(error, MemoryError | ImportError):
             raise
         raise Damaged("it does not decompress") from None

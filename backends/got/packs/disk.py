@@ -108,19 +108,29 @@ class DiskFiles(Files):
 
     def read(self, file: FileId, offset: int, length: int) -> bytes:
         try:
-            opened = self._open.get(file)
-            if opened is None:
-                opened = _OpenFile(self._path(name_of(file)))
-                self._open.put(file, opened, 1)
+            opened = self._opened(file)
             data = os.pread(opened.fd, length, offset)
         except OSError as error:
-            if error.errno not in _DAMAGE:
-                raise
-            reason = "is missing" if error.errno == errno.ENOENT else f"fails: {error.strerror}"
-            raise Damaged(f"{name_of(file)} {reason}") from None
+            raise _as_damage(file, error) from None
         if len(data) < length:
             raise Damaged(f"{name_of(file)} is cut short")
         return data
+
+    def read_into(self, file: FileId, offset: int, out: memoryview) -> None:
+        try:
+            opened = self._opened(file)
+            length = os.preadv(opened.fd, [out], offset)
+        except OSError as error:
+            raise _as_damage(file, error) from None
+        if length < len(out):
+            raise Damaged(f"{name_of(file)} is cut short")
+
+    def _opened(self, file: FileId) -> _OpenFile:
+        opened = self._open.get(file)
+        if opened is None:
+            opened = _OpenFile(self._path(name_of(file)))
+            self._open.put(file, opened, 1)
+        return opened
 
     def write(self, file: FileId, parts: Iterable[Bytes]) -> None:
         path = self._path(name_of(file))
@@ -261,6 +271,13 @@ class DiskFiles(Files):
             _make_folder(os.path.dirname(path))
             os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666))
         return path
+
+
+def _as_damage(file: FileId, error: OSError) -> Exception:
+    if error.errno not in _DAMAGE:
+        return error
+    reason = "is missing" if error.errno == errno.ENOENT else f"fails: {error.strerror}"
+    return Damaged(f"{name_of(file)} {reason}")
 
 
 def _make_folder(path: str) -> None:

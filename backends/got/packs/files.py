@@ -126,6 +126,9 @@ class Files(ABC):
     def read(self, file: FileId, offset: int, length: int) -> bytes:
         """Exactly that range, or `Damaged`."""
 
+    def read_into(self, file: FileId, offset: int, out: memoryview) -> None:
+        out[:] = self.read(file, offset, len(out))
+
     @abstractmethod
     def write(self, file: FileId, parts: Iterable[Bytes]) -> None:
         """Make a file, durably."""

@@ -48,6 +48,20 @@ class Place(Struct, frozen=True, gc=False):
         sealed = files.read(self.file, self.offset, self.length + files.cipher.overhead)
         return self.unseal(files.cipher, sealed)
 
+    def read_into(self, files: Files, out: memoryview) -> bool:
+        """The blob itself. False if it has another size than `out`, or a wrong hash."""
+        if self.size != len(out):
+            return False
+        if self.length != self.size:
+            out[:] = self.verify(self.read(files))
+            return True
+        if files.is_encrypted:
+            sealed = files.read(self.file, self.offset, self.length + files.cipher.overhead)
+            files.cipher.open_into(self.file, self.offset, sealed, out)
+        else:
+            files.read_into(self.file, self.offset, out)
+        return ref_of(out) == self.ref
+
     def unseal(self, cipher: Cipher, sealed: bytes) -> bytes:
         try:
             return cipher.open(self.file, self.offset, sealed)

@@ -44,6 +44,7 @@ class Repository(Blobs):
         self.files = files
         self.tables = TableReader(files)
         self.parallel_reads = files.parallel
+        self.decodes_in_place = not files.remote
         self.unfoldable: set[FileId] = set()  # runs that a writer found it could not read
         self._last_run = 0
         self._lock = Lock()
@@ -108,6 +109,13 @@ class Repository(Blobs):
 
     def get(self, ref: Ref) -> bytes:
         return self.fetch(ref).data
+
+    def get_into(self, ref: Ref, out: memoryview) -> bool:
+        place = next(self.places(self.refs.runs, ref, []), None)
+        try:
+            return place is not None and place.read_into(self.files, out)
+        except Damaged:
+            return False  # `get` tries the other places, and says what is wrong
 
     def get_many(self, refs: Sequence[Ref]) -> list[bytes]:
         if self.files.remote:
