@@ -173,9 +173,10 @@ class Tree(ABC):
                 if info.is_dir:
                     pending.append(path)
 
-    def changed_since(self, older: "Tree") -> Iterator[bytes] | None:
+    def changed_since(self, older: "Tree", with_hard_links: bool = True) -> Iterator[bytes] | None:
         """A shortcut for diff: every path that may differ from `older`, descendants included.
 
-        None if the format has nothing better than walking both and comparing stamps.
+        None if the format has nothing better than walking both and comparing stamps. Without
+        `with_hard_links`, it may leave out names of which only the shared file has changed.
         """
         return None

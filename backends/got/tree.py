@@ -64,7 +64,7 @@ class GotTree(Tree):
             raise Refused(errno.ENOENT)
         return self.fs.open(self.root, b"" if self._root_file else path)
 
-    def changed_since(self, older: Tree) -> Iterator[bytes] | None:
+    def changed_since(self, older: Tree, with_hard_links: bool = True) -> Iterator[bytes] | None:
         if (
             not isinstance(older, GotTree)
             or older.fs is not self.fs
@@ -72,7 +72,7 @@ class GotTree(Tree):
             or older._root_file
         ):
             return None
-        return self.fs.changed_paths(older.root, self.root)
+        return self.fs.changed_paths(older.root, self.root, with_hard_links)
 
     def as_directory(self, fs: GotFS) -> Ref:
         """A root that really holds what this tree shows, for changes to be applied to."""

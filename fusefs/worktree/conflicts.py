@@ -122,6 +122,7 @@ def _open_if_appended(tree: Tree, path: bytes, older: Reader) -> Reader | None:
 
 
 def supersede(overlay: Overlay, node: Node) -> None:
+    overlay.watcher.on_superseded(node)
     for place in node.names:
         if place in overlay.ledger.edits:
             overlay.set_name(place, None)

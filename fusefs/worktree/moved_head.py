@@ -1,13 +1,14 @@
-"""Keeping a working tree right when its store is restored or collected under it.
+"""Keeping a working tree right when its store is restored, collected or changed under it.
 
-Both run between commits, so the caller holds the committer's turn.
+The first two run between commits, so the caller holds the committer's turn.
 """
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import islice
 
 from backends.errors import StoreError
-from backends.tree import Info, join, link_path
+from backends.tree import Info, Tree, join, link_path
 from fusefs.worktree.conflicts import supersede
 from fusefs.worktree.node import Node, Place
 from fusefs.worktree.tree import WorkTree
@@ -68,6 +69,28 @@ def follow_restore(
             names += node.names
             supersede(overlay, node)
     return names, directories
+
+
+def changed_files(
+    tree: WorkTree, old: Tree, new: Tree, most: int
+) -> tuple[list[Place], list[Node]]:
+    """The loaded files that may differ, hard links apart, and their names. Without the lock.
+
+    All of them, if there are over `most` changes or the changes cannot be told.
+    """
+    paths = None
+    with suppress(StoreError, OSError):
+        if (changed := new.changed_since(old, with_hard_links=False)) is not None:
+            paths = list(islice(changed, most + 1))
+    with tree.lock:
+        loaded = tree.overlay.loaded
+        if paths is None or len(paths) > most:
+            found = loaded.nodes()
+        else:
+            places = (place for path in paths for place in _place_at(tree, path))
+            found = filter(None, map(loaded.get, places))
+        files = [node for node in found if node.info.is_file]
+        return [place for node in files for place in node.names], files
 
 
 def _place_at(tree: WorkTree, path: bytes) -> Iterator[Place]:

@@ -11,20 +11,30 @@ This module records changes and checks nothing. POSIX's rules are in `tree.py`.
 import errno
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from weakref import WeakSet, WeakValueDictionary
 
 from msgspec.structs import replace
 
-from backends.errors import Damaged, Refused
+from backends.errors import Damaged, Refused, StoreError
 from backends.store import Store
-from backends.tree import Info, Reader, join, link_path
+from backends.tree import Info, Reader, Tree, join, link_path
 from fusefs.common.failures import plain
 from fusefs.worktree.ledger import Edit, Ledger, Unit
 from fusefs.worktree.loaded import Loaded
 from fusefs.worktree.node import Node, Place
 from fusefs.worktree.stale_reads import StaleReads
 from fusefs.worktree.waits import ask, waiting_allowed
+
+
+class Watcher:
+    """Hears of changes to the head, under the tree's lock."""
+
+    def on_move(self, old: Tree, new: Tree) -> None:
+        pass
+
+    def on_superseded(self, node: Node) -> None:
+        """While it still has its names."""
 
 
 class Overlay:
@@ -40,6 +50,8 @@ class Overlay:
         self.removed: WeakSet[Node] = WeakSet()  # files whose content is still in the head
         self.orphans: WeakSet[Node] = WeakSet()  # removed files that were open at the time
         self.remembered: dict[Node, None] = {}  # the store could not keep all that these know
+        self.unread: set[Node] = set()  # open files that have not yet needed their reader
+        self.watcher = Watcher()
         self.old_files_edited = 0  # each may hold a descriptor until it is committed
         info = self.base.stat(b"")
         if info is None:
@@ -47,6 +59,10 @@ class Overlay:
         self.root = Node(info, info, (None, b""))
 
     def follow_head(self) -> None:
+        while self.unread:
+            with suppress(StoreError, OSError), waiting_allowed():
+                self.reader(self.unread.pop())
+        self.watcher.on_move(self.base, self.store.head)
         self.base = self.store.head
         self.epoch += 1
 

@@ -22,7 +22,7 @@ from fusefs.worktree.entries import Entries, find
 from fusefs.worktree.ledger import State
 from fusefs.worktree.node import Node, Place
 from fusefs.worktree.numbers import new_numbers
-from fusefs.worktree.overlay import Overlay
+from fusefs.worktree.overlay import Overlay, Watcher
 from fusefs.worktree.spool import Spool
 from fusefs.worktree.waits import answer, ask
 
@@ -46,6 +46,7 @@ class WorkTree:
         self.may_look_ahead = store.has_history and not store.remote
         self._stale_reads = self.overlay.stale_reads
         self._is_shared = store.staleness is not None
+        self._keeps_old_heads = store.has_history and not store.remote
         self._spool = Spool(store.is_encrypted)
         self.compaction = Compaction(self._spool, self.overlay, self.lock)
         self._numbers = new_numbers() if store.keeps_inodes else repeat(0)
@@ -59,6 +60,9 @@ class WorkTree:
         with self.lock:
             if self.overlay.base is not self.store.head:
                 self.overlay.follow_head()
+
+    def watch(self, watcher: Watcher) -> None:
+        self.overlay.watcher = watcher
 
     def tree_of(self, entry: Node) -> "WorkTree":
         """The tree that an entry belongs to. Another one, where trees are shown as folders."""
@@ -296,9 +300,22 @@ class WorkTree:
             node.opens += 1
             node.writers += writing
 
+    def open_again(self, node: Node) -> None:
+        """Open for reading a file that was read whole, and so may not be read this time."""
+        with self.lock:
+            if self._is_shared and node.checked != self.overlay.epoch:
+                self.stat(node)
+            if node.home is None or not self._keeps_old_heads:
+                self.open(node, False)
+            else:
+                node.opens += 1
+                self.overlay.unread.add(node)
+
     def close(self, node: Node, writing: bool) -> None:
         with self.lock:
             node.opens -= 1
+            if not node.opens:
+                self.overlay.unread.discard(node)
             node.writers -= writing
             if not node.writers:
                 node.rewritten = 0
@@ -322,6 +339,8 @@ class WorkTree:
 
     def _content(self, node: Node, offset: int, size: int) -> Reader:
         if node.draft is None:
+            if node.reader is None and node.opens:
+                self.stat(node)  # or it might go on in another writer's version
             return node.reader or self.overlay.reader(node)
         extents = node.draft.overlapping(offset, offset + size)
         uses_old = any(extent.data is None for extent in extents)

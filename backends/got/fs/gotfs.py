@@ -103,7 +103,7 @@ class GotFS:
     def read(self, root: Ref, path: bytes) -> bytes:
         return b"".join(self.open(root, path).blocks())
 
-    def changed_paths(self, old: Ref, new: Ref) -> Iterator[bytes]:
+    def changed_paths(self, old: Ref, new: Ref, with_hard_links: bool = True) -> Iterator[bytes]:
         """Each path whose Info or extents differ, once."""
         seen: set[bytes] = set()
         links: set[bytes] = set()
@@ -117,7 +117,7 @@ class GotFS:
         # A hard-linked file's names are in the diff if it was added or removed. If it only
         # changed, they have to be searched for.
         links = {path for path in links if self.stat(old, path) and self.stat(new, path)}
-        if links:
+        if links and with_hard_links:
             yield from (path for path in self.link_names(new, links) if path not in seen)
 
     def link_names(self, root: Ref, link_paths: Container[bytes]) -> Iterator[bytes]:

@@ -13,7 +13,6 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache
 
-import pyfuse3
 from msgspec.structs import replace
 
 from backends.errors import Refused
@@ -22,9 +21,11 @@ from backends.tree import Tree
 from fusefs.commands import revisions
 from fusefs.commands.diff import candidates, same_content
 from fusefs.commands.merge import as_json, merge_trees, summary
+from fusefs.commands.prune import automatic_time
 from fusefs.commands.restore import restore
 from fusefs.common.failures import describe, is_expected
 from fusefs.mount.daemon.settings import Settings
+from fusefs.mount.fuse.news import invalidate
 from fusefs.mount.fuse.operations import Operations
 from fusefs.worktree import moved_head
 
@@ -41,6 +42,7 @@ class Upkeep:
         self._operations, self._settings = operations, settings
         self._committer = operations.committer
         self._tree, self._store = self._committer.tree, self._committer.tree.store
+        self._subdir = os.fsencode(settings.subdir or "")
         self._stopping = threading.Event()
         self._threads: list[threading.Thread] = []
         self.failures: dict[str, str] = {}  # of what runs by itself, for `status`
@@ -96,15 +98,14 @@ class Upkeep:
                 is_meant = any((path + b"/").startswith(top + b"/") or not top for top in tops)
                 return (is_meant or not tops) and not _is_same(self._store.head, tree, path)
 
-            subdir = os.fsencode(self._settings.subdir or "")
-            if subdir and would_change(subdir) and not ((top := tree.stat(subdir)) and top.is_dir):
-                raise Refused(errno.EBUSY, f"{revision} lacks the mounted folder; unmount first")
+            if self._subdir and would_change(self._subdir):
+                self._require_mounted_folder(tree, f"{revision} lacks")
             tell_kernel = self._move_head(would_change, lambda: restore(self._store, tree, tops))
         tell_kernel()
 
     def merge(self, revision: str, strategy: Strategy | None) -> dict[str, object]:
         self._operations.writeback.run()
-        subdir, done = os.fsencode(self._settings.subdir or ""), list[Merged]()
+        done: list[Merged] = []
 
         @cache
         def planned() -> Tree | None:
@@ -115,8 +116,8 @@ class Upkeep:
             return tree is not None and not _is_same(self._store.head, tree, path)
 
         def move() -> None:
-            if subdir and (tree := planned()) and not ((top := tree.stat(subdir)) and top.is_dir):
-                raise Refused(errno.EBUSY, f"{revision} removes the mounted folder; unmount first")
+            if self._subdir and (tree := planned()):
+                self._require_mounted_folder(tree, f"{revision} removes")
             done.append(merge_trees(self._store, revision, strategy, dry_run=False))
 
         with self._committer.turn:
@@ -124,6 +125,10 @@ class Upkeep:
             tell_kernel = self._move_head(would_change, move)
         tell_kernel()
         return as_json(summary(done[0]))
+
+    def _require_mounted_folder(self, tree: Tree, otherwise: str) -> None:
+        if not ((top := tree.stat(self._subdir)) and top.is_dir):
+            raise Refused(errno.EBUSY, f"{otherwise} the mounted folder; unmount first")
 
     def _move_head(
         self, would_change: Callable[[bytes], bool], move: Callable[[], object]
@@ -152,7 +157,7 @@ class Upkeep:
             names, directories = moved_head.follow_restore(self._tree, changed)
             entries = [(directory.number, name) for directory, name in names]
             inodes = [directory.number for directory in directories]
-        return lambda: self._operations.writeback.while_mounted(_invalidate, entries, inodes)
+        return lambda: self._operations.writeback.while_mounted(invalidate, entries, inodes)
 
     # By itself.
 
@@ -164,11 +169,16 @@ class Upkeep:
         for job, setting in jobs.items():
             if setting is not None:
                 self._threads.append(threading.Thread(target=job, args=[setting], daemon=True))
-                self._threads[-1].start()
+        if news := self._operations.news:
+            self._threads.append(threading.Thread(target=news.run, daemon=True))
+        for thread in self._threads:
+            thread.start()
 
     def stop(self) -> None:
         self._stopping.set()
         self._committer.has_committed.set()
+        if self._operations.news:
+            self._operations.news.stop()
         for thread in self._threads:
             thread.join()
 
@@ -214,7 +224,7 @@ class Upkeep:
                 # As the timer does, so that a file that is being rewritten is not caught half done.
                 self._committer.commit_as_timer()
                 taken = self._store.snapshots()
-                ours = [root for name, root in taken.items() if name.startswith("auto-")]
+                ours = [root for name, root in taken.items() if automatic_time(name, root.message)]
                 last = max(ours, key=lambda root: root.time_ns).id if ours else at_first
                 name = f"auto-{datetime.now(UTC):%Y%m%dT%H%M%SZ}"
                 if self._store.head.id != last and name not in taken:
@@ -232,14 +242,3 @@ def _is_same(old: Tree, new: Tree, path: bytes) -> bool:
     if replace(before, stamp=None) != replace(after, stamp=None):
         return False
     return not before.is_file or same_content(old.open(path), new.open(path))
-
-
-def _invalidate(entries: list[tuple[int, bytes]], inodes: list[int]) -> None:
-    # Each fails if the kernel has dropped that by itself.
-    for directory, name in entries:
-        with suppress(OSError):
-            if directory:
-                pyfuse3.invalidate_entry(pyfuse3.InodeT(directory), name)
-    for number in filter(None, inodes):
-        with suppress(OSError):
-            pyfuse3.invalidate_inode(pyfuse3.InodeT(number), attr_only=True)

@@ -23,7 +23,8 @@ class Inode(Struct, eq=False, gc=False):
     tree: WorkTree
     node: Node
     lookups: int = 1
-    is_prefetched: bool = False
+    is_prefetched: bool = False  # or that was tried
+    was_read_whole: bool = False
     next_file: int = 0  # the number of the file that was listed after this one
 
 

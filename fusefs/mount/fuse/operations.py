@@ -22,6 +22,7 @@ from fusefs.mount.fuse import snapshots
 from fusefs.mount.fuse.hidden import hidden_folders
 from fusefs.mount.fuse.inodes import FOREVER, Inodes, attributes, blank, fill
 from fusefs.mount.fuse.listings import Listing, ListingPrefetch
+from fusefs.mount.fuse.news import KEPT_SECONDS, News, is_reported
 from fusefs.mount.fuse.prefetch import FilePrefetch
 from fusefs.mount.fuse.requests import Handlers, request
 from fusefs.mount.fuse.writeback import Writeback
@@ -56,6 +57,7 @@ class Operations(Handlers):
         self._listings: dict[int, Listing] = {}
         self._timeout = FOREVER if tree.store.staleness is None else tree.store.staleness
         self.writeback = Writeback(self._mappable, root)
+        self.news = News(tree, self._inodes, self.writeback) if News.can_follow(tree) else None
         has_history = tree.store.has_history
         self.snapshots = snapshots.SnapshotFolder(tree.store, root.path()) if has_history else None
         self._hidden = {} if root.path() else hidden_folders(tree)
@@ -76,11 +78,15 @@ class Operations(Handlers):
         # Snapshots come and go without the kernel's knowing.
         return 0 if tree is self.snapshots else tree.store.staleness or self._timeout
 
+    def _file_timeout_in(self, tree: WorkTree) -> float:
+        return KEPT_SECONDS if self.news and tree is self._tree else self._timeout_in(tree)
+
     def _entry(self, tree: WorkTree, node: Node) -> EntryAttributes:
         """`tree` is that of the directory in which the node was found."""
         own = tree.tree_of(node)
         self._inodes.count_lookup(self._inodes.number_for(own, node), own, node)
-        return attributes(node, node.info, self._timeout_in(tree))
+        timeout = self._file_timeout_in if is_reported(info := node.info) else self._timeout_in
+        return attributes(node, info, timeout(tree))
 
     # Names.
 
@@ -217,7 +223,8 @@ class Operations(Handlers):
     def readdir(self, handle: int, start: int, token: pyfuse3.ReaddirToken) -> None:
         listing = self._listings[handle]
         tree = listing.tree
-        lasting, passing = blank(self._timeout_in(tree)), blank(0)
+        usual, passing = blank(self._timeout_in(tree)), blank(0)
+        of_file = blank(self._file_timeout_in(tree))
         if start == 0:
             listing.rewind()
         inodes, directory, done = self._inodes, listing.directory, start
@@ -230,7 +237,10 @@ class Operations(Handlers):
                 )
                 number = inodes.number_for(own, node, seed if is_named_here else None)
                 info = node.info
-                entry = passing if info.size_unknown else lasting  # so that the kernel asks again
+                if info.size_unknown:
+                    entry = passing  # so that the kernel asks again
+                else:
+                    entry = of_file if self.news and is_reported(info) else usual
                 fill(entry, number, node, info)
                 if not pyfuse3.readdir_reply(token, name, entry, position):
                     break
@@ -265,7 +275,10 @@ class Operations(Handlers):
     @request()
     def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
         tree, node = self._find(inode)
-        return attributes(node, tree.stat(node), tree.store.staleness or self._timeout)
+        info = tree.stat(node)
+        if is_reported(info):
+            return attributes(node, info, self._file_timeout_in(tree))
+        return attributes(node, info, tree.store.staleness or self._timeout)
 
     @request()
     def setattr(
@@ -302,11 +315,18 @@ class Operations(Handlers):
     # Files.
 
     @request()
-    def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
-        tree, node = self._find(inode)
-        opened = self._open(tree, node, flags)
+    def open(self, number: int, flags: int, ctx: RequestContext) -> FileInfo:
+        inode = self._inodes[number]
+        tree, node = inode.tree, inode.node
+        # Not in a snapshot, whose open files are spared by gc only through their readers.
+        if inode.was_read_whole and tree is self._tree and not flags & _CHANGING:
+            tree.open_again(node)
+            self._files[handle := next(self._handles)] = tree, node, os.O_RDONLY
+            opened = FileInfo(handle)
+        else:
+            opened = self._open(tree, node, flags)
         if not flags & _CHANGING:
-            self._file_prefetch.on_open(self._inodes[inode])
+            self._file_prefetch.on_open(inode)
         elif flags & os.O_TRUNC and ctx.uid != 0:
             self._drop_privileges(tree, node)
         return opened

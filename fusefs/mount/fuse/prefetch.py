@@ -60,5 +60,6 @@ class FilePrefetch:
             inode.is_prefetched = True
             try:
                 _notify_store(node.number, 0, inode.tree.read_all(node))
+                inode.was_read_whole = True
             except (StoreError, OSError, WouldWait):
                 return  # it fails again in `open` or `read`, which can report it
