@@ -1,15 +1,20 @@
-"""Requests to a running instance, through Flux's own client library."""
+"""Requests to a running instance, through Flux's own client library.
+
+They go as plain messages, and not through its futures. Waiting for a future builds an event loop,
+which costs more than the broker takes to answer, and sending one has no time limit.
+"""
 
 import ctypes
 import errno
 import glob
 import os
+import select
 import shutil
 import threading
-from collections import deque
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from ctypes import POINTER, byref, c_char_p, c_double, c_int, c_size_t, c_uint32, c_void_p
+from ctypes import POINTER, byref, c_char_p, c_int, c_size_t, c_uint32, c_void_p
 from functools import cache
 from typing import TypeVar
 
@@ -21,15 +26,23 @@ T = TypeVar("T")
 TIMEOUT = 15.0
 # Once the broker has let one request wait in vain, the next ones do not each wait as long.
 _STALLED_TIMEOUT = 1.0
-# A socket takes this much without waiting for the broker, counting the overhead of each message.
-_BUFFERED, _OVERHEAD = 64 << 10, 1 << 10
 _LIBRARY = "libflux-core.so.2"
 _ANY_RANK = 0xFFFFFFFF
+_TAGS = 0xFFFFFFFF  # a request's tag comes back with its answer; 0 stands for none
+_NONBLOCK = 4
+_READABLE, _WRITABLE, _BROKEN = 1, 2, 4
 _GONE = (errno.ECONNRESET, errno.EPIPE, errno.ENOTCONN, errno.ECONNREFUSED)
 _READ_ONLY = 0x100
 _memory_at: Callable[[c_void_p, int, int], memoryview] = ctypes.PYFUNCTYPE(
     ctypes.py_object, c_void_p, ctypes.c_ssize_t, c_int
 )(("PyMemoryView_FromMemory", ctypes.pythonapi))
+
+
+class _Match(ctypes.Structure):
+    _fields_ = (("types", c_int), ("tag", c_uint32), ("topic", c_char_p))
+
+
+_ANY_ANSWER = _Match(2, 0, None)
 
 
 class Unreachable(StoreError):
@@ -67,11 +80,17 @@ def _library() -> ctypes.CDLL:
         for name, result, *arguments in (
             ("open", c_void_p, c_char_p, c_int),
             ("close", None, c_void_p),
-            ("rpc_raw", c_void_p, c_void_p, c_char_p, c_char_p, c_size_t, c_uint32, c_int),
-            ("rpc_get_raw", c_int, c_void_p, POINTER(c_void_p), POINTER(c_size_t)),
-            ("future_wait_for", c_int, c_void_p, c_double),
-            ("future_error_string", c_char_p, c_void_p),
-            ("future_destroy", None, c_void_p),
+            ("request_encode_raw", c_void_p, c_char_p, c_char_p, c_size_t),
+            ("msg_set_matchtag", c_int, c_void_p, c_uint32),
+            ("msg_set_nodeid", c_int, c_void_p, c_uint32),
+            ("send", c_int, c_void_p, c_void_p, c_int),
+            ("recv", c_void_p, c_void_p, _Match, c_int),
+            ("msg_get_matchtag", c_int, c_void_p, POINTER(c_uint32)),
+            ("response_decode_raw", c_int, *[c_void_p] * 2, POINTER(c_void_p), POINTER(c_size_t)),
+            ("response_decode_error", c_int, c_void_p, POINTER(c_char_p)),
+            ("msg_destroy", None, c_void_p),
+            ("pollevents", c_int, c_void_p),
+            ("pollfd", c_int, c_void_p),
         ):
             function = getattr(library, f"flux_{name}")
             function.restype, function.argtypes = result, arguments
@@ -87,8 +106,8 @@ class Client:
         self._uri = uri
         self._name = f"the Flux instance at {uri}" if uri else "the current Flux instance"
         self._lock = threading.Lock()
-        self._futures = deque[int]()
-        self._sending: Future[None] | None = None  # while it runs, it alone may use the handle
+        self._sent = 0  # how many requests there have been
+        self._unsent: int | None = None  # a message of which the socket may have taken a part
         self.trouble: str | None = None  # why the last request had no answer
         try:
             self._handle: int | None = self._connect()
@@ -122,28 +141,17 @@ class Client:
                 raise Unreachable(self.trouble or f"the connection to {self._name} is closed")
             try:
                 self._finish_sending()
-                self._drop_futures()
-                self._start_sending(topic, payloads, rank)
-                self._finish_sending()
-                found: list[T | Rejected] = []
-                while self._futures:
-                    answer = self._answer(topic, self._futures[0])
-                    found.append(
-                        answer if isinstance(answer, Rejected) else take(len(found), answer)
-                    )
-                    self._flux.flux_future_destroy(self._futures.popleft())
-                return found
+                first = self._sent
+                for payload in payloads:
+                    self._send(topic, payload, rank)
+                return self._answers(topic, first, take)
             except OSError as error:
-                code = errno.ETIMEDOUT if self._sending else error.errno or errno.EIO
-            finally:
-                if not self._sending:
-                    self._drop_futures()
+                code = error.errno or errno.EIO
             if code == errno.ETIMEDOUT:
                 self.trouble = f"{self._name} does not answer"
             else:
                 self.trouble = f"{self._name} has gone away: {os.strerror(code)}"
-                self._flux.flux_close(self._handle)
-                self._handle = None
+                self._disconnect()
             raise Unreachable(self.trouble)
 
     def reconnect(self) -> None:
@@ -153,57 +161,80 @@ class Client:
 
     def close(self) -> None:
         with self._lock:
-            if self._handle is not None and (not self._sending or self._sending.done()):
-                self._drop_futures()
-                self._flux.flux_close(self._handle)
-            self._handle = self.trouble = None
+            self._disconnect()
+            self.trouble = None
 
-    @property
-    def _timeout(self) -> float:
-        return _STALLED_TIMEOUT if self.trouble else TIMEOUT
+    def _disconnect(self) -> None:
+        if self._handle is not None:
+            self._flux.flux_msg_destroy(self._unsent)
+            self._flux.flux_close(self._handle)
+        self._handle = self._unsent = None
 
-    def _start_sending(self, topic: str, payloads: Sequence[bytes], rank: int) -> None:
-        """Sending has no time limit, so it takes a thread whenever the socket may fill."""
-        handle = self._handle
-
-        def send() -> None:
-            for payload in payloads:
-                future = self._flux.flux_rpc_raw(
-                    handle, topic.encode(), payload or None, len(payload), rank, 0
-                )
-                if not future:
-                    raise OSError(ctypes.get_errno(), "")
-                self._futures.append(future)
-
-        if self.trouble or sum(len(each) + _OVERHEAD for each in payloads) > _BUFFERED:
-            self._sending = _in_background(send)
-        else:
-            send()
+    def _send(self, topic: str, payload: bytes, rank: int) -> None:
+        flux = self._flux
+        message = flux.flux_request_encode_raw(topic.encode(), payload or None, len(payload))
+        if not message:
+            raise OSError(ctypes.get_errno(), "")
+        flux.flux_msg_set_matchtag(message, self._sent % _TAGS + 1)
+        if rank != _ANY_RANK:
+            flux.flux_msg_set_nodeid(message, rank)
+        self._sent, self._unsent = self._sent + 1, message
+        self._finish_sending()
 
     def _finish_sending(self) -> None:
-        if self._sending:
-            error = self._sending.exception(self._timeout)
-            self._sending = None
-            if error:
-                raise error
+        if message := self._unsent:
+            began = time.monotonic()
+            while self._flux.flux_send(self._handle, message, _NONBLOCK) < 0:
+                self._wait_until(_WRITABLE, began)
+            self._unsent = None
+            self._flux.flux_msg_destroy(message)
 
-    def _drop_futures(self) -> None:
-        while self._futures:
-            self._flux.flux_future_destroy(self._futures.pop())
+    def _answers(
+        self, topic: str, first: int, take: Callable[[int, memoryview], T]
+    ) -> list[T | Rejected]:
+        """They come in any order, and among them those to requests that we have given up."""
+        flux, count, tag = self._flux, self._sent - first, c_uint32()
+        found: dict[int, T | Rejected] = {}
+        while len(found) < count:
+            began = time.monotonic()
+            while not (message := flux.flux_recv(self._handle, _ANY_ANSWER, _NONBLOCK)):
+                self._wait_until(_READABLE, began)
+            try:
+                flux.flux_msg_get_matchtag(message, byref(tag))
+                if (index := (tag.value - 1 - first) % _TAGS) < count:
+                    answer = self._content(topic, message)
+                    found[index] = answer if isinstance(answer, Rejected) else take(index, answer)
+            finally:
+                flux.flux_msg_destroy(message)
+        return [found[index] for index in range(count)]
 
-    def _answer(self, topic: str, future: int) -> memoryview | Rejected:
-        flux = self._flux
-        if flux.flux_future_wait_for(future, self._timeout) < 0:
-            raise OSError(ctypes.get_errno(), "")
-        data, size = c_void_p(), c_size_t()
-        code = ctypes.get_errno() if flux.flux_rpc_get_raw(future, byref(data), byref(size)) else 0
+    def _content(self, topic: str, message: int) -> memoryview | Rejected:
+        flux, data, size = self._flux, c_void_p(), c_size_t()
+        failed = flux.flux_response_decode_raw(message, None, byref(data), byref(size))
+        code = ctypes.get_errno() if failed else 0
         if code in _GONE:
             raise OSError(code, "")
         self.trouble = None
         if code:
-            text = flux.flux_future_error_string(future) or b""
-            return Rejected(topic, code, " ".join(text.decode(errors="replace").split()))
+            text = c_char_p()
+            flux.flux_response_decode_error(message, byref(text))
+            words = (text.value or b"").decode(errors="replace").split()
+            return Rejected(topic, code, " ".join(words))
         return _memory_at(data, size.value, _READ_ONLY) if size.value else memoryview(b"")
+
+    def _wait_until(self, wanted: int, began: float) -> None:
+        """After a send or a receive has failed: raise its error, or wait to try it again."""
+        if (code := ctypes.get_errno()) != errno.EAGAIN:
+            raise OSError(code, "")
+        deadline = began + (_STALLED_TIMEOUT if self.trouble else TIMEOUT)
+        # The descriptor tells only of changes since the last `flux_pollevents`.
+        while not (events := self._flux.flux_pollevents(self._handle)) & (wanted | _BROKEN):
+            poll = select.poll()
+            poll.register(self._flux.flux_pollfd(self._handle), select.POLLIN)
+            if not poll.poll(max(deadline - time.monotonic(), 0) * 1000):
+                raise OSError(errno.ETIMEDOUT, "")
+        if events < 0 or not events & wanted:
+            raise OSError(errno.ECONNRESET, "")
 
     def _connect(self) -> int:
         before_waiting()

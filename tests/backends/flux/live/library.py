@@ -4,6 +4,7 @@ import ctypes
 import errno
 import json
 import threading
+from types import SimpleNamespace
 
 from tests.backends.flux.stores import FilesStore, ref_of
 
@@ -15,9 +16,10 @@ class Library:
         self.files = FilesStore(folder)
         self.entries = {}
         self.answers, self.topics = [], []
+        self.messages, self.arrived = {}, []  # the second is taken from its end, so out of order
         self.epoch, self.epochs = 1, {}
         self.before = lambda topic: None  # called ahead of each request
-        self.round_trips = self._awaited = 0
+        self.round_trips = self._awaited = self._count = 0
         self.asked, self.may_answer = threading.Event(), threading.Event()
         self.may_answer.set()
 
@@ -66,33 +68,52 @@ class Library:
     def flux_open(self, *_):
         return 1
 
-    def flux_rpc_raw(self, handle, topic, payload, *_):
-        self.topics.append(topic.decode())
-        self.before(topic.decode())
+    def flux_request_encode_raw(self, topic, payload, _):
+        self._count += 1
+        self.messages[self._count] = SimpleNamespace(topic=topic.decode(), payload=payload)
+        return self._count
+
+    def flux_msg_set_matchtag(self, message, tag):
+        self.messages[message].tag = tag
+
+    def flux_send(self, handle, message, flags):
+        request = self.messages[message]
+        self.topics.append(request.topic)
+        self.before(request.topic)
         try:
-            answer = self.answer(topic.decode(), payload)
+            answer = self.answer(request.topic, request.payload)
         except FileNotFoundError:
             self.answers.append(None)
         else:
             self.answers.append(ctypes.create_string_buffer(answer, len(answer)))
-        return len(self.answers)
-
-    def flux_future_wait_for(self, future, seconds):
-        self.round_trips += future > self._awaited
-        self._awaited = len(self.answers)
-        self.asked.set()
-        assert self.may_answer.wait(seconds)
+        self._count += 1
+        self.messages[self._count] = SimpleNamespace(tag=request.tag, data=self.answers[-1])
+        self.arrived.append(self._count)
         return 0
 
-    def flux_rpc_get_raw(self, future, data, size):
-        answer = self.answers[future - 1]
+    def flux_recv(self, *_):
+        self.round_trips += len(self.answers) > self._awaited
+        self._awaited = len(self.answers)
+        self.asked.set()
+        assert self.may_answer.wait(30)
+        return self.arrived.pop()
+
+    def flux_msg_get_matchtag(self, message, tag):
+        tag._obj.value = self.messages[message].tag
+
+    def flux_response_decode_raw(self, message, _, data, size):
+        answer = self.messages[message].data
         if answer is None:
             ctypes.set_errno(errno.ENOENT)
             return -1
         data._obj.value, size._obj.value = ctypes.addressof(answer), len(answer)
         return 0
 
-    def flux_close(self, _):
+    def flux_msg_destroy(self, message):
+        if message:
+            del self.messages[message]
+
+    def flux_close(self, *_):
         pass
 
-    flux_future_destroy = flux_future_error_string = flux_close
+    flux_msg_set_nodeid = flux_response_decode_error = flux_close
