@@ -42,8 +42,9 @@ class WorkTree:
         self.overlay = Overlay(store)  # for this package alone
         self._ledger = self.overlay.ledger
         self.root = self.overlay.root
-        # Prefetching needs a head that is cheap to read, and that never changes unnoticed.
-        self.may_look_ahead = store.has_history and not store.remote
+        # Prefetching needs a head that never changes unnoticed, and hides reads from `StaleReads`.
+        notes_reads = store.writable and store.remote and store.branch is not None
+        self.may_look_ahead = (store.has_history or store.remote) and not notes_reads
         self._stale_reads = self.overlay.stale_reads
         self._is_shared = store.staleness is not None
         self._keeps_old_heads = store.has_history and not store.remote

@@ -34,6 +34,9 @@ class LiveBlobs(Blobs):
         super().__init__(instance)
         self._instance = instance
 
+    def pin(self, holder: object, refs: Sequence[str]) -> None:
+        """Nothing: only Flux frees the blobs of a running instance."""
+
     def measure(self, refs: Sequence[str]) -> dict[str, int]:
         return self._instance.sizes(refs, self.keep)
 

@@ -2,7 +2,6 @@
 
 import errno
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from typing import TypeVar
 
 import msgspec
@@ -15,10 +14,12 @@ from backends.flux.objects.treeobj import (
     PRIMARY,
     Blobref,
     Val,
+    blobref,
     canonical,
     decode,
     digest_of,
     dirref,
+    hash_name_of,
     missing,
     verified,
 )
@@ -108,8 +109,8 @@ class Instance:
 
         def measure(index: int, data: memoryview) -> int:
             ref = refs[done + index]
-            with suppress(Damaged):
-                found[ref] = len(verified(ref, data))
+            if blobref(hash_name_of(ref), data) == ref:
+                found[ref] = len(data)
                 if keep:
                     keep(ref, data)
             return len(data)

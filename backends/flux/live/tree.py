@@ -16,12 +16,13 @@ from backends.flux.objects.directory import Directory
 from backends.flux.objects.links import NAMESPACES, folder_of, namespace_of, text_of
 from backends.flux.objects.names import key_of
 from backends.flux.objects.treeobj import EMPTY_DIR, Dirref, Link, Valref, dirref
-from backends.flux.objects.value import WholeValue
+from backends.flux.objects.value import BlobValue, WholeValue
 from backends.flux.tree import FluxTree, TreeContext, try_decode
 from backends.tree import Info, Reader, join
 from backends.waiting import WouldWait
 
 MAX_WATCHED = 256
+_MOST_LISTED, _FEW_BLOBS = 512, 32
 _INSIDE = NAMESPACES + b"/"
 
 
@@ -72,6 +73,8 @@ class LiveTree(FluxTree):
         self.others = dict(others)
         self.own = own or {}
         self._session, self._instance = session, session.instance
+        # What was listed lately. A mount looks again at each file that it opens.
+        self._listed: dict[bytes, tuple[Info, Sequence[str]]] = {}
 
     @property
     def id(self) -> str:
@@ -80,7 +83,8 @@ class LiveTree(FluxTree):
     def stat(self, path: bytes) -> Info | None:
         if path:  # the root has to answer, for the mount to be found and unmounted
             self._need_broker()
-        return super().stat(path)
+        listed = self._listed.get(path)
+        return listed[0] if listed else super().stat(path)
 
     def list(self, path: bytes) -> Iterator[tuple[bytes, Info]]:
         self._need_broker()
@@ -101,10 +105,16 @@ class LiveTree(FluxTree):
             name, entry = directory.name_for(key), bytes(raw)
             node = try_decode(entry)
             refs = node.data if isinstance(node, Valref) else ()
-            if all(map(blobs.is_proved, refs)):
-                yield name, self.describe(join(path, name), entry, node, blobs.known_sizes(refs))
-            else:
+            if (sizes := blobs.proved_sizes(refs)) is None:
                 yield name, replace(self.describe(path, entry, None, {}), size_unknown=True)
+                continue
+            inner = join(path, name)
+            info = self.describe(inner, entry, node, sizes)
+            if 0 < len(refs) <= _FEW_BLOBS:
+                if len(self._listed) >= _MOST_LISTED:
+                    self._listed.clear()
+                self._listed[inner] = info, refs
+            yield name, info
 
     def listed(self, path: bytes) -> Directory:
         entry = self.entry(path) or b""
@@ -130,7 +140,8 @@ class LiveTree(FluxTree):
 
     def open(self, path: bytes) -> Reader:
         self._need_broker()
-        reader = super().open(path)
+        listed, blobs = self._listed.get(path), self.context.directories.blobs
+        reader = BlobValue(blobs, listed[1]) if listed else super().open(path)
         self._session.origins[reader] = path
         return reader
 

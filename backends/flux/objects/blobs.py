@@ -89,6 +89,14 @@ class Blobs:
     def is_proved(self, ref: str) -> bool:
         return ref in self._proved or ref in _EMPTY
 
+    def proved_sizes(self, refs: Sequence[str]) -> dict[str, int] | None:
+        """None unless all of them are proved."""
+        proved = self._proved
+        try:
+            return {ref: 0 if ref in _EMPTY else proved[ref] for ref in refs}
+        except KeyError:
+            return None
+
     def proved_size(self, ref: str) -> int:
         size = self._proved.get(ref)
         return len(self.load(ref)) if size is None else size

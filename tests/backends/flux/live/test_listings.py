@@ -1,12 +1,15 @@
 """What listings and walks ask of the broker."""
 
+import io
 import os
 import random
+import tarfile
 
 import pytest
 
 from fusefs.worktree.tree import WorkTree
 from tests.backends.flux.stores import needs_flux
+from tests.mounting import run
 from tests.trees import read
 
 
@@ -74,3 +77,34 @@ def test_ls_loads_no_value_and_stat_after_it_is_right(broker, namespace, mount):
     assert mounted.status()["requests"]["lookup"] < 5
     sizes = {entry.name: entry.stat().st_size for entry in entries}
     assert sizes == {"big": 20 << 20} | {f"k{size}": size for size in range(100, 300)}
+
+
+def test_a_file_that_was_just_listed_is_opened_without_looking_it_up_again(jobs):
+    first = dict(jobs.list(b"job/007/0"))
+    assert dict(jobs.list_names(b"job/007/0")) == first
+    jobs.entry = None
+    assert jobs.stat(b"job/007/0/a") == first[b"a"]
+    assert read(jobs, b"job/007/0/a") == b"a 7 0a 7 1a 7 2"
+
+
+def test_a_late_answer_is_freed_and_not_taken_for_that_of_a_later_request(library, jobs, stand_in):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    library.flux_recv = interrupt
+    with pytest.raises(KeyboardInterrupt):
+        stand_in.refresh()
+    library.flux_recv = lambda *_: library.arrived.pop(0)
+    assert read(jobs, b"job/007/0/a") == b"a 7 0a 7 1a 7 2"
+    assert library.messages == {}
+
+
+@needs_flux
+def test_tar_finds_most_small_values_in_the_kernel_already(broker, namespace, mount):
+    values = {f"d{number // 5}/k{number}": f"{number:099}" for number in range(100)}
+    broker.flux("kvs", "put", *(f"{key.replace('/', '.')}={text}" for key, text in values.items()))
+    mounted = mount(broker.location, "--read-only", fresh=True)
+    archive = io.BytesIO(run("tar", "cf", "-", "-C", mounted, ".").stdout.encode())
+    with tarfile.open(fileobj=archive) as tar:
+        assert {key: tar.extractfile(f"./{key}").read().decode() for key in values} == values
+    assert mounted.status()["requests"].get("read", 0) < 10
