@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from bench import formats, growth, peers
+from bench import flux_live, formats, growth, peers
 from bench.chart import draw
 from bench.corpus import make_corpus
 from bench.rig import Rig
@@ -17,6 +17,7 @@ RACES = {
     "copy": peers.copy,
     "zip-open": peers.zip_open,
     "flux": formats.flux,
+    "flux-live": flux_live.tar_of_jobs,
     "bcolz": formats.bcolz,
     "zarr": formats.zarr,
     "icechunk": formats.icechunk,
