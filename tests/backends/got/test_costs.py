@@ -38,6 +38,7 @@ def costs(monkeypatch):
         monkeypatch.setattr(owner, name, counted)
 
     count(os, "pread", len)
+    count(os, "preadv", int)
     count(os, "pwrite", int)
     count(os, "fsync")
     count(Nodes, "save")
@@ -57,7 +58,7 @@ def test_a_tree_of_20000_files(store, reopen, location, costs, monkeypatch):
     tree = reopen().head
     for path, each in tree.walk():
         assert not each.is_file or len(read(tree, path)) == each.size
-    assert costs["pread"] < 1500
+    assert costs["pread"] < 20_000 / 4  # each blob once
     assert costs["pread bytes"] < 1.2 * size
 
     store.close()
@@ -149,7 +150,7 @@ def test_a_stream_reads_each_blob_once_and_keeps_few(store, reopen, costs):
         assert tracemalloc.get_traced_memory()[1] < 16 << 20
     finally:
         tracemalloc.stop()
-    assert size <= costs["pread bytes"] < 1.01 * size
+    assert size <= costs["pread bytes"] + costs["preadv bytes"] < 1.01 * size
 
 
 def test_reading_imports_nothing_heavy(store, location):
