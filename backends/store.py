@@ -64,7 +64,7 @@ class StageState(Struct, frozen=True, array_like=True):
 class StagedWrite(Struct, frozen=True):
     path: bytes
     content: Reader | None  # None removes the path
-    turn: int  # counts the writes of this path, from 1
+    turn: int  # rises with each write of this path, and is never 0
 
 
 class StagedWrites(ABC):
@@ -95,6 +95,17 @@ class Stage(StagedWrites):
     @abstractmethod
     def share(self, removed: Iterable[bytes]) -> bytes:
         """Begin to take writes, or change `StageState.removed`. Returns the ticket to join with."""
+
+    @abstractmethod
+    def store_early(self, data: Bytes) -> Reader | None:
+        """Begin to store a large value of the opener's. None if it is better left to the commit.
+
+        A commit that is given the result, whole, need not read it. Safe from several threads.
+        """
+
+    @abstractmethod
+    def include(self, changes: Sequence[Change]) -> None:
+        """Have the commit make these new entries too, in place of any removal of their paths."""
 
     @abstractmethod
     def seal(self) -> Iterator[StagedWrite]:

@@ -67,7 +67,7 @@ def race(contender: Any, shape: tuple[int, int], on_cluster: bool) -> tuple[floa
     blocks = (shape[0] // TASKS, shape[1])
     source = dask.array.random.default_rng(0).random(shape, chunks=blocks)
     source = source.persist() if on_cluster else source.compute(scheduler="synchronous")
-    expected = float(source.sum())
+    expected = np.asarray(source.sum(axis=1))
     os.sync()
     start = time.perf_counter()
     with contender.writing() as store:
@@ -78,9 +78,10 @@ def race(contender: Any, shape: tuple[int, int], on_cluster: bool) -> tuple[floa
             array[:] = source
     written = time.perf_counter()
     array = zarr.open_array(contender.reading(), mode="r")
-    found = float((dask.array.from_array(array, blocks) if on_cluster else array[:]).sum())
+    found = dask.array.from_array(array, blocks) if on_cluster else array[:]
+    found = np.asarray(found.sum(axis=1))
     read = time.perf_counter()
-    if not np.isclose(found, expected, rtol=1e-12):
+    if not np.allclose(found, expected, rtol=1e-12):
         raise SystemExit("the array came back wrong")
     return written - start, read - written
 

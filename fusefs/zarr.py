@@ -13,8 +13,10 @@ from typing import Any, Self, TypeVar
 from backends import formats
 from backends.common.urls import public_name
 from backends.errors import MissingExtra, Unsupported
+from backends.tree import Bytes
 from fusefs.api.history import History
 from fusefs.api.keytree import Address, KeyTree, Mode, check_mode
+from fusefs.api.new_keys import NewKeys
 from fusefs.api.shared_writers import WRITERS
 from fusefs.api.staged_keys import StagedKeys
 from fusefs.api.transaction import Guest, Ticket, Transaction, join
@@ -34,6 +36,8 @@ except ModuleNotFoundError as missing:
 __all__ = ["ZarrStore"]
 
 R = TypeVar("R")
+
+_LARGE = 16 << 10  # a longer value may be hashed and synced as it is written
 
 
 class ZarrStore(Store, History):
@@ -83,6 +87,7 @@ class ZarrStore(Store, History):
         """Opens nothing, so that a copy takes the writer's lock only if it writes."""
         super().__init__(read_only=read_only)
         self._address, self._location = replace(address, root=None), address.location
+        self._is_remote = bool(formats.scheme_of(self._location))
         self._root = address.root if read_only else None  # the version that it stays at
         self._token = object()
         self._transaction = self._own = None
@@ -161,7 +166,7 @@ class ZarrStore(Store, History):
         transaction = self._transaction and self._transaction.here()
         return None if transaction is None or transaction.ticket.is_over else transaction
 
-    def _keys(self) -> KeyTree | StagedKeys:
+    def _keys(self) -> KeyTree | NewKeys | StagedKeys:
         return live.keys() if (live := self._live()) else self._tree()
 
     def _writing(self) -> AbstractContextManager[KeyTree | Transaction | Guest]:
@@ -258,7 +263,7 @@ class ZarrStore(Store, History):
         if not isinstance(value, Buffer):
             raise TypeError(f"the value must be a zarr Buffer, not {type(value).__name__}")
         with self._writing() as keys:
-            keys.set(key, value.as_buffer_like())
+            keys.set(key, _bytes_of(value))
 
     def delete_sync(self, key: str) -> None:
         with self._writing() as keys, suppress(KeyError):
@@ -283,9 +288,9 @@ class ZarrStore(Store, History):
             keys.begin_change(key)
 
     async def _run(self, call: Callable[..., R], *args: Any, **kwargs: Any) -> R:
-        """A thread costs more than a local chunk does, so only a remote store gets one."""
+        """A thread costs more than a small local chunk does."""
         self._is_open = True
-        if formats.scheme_of(self._location):
+        if self._is_remote:
             return await asyncio.to_thread(call, *args, **kwargs)
         return call(*args, **kwargs)
 
@@ -314,7 +319,11 @@ class ZarrStore(Store, History):
             raise FileNotFoundError(key) from None
 
     async def set(self, key: str, value: Buffer) -> None:
-        await self._run(self.set_sync, key, value)
+        if self._transaction and isinstance(value, Buffer) and len(value) > _LARGE:
+            self._is_open = True
+            await asyncio.to_thread(self.set_sync, key, value)
+        else:
+            await self._run(self.set_sync, key, value)
 
     async def set_if_not_exists(self, key: str, value: Buffer) -> None:
         await self._run(self._set_if_missing, key, value)
@@ -339,6 +348,15 @@ class ZarrStore(Store, History):
         keys, prefixes = await self._run(lambda: self._keys().list_dir(prefix))
         for key in sorted(keys | prefixes):
             yield key.rpartition("/")[2]
+
+
+def _bytes_of(value: Buffer) -> Bytes:
+    """What a codec has made is `bytes`, which cannot change, and so can be kept without a copy."""
+    array = value.as_numpy_array()
+    base: object = array.base
+    if isinstance(base, bytes) and len(base) == len(array) and array.flags.c_contiguous:
+        return base
+    return value.as_buffer_like()
 
 
 def _is_read_to_be_changed() -> bool:

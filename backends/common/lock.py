@@ -34,6 +34,12 @@ class WriterLock:
         if fd >= 0:
             os.close(fd)
 
+    def unlock(self) -> None:
+        """Release it for certain: also if a child that was forked just now has the descriptor."""
+        if self._fd >= 0:
+            fcntl.flock(self._fd, fcntl.LOCK_UN)
+        self.release()
+
     __del__ = release
 
 

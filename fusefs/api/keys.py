@@ -8,11 +8,14 @@ from fusefs.worktree.node import Node
 from fusefs.worktree.tree import WorkTree
 
 _MAX_LINKS = 40
+_NO_NAMES = frozenset((b"", b".", b".."))
 
 
 def split_key(key: str) -> list[bytes]:
-    names = os.fsencode(key).split(b"/")
-    if "\0" in key or any(name in (b"", b".", b"..") or len(name) > NAME_MAX for name in names):
+    path = os.fsencode(key)
+    names = path.split(b"/")
+    is_too_long = len(path) > NAME_MAX and max(map(len, names)) > NAME_MAX
+    if is_too_long or 0 in path or not _NO_NAMES.isdisjoint(names):
         raise ValueError(
             f"{key!r} is not a key: no part may be empty, '.', '..', or over {NAME_MAX} bytes, "
             "or hold NUL"

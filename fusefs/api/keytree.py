@@ -17,7 +17,7 @@ from backends.common.lock import Opener
 from backends.common.urls import public_name
 from backends.errors import Refused, StoreError, UnknownRevision
 from backends.store import Options, Store
-from backends.tree import Bytes, Info, join
+from backends.tree import Bytes, Info, Reader, join
 from fusefs.api.keys import resolve, split_key, split_prefix
 from fusefs.commands.revisions import at_revision, commit_and_snapshot
 from fusefs.common.password import Password
@@ -97,26 +97,38 @@ class KeyTree:
         """`store` is `whole_store`, or one of its revisions."""
         self.store, self.whole_store = store, whole_store
         self._replaces_head = False
+        self._is_unchanging = store.has_history and not store.writable
         self.tree = WorkTree(store)
         self.committer = Committer(self.tree)
         self.is_closed = False
         self._opener = Opener(store.location)
-        self._umask = _umask()
+        umask = _umask()
+        self.file_mode = stat.S_IFREG | 0o666 & ~umask
+        self.directory_mode = stat.S_IFDIR | 0o777 & ~umask
         self._last_used: Node | None = None  # keeps its directories loaded for the next key
 
     def read(self, key: str, start: int | None, stop: int | None, mapped: bool) -> Bytes:
         """With `mapped`, a whole value may be a view of the store's own file."""
-        tree = self.tree
+        # Checking a view's CRC reads all of it, which a small range of a shard should not.
+        tree, mapped = self.tree, mapped and start is None and stop is None
+        if self._is_unchanging:
+            # A plain file needs no node then, and making one costs more than reading a small file.
+            self.check_open()
+            head, path = self.store.head, b"/".join(split_key(key))
+            if (info := head.stat(path)) and info.is_file:
+                view = head.view(path) if mapped else None
+                return read_range(head.open(path), start, stop) if view is None else view
         with tree.lock:
             node = self.file(key)
-            # Checking a view's CRC reads all of it, which a small range of a shard should not.
-            is_whole = start is None and stop is None
-            if mapped and is_whole and (view := tree.view(node)) is not None:
+            if mapped and (view := tree.view(node)) is not None:
                 return view
             tree.open(node, writing=False)
             start, stop, _ = slice(start, stop).indices(node.info.size)
         try:
-            return tree.read(node, start, max(stop - start, 0))
+            data = tree.read(node, start, max(stop - start, 0))
+            if start + len(data) < stop:  # it stops short of a lost piece, and this raises
+                tree.read(node, start + len(data), 1)
+            return data
         finally:
             tree.close(node, writing=False)
 
@@ -161,9 +173,7 @@ class KeyTree:
             old = tree.lookup(directory, missing[0])
             if old is not None and old.info.is_dir:
                 raise IsADirectoryError(errno.EISDIR, "the key is a prefix of other keys", key)
-            mode = (
-                old.info.mode if old and old.info.is_file else stat.S_IFREG | 0o666 & ~self._umask
-            )
+            mode = old.info.mode if old and old.info.is_file else self.file_mode
             # All that can fail comes first, so that a failure changes nothing.
             path = directory.path()
             for name in missing[:-1]:
@@ -174,7 +184,7 @@ class KeyTree:
             if old is not None:
                 tree.remove(directory, missing[0], is_dir=False)
             for name in missing[:-1]:
-                directory = self._create(directory, name, stat.S_IFDIR | 0o777 & ~self._umask)
+                directory = self._create(directory, name, self.directory_mode)
             tree.set_content(self._create(directory, missing[-1], mode), content)
 
     def make_prefix(self, prefix: str) -> None:
@@ -183,7 +193,7 @@ class KeyTree:
             self.check_writable()
             directory, missing = self._deepest_directory(prefix, [*split_prefix(prefix), b""])
             for name in missing[:-1]:
-                directory = self._create(directory, name, stat.S_IFDIR | 0o777 & ~self._umask)
+                directory = self._create(directory, name, self.directory_mode)
 
     def _deepest_directory(self, key: str, names: list[bytes]) -> tuple[Node, list[bytes]]:
         """The last directory on the way to a key that exists, and the names after it."""
@@ -311,6 +321,12 @@ class KeyTree:
         self._check_ours()
         if not self.store.writable:
             raise Refused(errno.EROFS, f"{self.store.location} is open read-only; use mode 'r+'")
+
+
+def read_range(reader: Reader, start: int | None, stop: int | None) -> Bytes:
+    """What a slice with those bounds would give."""
+    start, stop, _ = slice(start, stop).indices(reader.size)
+    return reader.read(start, max(stop - start, 0))
 
 
 def _umask() -> int:

@@ -14,7 +14,7 @@ from backends.errors import Refused
 from backends.store import StagedWrites, StageState
 from backends.tree import Bytes, Info, Reader
 from fusefs.api.keys import split_key, split_prefix
-from fusefs.api.keytree import KeyTree
+from fusefs.api.keytree import KeyTree, read_range
 
 
 def too_late() -> Refused:
@@ -55,8 +55,7 @@ class StagedKeys:
         holder = self._holder(key)
         if isinstance(holder, KeyTree):
             return holder.read(key, start, stop, mapped)
-        start, stop, _ = slice(start, stop).indices(holder.size)
-        return holder.read(start, max(stop - start, 0))
+        return read_range(holder, start, stop)
 
     def size(self, key: str) -> int:
         holder = self._holder(key)
@@ -68,7 +67,10 @@ class StagedKeys:
         return False
 
     def set(self, key: str, value: Bytes) -> None:
-        path, data = b"/".join(split_key(key)), flat_bytes(value)
+        path, data = (
+            b"/".join(split_key(key)),
+            value if isinstance(value, bytes) else flat_bytes(value),
+        )
         self._base.whole_store.admit(path, Info(0o100644, len(data)))
         self._put(path, data)
 

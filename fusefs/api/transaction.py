@@ -16,12 +16,14 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from backends.changes import Content
+from backends.common.buffers import flat_bytes
 from backends.common.lock import Opener
 from backends.common.urls import public_name
 from backends.errors import Refused, Unsupported
 from backends.store import Stage
 from backends.tree import Bytes, BytesReader
 from fusefs.api.keytree import Address, KeyTree, Mode
+from fusefs.api.new_keys import NewKeys
 from fusefs.api.staged_keys import StagedKeys, too_late
 from fusefs.commands.revisions import check_message, commit_and_snapshot, new_snapshot_name
 
@@ -49,6 +51,7 @@ class Transaction:
         self._lock, self._opener = threading.RLock(), Opener(address.location)
         self._keys: KeyTree | None = None
         self._stage: Stage | None = None
+        self._new: NewKeys | None = None  # if there is a stage
         self._shared: StagedKeys | None = None
         self._written: set[str] = set()  # while it is private
         self._removed = {b""} if mode == "w" else set()
@@ -67,6 +70,7 @@ class Transaction:
             if self._keys is None:
                 keys = self._keys = self._address.open(self._mode)
                 self._stage = keys.store.stage()
+                self._new = NewKeys(keys) if self._stage else None
                 self._release = weakref.finalize(self, _release, self._opener, keys, self._stage)
                 self.ticket = self.ticket._replace(root=keys.store.head.id or None)
             return self._keys
@@ -75,21 +79,34 @@ class Transaction:
         """Itself, unless a fork has brought it into another process."""
         return self if self._opener.is_us else join(self._address, self.ticket)
 
-    def keys(self) -> KeyTree | StagedKeys:
-        return self._shared or self.base()
+    def keys(self) -> KeyTree | NewKeys | StagedKeys:
+        return self._shared or self._private()
+
+    def _private(self) -> KeyTree | NewKeys:
+        with self._lock:
+            keys = self.base()
+            return self._new or keys
 
     def set(self, key: str, value: Bytes) -> None:
+        data = value if isinstance(value, bytes) else flat_bytes(value)
+        # Outside the lock, so that threads share the work. Not if the key is written again and
+        # again, as a shard may be, since each value would take room until the commit.
+        stage = None if self._shared or key in self._written else self._stage
+        stored = stage and stage.store_early(data)
         with self._lock:
             keys = self.base()
             if not (shared := self._shared):
-                keys.set(key, value)
+                if new := self._new:
+                    new.set(key, Content.of(stored) if stored else new.hold(data))
+                else:
+                    keys.set(key, data)
                 self._written.add(key)
                 return
-        shared.set(key, value)
+        shared.set(key, data)
 
     def delete(self, key: str) -> None:
         with self._lock:
-            keys = self.base()
+            keys = self._private()
             if not (shared := self._shared):
                 keys.delete(key)
                 self._removed.add(os.fsencode(key))
@@ -98,7 +115,7 @@ class Transaction:
 
     def delete_prefix(self, prefix: str) -> None:
         with self._lock:
-            keys = self.base()
+            keys = self._private()
             if prefix and prefix in self.keys():
                 return
             keys.delete_prefix(prefix)
@@ -113,7 +130,8 @@ class Transaction:
             if self.ticket.is_over or self._shared:
                 return self.ticket
             keys = self.base()
-            if self._stage:
+            if self._stage and self._new:
+                self._new.settle()
                 stage = self._stage.share(self._removed)
                 shared = StagedKeys(self._stage, keys, self._address.open)
                 for key in filter(keys.__contains__, self._written):
@@ -131,8 +149,8 @@ class Transaction:
                 check_message(message or "")
                 new_snapshot_name(keys.store, name)
             try:
-                if self._stage:
-                    _take_in(self._stage, keys)
+                if self._stage and self._new:
+                    _take_in(self._stage, self._new)
                 keys.commit()
                 if is_named:
                     commit_and_snapshot(keys.committer, name, message or "")
@@ -145,7 +163,7 @@ class Transaction:
             self.ticket = self.ticket._replace(is_over=True)
             if self._keys:
                 self._release()
-            self._keys = self._stage = self._shared = None
+            self._keys = self._stage = self._new = self._shared = None
 
 
 def _release(opener: Opener, keys: KeyTree, stage: Stage | None) -> None:
@@ -157,14 +175,14 @@ def _release(opener: Opener, keys: KeyTree, stage: Stage | None) -> None:
             keys.close()
 
 
-def _take_in(stage: Stage, keys: KeyTree) -> None:
+def _take_in(stage: Stage, keys: NewKeys) -> None:
     removed, written = [], []
     for write in stage.seal():
         key, content = os.fsdecode(write.path), write.content
         if content is None:
             removed.append(key)
         elif isinstance(content, BytesReader):
-            written.append((key, keys.tree.spooled(content.read(0, content.size))))
+            written.append((key, keys.hold(content.read(0, content.size))))
         else:
             written.append((key, Content.of(content)))
     for key in sorted(removed, reverse=True):  # a directory after what is in it
@@ -173,6 +191,7 @@ def _take_in(stage: Stage, keys: KeyTree) -> None:
                 keys.delete(key)
     for key, value in written:
         keys.set(key, value)
+    stage.include(keys.changes())
 
 
 class Guest:

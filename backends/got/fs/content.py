@@ -25,16 +25,23 @@ class Stretch(Struct, frozen=True, gc=False):
     is_new: bool
 
 
+def is_all_new(content: Content) -> bool:
+    """In one extent."""
+    extents = content.extents
+    if len(extents) != 1:
+        return False
+    return extents[0].data is not None and extents[0].start == 0 and extents[0].end == content.size
+
+
 def stretches(content: Content) -> list[Stretch]:
     """The ranges to write and the ranges to keep, in order, without the holes.
 
     New ranges grow to whole pages, so that many tiny writes do not leave as many tiny extents.
     """
-    extents = content.extents
-    if len(extents) == 1 and extents[0].start == 0 and extents[0].end == content.size:
-        return [Stretch(0, content.size, extents[0].data is not None)]
+    if is_all_new(content):
+        return [Stretch(0, content.size, True)]
     found: list[Stretch] = []
-    for extent in extents:
+    for extent in content.extents:
         start, end = extent.start, min(extent.end, content.size)
         is_new = extent.data is not None
         if start >= end:

@@ -20,7 +20,7 @@ from msgspec.structs import replace
 from backends.changes import Change, Content
 from backends.errors import Damaged, Refused
 from backends.got.blobs import Ref, ref_of
-from backends.got.fs.content import Stretch, chunks, is_zeros, stretches
+from backends.got.fs.content import Stretch, chunks, is_all_new, is_zeros, read_exactly, stretches
 from backends.got.fs.keys import extent_key, extents_end, info_key, subtree_end
 from backends.got.fs.reader import spans
 from backends.got.fs.values import PIECE_MAX, Span, decode_info, encode_extent, encode_info
@@ -126,6 +126,9 @@ class Editor:
             self._position = extents_end(key)
 
     def _file(self, key: bytes, info: Info, content: Content | None, source: bytes | None) -> None:
+        if content is not None and 0 < content.size <= PIECE_MAX and is_all_new(content):
+            self._small_file(key, info, read_exactly(content, 0, content.size))
+            return
         if content is not None:
             parts = stretches(content)
         else:
@@ -150,10 +153,18 @@ class Editor:
             else:
                 self._corrections[key] = value
 
+    def _small_file(self, key: bytes, info: Info, data: Bytes) -> None:
+        """The most common change, with none of the questions that others raise."""
+        allocated = 0 if is_zeros(data) else len(data)
+        self._emit((key, self._encode(info, allocated)))
+        if allocated:
+            self._store(extent_key(key, allocated), data, is_whole_file=True)
+
     def _encode(self, info: Info, allocated: int | None) -> bytes:
         if info.inode or allocated is not None:
             self._blobs.note_version(2)
-        return encode_info(replace(info, allocated=allocated))
+        is_same = info.allocated == allocated
+        return encode_info(info if is_same else replace(info, allocated=allocated))
 
     def _allocated(self, source: bytes, kept: list[Stretch], is_unchanged: bool) -> int | None:
         """How much of the kept ranges is data. An edit looks only at the extents that it drops."""

@@ -11,6 +11,7 @@ from backends.got.blobs import BLOB_MAX, Ref, ref_of
 from backends.got.packs.cipher import MARK_SIZE, Cipher
 from backends.got.packs.codec import expand
 from backends.got.packs.files import FileId, Files, name_of
+from backends.tree import Bytes
 
 PACK_SIZE = 16 << 20
 RECENT_MAX = 4 << 20  # a smaller pack carries its own tables, and is folded into a later one
@@ -78,11 +79,12 @@ class Place(Struct, frozen=True, gc=False):
             raise self._damaged(error) from None
         return data
 
-    def parts(self, cipher: Cipher, stored: bytes) -> tuple[bytes, bytes]:
+    def parts(self, cipher: Cipher, stored: Bytes) -> tuple[bytes, Bytes]:
         """The header and the blob, as they go into the pack."""
         start = self.offset - header_size(cipher)
         fields = cipher.seal(self.file, start, _HEADER.pack(self.ref, self.length, self.size))
-        return cipher.mark(self.file, start) + fields, cipher.seal(self.file, self.offset, stored)
+        body = cipher.seal(self.file, self.offset, bytes(stored)) if cipher.overhead else stored
+        return cipher.mark(self.file, start) + fields, body
 
     def _damaged(self, error: Damaged) -> Damaged:
         return Damaged(f"blob {self.ref.hex()[:16]} in {name_of(self.file)} is damaged: {error}")

@@ -15,7 +15,7 @@ from contextlib import suppress
 
 from backends.errors import Damaged
 from backends.got.blobs import REF_SIZE, Ref
-from backends.got.packs.files import FileId, FileKind, new_id
+from backends.got.packs.files import FileId, FileKind, Files, new_id
 from backends.got.packs.pack import PACK_SIZE, PIECE, PLACE, RECENT_MAX, Place, header_size
 from backends.got.packs.pending import INLINE_MAX, Inline
 from backends.got.packs.refs import Run
@@ -156,7 +156,7 @@ class Packer:
         self.written.append(new_id(self._files.tag, kind))
         return self.written[-1]
 
-    def _take_pack(self, file: FileId) -> list[tuple[Place, bytes]]:
+    def _take_pack(self, file: FileId) -> list[tuple[Place, Bytes]]:
         pack, self._pack, self._size = self._pack, {}, 0
         return [
             (Place(ref, file, offset, len(stored), size), stored)
@@ -171,19 +171,9 @@ class Packer:
         self._writes.append(self._pool.submit(self._write_pack, file, blobs, []))
 
     def _write_pack(
-        self, file: FileId, blobs: list[tuple[Place, bytes]], pages: list[bytes]
+        self, file: FileId, blobs: list[tuple[Place, Bytes]], pages: list[bytes]
     ) -> None:
-        pack: list[bytes] = []
-        blobs.reverse()
-        while blobs:  # so that a pack is not held both plain and encrypted
-            place, stored = blobs.pop()
-            pack += place.parts(self._cipher, stored)
-        pack += pages
-        size = sum(map(len, pack))
-        if size > RESERVE // 8 and not self._may_fill and self._files.room() < size + RESERVE:
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), self._files.location)
-        has_large_parts = size > len(pack) * (64 << 10) and not self._files.remote
-        self._files.write(file, pack if has_large_parts else [b"".join(pack)])
+        write_pack(self._files, file, blobs, pages, self._may_fill)
 
     def _wait(self, at_most: int) -> None:
         while len(self._writes) > at_most:
@@ -274,6 +264,27 @@ class Packer:
         self.pieces = {}
         self.added.insert(0, run)
         self.rebase(self.runs)
+
+
+def write_pack(
+    files: Files,
+    file: FileId,
+    blobs: list[tuple[Place, Bytes]],
+    pages: Sequence[bytes] = (),
+    may_fill: bool = False,
+) -> None:
+    """Empties `blobs`, so that a pack is not held both plain and encrypted."""
+    pack: list[Bytes] = []
+    blobs.reverse()
+    while blobs:
+        place, stored = blobs.pop()
+        pack += place.parts(files.cipher, stored)
+    pack += pages
+    size = sum(map(len, pack))
+    if size > RESERVE // 8 and not may_fill and files.room() < size + RESERVE:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), files.location)
+    has_large_parts = size > len(pack) * (64 << 10) and not files.remote
+    files.write(file, pack if has_large_parts else [b"".join(pack)])
 
 
 def _records(run: Run) -> int:

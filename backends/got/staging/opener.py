@@ -15,16 +15,21 @@ from backends.got.blobs import Ref
 from backends.got.fs.gotfs import GotFS
 from backends.got.fs.keys import extent_key, info_key
 from backends.got.fs.merge import combine
-from backends.got.fs.values import encode_extent, encode_info
+from backends.got.fs.values import PIECE_MAX, encode_extent, encode_info
 from backends.got.heads import Head
-from backends.got.packs.files import STAGED, TAG_SIZE, Files, Lease
+from backends.got.packs.files import STAGED, TAG_SIZE, FileId, Files, Lease, PendingName
+from backends.got.packs.pack import Place
 from backends.got.packs.refs import Refs
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import Transaction, transact
-from backends.got.staging.values import PackedValue
-from backends.got.staging.writes import STATE, Claim, GotStagedWrites
+from backends.got.staging.appended import AppendedRecords, can_append
+from backends.got.staging.claims import ClaimedRecords
+from backends.got.staging.records import STATE, save
+from backends.got.staging.values import PackedValue, cut
+from backends.got.staging.writes import APPENDED, CLAIMED, GotStagedWrites
 from backends.got.tree import GotTree
 from backends.store import Stage, StagedWrite, StageState
+from backends.tree import Bytes, Reader
 
 LEASE_SECONDS = 600  # for which a dead opener's writes stay in a bucket
 _MOST_NAMED = 20
@@ -38,17 +43,48 @@ class GotStage(GotStagedWrites, Stage):
         self._held: Files | None = None
         self._closing = threading.Event()
         self._renewer = threading.Thread(target=self._renew, name="got-lease", daemon=True)
-        self._may_be_committed = False
+        self._lock = threading.Lock()
+        self._ticket, self._may_be_committed = b"", False
+        self._included: Sequence[Change] = ()
+        self._listed_packs: set[FileId] = set()
+
+    def _tag_for_packs(self) -> bytes:
+        with self._lock:
+            if self._closing.is_set():
+                raise Refused(errno.ESTALE, "the transaction has ended")
+            if self._held is None:
+                self._held = self._files.as_new_writer(self._lease)
+                self._tag = self._held.tag
+                if self._files.remote:
+                    self._renewer.start()
+            return self._tag
 
     def share(self, removed: Iterable[bytes]) -> bytes:
-        if self._held is None:
-            self._held = self._files.as_new_writer(self._lease)
-            self._tag = self._held.tag
-            if self._files.remote:
-                self._renewer.start()
+        if not self._ticket:
+            tag = self._tag_for_packs()
+            if can_append(self._files):
+                records = self._records = AppendedRecords(self._files, tag)
+                records.begin()
+                self._ticket = tag + APPENDED
+            else:
+                self._records = ClaimedRecords(self._files, tag, self._is_open)
+                self._ticket = tag + CLAIMED
         self._state = replace(self._state, removed=frozenset(removed))
-        self._save(STATE, self._state)
-        return self._tag
+        save(self._files, self._tag, STATE, self._state)
+        return self._ticket
+
+    def store_early(self, data: Bytes) -> Reader | None:
+        # In a bucket the packs would depend on a lease, which a laptop's sleep outlasts.
+        if len(data) <= PIECE_MAX or self._files.remote:
+            return None
+        parts = cut(bytes(data))
+        # Only the commit can share a blob with the store, as it has the bytes if gc frees that.
+        if any(self._repository.has(part.ref) for part in parts):
+            return None
+        return PackedValue(self._packs, self._packs.add(parts, len(data)))
+
+    def include(self, changes: Sequence[Change]) -> None:
+        self._included = changes
 
     def _renew(self) -> None:
         while self._held and not self._closing.wait(self._lease.seconds / 10):
@@ -59,17 +95,19 @@ class GotStage(GotStagedWrites, Stage):
                 self._held.renew(self._lease)
 
     def seal(self) -> Iterator[StagedWrite]:
-        if self._held is None:
+        if not self._ticket:
             return
-        self._save(STATE, replace(self._state, is_open=False))
-        claims, contested = self._claims(), []
-        for label, write in self._writes_at(list(claims)):
-            if _have_overlapped((write.turn, write.digest), claims.pop(label)):
-                contested.append(write.path)
-            yield self._shown(write)
+        save(self._files, self._tag, STATE, replace(self._state, is_open=False))
+        contested = []
+        try:
+            for found, have_overlapped in self._records.seal():
+                if have_overlapped:
+                    contested.append(found.write.path)
+                yield self._shown(found)
+        except Damaged:
+            self._require_alive()  # which is the likelier cause
+            raise
         self._require_alive()
-        if claims:
-            raise Damaged(f"{len(claims)} of the transaction's writes have been deleted")
         if contested:
             raise _clash(
                 "different values were written at the same time to",
@@ -89,12 +127,13 @@ class GotStage(GotStagedWrites, Stage):
         """Unlike a mount's commit, one that clashes fails, and makes no branch."""
         name, base, result = self._base.name, self._base.branch, self._base
         sent: list[Head] = []
+        changes = [*{each.path: each for each in (*changes, *self._included)}.values()]
 
         def work(transaction: Transaction) -> None:
             if not self._repository.has(base.head.root):
                 raise Refused(errno.ESTALE, "gc has freed the root that the transaction began at")
             fs = GotFS(transaction)
-            ours = _apply(transaction, fs, head.as_directory(fs), changes)
+            ours = self._apply(transaction, fs, head.as_directory(fs), changes)
 
             def update(refs: Refs) -> Refs | None:
                 nonlocal result
@@ -120,49 +159,58 @@ class GotStage(GotStagedWrites, Stage):
         transact(self._repository, work)
         return result
 
+    def _apply(
+        self, transaction: Transaction, fs: GotFS, root: Ref, changes: Sequence[Change]
+    ) -> Ref:
+        """A packed value is first made as one hole, and then given its extents."""
+        plain: list[Change] = []
+        edits: dict[bytes, bytes | None] = {}
+        adopted: set[Ref] = set()
+        for change in changes:
+            extents = change.content.extents if change.content else ()
+            value = extents[0].data if len(extents) == 1 else None
+            if not (change.info and isinstance(value, PackedValue)):
+                plain.append(change)
+                continue
+            plain.append(replace(change, content=Content(value.size, ())))
+            key, allocated = info_key(change.path), sum(place.size for _, place in value.blobs)
+            edits[key] = encode_info(replace(change.info, allocated=allocated))
+            for end, place in value.blobs:
+                edits[extent_key(key, end)] = encode_extent(place.ref, 0, place.size)
+                if place.ref not in adopted:
+                    adopted.add(place.ref)
+                    self._list(transaction, place)
+        root = fs.apply(root, plain)
+        return fs.kv.edit(root, edits) if edits else root
+
+    def _list(self, transaction: Transaction, place: Place) -> None:
+        stored = self._packs.unwritten(place)
+        if stored is None:
+            self._listed_packs.add(place.file)
+            transaction.packer.adopt(place)
+        else:
+            transaction.packer.add(place.ref, stored, place.size)
+
     def close(self) -> None:
-        if self._held is None or self._closing.is_set():
+        with self._lock:
+            was_closed = self._closing.is_set()
+            self._closing.set()
+        if self._held is None or was_closed:
             return
-        self._closing.set()
         if self._renewer.is_alive():
             self._renewer.join()
+        self._records.close()
         files, tag = self._files, self._tag
         with suppress(OSError, StoreError):  # gc takes whatever is left behind
-            # The state goes first, or a reader could take a deleted record for an unwritten key.
-            files.delete_pending([self._name(STATE)])
-            files.delete_pending([each for each in files.list_pending(STAGED) if each.tag == tag])
-            if not self._may_be_committed:
+            if self._ticket:
+                # The state goes first, or a reader could take a deleted record for no write.
+                files.delete_pending([PendingName(STAGED, tag, STATE)])
+                files.delete_pending(each for each in files.list_pending(STAGED) if each.tag == tag)
+            if self._may_be_committed:
+                files.delete(set(self._packs.written) - self._listed_packs)
+            else:
                 files.delete([file for file in files.sizes() if file[:TAG_SIZE] == tag])
         self._held.close()
-
-
-def _have_overlapped(last: Claim, claims: set[Claim]) -> bool:
-    """Whether one turn has two values, or a slow write has replaced another value's later turn."""
-    claims = claims | {last}
-    return len(dict(claims)) < len(claims) or max(claims)[1] != last[1]
-
-
-def _apply(transaction: Transaction, fs: GotFS, root: Ref, changes: Sequence[Change]) -> Ref:
-    """A packed value is first made as one hole, and then given its extents."""
-    plain: list[Change] = []
-    edits: dict[bytes, bytes | None] = {}
-    adopted: set[Ref] = set()
-    for change in changes:
-        extents = change.content.extents if change.content else ()
-        value = extents[0].data if len(extents) == 1 else None
-        if not (change.info and isinstance(value, PackedValue)):
-            plain.append(change)
-            continue
-        plain.append(replace(change, content=Content(value.size, ())))
-        key, allocated = info_key(change.path), sum(place.size for _, place in value.blobs)
-        edits[key] = encode_info(replace(change.info, allocated=allocated))
-        for end, place in value.blobs:
-            edits[extent_key(key, end)] = encode_extent(place.ref, 0, place.size)
-            if place.ref not in adopted:
-                adopted.add(place.ref)
-                transaction.packer.adopt(place)
-    root = fs.apply(root, plain)
-    return fs.kv.edit(root, edits) if edits else root
 
 
 def _clash(what: str, paths: list[bytes], cure: str) -> StoreError:

@@ -12,6 +12,9 @@ from zarr.core.sync import sync
 import fusefs
 from backends import formats
 from backends.got.packs.disk import DiskFiles
+from backends.got.staging import opener
+from backends.got.staging.appended import AppendedRecords
+from backends.got.staging.claims import ClaimedRecords
 from backends.store import Options
 from fusefs.api import transaction
 from fusefs.zarr import ZarrStore
@@ -55,6 +58,13 @@ def got(tmp_path):
     return fill(tmp_path / "s.got", OLD)
 
 
+@pytest.fixture(params=[AppendedRecords, ClaimedRecords])
+def records(request, monkeypatch):
+    """As on the machine's own disk, and as on a network's."""
+    monkeypatch.setattr(opener, "can_append", lambda _: request.param is AppendedRecords)
+    return request.param
+
+
 @pytest.mark.parametrize("suffix", ["got", "zip", "sqlite", "zarr"])
 def test_only_a_clean_end_commits(tmp_path, suffix):
     path = fill(tmp_path / f"s.{suffix}", OLD)
@@ -88,7 +98,7 @@ def test_restore_undoes_mode_w_on_a_zip(tmp_path, as_transaction):
 
 
 @pytest.mark.parametrize("password", [None, pytest.param("secret", marks=pytest.mark.soak)])
-def test_every_copy_reads_the_finished_writes_and_the_last_one_counts(tmp_path, password):
+def test_every_copy_reads_the_finished_writes_and_the_last_one_counts(tmp_path, records, password):
     path = fill(tmp_path / "s.got", OLD | {"d/e/f": b"old"}, password=password)
     store = ZarrStore(path, "r+", transaction=True, password=password)
     put(store, "early", b"0")
@@ -112,15 +122,12 @@ def test_every_copy_reads_the_finished_writes_and_the_last_one_counts(tmp_path, 
 
 
 @pytest.mark.parametrize("second", [b"1", b"2"])
-def test_overlapping_writes_fail_the_commit_if_they_differ(got, monkeypatch, second):
+def test_overlapping_writes_fail_the_commit_if_they_differ(got, records, monkeypatch, second):
     store = ZarrStore(got, "r+", transaction=True)
-    copies, both, write = (
-        [guest_of(store), guest_of(store)],
-        threading.Barrier(2),
-        DiskFiles.write_pending,
-    )
+    copies, both = [guest_of(store), guest_of(store)], threading.Barrier(2)
+    add = records.add
     with monkeypatch.context() as patch:
-        patch.setattr(DiskFiles, "write_pending", lambda *all: (both.wait(30), write(*all)))
+        patch.setattr(records, "add", lambda *all: (both.wait(30), add(*all))[1])
         thread = threading.Thread(target=put, args=(copies[0], "a/1", b"1"))
         thread.start()
         put(copies[1], "a/1", second)
@@ -149,6 +156,7 @@ def test_a_clash_with_another_commit_names_the_keys(s3, theirs):
         assert list(opened.branches()) == ["main"]
 
 
+@pytest.mark.usefixtures("records")
 def test_gc_spares_a_live_transaction_and_the_opener_reads_no_large_value(got, monkeypatch):
     with formats.open_store(str(got), Options(writable=True)) as opened:
         opened.add_branch("side", opened.head)
@@ -222,6 +230,7 @@ def test_merge_from_python(got):
 
 @pytest.mark.parametrize("shards", [None, (4,)])
 @pytest.mark.parametrize("is_partial", [True, False])
+@pytest.mark.usefixtures("records")
 def test_a_write_between_reading_a_chunk_and_writing_part_of_it_clashes(got, shards, is_partial):
     store = ZarrStore(got, "w", transaction=True)
     zarr.create_array(store, shape=(4,), chunks=(2,), shards=shards, dtype="i1")[:] = 1

@@ -1,0 +1,249 @@
+"""The short cuts of a transaction on Got: what they save, and that they change no result."""
+
+import errno
+import gc
+import os
+import random
+import stat
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+from zarr.core.buffer import cpu
+from zarr.core.sync import sync
+
+import fusefs
+from backends import formats
+from backends.common.mounts import Mounted
+from backends.got.fs.gotfs import new_info
+from backends.got.packs.disk import DiskFiles
+from backends.got.staging import appended, values
+from backends.store import Options
+from fusefs.api import new_keys
+from fusefs.api.keytree import Address
+from fusefs.api.transaction import Transaction
+from fusefs.worktree.node import Node
+from fusefs.worktree.overlay import Overlay
+from fusefs.worktree.spool import Spool
+from fusefs.zarr import ZarrStore
+from tests.fusefs.api.test_transactions import OLD, committed, fill, guest_of, put, seen
+
+
+def noise(count, size=200_000):
+    return {f"c/{n}": random.Random(n).randbytes(size) for n in range(count)}
+
+
+def files_in(path):
+    return {each: each.stat().st_size for each in path.rglob("*") if each.is_file()}
+
+
+def assert_sound(path, **options):
+    with formats.open_store(str(path), Options(**options)) as store:
+        assert list(store.check(False, lambda _: None)) == []
+
+
+@pytest.fixture
+def got(tmp_path, monkeypatch):
+    monkeypatch.setattr(values, "PACK_SIZE", 500_000)
+    return fill(tmp_path / "s.got", OLD)
+
+
+@pytest.fixture
+def appending(monkeypatch):
+    monkeypatch.setattr(appended, "mounts", lambda: [Mounted("/", "ext4", "", "", None)])
+
+
+def with_links(path):
+    fill(path, {"a/a": b"1", "a/b/a": b"2", "g/a": b"3"})
+    link, shared = new_info(stat.S_IFLNK | 0o777, 1), new_info(stat.S_IFDIR | 0o2775)
+
+    def edit(fs, root):
+        root = fs.put(root, b"l", replace(link, target=b"a"))
+        return fs.put(root, b"g", replace(shared, gid=12345))
+
+    with formats.open_store(str(path), Options(writable=True)) as store:
+        store.edit(edit)
+    return str(path)
+
+
+def outcome(keys, reads, action, key, value):
+    try:
+        match action:
+            case "set":
+                return keys.set(key, value)
+            case "delete" | "delete_prefix":
+                return getattr(keys, action)(key)
+            case "read":
+                return bytes(reads.read(key, 1, None, False))
+            case "list_prefix":
+                return sorted(reads.list_prefix(key))
+        return getattr(reads, action)(key)
+    except (KeyError, ValueError, OSError) as error:
+        return type(error)
+
+
+def entries(location):
+    with formats.open_store(location, Options()) as store:
+        found = dict(store.head.walk())
+    assert len({info.inode for info in found.values() if info.inode}) >= len(found) - 2
+    return {path: (info.mode, info.size, info.gid, info.allocated) for path, info in found.items()}
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_new_keys_behave_as_the_working_tree_does(tmp_path, monkeypatch, seed):
+    monkeypatch.setattr(new_keys, "HELD_MAX", 50)
+    rng, mode = random.Random(seed), "r+" if seed % 4 else "w"
+    ours, theirs = with_links(tmp_path / "ours"), with_links(tmp_path / "theirs")
+    transaction, tree = Transaction(Address(ours), mode), Address(theirs).open(mode)
+    reads = ["read", "size", "__contains__", "list_prefix", "list_dir"]
+    for _ in range(rng.choice((10, 40, 150))):
+        action = rng.choice(["set"] * 6 + ["delete", "delete_prefix", *reads])
+        first = rng.choice("aaccdde" if seed % 2 else "acdlg")
+        key = "/".join([first, *rng.choices("abc", k=rng.choice((0, 1, 1, 2, 2, 2, 3)))])
+        key = "" if action.startswith("list") and rng.random() < 0.3 else key
+        step = action, key, rng.choice((b"", bytes(3), rng.randbytes(5), rng.randbytes(70_000)))
+        assert outcome(transaction, transaction.keys(), *step) == outcome(tree, tree, *step)
+    transaction.commit()
+    tree.commit_and_close()
+    assert committed(ours) == committed(theirs)
+    assert entries(ours) == entries(theirs)
+    assert_sound(ours)
+
+
+def test_new_chunks_get_no_nodes_and_nor_does_reading_them(got, monkeypatch):
+    def nodes():
+        return sum(type(each) is Node for each in gc.get_objects())
+
+    chunks = {f"c/{n}/0": b"%d" % n for n in range(300)}
+    with ZarrStore(got, "w", transaction=True) as store:
+        before = nodes()
+        for key, value in chunks.items():
+            put(store, key, value)
+        assert seen(store) == chunks
+        assert nodes() <= before
+    reader = ZarrStore(got)
+    monkeypatch.setattr(Overlay, "load", None)
+    assert {key: reader.get_sync(key).to_bytes() for key in chunks} == chunks
+
+
+@pytest.mark.parametrize("password", [None, pytest.param("secret", marks=pytest.mark.soak)])
+def test_large_values_are_written_once_and_gc_spares_them(tmp_path, got, monkeypatch, password):
+    path = fill(tmp_path / "other.got", OLD, password=password)
+    options = {"password": password and password.encode}
+    with formats.open_store(str(path), Options(writable=True, **options)) as opened:
+        opened.add_branch("side", opened.head)
+    large = noise(10) | {"same": noise(1)["c/0"], "text": b"text" * 100_000, "0": bytes(100_000)}
+    store = ZarrStore(path, "w", transaction=True, branch="side", password=password)
+    monkeypatch.setattr(Spool, "add", None)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda key: put(store, key, large[key]), large))
+    assert len(files_in(path / "packs")) == 3
+    with formats.open_store(str(path), Options(writable=True, **options)) as opened:
+        opened.gc(0, lambda _: None)
+    assert seen(store) == large
+    store.commit()
+    assert committed(path, branch="side", password=password) == large
+    assert sum(files_in(path).values()) < 2_100_000
+    assert_sound(path, **options)
+
+
+def test_values_that_the_store_has_or_that_are_replaced_take_no_room(got):
+    fill(got, noise(6))
+    before = sum(files_in(got).values())
+    with ZarrStore(got, "w", transaction=True) as store:
+        for key, value in noise(6).items():
+            put(store, key, value)
+        for _ in range(5):
+            put(store, "again", os.urandom(1 << 20))
+        sync(store.delete("again"))
+    assert committed(got) == noise(6)
+    assert sum(files_in(got).values()) < before + 50_000
+
+
+def test_an_abort_takes_back_the_packs(got):
+    before, store = files_in(got), ZarrStore(got, "w", transaction=True)
+    for key, value in noise(7).items():
+        put(store, key, value)
+    assert sum(files_in(got).values()) > 1_000_000
+    store.abort()
+    assert {each: size for each, size in files_in(got).items() if size} == {
+        each: size for each, size in before.items() if size
+    }
+
+
+def test_a_pack_that_cannot_be_written_loses_no_earlier_value(got, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "full")
+
+    large = noise(2)
+    with ZarrStore(got, "w", transaction=True) as store:
+        for key, value in large.items():
+            put(store, key, value)
+        with monkeypatch.context() as patch, pytest.raises(OSError, match="full"):
+            patch.setattr(DiskFiles, "write", full)
+            put(store, "refused", os.urandom(200_000))
+    assert committed(got) == large
+    assert_sound(got)
+
+
+@pytest.mark.parametrize("size", [10, 200_000])
+def test_an_array_may_be_changed_once_it_has_been_written(got, size):
+    array = np.ones(size, "B")
+    with ZarrStore(got, "w", transaction=True) as store:
+        sync(store.set("k", cpu.Buffer.from_array_like(array)))
+        array[:] = 2
+    assert committed(got) == {"k": b"\1" * size}
+
+
+@pytest.mark.usefixtures("appending")
+def test_small_writes_of_other_processes_make_no_files(got):
+    chunks = noise(50, 1000)
+    with ZarrStore(got, "w", transaction=True) as store:
+        guest = guest_of(store)
+        before = files_in(got).keys()
+        for key, value in chunks.items():
+            put(guest, key, value)
+        assert files_in(got).keys() == before
+    assert committed(got) == chunks
+    assert files_in(got / "staged") == {}
+
+
+@pytest.mark.usefixtures("appending")
+def test_half_a_record_is_passed_over(got, monkeypatch):
+    write, cuts = os.write, [10]
+    with ZarrStore(got, "w", transaction=True) as store:
+        guest = guest_of(store)
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                os, "write", lambda fd, data: write(fd, data[: cuts.pop() if cuts else None])
+            )
+            put(guest, "k", b"whole" * 10)
+        assert not cuts
+    assert committed(got) == {"k": b"whole" * 10}
+
+
+@pytest.mark.usefixtures("appending")
+@pytest.mark.parametrize("label", ["list", "records"])
+@pytest.mark.parametrize("position", [0, 17, -1, None])
+def test_damage_to_the_records_fails_the_commit(got, label, position):
+    store = ZarrStore(got, "w", transaction=True)
+    put(guest_of(store), "k", b"value" * 10)
+    (file,) = got.glob(f"staged/*-{label}")
+    if position is None:
+        file.unlink()
+    else:
+        data = bytearray(file.read_bytes())
+        data[position] ^= 1
+        file.write_bytes(data)
+    with pytest.raises(fusefs.StoreError, match=r"checksum|deleted"):
+        store.commit()
+    assert committed(got) == OLD
+
+
+@pytest.mark.parametrize(("kind", "can"), [("xfs", True), ("nfs4", False), ("lustre", False)])
+def test_only_a_machines_own_disk_is_appended_to(tmp_path, monkeypatch, kind, can):
+    points = {"/": "ext4", str(tmp_path.resolve()): kind, f"{tmp_path.resolve()}/s": "tmpfs"}
+    table = [Mounted(point, kind, "", "", None) for point, kind in points.items()]
+    monkeypatch.setattr(appended, "mounts", lambda: table)
+    assert appended.can_append(DiskFiles(str(tmp_path / "s.got"))) == can
