@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from bench import flux_live, formats, growth, peers
+from bench import flux_live, formats, growth, peers, work
 from bench.chart import draw
 from bench.corpus import make_corpus
 from bench.rig import Rig
@@ -14,6 +14,7 @@ RACES = {
     "got-read": peers.got_read,
     "encrypted": peers.encrypted,
     "write": peers.write,
+    "work": work.work,
     "copy": peers.copy,
     "zip-open": peers.zip_open,
     "flux": formats.flux,

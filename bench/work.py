@@ -9,7 +9,8 @@ from functools import partial
 from pathlib import Path
 
 from bench.peers import WRITERS
-from bench.rig import Rig, Table, timed
+from bench.rig import Rig, timed
+from bench.table import Table
 
 FILES = 500
 ROWS, ROW_BYTES, UPDATES = 20_000, 200, 100
@@ -49,8 +50,12 @@ def work(rig: Rig) -> None:
         "sqlite": sqlite,
         "write-4k": partial(write_4k, rig),
     }
-    table = Table("Working in a mount, until the last sync has returned, in seconds")
-    contenders = rig.present([each for each in WRITERS if each.name != "fuse-zip"])  # never syncs
+    jobs = {name: job for name, job in jobs.items() if not rig.jobs or name in rig.jobs}
+    title = "Working in a mount of {}, until the last sync has returned, in seconds"
+    got = Table(title.format("a Got store"), chart_as="Working in a Got store")
+    archive = Table(title.format("a ZIP"), chart_as="Working in a ZIP")
+    tables = {"fusefs-got": [got], "fusefs-zip": [archive], "juicefs": [got, archive]}
+    contenders = rig.present([each for each in WRITERS if each.name in tables])
     rig.warm(rig.corpus / "big")
     for _ in range(rig.runs):
         for name, job in jobs.items():
@@ -59,9 +64,11 @@ def work(rig: Rig) -> None:
                 store = folder / f"store{contender.suffix}"
                 rig.shell(contender.create + " && sync", store=store)
                 with rig.mounted(contender, store) as mount:
-                    table.add(name, contender.name, timed(job, mount.root))
+                    seconds = timed(job, mount.root)
                 size = sum(each.stat().st_size for each in folder.rglob("*") if each.is_file())
-                table.add(f"MiB stored by {name}", contender.name, size / (1 << 20))
+                for table in tables[contender.name]:
+                    table.add(name, contender.name, seconds)
+                    table.add(f"MiB stored by {name}", contender.name, size / (1 << 20))
     ours = {"fsync-small": 1.2, "write-4k": 1.3}
-    table.show(["fusefs-got"], ["juicefs"], ours | {"sqlite": 0.6})
-    table.show(["fusefs-zip"], ["juicefs"], ours)
+    got.show(["fusefs-got"], ["juicefs"], ours | {"sqlite": 0.6})
+    archive.show(["fusefs-zip"], ["juicefs"], ours)
