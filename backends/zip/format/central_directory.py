@@ -29,6 +29,7 @@ MAX_SIZE = 1 << 31
 # Deflate shrinks data at most 1032 times, so it takes this much to hold 4 GiB.
 HOLDS_4_GIB = LONG // 1032
 _CHUNK = 1 << 20
+_SHORT_SEGMENT = 64 << 10
 _WITHIN = (1 << 32) - 1
 
 
@@ -128,6 +129,9 @@ class CentralDirectory(Struct, frozen=True):
     @property
     def next_position(self) -> int:
         """Where the first record given to `edited` will be. The others follow it, as given."""
+        # Joining a short segment makes one run of what many small commits append.
+        if len(self.segments) > 1 and len(self.segments[-1]) < _SHORT_SEGMENT:
+            return (len(self.segments) - 1 << 32) + len(self.segments[-1])
         return len(self.segments) << 32
 
     def plus(self, records: Sequence[bytes]) -> "CentralDirectory":
@@ -163,8 +167,10 @@ class CentralDirectory(Struct, frozen=True):
             extend(start, end)
         added = b"".join([*front, *swaps.values(), *back])
         extend(at, self.next_position + len(added))
+        whole = self.next_position >> 32
+        segments = (*self.segments[:whole], b"".join((*self.segments[whole:], added)))
         return CentralDirectory(
-            (*self.segments, added) if added else self.segments,
+            segments if added else self.segments,
             runs,
             self.count + len(front) + len(back) - sum(not each for each in swaps.values()),
             self.size + len(added) - sum(map(self._length, cuts)),
@@ -175,4 +181,4 @@ class CentralDirectory(Struct, frozen=True):
         """True once enough has changed to pay for indexing every record again."""
         pieces = max(len(self.runs), len(self.segments))
         held = sum(map(len, self.segments))
-        return pieces > 1024 + self.count // 16 or held > 2 * self.size + _CHUNK
+        return pieces > 64 + self.count // 16 or held > 2 * self.size + _CHUNK
