@@ -5,7 +5,8 @@ From the bottom up:
 - `blobs` and `pool`: the interface to a content-addressed store, and worker threads.
 - `kv/`: an ordered map on any blobs. `fs/`: a filesystem on that map.
 - `packs/`: blobs and refs in files. It imports neither `kv/` nor `fs/`.
-- The other modules join the two sides: `store` commits, and `gc`, `check` and `sync` maintain.
+- The other modules join the two sides: `open_branch` commits, `gc`, `check` and `sync` maintain,
+  and `store` offers it all as a `Store`.
 """
 
 from contextlib import closing

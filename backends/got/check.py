@@ -87,7 +87,7 @@ class _Checker:
 
     def _flaw(self, refs: Refs, file: FileId, error: Damaged) -> Iterator[Problem]:
         now = self._repository.reload().refs
-        was_folded = any(run.file == file for run in set(refs.runs) - set(now.runs))
+        was_folded = file in {run.file for run in refs.runs} - {run.file for run in now.runs}
         if now.epoch == refs.epoch and not was_folded and file not in self.flawed:
             self.flawed.add(file)
             yield Problem(None, str(error))

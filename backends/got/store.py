@@ -3,52 +3,38 @@
 import errno
 import os
 import re
-import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import suppress
 from functools import partial
 
-from msgspec.structs import replace
-
 from backends.changes import Change
-from backends.common.lock import Opener
-from backends.errors import Damaged, Refused, StoreError, UnknownRevision, Unsupported
-from backends.got import creation, history
+from backends.errors import Damaged, Refused, UnknownRevision, Unsupported
+from backends.got import creation, history, names
 from backends.got.blobs import Ref
 from backends.got.creation import MAIN
 from backends.got.fs.gotfs import GotFS, admit
 from backends.got.fs.sides import contested_paths
-from backends.got.heads import BranchUpdate, Head, SentHead
 from backends.got.merging import conflict_branches
 from backends.got.merging.commit import BranchMerge
+from backends.got.open_branch import STALENESS, OpenBranch
 from backends.got.packs import keyfile, marker
 from backends.got.packs.cipher import KeyedCipher
 from backends.got.packs.codec import Compression
 from backends.got.packs.disk import DiskFiles
-from backends.got.packs.files import Files, Lease
+from backends.got.packs.files import Files
 from backends.got.packs.keyfile import MasterKey
-from backends.got.packs.refs import Entry, Refs, Retired, Run
+from backends.got.packs.refs import Entry, Refs
 from backends.got.packs.repository import Repository
-from backends.got.packs.transaction import Transaction, transact
-from backends.got.sharing import lost
-from backends.got.sharing.queue import Queue
 from backends.got.staging import GotStage, GotStagedWrites
 from backends.got.tree import GotTree
 from backends.merges import Merged, Strategy
 from backends.store import Options, Problem, Progress, Root, Store
 from backends.tree import Info, Tree
 
-STALENESS = 1.5
 MESSAGE_MAX = 16 << 10
-
-
-class _HeadLost(Exception):
-    """The branch lacks a head that it had, which has to be put back first."""
 
 
 class GotStore(Store):
     has_history = hard_links = keeps_metadata = keeps_xattrs = keeps_holes = keeps_inodes = True
-    head: GotTree
     _stage: GotStage | None = None
 
     def __init__(self, files: Files, options: Options, key: MasterKey | None = None) -> None:
@@ -58,7 +44,6 @@ class GotStore(Store):
         compression = None if options.compress is None else Compression.parse(options.compress)
         if options.on_conflict not in (None, "branch", "keep-both"):
             raise Refused(errno.EINVAL, "on_conflict takes 'branch' or 'keep-both'")
-        self._keeps_both = options.on_conflict == "keep-both"
         found = marker.read(files)
         self.is_encrypted, self._key = found.is_encrypted, key
         if self.is_encrypted:
@@ -71,54 +56,20 @@ class GotStore(Store):
         self.repository = Repository(files)
         self.repository.compression = compression or self.repository.compression
         self.fs = GotFS(self.repository)
-        self._files, self._opener = files, Opener(self.location)
-        self._sent: list[SentHead] = []
-        self._queue = Queue(self.repository) if self.remote and self.writable else None
-        self._fresh_until = 0.0
-        self._notes: list[str] = []
-        self._losses: dict[str, None] = {}  # notes of what the server lost, each once
-        name = os.fsencode(options.branch or MAIN)
-        self._set_head(self._find(name))
-        if self.writable:
-            files.enter(name)
-            self._renew()
-            self.repository.reload()
-            self._set_head(self._find(name))
+        self._files, name = files, os.fsencode(options.branch or MAIN)
+        keeps_both = options.on_conflict == "keep-both"
+        self._open = OpenBranch(self.repository, self.fs, name, self.writable, keeps_both)
 
-    def _find(self, name: bytes) -> Head:
-        branch = self.repository.refs.branches.get(name)
-        if branch is None:
-            raise UnknownRevision(
-                f"{self.location} has no branch '{os.fsdecode(name)}'; 'fusefs branch' lists them"
-            )
-        return Head(name, branch)
+    @property
+    def head(self) -> GotTree:  # type: ignore[override]
+        return self._open.tree
 
-    def _set_head(self, head: Head, runs: tuple[Run, ...] | None = None) -> None:
-        self._seen = lost.Seen(head, runs or self.repository.refs.runs)
-        self._head, self.branch = head, os.fsdecode(head.name)
-        if not hasattr(self, "head") or self.head.root != head.branch.head.root:
-            self.head = GotTree(self.fs, head.branch.head.root, self.writable)
-
-    def _renew(self) -> None:
-        self._files.renew(Lease(self._head.name, self._head.branch.length))
-
-    def _prepare_to_write(self) -> None:
-        if not self.writable:
-            raise Refused(errno.EROFS, f"{self.location} is open read-only")
-        self._opener.check()
-        self._renew()
-
-    def _update(self, update: Callable[[Transaction, Refs], Refs | None]) -> None:
-        self._prepare_to_write()
-
-        def and_withdraw(transaction: Transaction, refs: Refs) -> Refs | None:
-            new = update(transaction, refs)
-            return self._queue.withdraw(transaction, new) if new and self._queue else new
-
-        transact(self.repository, lambda each: each.publish(partial(and_withdraw, each)))
+    @property
+    def branch(self) -> str:  # type: ignore[override]
+        return self._open.name
 
     def stage(self) -> GotStage:
-        self._stage = GotStage(self.repository, self._head)
+        self._stage = GotStage(self.repository, self._open.position)
         return self._stage
 
     def join_stage(self, ticket: bytes) -> GotStagedWrites:
@@ -126,110 +77,18 @@ class GotStore(Store):
 
     def commit(self, changes: Sequence[Change], pause: Callable[[], None]) -> None:
         if self._stage:
-            self._prepare_to_write()
-            self._set_head(self._stage.commit(self.head, changes))
+            self._open.prepare_to_write()
+            self._open.move_to(self._stage.commit(self.head, changes))
             return
         head, contested = self.head, contested_paths(changes)
         self.edit(lambda fs, _: fs.apply(head.as_directory(fs), changes), contested)
 
     def edit(self, change: Callable[[GotFS, Ref], Ref], contested: Collection[bytes] = ()) -> None:
         """Commit the root that `change` makes of the head's. It may be called more than once."""
-        self._prepare_to_write()
-
-        def work(transaction: Transaction) -> lost.Seen:
-            base = self._head
-            self._require_head(transaction.start.refs)
-            # Once a lease has lapsed, cached nodes may lead to blobs that are gone.
-            if self.remote and not self.repository.has(base.branch.head.root):
-                self._sent.clear()  # so that `refresh` moves on
-                raise Refused(
-                    errno.ESTALE, f"gc has freed the root of {self.location} that this builds on"
-                )
-            fs = GotFS(transaction, self.fs.kv.nodes.cache)
-            ours = change(fs, base.branch.head.root)
-            # The same root with new blobs means that damaged ones were stored again.
-            if ours == base.branch.head.root and not (self._sent or transaction.has_added):
-                return self._seen
-            move = BranchUpdate(
-                transaction, fs.kv, base, ours, self._sent, contested, self._keeps_both
-            )
-            if self._queue:
-                self._queue.publish(transaction, move, self._require_head)
-            else:
-                transaction.publish(move.update)
-            return lost.Seen(move.result, transaction.packer.runs)
-
-        while True:
-            is_fresh = time.monotonic() < self._fresh_until and not self._sent
-            try:
-                seen = transact(self.repository, work, is_fresh=is_fresh)
-                break
-            except _HeadLost:
-                self._put_back()
-        self._sent.clear()
-        self._follow(seen)
-
-    def _follow(self, seen: lost.Seen) -> None:
-        """Move to where a commit of ours has gone."""
-        old = self.branch
-        self._set_head(seen.head, seen.runs)
-        if self.branch != old:
-            self._notes.append(
-                f"another writer changed the same paths on branch '{old}', "
-                f"or deleted it, so this work goes on in the new branch '{self.branch}'"
-            )
-            if not self.remote:
-                self._files.enter(self._head.name)
-
-    def _require_head(self, refs: Refs) -> None:
-        if self._queue and lost.last_kept(self.repository, self._seen, refs):
-            raise _HeadLost
-
-    def _put_back(self) -> None:
-        """Leaves `head` with its root, since changes may be waiting that start from it."""
-        assert self._queue
-        self._files.cancel_deletions()
-        seen, queue, sent = self._seen, self._queue, list[SentHead]()
-
-        def work(transaction: Transaction) -> lost.Seen:
-            ancestor = lost.last_kept(self.repository, seen, transaction.start.refs)
-            if ancestor is None:
-                return seen
-            lost.bring_back_blobs(transaction, seen)
-            kv = GotFS(transaction).kv
-            move = BranchUpdate(transaction, kv, ancestor, seen.head.branch.head.root, sent, ())
-            queue.publish(transaction, move, lambda _: None)
-            return lost.Seen(move.result, transaction.packer.runs)
-
-        try:
-            self._seen, outcome = transact(self.repository, work), "they have been put back"
-        except Damaged as error:
-            self._seen = lost.Seen(self._find(seen.head.name), self.repository.refs.runs)
-            outcome = f"they could NOT be put back: {error}"
-        note = (
-            f"the service at {self.location} lost commits on branch '{self.branch}' that it had "
-            f"acknowledged, and {outcome}; it is not safe for several writers"
-        )
-        self._losses[note] = None
-        if self._seen.head.name != seen.head.name:
-            self._follow(self._seen)
+        self._open.edit(change, contested)
 
     def refresh(self) -> None:
-        if self._sent:
-            return  # the failed commit's changes will come again, and they start from this head
-        is_writer = self.writable and self._opener.is_us
-        if is_writer:
-            self._renew()
-        refs = self.repository.reload().refs
-        if self._queue and is_writer:
-            self._queue.note_refs()
-            while lost.last_kept(self.repository, self._seen, refs):
-                self._put_back()
-                refs = self.repository.refs
-        if self.remote:
-            self._fresh_until = time.monotonic() + STALENESS
-        if branch := refs.branches.get(self._head.name):
-            self._set_head(Head(self._head.name, branch), refs.runs)
+        self._open.refresh()
 
     def admit(self, path: bytes, info: Info) -> None:
         admit(path, info)
@@ -244,8 +103,8 @@ class GotStore(Store):
     def notes(self) -> list[str]:
         faults = filter(None, (*self._faults, self.repository.state.fault))
         return [
-            *self._notes,
-            *self._losses,
+            *self._open.notes,
+            *self._open.losses,
             *conflict_branches.notes(self.repository.refs, self.location),
             *(f"{fault}; run 'fusefs check --repair'" for fault in faults),
         ]
@@ -260,8 +119,8 @@ class GotStore(Store):
         from backends.got.check import check
 
         if repair:
-            self._prepare_to_write()
-        yield from check(self._files, self._head.name, repair, progress)
+            self._open.prepare_to_write()
+        yield from check(self._files, self._open.position.name, repair, progress)
         if repair:
             self._faults = []
             self.repository.unfoldable.clear()
@@ -271,7 +130,7 @@ class GotStore(Store):
     def gc(self, keep_ns: int, progress: Progress) -> int:
         from backends.got.gc import collect
 
-        self._prepare_to_write()
+        self._open.prepare_to_write()
         self.refresh()
         return collect(self.repository, self.head, keep_ns, progress)
 
@@ -281,11 +140,7 @@ class GotStore(Store):
         return collectable(self.repository, self.head, keep_ns)
 
     def finish(self) -> list[str]:
-        if self._queue and self._opener.is_us:
-            # The last chance to see that the server has lost a commit.
-            with suppress(StoreError):
-                self.refresh()
-        return list(self._losses)
+        return self._open.finish()
 
     def create_alike(self, location: str) -> Store:
         if self._key is None:
@@ -299,23 +154,21 @@ class GotStore(Store):
     def change_password(self, new: bytes) -> None:
         if self._key is None:
             raise Unsupported(f"{self.location} is not encrypted, so has no password")
-        self._prepare_to_write()
+        self._open.prepare_to_write()
         key = self._key.with_password(new)
         key.save(self._files)
         self._key, self._faults = key, self._faults[:1]
 
     def close(self) -> None:
         # In a forked child the threads are gone, and the lease is still the parent's.
-        if self._opener.is_us:
-            if self._queue:
-                self._files.stop_retrying()
-                self._queue.close()
+        if self._open.opener.is_us:
+            self._open.close()
             self.fs.close()
             self._files.close()
-        self.writable = False
+        self.writable = self._open.writable = False
 
     def log(self) -> Iterator[Root]:
-        for entry in history.readable_entries(self.repository, self._head.branch):
+        for entry in history.readable_entries(self.repository, self._open.position.branch):
             if entry.root == self.head.root or self.repository.has(entry.root):
                 yield _root(entry)
 
@@ -359,44 +212,16 @@ class GotStore(Store):
         text = os.fsencode(message)
         if len(text) > MESSAGE_MAX:
             raise Refused(errno.EINVAL, f"a snapshot's message may have {MESSAGE_MAX >> 10} KiB")
-
-        def update(transaction: Transaction, refs: Refs) -> Refs | None:
-            if refs.snapshots.get(key, entry) != entry:
-                raise Refused(errno.EEXIST, f"{self.location} already has a snapshot '{name}'")
-            if key in refs.snapshots:
-                return None
-            self._kept_root(self.head)
-            if text:
-                transaction.note_version(2)
-                refs = replace(refs, messages=refs.messages | {key: text})
-            return replace(refs, snapshots=refs.snapshots | {key: entry})
-
-        self._update(update)
+        self._open.update(partial(names.add_snapshot, key, entry, text))
         return _root(entry, text)
 
     def delete_snapshot(self, name: str) -> None:
-        def update(_: Transaction, refs: Refs) -> Refs | None:
-            key, left, messages = os.fsencode(name), dict(refs.snapshots), dict(refs.messages)
-            messages.pop(key, None)
-            return replace(refs, snapshots=left, messages=messages) if left.pop(key, None) else None
-
-        self._update(update)
+        self._open.update(partial(names.delete_snapshot, os.fsencode(name)))
 
     def restore(self, tree: Tree) -> None:
-        name, entry = self._head.name, history.entry_now(self._kept_root(tree))
-        length = self._head.branch.length
-
-        def update(transaction: Transaction, refs: Refs) -> Refs | None:
-            branch = refs.branches.get(name)
-            if branch and history.was_added(transaction, branch, entry, length):
-                return None
-            self._kept_root(tree)
-            moved = history.extend(transaction, branch, entry)
-            return replace(refs, branches=refs.branches | {name: moved})
-
-        self._update(update)
-        self._sent.clear()
-        self._set_head(self._find(name))
+        entry = history.entry_now(self._kept_root(tree))
+        self._open.update(partial(names.restore, self._open.position, entry))
+        self._open.jump()
 
     def branches(self) -> Mapping[str, Root]:
         found = self._known_refs().branches
@@ -404,47 +229,29 @@ class GotStore(Store):
 
     def add_branch(self, name: str, tree: Tree) -> None:
         key, entry = os.fsencode(name), history.entry_now(self._kept_root(tree))
-
-        def update(transaction: Transaction, refs: Refs) -> Refs | None:
-            if key in refs.branches:
-                if history.was_added(transaction, refs.branches[key], entry, 0):
-                    return None
-                raise Refused(errno.EEXIST, f"{self.location} already has a branch '{name}'")
-            self._kept_root(tree)
-            branch = history.extend(transaction, None, entry)
-            return replace(refs, branches=refs.branches | {key: branch})
-
-        # Taking the lock makes its file, so that a later mount has none to add.
-        self._prepare_to_write()
+        self._open.prepare_to_write()
         if key in self.repository.refs.branches:
-            raise Refused(errno.EEXIST, f"{self.location} already has a branch '{name}'")
+            raise names.taken(self.location, "branch", key)
+        # Taking the lock makes its file, so that a later mount has none to add.
         with self._files.lock(key):
-            self._update(update)
+            self._open.update(partial(names.add_branch, key, entry))
 
     def delete_branch(self, name: str) -> None:
         key = os.fsencode(name)
         if name in (MAIN, self.branch):
             why = "it is the default" if name == MAIN else "it is the one that is open"
             raise Refused(errno.EBUSY, f"branch '{name}' cannot be deleted: {why}")
-
-        def update(_: Transaction, refs: Refs) -> Refs | None:
-            left = dict(refs.branches)
-            if key not in left:
-                return None
-            retired = Retired(key, left.pop(key), time.time_ns())
-            return replace(refs, branches=left, retired=(*refs.retired, retired))
-
-        self._prepare_to_write()
+        self._open.prepare_to_write()
         with self._files.lock(key):
-            self._update(update)
+            self._open.update(partial(names.delete_branch, key))
 
     def merge(self, tree: Tree, revision: str, strategy: Strategy | None, dry_run: bool) -> Merged:
-        merge = BranchMerge(self.fs, self._head.name, self._kept_root(tree), revision, strategy)
+        name = self._open.position.name
+        merge = BranchMerge(self.fs, name, self._kept_root(tree), revision, strategy)
         if dry_run:
             return merge.rehearse(self.repository)
-        self._update(merge.update)
-        self._sent.clear()
-        self._set_head(self._find(self._head.name))
+        self._open.update(merge.update)
+        self._open.jump()
         return merge.result
 
     def pull(self, source: Store, progress: Progress) -> int:
@@ -452,9 +259,9 @@ class GotStore(Store):
 
         if not isinstance(source, GotStore):
             raise Unsupported(f"{source.location} is not a Got store; use 'fusefs copy'")
-        self._prepare_to_write()
+        self._open.prepare_to_write()
         self._files.require_atomic_swaps()
-        sent = pull(source.repository, self.repository, self._head.name, progress)
+        sent = pull(source.repository, self.repository, self._open.position.name, progress)
         self.refresh()
         return sent
 

@@ -70,17 +70,22 @@ def _make(name, scratch, point):
             opened.add_snapshot("first", MESSAGE)
     if kind.format == "got":
         fusefs("branch", store, "side", "first")
+    copy = shutil.copytree(folder, scratch / "copy", symlinks=True)
     write_later(point.mount(store, *flags))
     point.unmount()
-    _crash(kind, folder, scratch, point).build(scratch / "made" / "crashed")
+    _crash(kind, copy, scratch, point).build(scratch / "made" / "crashed")
 
 
-def _crash(kind, folder, scratch, point):
+def _crash(kind, copy, scratch, point):
     """The store as a kill leaves it just before one more commit takes effect."""
-    copy = shutil.copytree(folder, scratch / "copy", symlinks=True)
+    top = point.mount(copy / kind.name)
+    for _ in range(8):  # so that a Got store has the later changes in its journal alone
+        (top / "nothing").touch()
+        fusefs("commit", top)
+    write_later(top)
+    fusefs("commit", top)
     with open_store(copy / kind.name) as store:
         before = contents(store.head)
-    top = point.mount(copy / kind.name)
     recording = Recording(point.daemon.process.pid, copy)
     (top / "nothing").write_bytes(b"never committed")
     (top / "moved").rename(top / "never")

@@ -10,18 +10,21 @@ from collections import Counter
 
 import pytest
 
+from backends.got.packs.journal.writer import COMMITS_BEFORE
 from tests.backends.got.test_damage import blob_of, spoil
 from tests.reliability.forking import Command
 from tests.reliability.kinds import KINDS, npy_header, open_store
 from tests.trees import folder_contents, put, read
 
-CHECKSUMMED = ["got", "got-encrypted", "zip", "flux", "flux-files"]
+JOURNAL = "+journal"  # as a writer leaves the store that is killed after many small commits
+CHECKSUMMED = ["got", "got-encrypted", f"got{JOURNAL}", f"got-encrypted{JOURNAL}"]
+CHECKSUMMED += ["zip", "flux", "flux-files"]
 HARMS = ["flip", "cut", "remove"]
 DROPPED = "snapshot dropped"  # Flux has no checksum over the names of its snapshots
 SIZES = {b"tiny": 9, b"folder/small": 3000, b"folder/deep/medium": 90_000, b"array.npy": 600_000}
 
 
-def fill(kind, folder):
+def fill(kind, folder, with_journal=False):
     """Returns {path in a mount: bytes}. Some bytes are only in the snapshot."""
     location, rng, expected = kind.create(folder), random.Random(1), {}
     with open_store(location, writable=True) as store:
@@ -32,7 +35,14 @@ def fill(kind, folder):
             store.add_snapshot("old")
             expected |= {b".snapshots/old/" + path: data for path, data in expected.items()}
         later = {b"folder/small": rng.randbytes(4000), b"later": b"compresses " * 2000}
+        for number in range(COMMITS_BEFORE + 1 if with_journal else 0):
+            put(store, {b"later": b"%d" % number})
         put(store, later)
+        if with_journal:
+            shutil.copytree(location, folder / "open")
+    if with_journal:
+        shutil.rmtree(location)
+        assert any((folder / "open").rename(location).glob("journal/*"))
     return expected | later
 
 
@@ -94,9 +104,10 @@ class Trial:
     """A sound store, and a copy of it that is damaged in one way after another."""
 
     def __init__(self, name, point, tmp_path):
-        self.kind, self._point = KINDS[name], point
+        self.kind, self._point = KINDS[name.removesuffix(JOURNAL)], point
         self._sound, self.folder = tmp_path / "sound", tmp_path / "disk"
-        self.expected, self.store = fill(self.kind, self._sound), self.folder / self.kind.name
+        self.expected = fill(self.kind, self._sound, name.endswith(JOURNAL))
+        self.store = self.folder / self.kind.name
         self.counts = Counter()
         # Refusing a damaged store is allowed, so code that refused every store would pass.
         shutil.copytree(self._sound, self.folder)

@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from backends.got.packs.journal.writer import COMMITS_BEFORE
 from fusefs.mount.daemon import control, mountpoints
 from tests.mounting import FORMATS
 from tests.reliability import maintenance
@@ -80,7 +81,10 @@ def test_a_killed_mount_comes_back_with_all_that_was_synced(name, kills, point, 
         each.begin()
     mounting_took = 0.05
     for number in range(kills):
+        if kind.format == "got" and number % 3:
+            workloads[0].sync_often(COMMITS_BEFORE + 1)
         kill_under_load(point.daemon, workloads, rng)
+        counts["with a journal"] += any(store.glob("journal/*"))
         counts["with a sync under way"] += any(each.is_syncing for each in workloads)
         assert mountpoints.is_ours(str(mounted)) and mountpoints.is_dead(str(mounted))
 
@@ -107,6 +111,7 @@ def test_a_killed_mount_comes_back_with_all_that_was_synced(name, kills, point, 
     point.unmount()
     fusefs("check", store)
     syncs = sum(each.syncs for each in workloads)
+    assert counts["with a journal"] or kind.format != "got"
     # Beyond the sync with which each began, or there was nothing for a kill to lose.
     assert syncs - len(workloads) >= kills
     assert sum(each.edits for each in workloads) >= kills / 2

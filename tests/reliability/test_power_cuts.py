@@ -11,6 +11,7 @@ import shutil
 import pytest
 
 from backends.errors import StoreError
+from backends.got.packs.journal.writer import COMMITS_BEFORE
 from tests.reliability import maintenance
 from tests.reliability.disk import Sync, cuts
 from tests.reliability.forking import Command
@@ -75,13 +76,14 @@ class Survivors:
 class Session:
     """A recorded mount, from its first write to its unmount."""
 
-    def __init__(self, kind, point, folder, seed, sizes, steps):
+    def __init__(self, kind, point, folder, seed, sizes, steps, syncs=0):
         store = kind.create(folder)
         mounted = point.mount(store)
         self.recording, self.periods = Recording(point.daemon.process.pid, folder), []
         self.workload = Workload(seed, mounted, b"work", kind.has_history, sizes)
         self.workload.on_durable = self._end_period
         self.workload.begin()
+        self.workload.sync_often(syncs)
         for _ in range(steps):
             self.workload.step()
         point.unmount()
@@ -149,6 +151,26 @@ def test_taking_a_sync_out_is_noticed(name, every, point, tmp_path):
         assert needed
     else:
         assert any(map(is_needed, reversed(syncs)))
+
+
+@pytest.mark.parametrize(("steps", "most"), [(3, 4), pytest.param(40, 32, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("name", ["got", "got-encrypted"])
+def test_a_journal_survives_a_power_cut_and_needs_both_its_syncs(
+    name, steps, most, point, tmp_path
+):
+    session = Session(KINDS[name], point, tmp_path / "disk", 2, SMALL, steps, COMMITS_BEFORE + 2)
+    survivors = Survivors(KINDS[name], tmp_path / "after")
+    # From before the commit that starts the journal, to the unmount that folds it.
+    ends = [end for end, _ in session.periods[COMMITS_BEFORE - 1 :]]
+    session.examine(survivors, [cut for cut in session.cuts() if cut.position > ends[0]], most)
+    syncs = [step for step in session.recording.steps if isinstance(step, Sync)]
+    of_an_append = [each for each in syncs if ends[1] <= each.position < ends[2]]
+    assert len(of_an_append) == 2
+    for sync in of_an_append:
+        later = [cut for cut in session.cuts(without=sync) if cut.position > sync.position]
+        with pytest.raises((AssertionError, StoreError)):
+            session.examine(survivors, later[:1], 16)
+    print(f"{name}: {len(survivors)} states")
 
 
 @depth(6, 64)

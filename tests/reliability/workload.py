@@ -121,6 +121,14 @@ class Workload:
         elif draw < 0.5:
             self.sync()
 
+    def sync_often(self, times):
+        """Small saves with a sync after each, which a Got store comes to put in a journal."""
+        sizes, self._sizes = self._sizes, [3000]
+        for _ in range(times):
+            self._save()
+            self.sync()
+        self._sizes = sizes
+
     def sync(self):
         with self._syncing("fsync of the folder"):
             self._sync_folders()

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import os
 import re
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
@@ -51,12 +52,13 @@ class DiskFiles(Files):
         self.location = location
         self._open = Cache[FileId, _OpenFile](_OPEN_FILES)
         self._held = ExitStack()
+        self._locker: int | None = None  # the thread that has locked the refs
 
     def prepare(self) -> None:
         _make_folder(self.location)
 
     def replace(self, name: str, data: bytes) -> None:
-        with self._small_files_locked():
+        with self.refs_locked():
             self._replace(name, data)
 
     def is_empty(self) -> bool:
@@ -73,7 +75,7 @@ class DiskFiles(Files):
         return known if known and known.data == data else FileState(data)
 
     def swap_refs(self, old: FileState, data: bytes) -> FileState | None:
-        with self._small_files_locked():
+        with self.refs_locked():
             if self.load(REFS, old) is not old:
                 return None
             self._replace(REFS, data)
@@ -84,17 +86,40 @@ class DiskFiles(Files):
             return FileState(data)
 
     @contextmanager
-    def _small_files_locked(self) -> Iterator[None]:
+    def refs_locked(self) -> Iterator[None]:
+        if self._locker == threading.get_ident():
+            yield
+            return
         fd = os.open(self._lock_file(REFS), os.O_RDWR)
         try:
             fcntl.flock(fd, fcntl.LOCK_EX)
             try:
+                self._locker = threading.get_ident()
                 yield
             finally:
+                self._locker = None
                 # A child that was forked meanwhile has the descriptor too, and would keep the lock.
                 fcntl.flock(fd, fcntl.LOCK_UN)
         finally:
             os.close(fd)
+
+    def overwrite(self, file: FileId, offset: int, data: bytes) -> None:
+        fd = os.open(self._path(name_of(file)), os.O_WRONLY)
+        try:
+            write_at(fd, data, offset)
+            os.fdatasync(fd)
+        finally:
+            os.close(fd)
+
+    def overwrite_spare(self, data: bytes) -> None:
+        with suppress(OSError):
+            fd = os.open(self._path(SPARE_REFS), os.O_WRONLY | os.O_CREAT, 0o666)
+            try:
+                write_at(fd, data, 0)
+                if os.fstat(fd).st_size > len(data):
+                    os.ftruncate(fd, len(data))
+            finally:
+                os.close(fd)
 
     def _replace(self, name: str, data: bytes) -> None:
         draft = self._path(name + ".new")

@@ -4,7 +4,7 @@ import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from enum import IntEnum
 
 from msgspec import Struct
@@ -27,6 +27,7 @@ class FileKind(IntEnum):
     PACKS = 0
     RECENT = 1
     INDEX = 2
+    JOURNAL = 3
 
 
 def new_id(tag: bytes, kind: FileKind) -> FileId:
@@ -86,7 +87,7 @@ WAITING, STAGED = "waiting", "staged"
 
 
 class Files(ABC):
-    """Safe from several threads. A file with an id never changes once written."""
+    """Safe from several threads. A file with an id never changes once written, except a journal."""
 
     location: str
     remote = False
@@ -121,6 +122,18 @@ class Files(ABC):
         After an `OSError` the refs are unchanged. After any other error they may have changed.
         In a bucket that holds for None too: a first try may have worked and lost its reply.
         """
+
+    def refs_locked(self) -> AbstractContextManager[object]:
+        """Make other writers' commits wait, where that is possible. A thread may nest this."""
+        return nullcontext()
+
+    def overwrite(self, file: FileId, offset: int, data: bytes) -> None:
+        """Write into a journal, durably. Only where the files are not `remote`."""
+        raise NotImplementedError
+
+    def overwrite_spare(self, data: bytes) -> None:
+        """Bring the spare refs up to a journal's tip, if that works, with the refs locked."""
+        raise NotImplementedError
 
     @abstractmethod
     def read(self, file: FileId, offset: int, length: int) -> bytes:

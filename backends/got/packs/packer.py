@@ -191,12 +191,13 @@ class Packer:
             if run.places.offset > min(2 * self._size + (32 << 10), RECENT_MAX):
                 break
             try:
-                self._fold(run)
+                self.fold(run)
             except Damaged:
                 # It stays as it is: either another writer has folded it, or it needs repair.
                 self._repository.unfoldable.add(run.file)
 
-    def _fold(self, run: Run) -> None:
+    def fold(self, run: Run) -> None:
+        """Copy in a run that holds its own blobs, which ours then replaces."""
         tables, cipher = self._repository.tables, self._cipher
         data = self._files.read(run.file, 0, run.places.offset)
         places = [Place.of(record) for record in tables.records(run.file, run.places, PLACE.size)]

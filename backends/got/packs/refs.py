@@ -13,12 +13,15 @@ from backends.got.packs.table import Table
 
 Hash = Annotated[bytes, Meta(min_length=REF_SIZE, max_length=REF_SIZE)]
 Count = Annotated[int, Meta(ge=0, lt=1 << 62)]
+Id = Annotated[bytes, Meta(min_length=12, max_length=12)]
+
+JOURNAL = "journal"  # the one feature that a store may require
 
 
 class Run(Struct, frozen=True, array_like=True, gc=False):
-    """A file with tables: a recent pack, or an index of full packs."""
+    """A file with tables: a recent pack, a journal, or an index of full packs."""
 
-    file: Annotated[bytes, Meta(min_length=12, max_length=12)]
+    file: Id
     places: Table
     pieces: Table
 
@@ -78,6 +81,7 @@ def decode_refs(data: bytes | None, name: str) -> Refs:
         raise Damaged(f"{name} fails its checksum")
     require_known(parse(_VERSION, data[REF_SIZE:], name).version, "the store")
     refs = parse(_REFS, data[REF_SIZE:], name)
-    if refs.required:
-        raise Unsupported(f"the store uses the feature {refs.required[0]!r}; upgrade fusefs")
+    for feature in refs.required:
+        if feature != JOURNAL:
+            raise Unsupported(f"the store uses the feature {feature!r}; upgrade fusefs")
     return refs

@@ -5,6 +5,7 @@ deletes a file only after new refs give its blobs another place. So a failed rea
 again and retries, and counts as damage only if they have not changed.
 """
 
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from threading import Lock
@@ -17,18 +18,25 @@ from backends.got.blobs import BLOB_MAX, Blobs, Ref
 from backends.got.packs import marker
 from backends.got.packs.codec import Compression
 from backends.got.packs.files import REFS, SPARE_REFS, FileId, Files, FileState
+from backends.got.packs.journal.frames import Tables
+from backends.got.packs.journal.tip import Journal, Tip, live_journal, read_tip, with_live_journal
+from backends.got.packs.journal.writer import JournalWriter
 from backends.got.packs.pack import PIECE, PLACE, RECENT_MAX, Place
+from backends.got.packs.pending import Inline
 from backends.got.packs.refs import Refs, Run, decode_refs, encode_refs
 from backends.got.packs.salvage import Salvage
-from backends.got.packs.table import TableReader
 from backends.tree import Bytes
 from backends.waiting import before_waiting
+
+_TIP_TRIES, _TIP_PAUSE = 3, 0.002
 
 
 class LoadedRefs(Struct, frozen=True):
     refs: Refs
     version: FileState
     fault: str | None = None  # why `refs` had to come from the spare copy
+    journal: Journal | None = None
+    tip: Tip | None = None  # of that journal, unless it is damaged; `refs` has it applied
 
 
 class VerifiedBlob(Struct, frozen=True, gc=False):
@@ -42,7 +50,8 @@ class Repository(Blobs):
 
     def __init__(self, files: Files, state: LoadedRefs | None = None) -> None:
         self.files = files
-        self.tables = TableReader(files)
+        self.tables = Tables(files)
+        self.journal_writer = JournalWriter(files)
         self.parallel_reads = files.parallel
         self.decodes_in_place = not files.remote
         self.unfoldable: set[FileId] = set()  # runs that a writer found it could not read
@@ -65,23 +74,56 @@ class Repository(Blobs):
         with self._lock:
             old = self.state
             version = self.files.load(REFS, old.version)
-            if version is not old.version:
+            if version is not old.version or self._has_tip_moved(old):
                 self.state = self._load(version)
                 if self.state.refs.epoch != old.refs.epoch:
                     self.files.release_space()
             return self.state
 
+    def _has_tip_moved(self, state: LoadedRefs) -> bool:
+        try:
+            return (
+                state.journal is not None and read_tip(self.files, state.journal.file) != state.tip
+            )
+        except Damaged:
+            return state.tip is not None
+
     def swap(self, old: LoadedRefs, refs: Refs) -> bool:
+        """Replace the refs, unless the store has moved on from `old`."""
         if refs.version > old.refs.version:
             marker.write(self.files, refs.version)
             # An older release that has the store open takes newer refs for damaged ones. If it
             # could read the spare, it would commit on top of that and undo our commit.
             self.files.replace(SPARE_REFS, self._encode(replace(old.refs, version=refs.version)))
-        version = self.files.swap_refs(old.version, self._encode(refs))
-        with self._lock:
-            if version and self.refs.generation <= refs.generation:
-                self.state = LoadedRefs(refs, version)
+        journal = live_journal(refs)
+        tip = read_tip(self.files, journal.file) if journal else None
+        with self.files.refs_locked():
+            if self._has_tip_moved(old):
+                return False
+            version = self.files.swap_refs(old.version, self._encode(refs))
+            if version:
+                self.journal_writer.adopt(journal)
+                self._advance(LoadedRefs(refs, version, None, journal, tip))
         return version is not None
+
+    def append(
+        self, old: LoadedRefs, refs: Refs, blobs: Sequence[Inline], pieces: Sequence[bytes]
+    ) -> bool:
+        """The same through our journal, for refs that differ only in its branch."""
+        assert old.journal and old.tip
+        with self.files.refs_locked():
+            if self.reload() is not old or not self.journal_writer.owns(old.journal):
+                return False
+            tip = self.journal_writer.append(old.tip, refs, blobs, pieces)
+            refs = with_live_journal(old.refs, old.journal, tip)
+            self.files.overwrite_spare(self._encode(refs))
+            self._advance(replace(old, refs=refs, tip=tip))
+        return True
+
+    def _advance(self, state: LoadedRefs) -> None:
+        with self._lock:
+            if self.refs.generation <= state.refs.generation:
+                self.state = state
 
     def _encode(self, refs: Refs) -> bytes:
         return self.files.cipher.seal(REFS.encode(), 0, encode_refs(refs))
@@ -94,6 +136,32 @@ class Repository(Blobs):
         return decode_refs(plain, name)
 
     def _load(self, version: FileState) -> LoadedRefs:
+        tries = 0
+        while True:
+            state = self._load_refs(version)
+            if not (journal := live_journal(state.refs)):
+                return state
+            try:
+                tip = read_tip(self.files, journal.file)
+            except Damaged as error:
+                # Since the refs were read, it may have been folded, or be half overwritten.
+                version = self.files.load(REFS, version)
+                if version is state.version:
+                    if (tries := tries + 1) == _TIP_TRIES:
+                        return self._without_tip(replace(state, journal=journal), error)
+                    time.sleep(_TIP_PAUSE)
+            else:
+                refs = with_live_journal(state.refs, journal, tip)
+                return replace(state, refs=refs, journal=journal, tip=tip)
+
+    def _without_tip(self, state: LoadedRefs, error: Damaged) -> LoadedRefs:
+        with suppress(Damaged):
+            spare = self._decode(self.files.load(SPARE_REFS).data, SPARE_REFS)
+            if spare.generation >= state.refs.generation:
+                return replace(state, refs=spare, fault=f"{error}, so the spare refs are in use")
+        return replace(state, fault=f"{error}, and the commits in that journal are lost")
+
+    def _load_refs(self, version: FileState) -> LoadedRefs:
         try:
             return LoadedRefs(self._decode(version.data, REFS), version)
         except Damaged as error:

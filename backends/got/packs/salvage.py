@@ -38,7 +38,8 @@ class Salvage:
 
     def _list(self) -> None:
         sizes = self._files.sizes()
-        if gone := self._read - sizes.keys():
+        # A journal may have grown.
+        if gone := {f for f in self._read if f not in sizes or f[-1] == FileKind.JOURNAL}:
             self._read -= gone
             kept = (
                 (ref, [place for place in places if place.file not in gone])

@@ -23,17 +23,22 @@ from msgspec.structs import replace
 from backends.common.cache import Cache
 from backends.errors import Damaged, Refused, StoreError
 from backends.got.blobs import BLOB_MAX, Blobs, Ref, ref_of
+from backends.got.packs.files import FileKind, new_id
+from backends.got.packs.journal.tip import journal_runs, without_live_journal
+from backends.got.packs.journal.writer import COMMIT_MAX, ROOM_TO_FOLD, only_moved_branch
 from backends.got.packs.pack import PIECE
 from backends.got.packs.packer import Packer
 from backends.got.packs.pending import Pending
 from backends.got.packs.refs import Refs
-from backends.got.packs.repository import Repository
+from backends.got.packs.repository import LoadedRefs, Repository
 from backends.got.pool import Pool
 from backends.tree import Bytes
 
 T = TypeVar("T")
 
 _TRIES = 200
+# After so many, others wait. A writer that commits without a pause would else always get in first.
+_TRIES_WITHOUT_LOCK = 2
 _COMPRESSING_MAX = 8
 
 
@@ -172,44 +177,96 @@ class Transaction(Blobs):
         `before_try` is told how many tries have failed, and takes the place of a random pause.
         """
         repository, state = self.repository, self.repository.state
-        for tries in range(_TRIES):
-            if before_try:
-                before_try(tries)
-                state = repository.state
-            if not self._rebuilds:
-                self.packer.foreign = ()
-                self.packer.rebase(state.refs.runs)
-            refs = update(state.refs)
-            if refs is None:
-                return
-            if state.refs.epoch != self.start.refs.epoch:
-                self.note_refused(state.refs)
-                raise _EpochChanged
-            self._take_compressed(0)
-            self.packer.flush()
-            version, generation = max(refs.version, self._version), refs.generation + 1
-            refs = replace(refs, version=version, generation=generation, runs=self.packer.runs)
-            if state.fault:
-                # The spare may be a step behind, and name runs that have been folded since.
-                refs = replace(refs, whole=refs.whole and self._rebuilds)
-            self.may_be_published = True
-            try:
-                is_done = repository.swap(state, refs)
-            except OSError:
-                self.may_be_published = repository.files.remote
-                raise
-            if is_done:
-                self.has_swapped = True
-                with suppress(OSError, StoreError):  # gc takes whatever is left behind
-                    repository.files.delete_soon(self.packer.replaced)
-                return
-            self.may_be_published = repository.files.remote
-            if repository.files.remote and not before_try:
-                time.sleep(random.uniform(0, min(0.02 * tries, 1)))
-            old, state = state, repository.reload()
-            if state.version == old.version:
-                raise StoreError(f"{repository.files.location} refused a valid conditional put")
+        with ExitStack() as held:
+            for tries in range(_TRIES):
+                if before_try:
+                    before_try(tries)
+                    state = repository.state
+                elif tries == _TRIES_WITHOUT_LOCK and not repository.files.remote:
+                    held.enter_context(repository.files.refs_locked())
+                    state = repository.reload()
+                if self._try(state, update):
+                    return
+                if repository.files.remote and not before_try:
+                    time.sleep(random.uniform(0, min(0.02 * tries, 1)))
+                old, state = state, repository.reload()
+                if state.version == old.version and not old.journal:
+                    location = repository.files.location
+                    raise StoreError(f"{location} refused a valid conditional put")
         raise StoreError(f"other writers keep changing {repository.files.location}; try again")
+
+    def _try(self, state: LoadedRefs, update: Callable[[Refs], Refs | None]) -> bool:
+        """False if another writer got in first."""
+        if not self._rebuilds:
+            self.packer.foreign = ()
+            # A journal may have grown since an earlier try folded it.
+            self.packer.replaced -= {run.file for run in journal_runs(state.refs.runs)}
+            self.packer.rebase(state.refs.runs)
+        refs = update(state.refs)
+        if refs is None:
+            return True
+        if state.refs.epoch != self.start.refs.epoch:
+            self.note_refused(state.refs)
+            raise _EpochChanged
+        self._take_compressed(0)
+        refs = replace(refs, version=max(refs.version, self._version))
+        repository, writer = self.repository, self.repository.journal_writer
+        moved = only_moved_branch(state.refs, refs) if self._fits_a_journal(state) else None
+        if moved and state.tip and writer.can_append(state.journal, state.tip, moved):
+            assert self.packer.inline
+            self.has_swapped = repository.append(state, refs, *self.packer.inline)
+        else:
+            refs = self._with_our_runs(state, refs)
+            starts = moved is not None and writer.should_start(state.refs, moved)
+            self.has_swapped = self._swap(state, refs, moved if starts else None)
+        if self.has_swapped:
+            writer.note_commit(state.refs.generation + 1, moved)
+        return self.has_swapped
+
+    def _fits_a_journal(self, state: LoadedRefs) -> bool:
+        packer = self.packer
+        if self.repository.files.remote or self._rebuilds or state.fault or packer.written:
+            return False
+        if packer.inline is None or packer.runs != state.refs.runs:
+            return False
+        return sum(len(blob.stored) for blob in packer.inline[0]) <= COMMIT_MAX
+
+    def _with_our_runs(self, state: LoadedRefs, refs: Refs) -> Refs:
+        """Write out all that was put, together with what the journals hold."""
+        packer, unfoldable = self.packer, self.repository.unfoldable
+        for run in journal_runs(packer.runs):
+            if run.file not in unfoldable and self.repository.files.room() >= ROOM_TO_FOLD:
+                try:
+                    packer.fold(run)
+                except Damaged:
+                    unfoldable.add(run.file)  # another writer has folded it, or it needs repair
+        packer.rebase(packer.runs)
+        packer.flush()
+        refs = replace(refs, generation=refs.generation + 1, runs=packer.runs)
+        if state.fault:
+            # The spare may be a step behind, and name runs that have been folded since.
+            refs = replace(refs, whole=refs.whole and self._rebuilds)
+        return without_live_journal(refs)
+
+    def _swap(self, state: LoadedRefs, refs: Refs, journal_for: bytes | None) -> bool:
+        files, journal = self.repository.files, None
+        if journal_for:
+            journal = new_id(files.tag, FileKind.JOURNAL)
+            self.packer.written.append(journal)
+            refs = self.repository.journal_writer.start(journal, refs, journal_for)
+        self.may_be_published = True
+        try:
+            is_done = self.repository.swap(state, refs)
+        except OSError:
+            self.may_be_published = files.remote
+            raise
+        if is_done:
+            with suppress(OSError, StoreError):  # gc takes whatever is left behind
+                files.delete_soon(self.packer.replaced)
+        else:
+            self.may_be_published = files.remote
+            self.packer.replaced.update(filter(None, [journal]))
+        return is_done
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
@@ -217,6 +274,19 @@ class Transaction(Blobs):
         if not self.may_be_published:
             with suppress(OSError, StoreError):
                 self.repository.files.delete(self.packer.written)
+
+
+def fold_journal(repository: Repository, branch: bytes) -> None:
+    """End a branch's journal, if it has one, since earlier releases refuse a store with one."""
+
+    def has_one(state: LoadedRefs) -> bool:
+        return state.journal is not None and state.journal.branch == branch and not state.fault
+
+    def update(refs: Refs) -> Refs | None:
+        return refs if has_one(repository.state) else None
+
+    if has_one(repository.state):
+        transact(repository, lambda transaction: transaction.publish(update))
 
 
 def transact(

@@ -41,6 +41,7 @@ def costs(monkeypatch):
     count(os, "preadv", int)
     count(os, "pwrite", int)
     count(os, "fsync")
+    count(os, "fdatasync")
     count(Nodes, "save")
     return counts
 
@@ -116,7 +117,7 @@ def test_many_small_commits_leave_few_files_and_a_cheap_open(store, reopen, loca
     for number in range(300):
         files[b"f%d" % (number % 50)] = data = rng.randbytes(4096)
         commit(store, new_file(b"f%d" % (number % 50), data))
-    assert costs["fsync"] <= 4 * 300 + 10
+    assert costs["fsync"] + costs["fdatasync"] <= 2 * 300 + 30
     assert file_count(location) <= 16
     assert len(list(store.log())) == 301
     costs.clear()

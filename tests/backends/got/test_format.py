@@ -43,8 +43,13 @@ class DocumentedReader:
             self._master, self._extra = AESGCM(key).decrypt(nonce, wrapped, None), 28
         data = self._open(b"refs", 0, (top / "refs").read_bytes())
         assert blake3(data[32:]).digest() == data[:32]
-        version, _, _, _, self.branches, _, _, self._runs = decode(data[32:])[:8]
+        version, _, _, _, self.branches, _, _, self._runs, *_, features = decode(data[32:])
         assert version == 2
+        if "journal" in features:
+            file, name = features["journal"]
+            tip = self._record(file, 0, 512 - self._extra)
+            assert blake3(file + tip[32:]).digest() == tip[:32]
+            _, self.branches[name], self._runs[0][1][0] = decode(tip[33 : 33 + tip[32]])
 
     def _derive(self, label):
         return hmac.digest(self._master, label + b"\1", "sha256")
@@ -59,12 +64,30 @@ class DocumentedReader:
         return self._open(file, offset, self._read(file, offset, length + self._extra))
 
     def _read(self, file, offset, length):
-        with open(self._top / ["packs", "recent", "index"][file[-1]] / file.hex(), "rb") as opened:
+        folder = ["packs", "recent", "index", "journal"][file[-1]]
+        with open(self._top / folder / file.hex(), "rb") as opened:
             opened.seek(offset)
             return opened.read(length)
 
+    def _places_in_frames(self, file, end):
+        start = 4096
+        while start < end:
+            counts = self._record(file, start, 4)
+            places, pieces = struct.unpack("<HH", counts)
+            size, at = 32 + 56 * places + 68 * pieces, start + 4 + self._extra
+            data = self._record(file, at, size)
+            assert (
+                blake3(file + struct.pack("<Q", start) + counts + data[32:]).digest() == data[:32]
+            )
+            start = at + size + self._extra
+            for record in struct.iter_unpack("<32s12sIII", data[32 : 32 + 56 * places]):
+                yield record
+                start = record[2] + record[3] + self._extra
+
     def _places(self, ref):
         for file, (offset, pages, homes, _), _ in self._runs:
+            if file[-1] == 3:
+                yield from (x[1:] for x in self._places_in_frames(file, offset) if x[0] == ref)
             for number in range(int.from_bytes(ref[:8]) * homes >> 64, pages):
                 page = self._record(file, start := offset + 4096 * number, 4096 - self._extra)
                 checksum, count = struct.unpack_from("<IH", page)
@@ -141,6 +164,17 @@ def test_the_documentation_is_enough_to_read_an_encrypted_store(old_store, tmp_p
         put(store, new)
     reader = DocumentedReader(location, PASSWORD)
     assert reader.files(reader.branches[b"main"][0][0]) == FIRST | LATER | new
+
+
+@pytest.mark.parametrize("name", ["got", "got-encrypted"])
+def test_the_documentation_is_enough_to_read_a_journal(name, tmp_path):
+    files = small_files(b"new", 12)
+    with open_store(location := KINDS[name].create(tmp_path), writable=True) as store:
+        for path, data in files.items():
+            put(store, {path: data})
+        assert any(location.glob("journal/*"))
+        reader = DocumentedReader(location, PASSWORD)
+        assert reader.files(reader.branches[b"main"][0][0]) == files
 
 
 def test_the_same_pairs_give_the_root_that_version_1_gave():

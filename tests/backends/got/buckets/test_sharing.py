@@ -56,7 +56,7 @@ def after_leaving_a_commit(service, store, change, action):
             actions.pop()()
 
     before, service.hook = len(waiting(service)), hook
-    store._queue._note_others()
+    store._open._queue._note_others()
     commit(store, *change)
     assert not actions
 
@@ -72,7 +72,7 @@ def leave(service, store, *changes):
 
 
 def commit_in_a_crowd(store, files):
-    store._queue._note_others()
+    store._open._queue._note_others()
     put(store, files)
 
 

@@ -109,7 +109,7 @@ def test_a_look_at_an_unchanged_branch_is_one_empty_reply(s3, reopen):
 
 
 def test_a_small_commit_after_a_look_takes_three_requests(s3, reopen, monkeypatch):
-    monkeypatch.setattr(got.store, "STALENESS", 3600)
+    monkeypatch.setattr(got.open_branch, "STALENESS", 3600)
     monkeypatch.setattr(queue, "_LOOK_SECONDS", 3600)
     store = reopen(writable=True)
     store.refresh()

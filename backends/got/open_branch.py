@@ -1,0 +1,206 @@
+"""The branch that a store has open: where it stands, and committing to it."""
+
+import errno
+import os
+import time
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from functools import partial
+
+from backends.common.lock import Opener
+from backends.errors import Damaged, Refused, StoreError, UnknownRevision
+from backends.got.blobs import Ref
+from backends.got.fs.gotfs import GotFS
+from backends.got.heads import BranchUpdate, Head, SentHead
+from backends.got.packs.files import Lease
+from backends.got.packs.refs import Refs, Run
+from backends.got.packs.repository import Repository
+from backends.got.packs.transaction import Transaction, fold_journal, transact
+from backends.got.sharing import lost
+from backends.got.sharing.queue import Queue
+from backends.got.tree import GotTree
+
+STALENESS = 1.5
+
+
+class _HeadLost(Exception):
+    """The branch lacks a head that it had, which has to be put back first."""
+
+
+class OpenBranch:
+    """A commit that clashes with another writer's moves this to a new branch."""
+
+    name: str
+    position: Head  # as last seen, which is what changes build on
+    tree: GotTree  # the root at that position
+
+    def __init__(
+        self, repository: Repository, fs: GotFS, name: bytes, writable: bool, keeps_both: bool
+    ) -> None:
+        self._repository, self._files, self._fs = repository, repository.files, fs
+        self.writable, self._keeps_both = writable, keeps_both
+        self._location = self._files.location
+        self.opener = Opener(self._location)
+        self._sent: list[SentHead] = []
+        self._queue = Queue(repository) if self._files.remote and writable else None
+        self._fresh_until = 0.0
+        self.notes: list[str] = []
+        self.losses: dict[str, None] = {}  # notes of what the server lost, each once
+        self.move_to(self._find(name))
+        if writable:
+            self._files.enter(name)
+            self._renew()
+            repository.reload()
+            self.move_to(self._find(name))
+
+    def _find(self, name: bytes) -> Head:
+        branch = self._repository.refs.branches.get(name)
+        if branch is None:
+            raise UnknownRevision(
+                f"{self._location} has no branch '{os.fsdecode(name)}'; 'fusefs branch' lists them"
+            )
+        return Head(name, branch)
+
+    def move_to(self, head: Head, runs: tuple[Run, ...] | None = None) -> None:
+        self._seen = lost.Seen(head, runs or self._repository.refs.runs)
+        self.position, self.name = head, os.fsdecode(head.name)
+        if not hasattr(self, "tree") or self.tree.root != head.branch.head.root:
+            self.tree = GotTree(self._fs, head.branch.head.root, self.writable)
+
+    def _renew(self) -> None:
+        self._files.renew(Lease(self.position.name, self.position.branch.length))
+
+    def prepare_to_write(self) -> None:
+        if not self.writable:
+            raise Refused(errno.EROFS, f"{self._location} is open read-only")
+        self.opener.check()
+        self._renew()
+
+    def update(self, update: Callable[[Transaction, Refs], Refs | None]) -> None:
+        self.prepare_to_write()
+
+        def and_withdraw(transaction: Transaction, refs: Refs) -> Refs | None:
+            new = update(transaction, refs)
+            return self._queue.withdraw(transaction, new) if new and self._queue else new
+
+        transact(self._repository, lambda each: each.publish(partial(and_withdraw, each)))
+
+    def edit(self, change: Callable[[GotFS, Ref], Ref], contested: Collection[bytes] = ()) -> None:
+        """Commit the root that `change` makes of the head's. It may be called more than once."""
+        self.prepare_to_write()
+
+        def work(transaction: Transaction) -> lost.Seen:
+            base = self.position
+            self._require_head(transaction.start.refs)
+            # Once a lease has lapsed, cached nodes may lead to blobs that are gone.
+            if self._files.remote and not self._repository.has(base.branch.head.root):
+                self._sent.clear()  # so that `refresh` moves on
+                raise Refused(
+                    errno.ESTALE,
+                    f"gc has freed the root of {self._location} that this builds on",
+                )
+            fs = GotFS(transaction, self._fs.kv.nodes.cache)
+            ours = change(fs, base.branch.head.root)
+            # The same root with new blobs means that damaged ones were stored again.
+            if ours == base.branch.head.root and not (self._sent or transaction.has_added):
+                return self._seen
+            move = BranchUpdate(
+                transaction, fs.kv, base, ours, self._sent, contested, self._keeps_both
+            )
+            if self._queue:
+                self._queue.publish(transaction, move, self._require_head)
+            else:
+                transaction.publish(move.update)
+            return lost.Seen(move.result, transaction.packer.runs)
+
+        while True:
+            is_fresh = time.monotonic() < self._fresh_until and not self._sent
+            try:
+                seen = transact(self._repository, work, is_fresh=is_fresh)
+                break
+            except _HeadLost:
+                self._put_back()
+        self._sent.clear()
+        self._follow(seen)
+
+    def _follow(self, seen: lost.Seen) -> None:
+        """Move to where a commit of ours has gone."""
+        old = self.name
+        self.move_to(seen.head, seen.runs)
+        if self.name != old:
+            self.notes.append(
+                f"another writer changed the same paths on branch '{old}', "
+                f"or deleted it, so this work goes on in the new branch '{self.name}'"
+            )
+            if not self._files.remote:
+                self._files.enter(self.position.name)
+
+    def _require_head(self, refs: Refs) -> None:
+        if self._queue and lost.last_kept(self._repository, self._seen, refs):
+            raise _HeadLost
+
+    def _put_back(self) -> None:
+        """Leaves `tree` with its root, since changes may be waiting that start from it."""
+        assert self._queue
+        self._files.cancel_deletions()
+        seen, queue, sent = self._seen, self._queue, list[SentHead]()
+
+        def work(transaction: Transaction) -> lost.Seen:
+            ancestor = lost.last_kept(self._repository, seen, transaction.start.refs)
+            if ancestor is None:
+                return seen
+            lost.bring_back_blobs(transaction, seen)
+            kv = GotFS(transaction).kv
+            move = BranchUpdate(transaction, kv, ancestor, seen.head.branch.head.root, sent, ())
+            queue.publish(transaction, move, lambda _: None)
+            return lost.Seen(move.result, transaction.packer.runs)
+
+        try:
+            self._seen, outcome = transact(self._repository, work), "they have been put back"
+        except Damaged as error:
+            self._seen = lost.Seen(self._find(seen.head.name), self._repository.refs.runs)
+            outcome = f"they could NOT be put back: {error}"
+        note = (
+            f"the service at {self._location} lost commits on branch '{self.name}' that it had "
+            f"acknowledged, and {outcome}; it is not safe for several writers"
+        )
+        self.losses[note] = None
+        if self._seen.head.name != seen.head.name:
+            self._follow(self._seen)
+
+    def refresh(self) -> None:
+        if self._sent:
+            return  # the failed commit's changes will come again, and they start from this head
+        is_writer = self.writable and self.opener.is_us
+        if is_writer:
+            self._renew()
+        refs = self._repository.reload().refs
+        if self._queue and is_writer:
+            self._queue.note_refs()
+            while lost.last_kept(self._repository, self._seen, refs):
+                self._put_back()
+                refs = self._repository.refs
+        if self._files.remote:
+            self._fresh_until = time.monotonic() + STALENESS
+        if branch := refs.branches.get(self.position.name):
+            self.move_to(Head(self.position.name, branch), refs.runs)
+
+    def jump(self) -> None:
+        """Stand where an `update` has put the branch, whatever failed commits had sent."""
+        self._sent.clear()
+        self.move_to(self._find(self.position.name))
+
+    def finish(self) -> list[str]:
+        if self._queue and self.opener.is_us:
+            # The last chance to see that the server has lost a commit.
+            with suppress(StoreError):
+                self.refresh()
+        return list(self.losses)
+
+    def close(self) -> None:
+        if self._queue:
+            self._files.stop_retrying()
+            self._queue.close()
+        elif self.writable:
+            with suppress(OSError, StoreError):  # its commits are safe where they are
+                fold_journal(self._repository, self.position.name)
