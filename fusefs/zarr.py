@@ -38,6 +38,7 @@ __all__ = ["ZarrStore"]
 R = TypeVar("R")
 
 _LARGE = 16 << 10  # a longer value may be hashed and synced as it is written
+_LARGE_READ = 256 << 10  # checking this much takes longer than handing it to a thread
 
 
 class ZarrStore(Store, History):
@@ -89,7 +90,7 @@ class ZarrStore(Store, History):
         self._address, self._location = replace(address, root=None), address.location
         self._is_remote = bool(formats.scheme_of(self._location))
         self._root = address.root if read_only else None  # the version that it stays at
-        self._token = object()
+        self._token, self._reads_large = object(), False
         self._transaction = self._own = None
         self._reader: KeyTree | None = None
         self._closes_seen, self._fresh_until = WRITERS.closes[address.writer], 0.0
@@ -302,7 +303,11 @@ class ZarrStore(Store, History):
     ) -> Buffer | None:
         if self._transaction and not self.read_only and _is_read_to_be_changed():
             await self._run(self._begin_change, key)
-        return await self._run(self.get_sync, key, prototype=prototype, byte_range=byte_range)
+        # An array's chunks are alike, and asking for the size first would cost a small one much.
+        run = asyncio.to_thread if self._reads_large else self._run
+        value = await run(self.get_sync, key, prototype=prototype, byte_range=byte_range)
+        self._reads_large = value is not None and len(value) > _LARGE_READ
+        return value
 
     async def get_partial_values(
         self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]

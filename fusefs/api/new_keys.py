@@ -193,7 +193,8 @@ class NewKeys:
                         info, content = Info(directory_mode, 0, *rest, inode=next(numbers)), None
                     else:
                         content = value if isinstance(value, Content) else _Held(value)
-                        info = Info(file_mode, content.size, *rest, inode=next(numbers))
+                        size = content.size
+                        info = Info(file_mode, size, *rest, inode=next(numbers), allocated=size)
                     changes.append(Change(path, info, None, content))
         return changes
 

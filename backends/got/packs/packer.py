@@ -28,6 +28,7 @@ RECORDS_MAX = 100_000  # held in memory before they go to an index
 # Large writes leave this much free, so that a full disk still lets one delete files and run gc.
 RESERVE = 1 << 20
 _WRITING_MAX = 3
+_VIEWED_MAX = 2 * PACK_SIZE
 
 
 class Packer:
@@ -45,8 +46,9 @@ class Packer:
         self._sent_packs: set[FileId] = set()
         self.runs = tuple(base)
         # In parts, since growing one buffer would cost more than hashing what goes into it.
-        self._pack: dict[Ref, tuple[int, bytes, int]] = {}  # offset, stored bytes, size
+        self._pack: dict[Ref, tuple[int, Bytes, int]] = {}  # offset, stored bytes, size
         self._size = 0
+        self._viewed: dict[int, int] = {}  # the sizes of the blocks that `_pack` has views of
         self._places: dict[Ref, bytes] = {}  # records of full packs, for the next index
         self.pieces: dict[bytes, bytes] = {}
         self._pool = Pool(_WRITING_MAX, "got-write")
@@ -69,7 +71,7 @@ class Packer:
     def read(self, ref: Ref) -> bytes:
         if ref in self._pack:
             offset, stored, size = self._pack[ref]
-            return Place(ref, bytes(12), offset, len(stored), size).verify(stored)
+            return Place(ref, bytes(12), offset, len(stored), size).verify(bytes(stored))
         self._wait(0)
         place = Place.of(self._places[ref])
         return place.verify(place.read(self._files))
@@ -77,9 +79,8 @@ class Packer:
     def add(self, ref: Ref, stored: Bytes, size: int) -> None:
         if self.adopt_sent(ref):
             return
-        stored = bytes(stored)
         if inline := self._inline_with_room_for(len(stored)):
-            inline[0].append(Inline(ref, stored, size))
+            inline[0].append(Inline(ref, bytes(stored), size))
         self._append(ref, stored, size)
         if self._size >= PACK_SIZE:
             self._end_pack()
@@ -142,11 +143,19 @@ class Packer:
         self._pool.shutdown(cancel_futures=True)
 
     def _append(self, ref: Ref, stored: Bytes, size: int) -> None:
-        # Copy the bytes: a view would keep alive the whole block that it was cut from.
         if ref not in self._pack:
             offset = self._size + header_size(self._cipher)
-            self._pack[ref] = offset, bytes(stored), size
+            self._pack[ref] = offset, self._lasting(stored), size
             self._size = offset + len(stored) + self._cipher.overhead
+
+    def _lasting(self, stored: Bytes) -> Bytes:
+        """A view saves a copy, but keeps alive the whole block that it was cut from."""
+        if isinstance(stored, memoryview) and isinstance(block := stored.obj, bytes):
+            self._viewed[id(block)] = len(block)
+            if sum(self._viewed.values()) <= _VIEWED_MAX:
+                return stored
+            del self._viewed[id(block)]
+        return bytes(stored)
 
     def _bound_records(self) -> None:
         if len(self._places) + len(self.pieces) >= RECORDS_MAX:
@@ -158,6 +167,7 @@ class Packer:
 
     def _take_pack(self, file: FileId) -> list[tuple[Place, Bytes]]:
         pack, self._pack, self._size = self._pack, {}, 0
+        self._viewed = {}
         return [
             (Place(ref, file, offset, len(stored), size), stored)
             for ref, (offset, stored, size) in pack.items()

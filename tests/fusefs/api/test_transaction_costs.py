@@ -5,6 +5,7 @@ import gc
 import os
 import random
 import stat
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -17,6 +18,7 @@ import fusefs
 from backends import formats
 from backends.common.mounts import Mounted
 from backends.got.fs.gotfs import new_info
+from backends.got.packs import packer
 from backends.got.packs.disk import DiskFiles
 from backends.got.staging import appended, values
 from backends.store import Options
@@ -194,6 +196,41 @@ def test_an_array_may_be_changed_once_it_has_been_written(got, size):
         sync(store.set("k", cpu.Buffer.from_array_like(array)))
         array[:] = 2
     assert committed(got) == {"k": b"\1" * size}
+
+
+@pytest.mark.parametrize(("size", "is_on_loop"), [(1000, True), (300_000, False)])
+def test_only_small_values_hold_up_zarrs_event_loop(got, size, is_on_loop):
+    async def loop_thread():
+        return threading.current_thread()
+
+    def noting(call):
+        return lambda *args, **more: (
+            threads.append(threading.current_thread()) or call(*args, **more)
+        )
+
+    threads, value = [], os.urandom(size)
+    with ZarrStore(got, "w", transaction=True) as store:
+        store.set_sync = noting(store.set_sync)
+        sync(store.set("k", cpu.Buffer.from_bytes(value)))
+    reader = ZarrStore(got)
+    sync(reader.get("k"))
+    reader.get_sync = noting(reader.get_sync)
+    assert sync(reader.get("k")).to_bytes() == value
+    assert [each is sync(loop_thread()) for each in threads] == [is_on_loop] * 2
+
+
+def test_a_commit_copies_no_chunk_unless_its_block_would_take_too_much_memory(got, monkeypatch):
+    parts, write = [], DiskFiles.write
+    monkeypatch.setattr(packer, "_VIEWED_MAX", 4 << 20)
+    monkeypatch.setattr(
+        DiskFiles,
+        "write",
+        lambda files, id, all: write(files, id, [parts.append(x) or x for x in all]),
+    )
+    large = noise(6, 1 << 20)
+    fill(got, large)
+    assert sum(len(each) for each in parts if isinstance(each, memoryview)) == 4 << 20
+    assert committed(got) == large
 
 
 @pytest.mark.usefixtures("appending")

@@ -140,18 +140,19 @@ def test_overlapping_writes_fail_the_commit_if_they_differ(got, records, monkeyp
     assert committed(got) == (OLD | {"a/1": b"1"} if second == b"1" else OLD)
 
 
-@pytest.mark.parametrize("theirs", ["a/1", "a/2"])
-def test_a_clash_with_another_commit_names_the_keys(s3, theirs):
-    url = fill(s3.url("s"), OLD)
+@pytest.mark.parametrize("folder", ["a", "new"])
+@pytest.mark.parametrize("name", ["1", "2"])
+def test_a_clash_with_another_commit_names_the_keys(s3, folder, name):
+    url, ours, theirs = fill(s3.url("s"), OLD), f"{folder}/1", f"{folder}/{name}"
     store = ZarrStore(url, "r+", transaction=True)
-    put(store, "a/1", b"ours")
+    put(store, ours, b"ours")
     fill(url, {theirs: b"theirs"}, "r+")
-    if theirs == "a/2":
+    if theirs != ours:
         store.commit()
     else:
-        with pytest.raises(fusefs.StoreError, match="another commit has changed 'a/1';"):
+        with pytest.raises(fusefs.StoreError, match=f"another commit has changed '{ours}';"):
             store.commit()
-    assert committed(url) == OLD | {"a/1": b"ours"} | {theirs: b"theirs"}
+    assert committed(url) == OLD | {ours: b"ours"} | {theirs: b"theirs"}
     with formats.open_store(url, Options()) as opened:
         assert list(opened.branches()) == ["main"]
 
