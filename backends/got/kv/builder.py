@@ -6,11 +6,12 @@ an old subtree can be taken unread whenever the builder stands at a boundary of 
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
+from itertools import accumulate
 from zlib import crc32
 
 from backends.errors import Damaged
 from backends.got.blobs import Ref
-from backends.got.kv.nodes import Node, Nodes
+from backends.got.kv.nodes import Layout, Node, Nodes, step
 
 KEY_MAX = 1 << 20
 VALUE_MAX = 4 << 20
@@ -26,6 +27,7 @@ class _Level:
         self.keys: list[bytes] = []
         self.values: list[bytes] = []
         self.weight = 0
+        self.layout = Layout()  # only of leaves
 
 
 class Builder:
@@ -76,8 +78,13 @@ class Builder:
         keys, values = node.keys, node.values
         stop = len(keys) if end is None else bisect_left(keys, end)
         if not node.level:
-            for index in range(bisect_left(keys, start), stop):
+            index = bisect_left(keys, start)
+            stays = index < stop and keys[index][:strip] == keys[stop - 1][:strip] == new
+            while index < stop:
                 self._add_pair(new + keys[index][strip:], values[index])
+                index += 1
+                if stays and node.layout:
+                    index = self._add_known(node, node.layout, index, stop)
             return
         aligned = False
         for index in range(max(bisect_right(keys, start) - 1, 0), stop):
@@ -112,16 +119,39 @@ class Builder:
     def _add_pair(self, key: bytes, value: bytes) -> None:
         self._advance(key)
         level = self._levels[0]
+        layout, tail = level.layout, self._tail(key)
+        drop, suffix = step(level.keys[-1], key) if level.keys else (0, b"")
+        weight = _ENTRY_WEIGHT + len(tail) + len(value)
+        # The value is hashed too, or a tree with few distinct names would have no boundaries.
+        may_end = crc32(value, crc32(tail)) & 4095 < weight
         level.keys.append(key)
         level.values.append(value)
-        tail = self._tail(key)
-        weight = _ENTRY_WEIGHT + len(tail) + len(value)
+        layout.drops.append(drop)
+        layout.suffixes.append(suffix)
+        layout.weights.append(weight)
+        layout.may_end.append(may_end)
         level.weight += weight
-        # The value is hashed too, or a tree with few distinct names would have no boundaries.
-        if level.weight >= _WEIGHT_MIN and (
-            crc32(value, crc32(tail)) & 4095 < weight or level.weight >= _WEIGHT_MAX
-        ):
+        if level.weight >= (_WEIGHT_MIN if may_end else _WEIGHT_MAX):
             self._cut(0)
+
+    def _add_known(self, leaf: Node, known: Layout, start: int, stop: int) -> int:
+        """Take a leaf's next pairs at once. Returns the first that may end our leaf, or `stop`."""
+        level = self._levels[0]
+        if not level.keys:
+            return start
+        if (found := known.may_end.find(1, start, stop)) >= 0:
+            stop = found
+        totals = list(accumulate(known.weights[start:stop], initial=level.weight))
+        count = bisect_left(totals, _WEIGHT_MAX) - 1
+        part = slice(start, start + count)
+        level.keys += leaf.keys[part]
+        level.values += leaf.values[part]
+        level.layout.drops.extend(known.drops[part])
+        level.layout.suffixes.extend(known.suffixes[part])
+        level.layout.weights.extend(known.weights[part])
+        level.layout.may_end.extend(known.may_end[part])
+        level.weight, self._last = totals[count], level.keys[-1]
+        return start + count
 
     def _add_child(self, height: int, first: bytes, ref: Ref) -> None:
         while len(self._levels) <= height:
@@ -138,5 +168,6 @@ class Builder:
     def _cut(self, height: int) -> None:
         if height < len(self._levels) and (level := self._levels[height]).keys:
             self._levels[height] = _Level()
-            ref = self._nodes.save(Node(height, level.keys, level.values))
+            layout = None if height else level.layout
+            ref = self._nodes.save(Node(height, level.keys, level.values, layout))
             self._add_child(height + 1, level.keys[0], ref)

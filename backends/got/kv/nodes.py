@@ -41,12 +41,22 @@ _NODE = Decoder(_StoredNode)
 _ROOT = Decoder(_StoredRoot)
 
 
+class Layout(Struct, frozen=True, gc=False):
+    """What building a leaf has worked out for each pair, so that an edit need not do it again."""
+
+    drops: list[int] = []  # how its key follows from the one before; not for the first
+    suffixes: list[bytes] = []
+    weights: list[int] = []
+    may_end: bytearray = bytearray()  # 1 if the leaf ends there once it is heavy enough
+
+
 class Node(Struct, frozen=True, gc=False):
     """A leaf has level 0. Above that, the entries are each child's first key and its ref."""
 
     level: int
     keys: list[bytes]
     values: list[bytes]
+    layout: Layout | None = None
 
 
 EMPTY = Node(0, [], [])
@@ -65,8 +75,7 @@ class Nodes:
             stored = parse(_ROOT, self.blobs.get(ref), f"root {ref.hex()[:16]}")
             if len(stored.top) not in (0, REF_SIZE):
                 raise Damaged(f"root {ref.hex()[:16]} is malformed")
-            node = Node(stored.level + 1, [stored.first], [stored.top]) if stored.top else EMPTY
-            self.cache.put((ref, None), node, 512 + len(stored.first))
+            node = self._remember_root(ref, stored.level, stored.first, stored.top)
         return node
 
     def child(self, parent: Node, index: int) -> Node:
@@ -89,26 +98,38 @@ class Nodes:
         return ref
 
     def save_root(self, level: int, first: bytes, top: Ref) -> Ref:
-        return self.blobs.put(encode(_StoredRoot(level, first, top)))
+        ref = self.blobs.put(encode(_StoredRoot(level, first, top)))
+        self._remember_root(ref, level, first, top)
+        return ref
+
+    def _remember_root(self, ref: Ref, level: int, first: bytes, top: Ref) -> Node:
+        node = Node(level + 1, [first], [top]) if top else EMPTY
+        self.cache.put((ref, None), node, 512 + len(first))
+        return node
 
     def _remember(self, ref: Ref, node: Node) -> None:
         cost = 96 * len(node.keys) + sum(map(len, node.keys)) + sum(map(len, node.values))
+        cost += 72 * len(node.keys) if node.layout else 0
         self.cache.put((ref, node.keys[0]), node, cost)
 
 
+def step(previous: bytes, key: bytes) -> tuple[int, bytes]:
+    """How many bytes to drop from the end of one key, and what to append, to get the next."""
+    shared = len(previous)
+    if not key.startswith(previous):
+        # The highest bit that differs finds the common prefix without a loop over bytes.
+        shared = min(shared, len(key))
+        differing = int.from_bytes(previous[:shared]) ^ int.from_bytes(key[:shared])
+        shared -= (differing.bit_length() + 7) >> 3
+    return len(previous) - shared, key[shared:]
+
+
 def _encode(node: Node) -> bytes:
-    drops, suffixes = [], []
-    number = int.from_bytes
-    previous = node.keys[0]
-    for key in node.keys[1:]:
-        shared = len(previous)
-        if not key.startswith(previous):
-            # The highest bit that differs finds the common prefix without a loop over bytes.
-            shared = min(shared, len(key))
-            shared -= ((number(previous[:shared]) ^ number(key[:shared])).bit_length() + 7) >> 3
-        drops.append(len(previous) - shared)
-        suffixes.append(key[shared:])
-        previous = key
+    if node.layout:
+        drops, suffixes = node.layout.drops[1:], node.layout.suffixes[1:]
+    else:
+        steps = list(map(step, node.keys, node.keys[1:]))
+        drops, suffixes = [drop for drop, _ in steps], [suffix for _, suffix in steps]
     return encode(_StoredNode(node.level, drops, suffixes, node.values))
 
 

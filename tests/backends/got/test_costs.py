@@ -127,6 +127,19 @@ def test_many_small_commits_leave_few_files_and_a_cheap_open(store, reopen, loca
     assert contents(again.head) == files
 
 
+def test_an_edit_of_a_leaf_that_was_just_built_looks_at_few_of_its_pairs():
+    looked_at, pairs = [], {b"%06d" % n: b"%030d" % n for n in range(2000)}
+    kv = got.GotKV(got.MemoryBlobs(), lambda key: looked_at.append(key) or key)
+    root, rng = kv.edit(kv.empty(), pairs), random.Random(0)
+    looked_at.clear()
+    for _ in range(200):
+        key = b"%06d" % rng.randrange(3000)
+        pairs[key] = rng.choice([None, rng.randbytes(30), rng.randbytes(3000)])
+        root = kv.edit(root, {key: pairs[key]})
+    assert len(looked_at) <= 200 * 10
+    assert root == kv.edit(kv.empty(), pairs)
+
+
 def test_a_commit_too_large_for_memory_spills_its_index(store, reopen, location, monkeypatch):
     monkeypatch.setattr(packer, "RECORDS_MAX", 100)
     monkeypatch.setattr(packer, "PACK_SIZE", 200_000)
