@@ -4,8 +4,9 @@ Left alone, pyfuse3 takes a lock, goes through epoll and switches tasks for ever
 costs several times what a handler does. Here one task reads and answers requests back to back.
 
 The invariant is that one of pyfuse3's tasks is the reader, and the idle ones are parked. A handler
-that has to wait goes through `in_thread`, which first hands the reading to a parked task. pyfuse3
-itself starts a further task whenever none is idle.
+that has to wait goes through `in_thread`, which hands the reading to a parked task. pyfuse3
+itself starts a further task whenever none is idle. That hand-over is put off for as long as no
+other request comes, so a lone program that syncs often does not pay for it.
 
 pyfuse3 reaches its event loop through a module attribute, which is how its own asyncio support is
 plugged in. We use the same hook, rather than a fork of pyfuse3 or a thread for every request.
@@ -16,7 +17,8 @@ import os
 import select
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
-from contextlib import asynccontextmanager, nullcontext
+from contextlib import asynccontextmanager, contextmanager, nullcontext
+from functools import partial
 from itertools import cycle
 from types import SimpleNamespace
 from typing import TypeVar
@@ -26,6 +28,7 @@ import trio
 from trio.lowlevel import current_task
 
 from backends.waiting import WouldWait
+from fusefs.mount.fuse.worker import Worker
 from fusefs.worktree.waits import waiting_allowed
 
 log = logging.getLogger(__name__)
@@ -36,6 +39,7 @@ R = TypeVar("R")
 # gone to sleep costs more. With one core, looking would only keep the program from running.
 _LOOK_SECONDS = 60e-6
 _DOZE_MILLISECONDS = 2
+_WAIT_MILLISECONDS = 20  # for a thread, before trio has its turn
 # So that trio hears of signals under a steady stream of requests.
 _REQUESTS_PER_TURN = 512
 # Each task has a buffer for one request. The second is how many requests may be slow at once.
@@ -50,6 +54,7 @@ class Loop:
         self._reader: trio.lowlevel.Task | None = None
         self._parked = trio.lowlevel.ParkingLot()
         self._threads = trio.CapacityLimiter(_MOST_TASKS)
+        self._worker = Worker()
         self._others = 0  # tasks that need trio's scheduler: those on threads, and new ones
         self._has_ended = False
         self._is_trios_turn = cycle([True] + [False] * _REQUESTS_PER_TURN)
@@ -94,12 +99,27 @@ class Loop:
 
     async def in_thread(self, function: Callable[..., R], *args: object) -> R:
         """Call `function` on a thread, while other requests are served."""
+        if self._reader is not current_task() or self._others or self._worker.is_busy:
+            with self._reading_left_to_others():
+                return await trio.to_thread.run_sync(function, *args, limiter=self._threads)
+        result, done = self._worker.start(partial(function, *args)), self._worker.done
+        self._poll.register(done, select.POLLIN)
+        is_done = done in dict(self._poll.poll(_WAIT_MILLISECONDS))
+        self._poll.unregister(done)
+        if not is_done:
+            with self._reading_left_to_others(), trio.CancelScope(shield=True):
+                await trio.lowlevel.wait_readable(done)
+        self._worker.finish()
+        return result.result()
+
+    @contextmanager
+    def _reading_left_to_others(self) -> Iterator[None]:
         if self._reader is current_task():
             self._reader = None
             self._parked.unpark()
         self._others += 1
         try:
-            return await trio.to_thread.run_sync(function, *args, limiter=self._threads)
+            yield
         finally:
             self._others -= 1
 

@@ -6,6 +6,7 @@ import threading
 import pytest
 import trio
 
+from fusefs.mount.fuse import loop
 from fusefs.mount.fuse.loop import Loop
 
 
@@ -110,3 +111,22 @@ def test_the_end_waits_for_a_request_that_is_on_a_thread():
 
     session.run(script)
     assert (session.answered, session.tasks) == ([b"q", b"s"], 0)
+
+
+def test_a_lone_slow_request_takes_no_thread_of_trio(monkeypatch):
+    monkeypatch.setattr(loop, "_WAIT_MILLISECONDS", 60_000)
+    monkeypatch.delattr(trio.to_thread, "run_sync")
+    session = Session(most_idle=2)
+    session.may_finish.set()
+
+    async def script():
+        session.send(b"q")
+        for count in range(1, 20):
+            await session.until(count)
+            await trio.sleep(0.001)
+            session.send(b"s")
+        await session.until(20)
+        session.send(b"e")
+
+    session.run(script)
+    assert session.started <= 3 and session.tasks == 0
