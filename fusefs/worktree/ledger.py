@@ -80,6 +80,10 @@ class Ledger:
             return State.SET_ASIDE
         return State.PENDING if node in self._pending else State.COMMITTED
 
+    @property
+    def is_settled(self) -> bool:
+        return not (self._pending or self._edits or self._committing or self._set_aside)
+
     def uncommitted(self) -> list[Node]:
         aside = (unit for unit in self._set_aside if isinstance(unit, Node))
         return list(dict.fromkeys((*self._committing, *aside, *self._pending)))

@@ -264,7 +264,7 @@ class Operations(Handlers):
     def releasedir(self, handle: int) -> None:
         del self._listings[handle]
 
-    @request(slow=True)
+    @request(slow=True, syncs=True)
     def fsyncdir(self, handle: int, datasync: bool) -> None:
         listing = self._listings[handle]
         if listing.tree is self._tree:
@@ -373,7 +373,7 @@ class Operations(Handlers):
     def empty_spool(self) -> None:
         self.committer.empty_spool()
 
-    @request(slow=True)
+    @request(slow=True, syncs=True)
     def fsync(self, handle: int, datasync: bool) -> None:
         self.committer.sync(self._files[handle][1])
 

@@ -6,7 +6,7 @@ import reprlib
 from collections import defaultdict
 from collections.abc import Callable, Coroutine
 from functools import partial, wraps
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 import pyfuse3
 
@@ -39,13 +39,14 @@ Method = Callable[Concatenate[H, P], R]
 
 
 def request(
-    *, slow: bool = False, adds: bool = False, finds: bool = False
+    *, slow: bool = False, syncs: bool = False, adds: bool = False, finds: bool = False
 ) -> Callable[[Method[H, P, R]], Method[H, P, Coroutine[Any, Any, R]]]:
     """A thread costs more than most requests do, so a handler gets one only if it may wait.
 
     A `slow` one runs there whole. Any other runs on the loop, and starts again when the store has
     given on a thread what it could not give at once. One that `adds` data first waits for room,
-    and one that `finds` entries for a look at the head, if no view may be stale.
+    and one that `finds` entries for a look at the head, if no view may be stale. One that
+    `syncs` is left out if all is durable already.
     """
 
     def decorate(method: Method[H, P, R]) -> Method[H, P, Coroutine[Any, Any, R]]:
@@ -61,6 +62,8 @@ def request(
                     await self.loop.in_thread(self.committer.make_room)
                 if finds and self.is_strict:
                     await self.loop.in_thread(self.committer.refresh)
+                if syncs and self.committer.has_nothing_to_sync:
+                    return cast(R, None)
                 if slow:
                     return await self.loop.in_thread(method, self, *args)
                 try:

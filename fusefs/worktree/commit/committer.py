@@ -1,21 +1,21 @@
 """When commits happen, and what follows when one fails."""
 
 import errno
-import itertools
 import logging
 import os
 import threading
 import time
 from collections.abc import Collection, Iterable
 from contextlib import ExitStack, suppress
+from functools import partial
 from math import inf
 
 from backends.errors import Refused, StoreError
 from backends.tree import Tree, join
 from fusefs.common.failures import describe, errno_of, is_expected, plain, printable
 from fusefs.worktree.commit.batch import Batch, is_loss, paths_to_compare
-from fusefs.worktree.commit.isolation import NO_ROOM, isolate, may_be_about_a_change
-from fusefs.worktree.commit.selection import Purpose
+from fusefs.worktree.commit.isolation import NO_ROOM, Isolation
+from fusefs.worktree.commit.selection import Purpose, places_leading_to
 from fusefs.worktree.ledger import Unit
 from fusefs.worktree.node import Node
 from fusefs.worktree.tree import WorkTree
@@ -86,6 +86,16 @@ class Committer:
             with self.tree.lock:
                 self._ledger.end_sync(node)
 
+    @property
+    def has_nothing_to_sync(self) -> bool:
+        """True if all is durable already. It never waits."""
+        if not self.tree.lock.acquire(blocking=False):
+            return False
+        try:
+            return self.error is None and self._ledger.is_settled
+        finally:
+            self.tree.lock.release()
+
     def _obstacle(self, node: Node) -> StoreError | None:
         """Why the node, or a name that leads to it, is set aside."""
         aside = self._ledger.set_aside
@@ -96,40 +106,26 @@ class Committer:
             for name, entry in (node.edits or {}).items():
                 # An open file's name is not promised by a sync of its directory.
                 units += (entry,) if entry and not entry.writers else ((node, name),)
-            places = list(node.names)
-            for directory, _ in places:
-                places += directory.names
+            for directory, _ in places_leading_to(node):
                 if directory.names and directory.home != directory.names[0]:
                     units.append(directory)
             return next((aside[unit] for unit in units if unit in aside), None)
 
     def _commit(self, purpose: Purpose, retries: bool) -> None:
         ledger = self._ledger
+        had_some = bool(ledger.set_aside)
+        attempt = Isolation(self.tree, partial(self._commit_batch, purpose), self._for_mount)
         try:
-            known = set(ledger.set_aside)
             # Apart, so that the search for the bad change need not go through the good ones.
-            self._commit_or_isolate(purpose, ())
-            if known and retries:
+            attempt.commit()
+            if had_some and retries:
                 self._retry_seconds = min(2 * self._retry_seconds, LONGEST_RETRY_SECONDS)
-                with self.tree.lock:
-                    reasons = dict(ledger.set_aside)
-                    ledger.try_again(reasons)
-                try:
-                    self._commit_or_isolate(purpose, known)
-                except Exception as error:
-                    if not may_be_about_a_change(error, self.tree.store):
-                        raise
-                    with self.tree.lock:  # too many to try at once
-                        for unit, reason in reasons.items():
-                            ledger.put_aside(unit, reason)
-                    if not ledger.set_aside:
-                        raise
-                    self._commit_or_isolate(purpose, known)
+                attempt.retry_set_aside()
         except Exception as error:
             self._note(error)
             raise
         self._is_out_of_room = False
-        if retries or not known:
+        if retries or not had_some:
             self._retry_at = time.monotonic() + self._retry_seconds
         with self.tree.lock:
             first = next(iter(ledger.set_aside.items()), None)
@@ -137,44 +133,6 @@ class Committer:
             self._note(plain(first[1], f"{printable(_path(first[0]))}: "))
         else:
             self.error, self._retry_seconds = None, RETRY_SECONDS
-
-    def _commit_or_isolate(self, purpose: Purpose, known: Collection[Unit]) -> None:
-        """`known` are the units that were set aside until now."""
-        ledger, store = self._ledger, self.tree.store
-        units: list[Unit] = []
-        found: list[Unit] = []
-        is_sound = False
-
-        def put_aside(unit: Unit, reason: StoreError) -> None:
-            with self.tree.lock:
-                ledger.put_aside(unit, reason)
-            if unit not in known:
-                found.append(unit)
-
-        for attempt in itertools.count():
-            count = len(ledger.set_aside)
-            try:
-                self._commit_batch(purpose, None, units)
-                return
-            except Exception as error:
-                if len(ledger.set_aside) > count:
-                    continue  # the batch has told which files cannot be read
-                if not (self._for_mount and may_be_about_a_change(error, store)):
-                    raise
-                if not units:
-                    if attempt:
-                        raise
-                    continue  # what it held has been undone meanwhile
-                is_sound |= isolate(
-                    units, store, lambda only: self._commit_batch(purpose, only, []), put_aside
-                )
-                if not is_sound and found:
-                    with self.tree.lock:
-                        ledger.try_again(set(ledger.set_aside).difference(known))
-                    raise
-                # Else once more: what depends on the last bad change is still only pending.
-                if len(ledger.set_aside) <= count:
-                    return
 
     def _commit_batch(
         self, purpose: Purpose, only: Collection[Unit] | None, failed: list[Unit]

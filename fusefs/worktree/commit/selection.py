@@ -113,10 +113,7 @@ class Selection:
         for node in self._ledger.synced:
             yield node
             yield from ((node, name) for name in node.edits or ())
-            places = list(node.names)
-            for directory, name in places:
-                yield directory, name
-                places += directory.names
+            yield from places_leading_to(node)
 
     def _leave_out_for_good(self, only: Collection[Unit] | None) -> None:
         for unit, reason in self._ledger.set_aside.items():
@@ -259,6 +256,14 @@ class Selection:
         else:
             self.left_out |= self._closure(node)
         return True
+
+
+def places_leading_to(node: Node) -> list[Place]:
+    """Its names, and those of the directories above them."""
+    places = list(node.names)
+    for directory, _ in places:
+        places += directory.names
+    return places
 
 
 def _is_live(unit: Unit) -> bool:
