@@ -114,7 +114,9 @@ class OpenBranch:
             return lost.Seen(move.result, transaction.packer.runs)
 
         while True:
-            is_fresh = time.monotonic() < self._fresh_until and not self._sent
+            # A journal that is still live shows that other writers are rare.
+            is_fresh = time.monotonic() < self._fresh_until or self._repository.has_own_journal
+            is_fresh &= not self._sent
             try:
                 seen = transact(self._repository, work, is_fresh=is_fresh)
                 break

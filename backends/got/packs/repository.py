@@ -67,6 +67,10 @@ class Repository(Blobs):
     def refs(self) -> Refs:
         return self.state.refs
 
+    @property
+    def has_own_journal(self) -> bool:
+        return self.journal_writer.owns(self.state.journal)
+
     def reload(self) -> LoadedRefs:
         """The state now, which is the same object if nothing has changed."""
         if self.files.remote:
@@ -112,7 +116,7 @@ class Repository(Blobs):
         """The same through our journal, for refs that differ only in its branch."""
         assert old.journal and old.tip
         with self.files.refs_locked():
-            if self.reload() is not old or not self.journal_writer.owns(old.journal):
+            if self.reload() is not old or not self.has_own_journal:
                 return False
             tip = self.journal_writer.append(old.tip, refs, blobs, pieces)
             refs = with_live_journal(old.refs, old.journal, tip)

@@ -341,6 +341,8 @@ class Plan:
         return catalog.edited(self.edits) if self.edits else catalog
 
     def _write_entries(self, output: Output) -> None:
+        if not self._writes:
+            return
         from backends.zip.write.packer import Packer
 
         contents, writes, self._writes = self._tree.contents, self._writes, []

@@ -450,6 +450,15 @@ def test_random_commits_match_a_model(path):
     assert renamed > 700 and len(model) < 1100
 
 
+def test_many_small_commits_leave_the_directory_in_a_few_runs(path):
+    files = {b"%d" % number: b"data" for number in range(60)}
+    with created(path) as store:
+        for name, data in files.items():
+            put(store, {name: data})
+        assert len(store.head.catalog.directory.runs) <= 2
+        assert contents(store.head) == by_zipfile(path) == files
+
+
 def test_a_large_directory_is_cheap_to_hold_and_to_commit_to(path):
     count = 20_000
     with created(path) as store:
