@@ -34,7 +34,10 @@ def check(files: Files, branch: bytes, repair: bool, progress: Progress) -> Iter
         lost = list(checker.trees(branch))
         if problems or lost or not repository.refs.whole:
             rebuild(repository, checker.flawed)
-        elif files.load(SPARE_REFS).data != repository.reload().version.data:
+        elif (state := repository.reload()).refs.required or (
+            files.load(SPARE_REFS).data != state.version.data
+        ):
+            # A commit of nothing writes the spare again, and folds any journal.
             transact(repository, lambda transaction: transaction.publish(lambda refs: refs))
         if marker.read(files).fault:
             marker.write(files, repository.refs.version)

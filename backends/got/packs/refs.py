@@ -8,6 +8,7 @@ from msgspec.structs import astuple
 
 from backends.errors import Damaged, Unsupported
 from backends.got.blobs import REF_SIZE, parse, ref_of
+from backends.got.packs.files import FileKind
 from backends.got.packs.marker import VERSION, require_known
 from backends.got.packs.table import Table
 
@@ -16,6 +17,7 @@ Count = Annotated[int, Meta(ge=0, lt=1 << 62)]
 Id = Annotated[bytes, Meta(min_length=12, max_length=12)]
 
 JOURNAL = "journal"  # the one feature that a store may require
+JOURNAL_ENDS = range(4096, 64 << 20)
 
 
 class Run(Struct, frozen=True, array_like=True, gc=False):
@@ -24,6 +26,12 @@ class Run(Struct, frozen=True, array_like=True, gc=False):
     file: Id
     places: Table
     pieces: Table
+
+    def __post_init__(self) -> None:
+        # A journal's frames are read in one piece.
+        ends = self.places.offset, self.pieces.offset
+        if self.file[-1] == FileKind.JOURNAL and not all(end in JOURNAL_ENDS for end in ends):
+            raise ValueError("a journal cannot end there")
 
 
 class Entry(Struct, frozen=True, array_like=True):

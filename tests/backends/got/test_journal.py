@@ -8,14 +8,16 @@ import threading
 from pathlib import Path
 
 import pytest
-from msgspec.msgpack import decode
+from msgspec.msgpack import decode, encode
 
 from backends import got
 from backends.changes import Change
 from backends.errors import Damaged, StoreError
+from backends.got.blobs import ref_of
 from backends.got.packs.disk import DiskFiles
 from backends.got.packs.journal import writer
 from backends.got.packs.journal.tip import FIRST_FRAME, TIP_SIZE
+from backends.got.packs.refs import decode_refs
 from backends.got.packs.transaction import transact
 from backends.store import Options
 from tests.backends.got.corpus import ignore, noise
@@ -232,9 +234,16 @@ def test_a_journal_stays_as_it_is_on_a_full_disk_until_there_is_room(busy, locat
         del busy.files[b"main0"]
         assert journal.read_bytes() == before
         assert_sound(location, busy.files)
-    put(busy.store, {b"large": (data := noise(writer.COMMIT_MAX + 1))})
-    assert journals(location) == []
-    assert_sound(location, busy.files | {b"large": data})
+    assert list(busy.store.check(True, ignore)) == journals(location) == []
+    assert_sound(location, busy.files)
+
+
+@pytest.mark.parametrize("end", [0, 1 << 40])
+def test_refs_with_a_journal_of_an_impossible_length_are_damaged(end):
+    run = [bytes(11) + b"\3", [end, 0, 0, 0], [end, 0, 0, 0]]
+    body = encode([2, 1, b"", True, {}, [], {}, [run]])
+    with pytest.raises(Damaged, match="does not parse"):
+        decode_refs(ref_of(body) + body, "refs")
 
 
 def harms(location, end):

@@ -10,11 +10,11 @@ from backends.errors import Damaged
 from backends.got.blobs import REF_SIZE, parse, ref_of
 from backends.got.packs.cipher import Cipher
 from backends.got.packs.files import FileId, FileKind, Files, name_of
-from backends.got.packs.refs import JOURNAL, Branch, Count, Id, Refs, Run
+from backends.got.packs.refs import JOURNAL, JOURNAL_ENDS, Branch, Count, Id, Refs, Run
 from backends.got.packs.table import Table
 
 TIP_SIZE = 512  # a disk writes a sector whole or not at all
-FIRST_FRAME = 4096  # so that writing the tip rewrites no page with data
+FIRST_FRAME = JOURNAL_ENDS.start  # so that writing the tip rewrites no page with data
 
 
 class Journal(Struct, frozen=True, array_like=True):
@@ -27,7 +27,7 @@ class Journal(Struct, frozen=True, array_like=True):
 class Tip(Struct, frozen=True, array_like=True):
     generation: Count
     branch: Branch
-    end: Annotated[int, Meta(ge=FIRST_FRAME, le=64 << 20)]  # of the last frame
+    end: Annotated[int, Meta(ge=FIRST_FRAME, lt=JOURNAL_ENDS.stop)]  # of the last frame
 
 
 _JOURNAL, _TIP = Decoder(Journal), Decoder(Tip)
