@@ -1,5 +1,6 @@
 """The write side of the protocol: what a commit is given."""
 
+from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 
@@ -17,11 +18,26 @@ class Extent(Struct, frozen=True):
     offset: int = 0  # where in `data` they begin
 
 
+class HeadStart(ABC):
+    """What a store has done for a file ahead of its commit. Safe from several threads."""
+
+    @abstractmethod
+    def add(self, content: "Content", start: int, end: int) -> int:
+        """Work on a range of new bytes. Returns where the next range should start."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Undo what no commit has taken."""
+
+
 class Content(Reader):
     """A changed file: extents in order, with holes between them.
 
     A simple backend reads it like any file. One that can keep old bytes looks at `extents`.
     """
+
+    head_start: HeadStart | None = None
+    rewritten = 0, 0  # a range, outside which the head start has seen these very bytes
 
     def __init__(self, size: int, extents: Sequence[Extent], old: Reader | None = None) -> None:
         self.size = size

@@ -16,7 +16,7 @@ from typing import Self
 
 from msgspec import Struct
 
-from backends.changes import Change, Content
+from backends.changes import Change, Content, HeadStart
 from backends.errors import Unsupported
 from backends.merges import Merged, Strategy
 from backends.tree import Bytes, Info, Reader, Tree
@@ -218,6 +218,10 @@ class Store(ABC):
         It never raises, since the data is safe already. `close` tidies up too if this has not.
         """
         return []
+
+    def head_start(self) -> HeadStart | None:
+        """For a large file that is still being written. None if the format can do nothing yet."""
+        return None
 
     def stage(self) -> Stage | None:
         """Make the next commit a transaction's, in a format where other processes can take part.

@@ -17,7 +17,7 @@ from backends.errors import MissingExtra, NotAStore
 from backends.tree import BLOCK, Bytes, Info
 from fusefs.api.keys import split_key
 from fusefs.api.keytree import Address, KeyTree, check_mode
-from fusefs.worktree.spool import Spool
+from fusefs.worktree.content.spool import Spool
 
 try:
     from fsspec.spec import AbstractBufferedFile, AbstractFileSystem

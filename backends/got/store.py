@@ -13,6 +13,7 @@ from backends.got.blobs import Ref
 from backends.got.creation import MAIN
 from backends.got.fs.gotfs import GotFS, admit
 from backends.got.fs.sides import contested_paths
+from backends.got.head_start import GotHeadStart
 from backends.got.merging import conflict_branches
 from backends.got.merging.commit import BranchMerge
 from backends.got.open_branch import STALENESS, OpenBranch
@@ -67,6 +68,9 @@ class GotStore(Store):
     @property
     def branch(self) -> str:  # type: ignore[override]
         return self._open.name
+
+    def head_start(self) -> GotHeadStart:
+        return GotHeadStart(self.repository)
 
     def stage(self) -> GotStage:
         self._stage = GotStage(self.repository, self._open.position)

@@ -21,7 +21,7 @@ from msgspec.structs import replace
 
 from backends.errors import Refused, StoreError
 from backends.tree import Bytes, Info, Reader, Tree, join
-from fusefs.worktree.draft import Draft
+from fusefs.worktree.content.draft import Draft
 from fusefs.worktree.ledger import State
 from fusefs.worktree.node import Node, Place
 from fusefs.worktree.overlay import Overlay

@@ -24,7 +24,7 @@ from msgspec import Struct
 from backends.changes import Content
 from backends.errors import StoreError
 from backends.tree import Info
-from fusefs.worktree.draft import Draft
+from fusefs.worktree.content.draft import Draft
 from fusefs.worktree.node import Home, Node, Place
 
 # What a commit takes or leaves out as a whole.

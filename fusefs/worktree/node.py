@@ -3,7 +3,7 @@
 from msgspec import Struct
 
 from backends.tree import Info, Reader
-from fusefs.worktree.draft import Draft
+from fusefs.worktree.content.draft import Draft
 
 # A name in a directory.
 Place = tuple["Node", bytes]

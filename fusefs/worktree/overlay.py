@@ -122,8 +122,11 @@ class Overlay:
     def touch(self, node: Node, **fields: object) -> None:
         """Change a node's Info, and with it the ctime."""
         fields.setdefault("ctime_ns", time.time_ns())
-        node.info = replace(node.info, **fields)
-        if not node.is_removed or node.info.link:
+        self.set_info(node, replace(node.info, **fields))
+
+    def set_info(self, node: Node, info: Info) -> None:
+        node.info = info
+        if info.nlink or info.link:
             self.ledger.change(node)
         else:
             self.ledger.discard(node)

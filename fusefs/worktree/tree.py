@@ -2,54 +2,39 @@
 
 import errno
 import stat
-import threading
 import time
 from collections.abc import Iterator
-from functools import partial
 from itertools import repeat
 
 from msgspec.structs import replace
 
-from backends.changes import Content
-from backends.errors import Damaged, Refused
+from backends.errors import Refused
 from backends.store import Store
-from backends.tree import NAME_MAX, Bytes, Info, Reader, join
-from backends.waiting import WouldWait
-from fusefs.worktree.compaction import Compaction
-from fusefs.worktree.conflicts import catch_up
-from fusefs.worktree.draft import Draft
+from backends.tree import NAME_MAX, Info, join
+from fusefs.worktree.content.draft import Draft
+from fusefs.worktree.content.files import MAX_INT64, Files
 from fusefs.worktree.entries import Entries, find
 from fusefs.worktree.ledger import State
 from fusefs.worktree.node import Node, Place
 from fusefs.worktree.numbers import new_numbers
-from fusefs.worktree.overlay import Overlay, Watcher
-from fusefs.worktree.spool import Spool
-from fusefs.worktree.waits import answer, ask
+from fusefs.worktree.overlay import Watcher
 
-MAX_INT64 = (1 << 63) - 1
 MAX_XATTR_BYTES = 64 << 10
 # A directory that moves to a path this long has all the paths below it checked.
 _DEEP = 2048
 
 
-class WorkTree:
+class WorkTree(Files):
     """Safe from several threads. Hold `lock` to make several calls one step."""
 
     def __init__(self, store: Store, label: bytes = b"") -> None:
         """`label` keeps the inode numbers of trees apart that one mount shows."""
-        self.store, self.label = store, label
-        self.lock = threading.RLock()
-        self.overlay = Overlay(store)  # for this package alone
-        self._ledger = self.overlay.ledger
+        super().__init__(store)
+        self.label = label
         self.root = self.overlay.root
         # Prefetching needs a head that never changes unnoticed, and hides reads from `StaleReads`.
         notes_reads = store.writable and store.remote and store.branch is not None
         self.may_look_ahead = (store.has_history or store.remote) and not notes_reads
-        self._stale_reads = self.overlay.stale_reads
-        self._is_shared = store.staleness is not None
-        self._keeps_old_heads = store.has_history and not store.remote
-        self._spool = Spool(store.is_encrypted)
-        self.compaction = Compaction(self._spool, self.overlay, self.lock)
         self._numbers = new_numbers() if store.keeps_inodes else repeat(0)
 
     def state(self, node: Node) -> State:
@@ -232,31 +217,7 @@ class WorkTree:
                     if entry.info.is_dir:
                         directories.append((join(above, name), entry))
 
-    def _check_writable(self, node: Node) -> None:
-        if not self.store.writable:
-            raise Refused(errno.EROFS)
-        # The kernel may still have a name for it. On ESTALE it looks that up again and retries.
-        if node.is_superseded:
-            raise Refused(errno.ESTALE)
-
-    def _check_changeable(self, node: Node) -> None:
-        self._check_writable(node)
-        if node.draft is None and (path := node.home_path()):
-            ask(self.store.admit_change, path)
-        if self.store.append_only and self._is_in_store(node):
-            raise Refused(errno.EPERM, "the store is append-only")
-
-    def _is_in_store(self, node: Node) -> bool:
-        """Whether the head has the node, or will when the running commit ends."""
-        return node.home is not None or self._ledger.state(node) is State.COMMITTING
-
     # Metadata.
-
-    def stat(self, node: Node) -> Info:
-        if node.home is not None and self.overlay.may_be_stale(node):
-            with self.lock:
-                catch_up(self.overlay, node, self.overlay.stat_home(node))
-        return node.info
 
     def set_info(self, node: Node, **fields: int) -> None:
         """Set any of mode, uid, gid, atime_ns and mtime_ns."""
@@ -284,148 +245,3 @@ class WorkTree:
             if value is not None:
                 self.store.admit(node.path(), info)
             self.overlay.touch(node, xattrs=info.xattrs)
-
-    # Content.
-
-    def open(self, node: Node, writing: bool, truncating: bool = False) -> None:
-        with self.lock:
-            if self._is_shared and node.draft is None:
-                self.stat(node)
-            if writing:
-                self._check_changeable(node)
-            if truncating:
-                self.truncate(node, 0)
-            elif node.draft is None and node.reader is None:
-                # So that a file that cannot be read fails here, even if it claims to be empty.
-                self.overlay.reader(node)
-            node.opens += 1
-            node.writers += writing
-
-    def open_again(self, node: Node) -> None:
-        """Open for reading a file that was read whole, and so may not be read this time."""
-        with self.lock:
-            if self._is_shared and node.checked != self.overlay.epoch:
-                self.stat(node)
-            if node.home is None or not self._keeps_old_heads:
-                self.open(node, False)
-            else:
-                node.opens += 1
-                self.overlay.unread.add(node)
-
-    def close(self, node: Node, writing: bool) -> None:
-        with self.lock:
-            node.opens -= 1
-            if not node.opens:
-                self.overlay.unread.discard(node)
-            node.writers -= writing
-            if not node.writers:
-                node.rewritten = 0
-            node.drop_reader()
-
-    def read_all(self, node: Node) -> Bytes:
-        """A small file. If it is not open, `Node.drop_reader` must follow."""
-        with self.lock:
-            size = (node.info if node.opens else self.stat(node)).size
-            return self._content(node, 0, size).read(0, size)
-
-    def read(self, node: Node, offset: int, size: int) -> Bytes:
-        with self.lock:
-            reader = self._content(node, offset, size)
-            if self._is_shared and not node.is_superseded:
-                self._stale_reads.on_read(node)
-            # Without history, a commit may change the bytes under a reader.
-            if not self.store.has_history:
-                return _read(node, reader, offset, size)
-        return _read(node, reader, offset, size)
-
-    def _content(self, node: Node, offset: int, size: int) -> Reader:
-        if node.draft is None:
-            if node.reader is None and node.opens:
-                self.stat(node)  # or it might go on in another writer's version
-            return node.reader or self.overlay.reader(node)
-        extents = node.draft.overlapping(offset, offset + size)
-        uses_old = any(extent.data is None for extent in extents)
-        return Content(node.draft.size, extents, self.overlay.reader(node) if uses_old else None)
-
-    def open_committed(self, node: Node) -> Reader:
-        """A file's bytes in the head, through a reader that the node does not keep."""
-        with self.lock:
-            return self.overlay.base.open(node.home_path() or node.path())
-
-    def view(self, node: Node) -> memoryview | None:
-        """A whole committed file without a copy, if the format can map it."""
-        with self.lock:
-            path = None if node.draft else node.home_path()
-            return None if path is None else self.overlay.base.view(path)
-
-    def write(self, node: Node, offset: int, data: Bytes) -> None:
-        with self.lock:
-            self._check_size(node, offset + len(data))
-            extents = list(self._spool.add(offset, data))
-            draft = self._draft(node, keeps_old=True)
-            if offset < node.stored.size and self._stale_reads.places:  # appending loses nothing
-                self._stale_reads.on_overwrite(node.names, by=node)
-            for extent in extents:
-                draft.write(extent)
-            self._wrote(node, draft, len(data))
-
-    def truncate(self, node: Node, size: int) -> None:
-        with self.lock:
-            self._check_size(node, size)
-            draft = self._draft(node, keeps_old=size > 0)
-            if size < draft.size:
-                self._stale_reads.on_overwrite(node.names, by=node)
-            draft.truncate(size)
-            self._wrote(node, draft, 0)
-
-    def set_content(self, node: Node, content: Content) -> None:
-        """Replace all of a file. The extents are read only at the commit, so must not change."""
-        with self.lock:
-            self._check_size(node, content.size)
-            draft = self._draft(node, keeps_old=False)
-            draft.truncate(0)
-            for extent in content.extents:
-                draft.write(extent)
-            draft.truncate(content.size)
-            self._wrote(node, draft, content.size)
-
-    def spool_bytes(self) -> int:
-        return self._spool.used()
-
-    def spooled(self, data: Bytes, start: int = 0) -> Content:
-        with self.lock:
-            return Content(start + len(data), list(self._spool.add(start, data)))
-
-    def _check_size(self, node: Node, size: int) -> None:
-        self._check_changeable(node)
-        if size > MAX_INT64:
-            raise Refused(errno.EFBIG)
-        if (size > node.info.size or node.draft is None) and node.names:
-            self.store.admit(node.path(), replace(node.info, size=size))
-
-    def _draft(self, node: Node, keeps_old: bool) -> Draft:
-        if node.draft is None:
-            if keeps_old and node.info.size:
-                if self.overlay.reader(node).intact is not None:
-                    raise Damaged("a file that has lost a piece can be replaced, but not changed")
-                self.overlay.old_files_edited += 1
-            node.draft = Draft(node.info.size)
-        return node.draft
-
-    def _wrote(self, node: Node, draft: Draft, added: int) -> None:
-        now, allocated = time.time_ns(), node.info.allocated
-        if allocated is not None:
-            # At most this. Counting the extents would cost too much for every write.
-            allocated = min(allocated + added, draft.size)
-        self.overlay.touch(node, size=draft.size, mtime_ns=now, ctime_ns=now, allocated=allocated)
-        if draft.is_overgrown and not self.store.append_only:
-            self._ledger.make_due(node)
-
-
-def _read(node: Node, reader: Reader, offset: int, size: int) -> Bytes:
-    if reader.intact is not None and offset < reader.intact:
-        size = min(size, reader.intact - offset)  # the next read fails
-    try:
-        return reader.read(offset, size)
-    except WouldWait:
-        return answer((node, offset, size), partial(reader.read, offset, size))

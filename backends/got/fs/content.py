@@ -1,13 +1,15 @@
 """Turning a changed file into extents: which bytes are kept, and how new ones are cut."""
 
-from collections.abc import Iterator
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
 from functools import cache
 from typing import TYPE_CHECKING
 
 from msgspec import Struct
 
-from backends.changes import Content
+from backends.changes import Content, HeadStart
 from backends.errors import Damaged, StoreError
+from backends.got.blobs import Blobs, Ref
 from backends.tree import BLOCK, Bytes
 
 if TYPE_CHECKING:
@@ -23,6 +25,17 @@ class Stretch(Struct, frozen=True, gc=False):
     start: int
     end: int
     is_new: bool
+
+
+class CutChunk(Struct, frozen=True, gc=False):
+    end: int
+    ref: Ref | None  # None for zeros
+
+
+class Precut(HeadStart):
+    @abstractmethod
+    def chunks_in(self, blobs: Blobs) -> Mapping[int, CutChunk]:
+        """By their starts, the chunks that `blobs` has from now on."""
 
 
 def is_all_new(content: Content) -> bool:

@@ -20,7 +20,16 @@ from msgspec.structs import replace
 from backends.changes import Change, Content
 from backends.errors import Damaged, Refused
 from backends.got.blobs import Ref, ref_of
-from backends.got.fs.content import Stretch, chunks, is_all_new, is_zeros, read_exactly, stretches
+from backends.got.fs.content import (
+    CutChunk,
+    Precut,
+    Stretch,
+    chunks,
+    is_all_new,
+    is_zeros,
+    read_exactly,
+    stretches,
+)
 from backends.got.fs.keys import extent_key, extents_end, info_key, subtree_end
 from backends.got.fs.reader import spans
 from backends.got.fs.values import PIECE_MAX, Span, decode_info, encode_extent, encode_info
@@ -199,12 +208,32 @@ class Editor:
 
     def _write(self, key: bytes, content: Content, part: Stretch) -> int:
         """Returns how many bytes were zeros, and so became holes."""
-        zeros = 0
-        for end, data in chunks(content, part.start, part.end):
-            if is_zeros(data):
-                zeros += len(data)
-            else:
-                self._store(extent_key(key, end), data, len(data) == content.size)
+        zeros, start = 0, part.start
+        precut = content.head_start
+        known = precut.chunks_in(self._blobs) if isinstance(precut, Precut) else {}
+        low, high = content.rewritten
+
+        def known_at(start: int) -> CutChunk | None:
+            chunk = known.get(start)
+            is_true = chunk and chunk.end <= part.end and (chunk.end <= low or high <= start)
+            return chunk if is_true else None
+
+        while start < part.end:
+            if chunk := known_at(start):
+                if chunk.ref:
+                    length = chunk.end - start
+                    self._emit((extent_key(key, chunk.end), encode_extent(chunk.ref, 0, length)))
+                else:
+                    zeros += chunk.end - start
+                start = chunk.end
+                continue
+            for start, data in chunks(content, start, part.end):  # noqa: B020
+                if is_zeros(data):
+                    zeros += len(data)
+                else:
+                    self._store(extent_key(key, start), data, len(data) == content.size)
+                if known_at(start):
+                    break
         return zeros
 
     def _keep_bytes(self, key: bytes, source: bytes, start: int, end: int) -> None:

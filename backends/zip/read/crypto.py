@@ -6,7 +6,7 @@ import hashlib
 import hmac
 from functools import cache
 
-from backends.errors import Damaged, MissingExtra, Refused, Unsupported
+from backends.errors import Damaged, Refused, Unsupported
 from backends.zip.format.records import AES, HAS_DESCRIPTOR, STRONG_ENCRYPTION, Entry
 from backends.zip.read.decoders import Packed, aes_parameters
 
@@ -67,10 +67,8 @@ class _ZipCrypto(Packed):
 
 class _Aes(Packed):
     def __init__(self, packed: Packed, entry: Entry, password: bytes) -> None:
-        try:
-            from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
-        except ImportError:
-            raise MissingExtra("an AES-encrypted archive", "aes") from None
+        from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+
         length = aes_parameters(entry).key_size
         head = packed.read(length // 2 + 2)
         super().__init__(packed.source, packed.position, packed.end - _MAC_SIZE)

@@ -10,7 +10,7 @@ from itertools import islice
 
 from backends.common.durable import sync_name
 from backends.common.lock import Opener, WriterLock
-from backends.errors import Damaged, MissingExtra, Refused, StoreError, Unsupported
+from backends.errors import Damaged, Refused, StoreError, Unsupported
 from backends.store import Options
 from backends.zip.format.catalog import Catalog, catalog_of
 from backends.zip.format.locate import Placement, locate
@@ -153,8 +153,6 @@ class Archive:
                 for _ in islice(self.contents.pieces(entry), None if entry.size < 4 * SMALL else 1):
                     pass
                 return
-            except MissingExtra:
-                raise
             except (Refused, Damaged):
                 wrong = True
             except Unsupported:

@@ -43,6 +43,7 @@ class Upkeep:
         self._committer = operations.committer
         self._tree, self._store = self._committer.tree, self._committer.tree.store
         self._subdir = os.fsencode(settings.subdir or "")
+        self._helpers = [each for each in (operations.news, self._tree.head_starts) if each]
         self._stopping = threading.Event()
         self._threads: list[threading.Thread] = []
         self.failures: dict[str, str] = {}  # of what runs by itself, for `status`
@@ -169,16 +170,15 @@ class Upkeep:
         for job, setting in jobs.items():
             if setting is not None:
                 self._threads.append(threading.Thread(target=job, args=[setting], daemon=True))
-        if news := self._operations.news:
-            self._threads.append(threading.Thread(target=news.run, daemon=True))
+        self._threads += (threading.Thread(target=each.run, daemon=True) for each in self._helpers)
         for thread in self._threads:
             thread.start()
 
     def stop(self) -> None:
         self._stopping.set()
         self._committer.has_committed.set()
-        if self._operations.news:
-            self._operations.news.stop()
+        for helper in self._helpers:
+            helper.stop()
         for thread in self._threads:
             thread.join()
 

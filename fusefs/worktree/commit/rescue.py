@@ -18,7 +18,7 @@ from backends.common.durable import sync_path
 from backends.common.paths import ancestors
 from backends.errors import StoreError
 from backends.tree import Bytes, BytesReader, Info, Reader, join
-from fusefs.worktree.draft import Draft
+from fusefs.worktree.content.draft import Draft
 from fusefs.worktree.node import Node
 from fusefs.worktree.overlay import Overlay
 from fusefs.worktree.tree import WorkTree

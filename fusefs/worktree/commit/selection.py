@@ -17,7 +17,7 @@ from functools import cached_property
 from math import inf
 
 from backends.errors import StoreError
-from fusefs.worktree.draft import Draft
+from fusefs.worktree.content.draft import Draft
 from fusefs.worktree.ledger import Unit
 from fusefs.worktree.node import Home, Node, Place
 from fusefs.worktree.overlay import Overlay

@@ -25,9 +25,9 @@ from backends.store import Options
 from fusefs.api import new_keys
 from fusefs.api.keytree import Address
 from fusefs.api.transaction import Transaction
+from fusefs.worktree.content.spool import Spool
 from fusefs.worktree.node import Node
 from fusefs.worktree.overlay import Overlay
-from fusefs.worktree.spool import Spool
 from fusefs.zarr import ZarrStore
 from tests.fusefs.api.test_transactions import OLD, committed, fill, guest_of, put, seen
 

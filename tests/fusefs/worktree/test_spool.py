@@ -1,10 +1,11 @@
+import errno
 import os
 
 import pytest
 
 from backends.changes import Content
-from fusefs.worktree import spool
 from fusefs.worktree.commit.committer import Committer
+from fusefs.worktree.content import spool
 from fusefs.worktree.tree import WorkTree
 from tests.fusefs.worktree.model import open_new, opened
 from tests.trees import read
@@ -34,10 +35,37 @@ def test_the_room_of_dropped_data_is_given_back():
     assert last.data.read(0, 1) == b"\0"
 
 
+def test_small_writes_share_a_call_and_a_full_disk_takes_none_of_them_back(monkeypatch):
+    data, pwrite, calls, room = spool.Spool(), os.pwrite, [], 300_000
+
+    def limited(fd, part, offset):
+        calls.append(offset)
+        if offset >= room:
+            raise OSError(errno.ENOSPC, "full")
+        return pwrite(fd, part[: room - offset], offset)
+
+    monkeypatch.setattr(os, "pwrite", limited)
+    text, extents = os.urandom(1 << 20), []
+    for start in range(0, len(text), 4096):
+        try:
+            extents += data.add(start, text[start : start + 4096])
+        except OSError:
+            assert Content(start, extents).read(0, start) == text[:start]
+            room = len(text)
+            extents += data.add(start, text[start : start + 4096])
+    assert room == len(text)
+    assert Content(len(text), extents).read(0, len(text)) == text
+    assert len(calls) < 10
+
+
 def test_an_encrypted_spool_holds_no_plain_text_and_reads_from_any_offset():
     data, text = spool.Spool(is_encrypted=True), b"top secret " * 9
     extents = [each for start in range(0, 990, 99) for each in data.add(start, text)]
-    assert b"secret" not in os.pread(data._file.fd, 999, 0)
+    extents[0].data.flush()
+    extents += data.add(990, text)
+    assert len(stored := os.pread(data._file.fd, 999, 0)) == 990
+    assert b"secret" not in stored
+    assert Content(1089, extents).read(900, 189) == (text * 11)[900:]
     for offset in range(0, 200, 7):
         assert Content(990, extents).read(offset, 50) == (text * 3)[offset : offset + 50]
 

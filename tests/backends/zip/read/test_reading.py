@@ -5,7 +5,6 @@ import os
 import random
 import stat
 import struct
-import sys
 import tracemalloc
 import zipfile
 import zlib
@@ -14,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import zstandard
 
-from backends.errors import Damaged, MissingExtra, Refused, StoreError, Unsupported
+from backends.errors import Damaged, Refused, StoreError, Unsupported
 from backends.zip.format.source import FileSource
 from backends.zip.read import streams
 from tests.backends.zip.archives import (
@@ -163,13 +162,6 @@ def test_aes_checks_its_authentication_code(tmp_path, size):
     flip(path, 120)
     with opened(path, password=lambda: b"secret") as store, pytest.raises(Damaged, match="authent"):
         read(store.head, b"a")
-
-
-def test_aes_names_the_extra_that_it_needs(tmp_path, monkeypatch):
-    path = packed_by(tmp_path, "7z", "a", "-mem=AES256", "-psecret", files={b"f": b"1"})
-    monkeypatch.setitem(sys.modules, "cryptography.hazmat.primitives.ciphers", None)
-    with pytest.raises(MissingExtra, match="'aes'"):
-        opened(path, password=lambda: b"secret")
 
 
 @pytest.mark.parametrize("method", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED])

@@ -22,17 +22,17 @@ def test_the_spool_holds_plain_text_only_for_a_plain_store(kind, is_found, mount
     mounted = mount(KINDS[kind].create(tmp_path), env=env)
     with open(mounted / "f", "w+b", buffering=0) as file:
         (mounted / "f").unlink()  # so that no commit takes it out of the spool
-        file.write(SECRET * 1000)
+        file.write(SECRET * 20_000)
         descriptors = Path(f"/proc/{mounted.pid}/fd").iterdir()
         (spool,) = [
             each.read_bytes()
             for each in descriptors
             if each.exists() and os.readlink(each).startswith(env["XDG_CACHE_HOME"])
         ]
-        assert len(spool) == len(SECRET) * 1000
+        assert len(spool) == len(SECRET) * 20_000
         assert (SECRET in spool) == is_found
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-        assert os.pread(file.fileno(), 1 << 20, 0) == SECRET * 1000
+        assert os.pread(file.fileno(), 1 << 20, 0) == SECRET * 20_000
 
 
 def test_a_rescue_is_an_encrypted_store_with_the_same_password(tmp_path):

@@ -68,6 +68,21 @@ def test_a_small_file_costs_an_open_and_a_release(store, mount):
     assert spent["read"] + spent["lookup"] + spent["getattr"] <= FILES / 10
 
 
+def test_shuffled_reads_fetch_little_more_than_each_file_and_a_second_pass_nothing(store, mount):
+    mounted = mount(store, "--read-only")
+    paths = [mounted / f"small/d{number % DIRECTORIES}/f{number}" for number in range(FILES)]
+    random.Random(0).shuffle(paths)
+    paths[0].read_bytes()  # which imports the decoder
+    with counting(mounted) as spent:
+        size = sum(len(path.read_bytes()) for path in paths[20:40])
+    assert spent["rchar"] < size + 20 * (20 << 10)
+    assert (spent["open"], spent["read"]) == (20, 0)
+    with counting(mounted) as spent:
+        assert sum(len(path.read_bytes()) for path in paths[20:40]) == size
+    assert spent["rchar"] < size / 2
+    assert (spent["open"], spent["read"]) == (20, 0)
+
+
 def test_a_large_file_is_fetched_once_and_then_cached(store, mount):
     mounted = mount(store)
     with counting(mounted) as spent:
@@ -102,3 +117,13 @@ def test_writing_takes_few_requests_and_writes_each_byte_twice(name, source, mou
     assert spent["write_data"] <= 2 * BIG / MIB
     assert BIG <= spent["wchar"] <= 2.1 * BIG  # to the spool, and to the store
     assert stored_size(mounted.store) < 1.01 * (BIG + stored_size(source / "small")) + MIB
+
+
+@pytest.mark.parametrize("name", ["s.got", "s.zip"])
+def test_small_writes_take_one_request_each_and_share_their_calls(name, source, mount, tmp_path):
+    mounted, count = mount(tmp_path / name, "--create"), 1024
+    with counting(mounted) as spent:
+        run("dd", f"if={source}/big", f"of={mounted}/f", "bs=4k", f"count={count}", "conv=fsync")
+    assert spent["write_data"] == count
+    assert spent["syscw"] < 1.2 * count  # the replies, and little else
+    assert spent["wchar"] < 2.1 * count * 4096

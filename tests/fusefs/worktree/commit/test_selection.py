@@ -14,7 +14,7 @@ from backends.tree import Info
 from fusefs.worktree.commit import batch, selection
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.commit.rescue import RECORD, rescue
-from fusefs.worktree.draft import Draft
+from fusefs.worktree.content.draft import Draft
 from fusefs.worktree.ledger import State
 from fusefs.worktree.tree import WorkTree
 from tests.fusefs.worktree.model import DIR, FILE, Model, flatten, open_new, opened

@@ -4,7 +4,7 @@ import time
 from bisect import bisect_left, bisect_right
 from operator import attrgetter
 
-from backends.changes import Content, Extent
+from backends.changes import Content, Extent, HeadStart
 from backends.tree import Reader
 
 _START, _END = attrgetter("start"), attrgetter("end")
@@ -17,7 +17,10 @@ MAX_OVERWRITTEN = 1 << 30
 class Draft:
     """Extents that point into the committed file or at new data, with holes between."""
 
-    __slots__ = ("_since", "changed_at", "cut_at", "extents", "size", "written", "written_at")
+    __slots__ = (
+        "_rewritten", "_since", "admitted", "changed_at", "cut_at", "extents", "head_start",
+        "reach", "row_end", "row_start", "size", "written", "written_at",
+    )  # fmt: skip
 
     def __init__(self, committed_size: int) -> None:
         self.size = committed_size
@@ -27,6 +30,11 @@ class Draft:
         self.changed_at = self.written_at = self.cut_at = 0.0
         # While a commit runs: the same file, as changes to what that commit will store.
         self._since: Draft | None = None
+        self.admitted = 0  # the store is known to take the file at up to this size
+        self.row_start = self.row_end = 0  # of the last writes that each followed the one before
+        self.head_start: HeadStart | None = None
+        self.reach = 0  # how far the head start has read
+        self._rewritten = 0, 0  # spans all that has changed below that since
 
     @property
     def uses_old(self) -> bool:
@@ -45,9 +53,23 @@ class Draft:
         if not self.written_at:
             self.written_at = time.monotonic()
             self.changed_at = self.changed_at or self.written_at
-        self.written += new.end - new.start
-        self.size = max(self.size, new.end)
+        start, end = new.start, new.end
+        if start != self.row_end:
+            self.row_start = start
+        if start < self.reach:
+            self._note_rewritten(start, end)
+        self.written += end - start
+        self.row_end = end
+        if end > self.size:
+            self.size = end
         self._put(new)
+
+    def begin_head_start(self, head_start: HeadStart) -> None:
+        self.head_start, self.reach, self._rewritten = head_start, 0, (0, 0)
+
+    def _note_rewritten(self, start: int, end: int) -> None:
+        low, high = self._rewritten
+        self._rewritten = (min(low, start), max(high, end)) if high else (start, end)
 
     def move(self, new: Extent) -> None:
         """Have some of the file's bytes come from another place, which holds the same."""
@@ -76,6 +98,9 @@ class Draft:
         if size < self.size:
             self.cut_at = now
             self._cut(size, self.size)
+            self.row_start = self.row_end = size
+            if size < self.reach:
+                self.head_start, self.reach = None, 0
         self.size = size
 
     def detach(self, old: Reader) -> None:
@@ -90,10 +115,12 @@ class Draft:
 
     def content(self, old: Reader | None) -> Content:
         """The file as it is now, which later writes leave alone."""
-        return Content(self.size, tuple(self.extents), old)
+        content = Content(self.size, tuple(self.extents), old)
+        content.head_start, content.rewritten = self.head_start, self._rewritten
+        return content
 
     def begin_commit(self) -> None:
-        self._since = Draft(self.size)
+        self._since, self.head_start = Draft(self.size), None
 
     def abandon_commit(self) -> None:
         self._since = None

@@ -9,7 +9,6 @@ import os
 import secrets
 import tempfile
 import weakref
-from collections.abc import Iterator
 from itertools import count
 
 from backends.changes import Extent
@@ -19,6 +18,7 @@ from backends.errors import Damaged
 from backends.tree import Bytes, Reader
 
 SLOT = 8 << 20
+_HELD = 256 << 10  # small writes gather in memory up to this, as a call costs more than they do
 
 
 class _SpoolFile:
@@ -43,6 +43,8 @@ class Slot(Reader):
     def __init__(self, file: _SpoolFile) -> None:
         self._file, self._serial = file, next(file.serials)
         self.size = 0
+        # How much is in the file, and the rest. In one piece, for readers on other threads.
+        self._tail = 0, bytearray()
         if file.free:
             self._start = file.free.pop()
         else:
@@ -52,17 +54,38 @@ class Slot(Reader):
         weakref.finalize(self, file.release, self._start).atexit = False
 
     def append(self, data: Bytes) -> int:
+        """Returns how much it has taken. If it raises, that is nothing."""
+        if len(self._tail[1]) + (length := len(data)) > _HELD:
+            self.flush()
+        if length > _HELD:
+            length = self._write(self.size, data)
+            self._tail = self.size + length, bytearray()
+        else:
+            self._tail[1].extend(data)
+        self.size += length
+        return length
+
+    def flush(self) -> None:
+        while (tail := self._tail)[1]:
+            written = self._write(*tail)
+            self._tail = tail[0] + written, tail[1][written:]
+
+    def _write(self, offset: int, data: Bytes) -> int:
         if key := self._file.key:
-            data = self._cipher(key, self.size, data)
-        written = os.pwrite(self._file.fd, data, self._start + self.size)
-        self.size += written
-        return written
+            data = self._cipher(key, offset, data)
+        return os.pwrite(self._file.fd, data, self._start + offset)
 
     def read(self, offset: int, size: int) -> Bytes:
+        stored, tail = self._tail
+        held = tail[max(offset - stored, 0) : max(offset + size - stored, 0)]
+        if offset >= stored:
+            return held
+        size = min(size, stored - offset)
         data = os.pread(self._file.fd, size, self._start + offset)
-        if len(data) < min(size, self.size - offset):
+        if len(data) < size:
             raise Damaged("the spool of uncommitted data has been cut short")
-        return self._cipher(key, offset, data) if (key := self._file.key) else data
+        data = self._cipher(key, offset, data) if (key := self._file.key) else data
+        return data + held if held else data
 
     def _cipher(self, key: bytes, offset: int, data: Bytes) -> bytes:
         """AES-CTR, either way. No counter is used twice, as no byte of a slot is written twice."""
@@ -90,17 +113,22 @@ class Spool:
     def used(self) -> int:
         return os.fstat(self._file.fd).st_blocks * 512 if self._file else 0
 
-    def add(self, start: int, data: Bytes) -> Iterator[Extent]:
+    def add(self, start: int, data: Bytes) -> list[Extent]:
         """Keep `data`, which belongs at `start` of some file."""
-        rest = memoryview(data)
-        while rest:
+        extents = []
+        while data:
             slot = self._filling() if self._filling else None
             if slot is None or slot.size == SLOT:
+                if slot:
+                    slot.flush()
                 self._file = self._file or _SpoolFile(self._is_encrypted)
                 slot = Slot(self._file)
                 self._filling = weakref.ref(slot)
             offset = slot.size
-            written = slot.append(rest[: SLOT - offset])
-            yield Extent(start, start + written, slot, offset)
-            start += written
-            rest = rest[written:]
+            fits = len(data) <= SLOT - offset
+            taken = slot.append(data if fits else memoryview(data)[: SLOT - offset])
+            extents.append(Extent(start, start + taken, slot, offset))
+            if taken == len(data):
+                break
+            start, data = start + taken, memoryview(data)[taken:]
+        return extents

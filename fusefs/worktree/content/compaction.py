@@ -11,9 +11,9 @@ from threading import Lock, RLock
 
 from backends.changes import Content
 from backends.tree import Reader
+from fusefs.worktree.content.spool import SLOT, Slot, Spool
 from fusefs.worktree.node import Node
 from fusefs.worktree.overlay import Overlay
-from fusefs.worktree.spool import SLOT, Slot, Spool
 
 SLACK = 4 * SLOT
 # What is copied under one hold of the tree's lock.
@@ -74,5 +74,5 @@ class Compaction:
                 for old in draft.overlapping(start, end):
                     if id(old.data) in sparse:
                         data = Content(old.end, [old]).read(old.start, old.end - old.start)
-                        for new in list(self._spool.add(old.start, data)):
+                        for new in self._spool.add(old.start, data):
                             draft.move(new)

@@ -1,0 +1,1 @@
+"""The bytes of files: reading them, and holding what is written until its commit."""
