@@ -19,8 +19,8 @@ GOT = Contender("fusefs", READ_ONLY, "fusefs copy --format got {source} {store}"
 ZIP_READERS = [
     Contender("fusefs", READ_ONLY),
     Contender("mount-zip", "mount-zip -f -o notrim {store} {point}"),
-    Contender("fuse-zip", "fuse-zip -f -r {store} {point}"),
-    Contender("ratarmount", "ratarmount -f --index-file :memory: {store} {point}"),
+    Contender("fuse-zip", "fuse-zip -f -r {store} {point}", shuffles=False),
+    Contender("ratarmount", "ratarmount -f --index-file :memory: {store} {point}", shuffles=False),
 ]
 FLOOR = Contender("floor", "python -m bench.floor {store} {point}")
 RESTIC = Contender(
@@ -28,11 +28,13 @@ RESTIC = Contender(
     "restic -q -r {store} mount {point}",
     "restic -q -r {store} init && cd {source} && restic -q -r {store} backup .",
     inside="snapshots/latest",
+    shuffles=False,
 )
 BORG = Contender(
     "borg",
     "borg mount -f {store}::one {point}",
     "borg init -e none {store} && cd {source} && borg create -C zstd {store}::one .",
+    shuffles=False,
 )
 SQUASHFUSE = Contender(
     "squashfuse",
@@ -106,7 +108,7 @@ def race_reads(rig: Rig, table: Table, stores: dict[Contender, Path], *only: str
         for contender, store in stores.items():
             ready, peak = [], 0.0
             rig.warm(store)
-            for name in jobs:
+            for name in (each for each in jobs if contender.shuffles or each != "read-shuffled"):
                 with rig.mounted(contender, store) as mount:
                     table.add(name, contender.name, run(contender, name, mount.root))
                     if name == "read-shuffled":

@@ -20,6 +20,7 @@ class Contender:
     create: str = "true"
     inside: str = ""  # where in the mount the tree is
     suffix: str = ""
+    shuffles: bool = True  # False for a peer that no target of the shuffled jobs names
 
     @property
     def is_installed(self) -> bool:
