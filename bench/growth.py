@@ -52,6 +52,13 @@ def store_growth(rig: Rig) -> None:
                 seconds["diff of one change"] = timed(rig.shell, diff, store=store)
                 seconds["rename of the top"] = timed(_rename, top, top.with_name("moved"))
                 _rename(top.with_name("moved"), top)
+            path = file.relative_to(mount.root)
+            commands = {
+                "log of one file": f"fusefs log {{store}} {path}",
+                "ls of one folder": f"fusefs ls -l {{store}} {path.parent}",
+                "restore of one file": f"fusefs restore {{store}} before{run} {path}",
+            }
+            seconds |= {job: timed(rig.shell, each, store=store) for job, each in commands.items()}
             for job, value in seconds.items():
                 table.add(job, name, value * 1000)
     smallest, _, largest = stores
