@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from bench import flux_live, formats, growth, peers, work
+from bench import bucket, flux_live, formats, growth, peers, work
 from bench.chart import draw
 from bench.corpus import make_corpus
 from bench.rig import Rig
@@ -15,6 +15,7 @@ RACES = {
     "encrypted": peers.encrypted,
     "write": peers.write,
     "work": work.work,
+    "bucket": bucket.cold_reads,
     "copy": peers.copy,
     "zip-open": peers.zip_open,
     "flux": formats.flux,

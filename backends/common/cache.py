@@ -18,6 +18,10 @@ class Cache(Generic[K, V]):
         self._old: dict[K, tuple[V, int]] = {}
         self._used = 0
 
+    def __contains__(self, key: K) -> bool:
+        """Unlike `get`, it does not make the item last longer."""
+        return key in self._young or key in self._old
+
     def get(self, key: K) -> V | None:
         item = self._young.get(key)
         if item is None:

@@ -8,6 +8,7 @@ from blake3 import blake3
 from msgspec import DecodeError
 from msgspec.msgpack import Decoder
 
+from backends.common.access import Access
 from backends.errors import Damaged
 from backends.tree import Bytes
 
@@ -32,8 +33,8 @@ def parse(decoder: Decoder[T], data: Bytes, what: str) -> T:
 class Blobs(ABC):
     """Subclass this, with `get` and `put`, to keep trees somewhere else."""
 
-    parallel_reads = 0  # how many threads may call `get_many` to read ahead
     decodes_in_place = False  # `get_into` is worth calling, also from two threads at once
+    is_distant = False  # so that it pays to call `expect`
 
     @abstractmethod
     def get(self, ref: Ref) -> bytes:
@@ -46,8 +47,12 @@ class Blobs(ABC):
         """A shortcut for `get` that checks as much. After False, `out` may hold anything."""
         return False
 
-    def get_many(self, refs: Sequence[Ref]) -> list[bytes]:
-        return [self.get(ref) for ref in refs]
+    def expect(self, refs: Sequence[Ref], access: Access) -> Sequence[Ref]:
+        """These are about to be asked for.
+
+        It neither waits nor fails. It returns those that it has yet to find, to be named again.
+        """
+        return ()
 
     def note_version(self, version: int) -> None:  # noqa: B027
         """Something is being put that a reader of an earlier format version would misread."""

@@ -9,6 +9,9 @@ Each module imports only those listed before it:
     bucket       obstore's clients, with today's keys and the right region
     objects      `Remote`, which tries requests again
     probe        whether the service's conditional puts can be trusted
+    blocks       a cache on disk
+    unread       holds what was fetched early
+    ranges       reads through that cache, and fetches early
 
 The libraries' own messages quote addresses and replies, which may hold keys and signatures, so only
 a status and an error code are ever taken from them.

@@ -107,6 +107,16 @@ class Remote:
 
         return self._call(request)
 
+    def view(self, name: str, start: int, end: int, tries_once: bool) -> tuple[memoryview, Meta]:
+        """As `get` for a range in a bucket, without a copy."""
+
+        def request(clients: "Clients") -> tuple[memoryview, Meta]:
+            reply = clients.quick.get(self._key(name), options={"range": (start, end)})
+            meta = _meta(name, reply.meta)
+            return memoryview(reply.bytes()), meta
+
+        return self._bucket.call(request) if tries_once and self._bucket else self._call(request)
+
     def put(self, name: str, data: Bytes | IO[bytes]) -> None:
         """Write an object. A large file goes up in parts, from its start."""
         if isinstance(data, bytes | bytearray | memoryview):

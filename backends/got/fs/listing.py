@@ -8,7 +8,7 @@ from backends.errors import Damaged
 from backends.got.blobs import Ref
 from backends.got.fs.keys import extents_end, subtree_end
 from backends.got.fs.values import decode_info
-from backends.got.kv import GotKV, LostRange
+from backends.got.kv import GotKV, LostRange, Scan
 from backends.tree import NAME_MAX, Info
 
 LAST_NAME = re.compile(rb"(?!\.\.?/)[^/\0]{1,%d}/" % NAME_MAX)
@@ -48,11 +48,16 @@ class Listing(Iterator[tuple[bytes, Info]]):
             raise Damaged(self._lost)
         raise StopIteration
 
+    def _may_list(self, start: bytes, end: bytes) -> bool:
+        """Whether a range of keys may hold an entry, and not only what lies inside one."""
+        key = start[: start.find(b"/", len(self._key)) + 1]
+        return not key or key == start or end > subtree_end(key)
+
     def _next_leaf(self) -> bool:
         end = self._end
         while (position := max(self._position, self._upper)) < end:
             try:
-                node, upper = self._kv.leaf(self._root, position)
+                node, upper = self._kv.leaf(self._root, position, Scan(end, self._may_list))
             except LostRange as error:
                 self._lost, self._upper = str(error), min(error.upper or end, end)
                 # The next node may start inside an entry whose own Info is gone.

@@ -1,26 +1,20 @@
 """Reading a file's content, with a cache of blobs and read-ahead."""
 
 from collections.abc import Iterator
-from contextlib import suppress
-from threading import Event, Lock
-from typing import TYPE_CHECKING
 
 from backends.common.cache import Cache
 from backends.errors import Damaged, StoreError
 from backends.got.blobs import Blobs, MemoryBlobs, Ref
+from backends.got.fs.ahead import ReadAhead, Window
 from backends.got.fs.compare import Extents, unshared_spans
 from backends.got.fs.keys import extent_key, extents_end, tail
 from backends.got.fs.stream import Streams
 from backends.got.fs.values import PIECE_MAX, Span, decode_extent, decode_info
 from backends.got.kv import GotKV
 from backends.tree import BLOCK, Bytes, Reader
-from backends.waiting import WouldWait, before_waiting
-
-if TYPE_CHECKING:
-    from backends.got.pool import Pool
+from backends.waiting import WouldWait
 
 CACHE_BYTES = 40 << 20
-_BATCH = 2 << 20
 _NEAR = 1 << 20  # the kernel's own read-ahead arrives a little out of order
 _STREAM = 8 << 20
 _NOTHING = Span(0, 0, b"", 0)
@@ -32,64 +26,23 @@ class DataCache:
     def __init__(self, blobs: Blobs) -> None:
         self._blobs = blobs
         self._cache = Cache[Ref, bytes](CACHE_BYTES)
-        self._in_flight: dict[Ref, Event] = {}
-        self._pool: Pool | None = None
-        self._lock = Lock()
-        self._closed = False
-        self.window = _BATCH * max(3, blobs.parallel_reads) if blobs.parallel_reads else 0
+        self.window = Window(blobs) if blobs.is_distant else None
         self.streams = Streams(blobs) if blobs.decodes_in_place else None
 
     def get(self, ref: Ref) -> bytes:
-        in_flight = self._in_flight.get(ref)
         data = self._cache.get(ref)
-        if data is None and in_flight:
-            before_waiting()
-            in_flight.wait()
-            data = self._cache.get(ref)
         if data is None:
             data = self._blobs.get(ref)
             self._cache.put(ref, data, len(data) + 256)
         return data
 
-    def fetch_soon(self, refs: list[Ref]) -> None:
-        from backends.got.pool import Pool
-
-        with self._lock:
-            refs = [ref for ref in dict.fromkeys(refs) if self._is_absent(ref)]
-            if not refs or self._closed:
-                return
-            if self._pool is None:
-                self._pool = Pool(self._blobs.parallel_reads, "got-read")
-            done = Event()
-            self._in_flight.update(dict.fromkeys(refs, done))
-            self._pool.submit(self._fetch, refs, done)
-
     def discard(self, ref: Ref) -> None:
         self._cache.discard(ref)
 
     def close(self) -> None:
-        with self._lock:
-            self._closed = True
-        if self._pool:
-            self._pool.shutdown()
         if self.streams:
             self.streams.close()
         self._cache.clear()
-
-    def _is_absent(self, ref: Ref) -> bool:
-        return ref not in self._in_flight and self._cache.get(ref) is None
-
-    def _fetch(self, refs: list[Ref], done: Event) -> None:
-        try:
-            # Read-ahead ignores errors. The read that needs the blob will report them.
-            with suppress(StoreError, OSError):
-                if not self._closed:
-                    for ref, data in zip(refs, self._blobs.get_many(refs), strict=True):
-                        self._cache.put(ref, data, len(data) + 256)
-        finally:
-            for ref in refs:
-                del self._in_flight[ref]
-            done.set()
 
 
 def spans(kv: GotKV, root: Ref, key: bytes, offset: int) -> Iterator[Span]:
@@ -106,6 +59,7 @@ class FileReader(Reader):
         self._tree, self._data, self._key = (kv, root), data, key
         self._span, self._passed = span or _NOTHING, _NOTHING
         self._position = self._streak = self._fetched = 0
+        self._ahead: ReadAhead | None = None
 
     def read(self, offset: int, size: int) -> Bytes:
         end = min(offset + size, self.size)
@@ -116,10 +70,12 @@ class FileReader(Reader):
             self._streak += 0 if end == self._position else end - offset
         else:
             self._streak = self._fetched = 0
+            self._ahead = None
         self._position = end
         if self._data.window and self._streak >= _NEAR // 2 and self.size > _NEAR:
-            self._read_ahead(end)
-        elif self._streak >= BLOCK and (streamed := self._streamed(offset, end)):
+            ahead = self._ahead = self._ahead or ReadAhead(self._data.window, self.size)
+            ahead.on_read(offset, self._streak, self._spans)
+        if self._streak >= BLOCK and (streamed := self._streamed(offset, end)):
             return streamed
         span = self._span
         if span.start <= offset and end <= span.end:
@@ -238,8 +194,8 @@ class FileReader(Reader):
             self._fetched = stop = max(min(offset - offset % BLOCK + BLOCK, self.size), end)
             try:
                 block = streams.decode(self._spans(offset), offset, stop, self._slice_once)
-            except (StoreError, OSError):
-                return None  # only a read of the bad part is to fail
+            except (StoreError, OSError, WouldWait):
+                return None  # only a read of the bad part is to fail, or of a late one to wait
             streams.blocks[self] = block
         if end == block.end:
             streams.blocks.pop(self, None)
@@ -250,23 +206,3 @@ class FileReader(Reader):
         if end == span.end and end - span.start > PIECE_MAX:
             self._data.discard(span.ref)
         return data
-
-    def _read_ahead(self, end: int) -> None:
-        goal = min(end + min(4 * self._streak, self._data.window), self.size)
-        position = max(self._fetched, end)
-        with suppress(StoreError, WouldWait):
-            while position + _BATCH <= goal or position < goal == self.size:
-                refs, position = self._batch(position)
-                self._fetched = position
-                self._data.fetch_soon(refs)
-
-    def _batch(self, start: int) -> tuple[list[Ref], int]:
-        refs = []
-        for span in self._spans(start):
-            refs.append(span.ref)
-            # Small extents may each lie in a large blob, so their number is bounded too.
-            if span.end >= start + _BATCH:
-                return refs, span.end
-            if len(refs) == 16:
-                return refs, start + _BATCH
-        return refs, self.size

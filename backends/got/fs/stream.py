@@ -1,4 +1,4 @@
-"""Decoding a long read of a local file a block at a time, on two cores.
+"""Decoding a long read a block at a time, on two cores if the store is local.
 
 The reader and one helper work through a block together. A helper that ran ahead by itself would
 mostly wait for the GIL, which pyfuse3 holds while the kernel copies a reply.
@@ -41,7 +41,8 @@ class Streams:
     def __init__(self, blobs: Blobs) -> None:
         self._blobs = blobs
         self.blocks = WeakKeyDictionary[object, Block]()
-        self._has_second_core = len(os.sched_getaffinity(0)) > 1
+        # With a distant store, fetching keeps the other core busy.
+        self._has_second_core = len(os.sched_getaffinity(0)) > 1 and not blobs.is_distant
         self._helper: Pool | None = None
         self._lock = Lock()
 

@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from backends.errors import Damaged
 from backends.got.blobs import Blobs, Ref
+from backends.got.kv.ahead import NodesAhead, Scan
 from backends.got.kv.builder import Builder
 from backends.got.kv.nodes import EMPTY, Node, NodeCache, Nodes
 
@@ -37,6 +38,8 @@ class GotKV:
     ) -> None:
         self.nodes = Nodes(blobs, cache)
         self._tail = tail
+        # `blobs` may have only `get` and `put`.
+        self._ahead = NodesAhead(self.nodes) if getattr(blobs, "is_distant", False) else None
         # Neighbouring keys are usually asked for together: (root, lower bound, leaf, upper bound).
         self._recent: tuple[Ref | None, bytes, Node, bytes | None] = None, b"", EMPTY, None
 
@@ -46,7 +49,7 @@ class GotKV:
     def empty(self) -> Ref:
         return self.builder().finish()
 
-    def leaf(self, root: Ref, key: bytes) -> tuple[Node, bytes | None]:
+    def leaf(self, root: Ref, key: bytes, scan: Scan | None = None) -> tuple[Node, bytes | None]:
         """The leaf where `key` belongs, and the first key after that leaf."""
         recent, lower, node, upper = self._recent
         if recent == root and lower <= key and (upper is None or key < upper):
@@ -55,6 +58,11 @@ class GotKV:
         while node.level:
             keys = node.keys
             index = bisect_right(keys, key, 1)
+            if self._ahead and not self.nodes.has_child(node, index - 1):
+                self._ahead.on_miss(node, index - 1)
+                if scan:
+                    self._ahead.load(self.nodes.root(root), key, scan)
+                    scan = None
             if index < len(keys):
                 upper = keys[index]
             if index > 1:

@@ -81,6 +81,9 @@ class Nodes:
     def child(self, parent: Node, index: int) -> Node:
         return self.load(parent.values[index], parent.keys[index], parent.level - 1)
 
+    def has_child(self, parent: Node, index: int) -> bool:
+        return self.cache.get((parent.values[index], parent.keys[index])) is not None
+
     def load(self, ref: Ref, first: bytes, level: int) -> Node:
         node = self.cache.get((ref, first))
         if node is None:

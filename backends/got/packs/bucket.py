@@ -4,19 +4,19 @@ import os
 import re
 import tempfile
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from itertools import chain
-from threading import Event, Lock
 
 from msgspec.msgpack import Decoder, encode
 
-from backends.common.cache import Cache
-from backends.common.remote import Absent, Changed, Meta, PastEnd, Remote, Stamp, Unchanged
+from backends.common.access import Access
+from backends.common.remote import Absent, Changed, Meta, Remote, Stamp, Unchanged
+from backends.common.remote.blocks import BLOCK, BlockCache
 from backends.common.remote.probe import require_atomic_swaps
+from backends.common.remote.ranges import Ranges
 from backends.errors import Damaged, StoreError, Unsupported
-from backends.got.blobs import parse, ref_of
-from backends.got.packs.blocks import BLOCK, BlockCache
+from backends.got.blobs import parse
 from backends.got.packs.files import (
     REFS,
     SPARE_REFS,
@@ -30,11 +30,9 @@ from backends.got.packs.files import (
     name_of,
 )
 from backends.tree import Bytes
-from backends.waiting import before_waiting
 
 LEASE_SECONDS = 7 * 86400
 _RENEW_SECONDS = 600
-_NEAR = 16  # blocks
 _LEASE = Decoder(Lease)
 _LEASE_NAME = re.compile(r"writers/([0-9a-f]{8})")
 
@@ -47,13 +45,10 @@ class BucketFiles(Files):
         self.location = location
         self.tag = os.urandom(TAG_SIZE)
         self._remote, self._anonymous = Remote(location, anonymous), anonymous
-        self._disk: BlockCache | None = None
+        disk = None
         with suppress(OSError):  # reading needs no folder that can be written
-            self._disk = BlockCache() if is_cached else None
-        self._place = ref_of(location.encode())[:8].hex()
-        self._memory = Cache[tuple[FileId, int], bytes](16 << 20)
-        self._in_flight: dict[tuple[FileId, int], Event] = {}
-        self._lock = Lock()
+            disk = BlockCache() if is_cached else None
+        self._ranges = Ranges(self._remote, disk)
         self._to_delete: list[FileId] = []
         self._lease: tuple[Lease, float] | None = None
 
@@ -85,81 +80,24 @@ class BucketFiles(Files):
         return FileState(data, stamp.e_tag, stamp.version)
 
     def read(self, file: FileId, offset: int, length: int) -> bytes:
-        first, end = offset // BLOCK, -(-(offset + length) // BLOCK)
-        parts = []
-        for number, block in enumerate(self._blocks(file, first, end), first):
-            start = offset - number * BLOCK
-            parts.append(memoryview(block)[max(start, 0) : start + length])
-        data = b"".join(parts)
-        if len(data) < length:
-            raise Damaged(f"{name_of(file)} is cut short")
-        return data
+        return b"".join(self._pieces(file, offset, length, is_stream=False))
 
-    def _blocks(self, file: FileId, number: int, end: int) -> Iterator[bytes]:
-        while number < end:
-            in_flight = self._in_flight.get((file, number))
-            block = self._cached(file, number)
-            if block is None and in_flight:
-                before_waiting()
-                in_flight.wait()
-                continue
-            blocks = self._fetch(file, number, end) if block is None else [block]
-            yield from blocks[: end - number]
-            number += len(blocks)
+    def read_into(self, file: FileId, offset: int, out: memoryview) -> None:
+        for piece in self._pieces(file, offset, len(out), is_stream=True):
+            out[: len(piece)], out = piece, out[len(piece) :]
 
-    def _cached(self, file: FileId, number: int) -> bytes | None:
-        block = self._memory.get((file, number))
-        if block is None and self._disk and (block := self._disk.get(self._name(file, number))):
-            self._memory.put((file, number), block, len(block))
-        return block
-
-    def _is_cached(self, file: FileId, number: int) -> bool:
-        if self._memory.get((file, number)) is not None:
-            return True
-        return self._disk is not None and self._disk.has(self._name(file, number))
-
-    def _fetch(self, file: FileId, first: int, end: int) -> list[bytes]:
-        """One or more blocks, or none if another thread has just begun to fetch the first."""
-        before_waiting()
-        # Many cached neighbours suggest a scan, so the more there are, the more is fetched.
-        near = range(max(first - _NEAR, 0), first + _NEAR + 1)
-        hits = sum(self._is_cached(file, number) for number in near)
-        reach = min(2 * hits, _NEAR) if hits >= 3 else 0
-
-        def is_wanted(number: int) -> bool:
-            return (file, number) not in self._in_flight and not self._is_cached(file, number)
-
-        done, low, stop = Event(), first, first + 1
-        with self._lock:
-            if (file, first) in self._in_flight:
-                return []
-            while stop < max(end, first + reach) and is_wanted(stop):
-                stop += 1
-            while low > 0 and stop - low < reach and is_wanted(low - 1):
-                low -= 1
-            keys = [(file, number) for number in range(low, stop)]
-            self._in_flight.update(dict.fromkeys(keys, done))
+    def _pieces(self, file: FileId, offset: int, length: int, is_stream: bool) -> list[Bytes]:
         try:
-            data = self._remote.get(name_of(file), low * BLOCK, stop * BLOCK)[0]
-            blocks = [data[start : start + BLOCK] for start in range(0, len(data), BLOCK)]
-            for number, block in enumerate(blocks, low):
-                self._memory.put((file, number), block, len(block))
-                if self._disk:
-                    self._disk.put(self._name(file, number), block)
-            if len(blocks) <= first - low:
-                raise Damaged(f"{name_of(file)} is cut short")
-            return blocks[first - low :]
+            pieces = self._ranges.read(name_of(file), offset, offset + length, is_stream)
         except Absent:
             raise Damaged(f"{name_of(file)} is missing") from None
-        except PastEnd:
-            raise Damaged(f"{name_of(file)} is cut short") from None
-        finally:
-            for key in keys:
-                del self._in_flight[key]
-            done.set()
+        if sum(map(len, pieces)) < length:
+            raise Damaged(f"{name_of(file)} is cut short")
+        return pieces
 
-    def _name(self, file: FileId, number: int) -> str:
-        return f"{self._place}-{file.hex()}-{number}"
+    def expect(self, ranges: Iterable[tuple[FileId, int, int]], access: Access) -> None:
+        named = ((name_of(file), offset, offset + length) for file, offset, length in ranges)
+        self._ranges.expect(named, access)
 
     def write(self, file: FileId, parts: Iterable[Bytes]) -> None:
         rest = iter(parts)
@@ -167,26 +105,20 @@ class BucketFiles(Files):
         if second is None:
             self._remote.put(name_of(file), first)
             view = memoryview(first)
-            self._keep(file, (view[start : start + BLOCK] for start in range(0, len(view), BLOCK)))
+            blocks = (view[start : start + BLOCK] for start in range(0, len(view), BLOCK))
+            self._ranges.keep(name_of(file), blocks)
             return
         with tempfile.TemporaryFile() as spool:
             spool.writelines(chain((first, second), rest))
             self._remote.put(name_of(file), spool)
             spool.seek(0)
-            self._keep(file, iter(lambda: spool.read(BLOCK), b""))
-
-    def _keep(self, file: FileId, blocks: Iterable[Bytes]) -> None:
-        if self._disk:
-            for number, block in enumerate(blocks):
-                self._disk.put(self._name(file, number), block)
+            self._ranges.keep(name_of(file), iter(lambda: spool.read(BLOCK), b""))
 
     def delete(self, files: Iterable[FileId]) -> None:
         files = list(files)
         self._remote.delete([name_of(file) for file in files])
         for file in files:
-            number = 0
-            while self._disk and self._disk.discard(self._name(file, number)):
-                number += 1
+            self._ranges.forget_all(name_of(file))
 
     def delete_soon(self, files: Iterable[FileId]) -> None:
         # Files are gathered, because one request can delete many. The latest stay for longer: other
@@ -226,10 +158,7 @@ class BucketFiles(Files):
         return files
 
     def forget(self, file: FileId, offset: int, length: int) -> None:
-        for number in range(offset // BLOCK, -(-(offset + length) // BLOCK)):
-            self._memory.discard((file, number))
-            if self._disk:
-                self._disk.discard(self._name(file, number))
+        self._ranges.forget(name_of(file), offset, offset + length)
 
     def lock(self, branch: bytes) -> AbstractContextManager[object]:
         return nullcontext()
@@ -299,6 +228,7 @@ class BucketFiles(Files):
         lease, self._lease = self._lease, None
         to_delete, self._to_delete = self._to_delete, []
         self.stop_retrying()
+        self._ranges.close()
         with suppress(StoreError):  # the lease then lapses, and gc takes the files
             self.delete(to_delete)
             self._remote.delete([f"writers/{self.tag.hex()}"] if lease else [])

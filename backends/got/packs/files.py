@@ -9,6 +9,7 @@ from enum import IntEnum
 
 from msgspec import Struct
 
+from backends.common.access import Access
 from backends.got.packs.cipher import Cipher
 from backends.tree import Bytes
 
@@ -91,9 +92,7 @@ class Files(ABC):
 
     location: str
     remote = False
-    # How many threads are worth reading ahead on. On a disk the kernel does that, and passing the
-    # GIL to a thread takes as long as hashing a blob.
-    parallel = 0
+    parallel = 0  # how many threads are worth making requests on
     tag = bytes(TAG_SIZE)  # starts the id of each file that this writer makes
     cipher = Cipher()  # for callers: the methods here take and give bytes as they are stored
 
@@ -141,6 +140,11 @@ class Files(ABC):
 
     def read_into(self, file: FileId, offset: int, out: memoryview) -> None:
         out[:] = self.read(file, offset, len(out))
+
+    def expect(  # noqa: B027
+        self, ranges: Iterable[tuple[FileId, int, int]], access: Access
+    ) -> None:
+        """These are about to be read. It neither waits nor fails."""
 
     @abstractmethod
     def write(self, file: FileId, parts: Iterable[Bytes]) -> None:

@@ -13,6 +13,7 @@ from threading import Lock
 from msgspec import Struct
 from msgspec.structs import replace
 
+from backends.common.access import Access
 from backends.errors import Damaged, Refused, Unsupported
 from backends.got.blobs import BLOB_MAX, Blobs, Ref
 from backends.got.packs import marker
@@ -21,7 +22,7 @@ from backends.got.packs.files import REFS, SPARE_REFS, FileId, Files, FileState
 from backends.got.packs.journal.frames import Tables
 from backends.got.packs.journal.tip import Journal, Tip, live_journal, read_tip, with_live_journal
 from backends.got.packs.journal.writer import JournalWriter
-from backends.got.packs.pack import PIECE, PLACE, RECENT_MAX, Place
+from backends.got.packs.pack import PIECE, PLACE, Place
 from backends.got.packs.pending import Inline
 from backends.got.packs.refs import Refs, Run, decode_refs, encode_refs
 from backends.got.packs.salvage import Salvage
@@ -48,12 +49,13 @@ class VerifiedBlob(Struct, frozen=True, gc=False):
 class Repository(Blobs):
     """Safe from several threads. Writing goes through a `Transaction`."""
 
+    decodes_in_place = True
+
     def __init__(self, files: Files, state: LoadedRefs | None = None) -> None:
         self.files = files
         self.tables = Tables(files)
         self.journal_writer = JournalWriter(files)
-        self.parallel_reads = files.parallel
-        self.decodes_in_place = not files.remote
+        self.is_distant = files.remote
         self.unfoldable: set[FileId] = set()  # runs that a writer found it could not read
         self._last_run = 0
         self._lock = Lock()
@@ -189,10 +191,29 @@ class Repository(Blobs):
         except Damaged:
             return False  # `get` tries the other places, and says what is wrong
 
-    def get_many(self, refs: Sequence[Ref]) -> list[bytes]:
-        if self.files.remote:
-            self._fetch_ranges(refs)
-        return super().get_many(refs)
+    def expect(self, refs: Sequence[Ref], access: Access) -> Sequence[Ref]:
+        places: list[Place] = []
+        unplaced: list[Ref] = []
+        runs = self.refs.runs
+        for number in self._search_order(runs):
+            run, elsewhere, unknown = runs[number], [], []
+            for ref in refs:
+                records = self.tables.peek(run.file, run.places, PLACE.size, ref)
+                if records is None:
+                    unknown.append(ref)
+                elif records:
+                    places.append(Place.of(records[0]))
+                else:
+                    elsewhere.append(ref)
+            if unknown:
+                self.tables.expect(run.file, run.places, unknown)
+            refs, unplaced = elsewhere, unplaced + unknown
+        overhead = self.files.cipher.overhead
+        ranges = [
+            (each.file, each.offset, min(each.length, BLOB_MAX) + overhead) for each in places
+        ]
+        self.files.expect(ranges, access)
+        return unplaced
 
     def fetch(self, ref: Ref) -> VerifiedBlob:
         """A verified copy of a blob, from wherever one can be had."""
@@ -225,9 +246,7 @@ class Repository(Blobs):
                 return bool(self._salvage.places(ref, state.refs))
 
     def places(self, runs: Sequence[Run], ref: Ref, errors: list[Damaged]) -> Iterator[Place]:
-        # What a blob leads to was mostly written with it or before it, so the search starts there.
-        first = self._last_run if self._last_run < len(runs) else 0
-        for number in (*range(first, len(runs)), *range(first)):
+        for number in self._search_order(runs):
             run = runs[number]
             try:
                 for record in self.tables.find(run.file, run.places, PLACE.size, ref):
@@ -266,19 +285,7 @@ class Repository(Blobs):
         list(self.places(state.refs.runs, ref, errors))
         return bool(errors or state.fault or not state.refs.whole)
 
-    def _fetch_ranges(self, refs: Sequence[Ref]) -> None:
-        """Fill the bucket's cache with one request for each row of neighbouring blobs."""
-        file, start, end = b"", 0, 0
-        with suppress(Damaged):
-            for ref in refs:
-                place = next(self.places(self.refs.runs, ref, []), None)
-                if place is None:
-                    continue
-                is_next = place.file == file and 0 <= place.offset - end <= 65 << 10
-                if not is_next or end - start > RECENT_MAX:
-                    if file:
-                        self.files.read(file, start, end - start)
-                    file, start = place.file, place.offset
-                end = min(place.end(self.files.cipher), place.offset + RECENT_MAX)
-            if file:
-                self.files.read(file, start, end - start)
+    def _search_order(self, runs: Sequence[Run]) -> tuple[int, ...]:
+        # What a blob leads to was mostly written with it or before it, so the search starts there.
+        first = self._last_run if self._last_run < len(runs) else 0
+        return (*range(first, len(runs)), *range(first))

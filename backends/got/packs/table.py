@@ -12,16 +12,19 @@ from zlib import crc32
 
 from msgspec import Meta, Struct
 
+from backends.common.access import Access
 from backends.common.cache import Cache
 from backends.errors import Damaged
 from backends.got.blobs import REF_SIZE
 from backends.got.packs.cipher import Cipher
 from backends.got.packs.files import FileId, Files, name_of
+from backends.waiting import WouldWait, this_thread
 
 PAGE = 4096
 CACHE_BYTES = 8 << 20
 _HEAD = struct.Struct("<IH")  # checksum, count
 _PAGES_PER_READ = 64
+_FEW_PAGES = 16384  # in a larger table, a page's neighbours are unlikely to be needed soon
 _Number = Annotated[int, Meta(ge=0, lt=1 << 48)]
 
 
@@ -118,6 +121,24 @@ class TableReader:
             if len(records) + width <= self._room or records[-width:][:REF_SIZE] > key:
                 break
         return found
+
+    def peek(self, file: FileId, table: Table, width: int, key: bytes) -> list[bytes] | None:
+        """As `find`, but None if that would have to wait, and nothing from a damaged page."""
+        may_wait, this_thread.may_wait = this_thread.may_wait, False
+        try:
+            return self.find(file, table, width, key)
+        except WouldWait:
+            return None
+        except Damaged:
+            return []
+        finally:
+            this_thread.may_wait = may_wait
+
+    def expect(self, file: FileId, table: Table, keys: Iterable[bytes]) -> None:
+        """These are about to be looked for."""
+        homes = sorted({_home(key, table.homes) for key in keys})
+        pages = [(file, table.offset + home * PAGE, PAGE) for home in homes if home < table.pages]
+        self._files.expect(pages, Access.SPARSE if table.pages > _FEW_PAGES else Access.DENSE)
 
     def records(self, file: FileId, table: Table, width: int) -> Iterator[bytes]:
         for start in range(table.offset, table.end, _PAGES_PER_READ * PAGE):

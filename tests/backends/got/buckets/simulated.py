@@ -60,6 +60,9 @@ class Client:
 
         return self._request("get", name, act)
 
+    def view(self, name, start, end, tries_once):
+        return self.get(name, start, end)
+
     def put(self, name, data):
         if hasattr(data, "seek"):
             data.seek(0)

@@ -272,7 +272,7 @@ def test_a_lost_commit_that_clashes_comes_back_on_a_new_branch(service):
 def test_a_lost_commit_whose_files_are_gone_is_reported(service):
     ours, before = writer(), dict(service.objects)
     put(ours, {b"a": b"1"})
-    ours.repository.files._memory.clear()
+    ours.repository.files._ranges._memory.clear()
     service.objects = before
     assert "could NOT be put back" in ours.finish()[0]
     put(ours, {b"b": b"2"})

@@ -4,15 +4,17 @@ import os
 import struct
 import threading
 from contextlib import suppress
-from zlib import crc32
 
-from backends.common.remote import setting
+from isal.isal_zlib import crc32
+
+from backends.common.remote.objects import setting
 from backends.common.xdg import cache_folder
 from backends.tree import Bytes
 
 BLOCK = 256 << 10
 LIMIT_MIB = 4096
 
+_LEAST_COST = BLOCK // 4  # which bounds the number of files, and so the time to look through them
 _CHECKSUM = struct.Struct("<I")
 
 
@@ -87,7 +89,7 @@ class BlockCache:
 
 
 def _cost(size: int) -> int:
-    return size + -size % 4096
+    return max(size + -size % 4096, _LEAST_COST)
 
 
 def _checksum(name: str, block: Bytes) -> bytes:

@@ -1,0 +1,290 @@
+"""Reading ranges of objects that never change, with as few waits for the network as can be had.
+
+A round trip takes as long as some MiB do, so bytes come in blocks, which are kept in memory and on
+disk. Each block is asked for once, however many threads want it, and a thread waits only for the
+requests that bring its own bytes. Two things are fetched early, on other threads: what a caller
+says that it will read, and the surroundings of reads that lie close together.
+
+Only recent reads count as close. What the cache holds is no sign, since after months of reads here
+and there it holds something near everything.
+"""
+
+import hashlib
+import threading
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+from msgspec import Struct
+
+from backends.common.access import Access
+from backends.common.cache import Cache
+from backends.common.remote.blocks import BLOCK, BlockCache
+from backends.common.remote.objects import Remote
+from backends.common.remote.replies import PastEnd
+from backends.common.remote.unread import Unread
+from backends.tree import Bytes
+from backends.waiting import before_waiting
+
+MEMORY_BYTES = 24 << 20
+UNREAD_BYTES = 80 << 20
+_REGION = 16  # how many blocks are guessed at a time
+_LONGEST = 40  # the blocks of one early request
+_SCRAP = 32 << 10  # up to this, a range may be fetched without the rest of its block
+_MOST_SCRAPS = 2  # in a row; more take one request, with what lies between them
+_MOST_RECENT = 256
+# How many recent reads within a region's length bring on that region, and also its neighbours.
+_CLOSE, _CROWDED = 2, 4
+_MOST_PARTS = 4096  # on their way; beyond that, nothing more is fetched early
+
+Range = tuple[str, int, int]  # an object's name, a start and an end
+# A block, or a scrap. Its bytes are fewer than that if the object ends there.
+_Part = Range
+
+
+class _Request(Struct, eq=False):
+    """Made by the first thread that takes `turn`, so no reader waits for a place in a queue."""
+
+    parts: list[_Part]  # end to end
+    early: Access | None  # None if a reader is waiting for it
+    turn: threading.Lock
+    outcome: dict[_Part, Bytes] | Exception | None = None
+
+
+class Ranges:
+    """Safe from several threads."""
+
+    def __init__(self, remote: Remote, disk: BlockCache | None) -> None:
+        self._remote, self._disk = remote, disk
+        self._place = hashlib.sha256(remote.name.encode()).hexdigest()[:16]
+        self._memory = Cache[_Part, Bytes](MEMORY_BYTES)
+        self._unread = Unread[_Part](UNREAD_BYTES)
+        self._sizes = Cache[str, int](4096)
+        self._lock = threading.Lock()
+        self._requests: dict[_Part, _Request] = {}
+        self._recent: dict[tuple[str, int], None] = {}  # where reads began, the oldest first
+        self._guessed: dict[tuple[str, int], None] = {}  # regions, likewise
+        # Apart, so that a walk does not queue behind streams. A large request holds up to 20 MiB.
+        self._small = ThreadPoolExecutor(64, "fetch-small")
+        self._large = ThreadPoolExecutor(12, "fetch-large")
+
+    def read(self, name: str, start: int, end: int, is_stream: bool = False) -> list[Bytes]:
+        """In pieces, and fewer bytes if the object ends before `end`."""
+        blocks, number = _blocks(name, start, end), start // BLOCK
+        unsent = [block for block in blocks if block not in self._requests]
+        found = self._cached(blocks, is_stream)
+        is_missed = any(block not in found for block in unsent)
+        if is_missed and end - start <= _SCRAP and (scrap := self._scrap((name, start, end))):
+            return [scrap]
+        if is_missed:
+            before_waiting()  # so that a caller who only looks brings on no guess
+        if is_missed or (name, number // _REGION) in self._guessed:
+            self._note_read(name, number, blocks)
+        while lacking := [block for block in blocks if block not in found]:
+            before_waiting()
+            found |= self._fetch(lacking)
+        return [memoryview(found[x])[max(start - x[1], 0) : end - x[1]] for x in blocks]
+
+    def expect(self, ranges: Iterable[Range], access: Access) -> None:
+        """Begin to fetch these."""
+        ranges = [each for each in ranges if not all(map(self._has, _blocks(*each)))]
+        scraps: list[Range] = []
+        if access is Access.SPARSE:
+            rows = _rows(each for each in ranges if not self._has(each))
+            ranges = [(row[0][0], row[0][1], row[-1][2]) for row in rows if not _are_scraps(row)]
+            scraps = [each for row in rows if _are_scraps(row) for each in row]
+        blocks = dict.fromkeys(block for each in ranges for block in _blocks(*each))
+        self._fetch_early([*scraps, *(each for each in blocks if not self._has(each))], access)
+
+    def keep(self, name: str, blocks: Iterable[Bytes]) -> None:
+        """The blocks of an object that we have written."""
+        if self._disk:
+            for number, block in enumerate(blocks):
+                self._disk.put(self._key((name, number * BLOCK, (number + 1) * BLOCK)), block)
+
+    def forget(self, name: str, start: int, end: int) -> None:
+        self._sizes.discard(name)
+        for part in (*_blocks(name, start, end), (name, start, end)):
+            self._memory.discard(part)
+            self._unread.take(part)
+            if self._disk:
+                self._disk.discard(self._key(part))
+
+    def forget_all(self, name: str) -> None:
+        start = 0
+        while self._disk and self._disk.discard(self._key((name, start, start + BLOCK))):
+            start += BLOCK
+
+    def close(self) -> None:
+        for pool in (self._small, self._large):
+            pool.shutdown(wait=False, cancel_futures=True)
+        for pool in (self._small, self._large):
+            pool.shutdown()
+        self._memory.clear()
+        self._unread.clear()
+
+    def _key(self, part: _Part) -> str:
+        return f"{self._place}-{part[0].replace('/', '-')}-{part[1]}-{part[2]}"
+
+    def _is_in_memory(self, part: _Part) -> bool:
+        return part in self._unread or part in self._memory
+
+    def _has(self, part: _Part) -> bool:
+        """Whether it is cached or on its way, or there is no such part."""
+        size = self._sizes.get(part[0])
+        if part in self._requests or (size is not None and part[1] >= size):
+            return True
+        return self._is_in_memory(part) or bool(self._disk and self._disk.has(self._key(part)))
+
+    def _cached(self, parts: list[_Part], is_stream: bool = False) -> dict[_Part, Bytes]:
+        found = {}
+        for part in parts:
+            with self._lock:  # so that no thread looks while it is in neither place
+                kept = self._memory.get(part)
+                if data := kept or self._unread.take(part):
+                    # A view holds on to its whole reply, of which only a stream needs the rest.
+                    found[part] = data = data if is_stream else bytes(data)
+                    if data is not kept:
+                        self._memory.put(part, data, _cost(data))
+                    continue
+            may_be_on_disk = part not in self._requests
+            if may_be_on_disk and self._disk and (data := self._disk.get(self._key(part))):
+                found[part] = data
+                self._memory.put(part, data, _cost(data))
+        return found
+
+    def _scrap(self, part: _Part) -> Bytes | None:
+        request = self._requests.get(part)
+        found = self._cached([part])
+        if request and not found:
+            before_waiting()
+            found = self._outcome(request) | self._cached([part])
+        return found.get(part)
+
+    def _note_read(self, name: str, number: int, own: list[_Part]) -> None:
+        with self._lock:
+            if (name, number) in self._recent:
+                return
+            around = range(number - _REGION, number + _REGION + 1)
+            close = sum((name, each) in self._recent for each in around)
+            _remember(self._recent, (name, number))
+            steps = (0, 1, -1) if close >= _CROWDED else (0,) if close >= _CLOSE else ()
+            regions = [number // _REGION + step for step in steps]
+            regions = [each for each in regions if each >= 0 and (name, each) not in self._guessed]
+            for region in regions:
+                _remember(self._guessed, (name, region))
+        length = _REGION * BLOCK
+        for region in regions:
+            blocks = _blocks(name, region * length, (region + 1) * length)
+            self._fetch_early(
+                [x for x in blocks if x not in own and not self._has(x)], Access.DENSE
+            )
+
+    def _fetch_early(self, parts: Iterable[_Part], access: Access) -> None:
+        with self._lock:
+            is_full = len(self._requests) > _MOST_PARTS
+            requests = [] if is_full else self._new_requests(parts, access)
+        for request in requests:
+            pool = self._large if len(request.parts) > 1 else self._small
+            with suppress(RuntimeError):  # closed, or out of threads: left to whoever needs it
+                pool.submit(self._make, request)
+
+    def _fetch(self, parts: list[_Part]) -> dict[_Part, Bytes]:
+        """Some or all of them."""
+        with self._lock:
+            ours = self._new_requests(parts, None)
+            needed = [self._requests.get(part) for part in parts]
+        for request in ours:
+            self._make(request)
+        found: dict[_Part, Bytes] = {}
+        for request in dict.fromkeys(filter(None, needed)):
+            found |= self._outcome(request)
+        return found | self._cached(parts)
+
+    def _new_requests(self, parts: Iterable[_Part], early: Access | None) -> list[_Request]:
+        """Under the lock. A request may have ended since the caller looked for its parts."""
+        rows: list[list[_Part]] = []
+        for part in parts:
+            if part in self._requests or self._is_in_memory(part):
+                continue
+            follows = rows and (rows[-1][-1][0], rows[-1][-1][2]) == part[:2]
+            if follows and not (early and len(rows[-1]) == _LONGEST):
+                rows[-1].append(part)
+            else:
+                rows.append([part])
+        requests = [_Request(row, early, threading.Lock()) for row in rows]
+        self._requests |= {part: request for request in requests for part in request.parts}
+        return requests
+
+    def _outcome(self, request: _Request) -> dict[_Part, Bytes]:
+        """Empty if an early request has failed. The reader then makes its own."""
+        self._make(request)
+        if isinstance(request.outcome, Exception) and not request.early:
+            raise request.outcome
+        return request.outcome if isinstance(request.outcome, dict) else {}
+
+    def _make(self, request: _Request) -> None:
+        with request.turn:
+            if request.outcome is not None:
+                return
+            try:
+                request.outcome = found = self._download(request)
+                self._unread.add(found)
+            except Exception as error:
+                request.outcome, found = error, {}
+            # After an interrupt there is no outcome, and the next thread makes the request.
+            with self._lock:
+                for part in request.parts:
+                    del self._requests[part]
+        if found and self._disk:
+            self._store(self._disk, request, found)
+
+    def _store(self, disk: BlockCache, request: _Request, found: dict[_Part, Bytes]) -> None:
+        if request.early is Access.LONG:
+            # Most long passes are made once, so the first leaves only a mark for a second to find.
+            mark = f"{self._key(request.parts[0])}-passed"
+            if not disk.has(mark):
+                disk.put(mark, b"")
+                return
+        for part, data in found.items():
+            if data:
+                disk.put(self._key(part), data)
+
+    def _download(self, request: _Request) -> dict[_Part, Bytes]:
+        (name, start, _), end = request.parts[0], request.parts[-1][2]
+        try:
+            # A guess that went on through an outage would hold up `close`.
+            data, meta = self._remote.view(name, start, end, tries_once=bool(request.early))
+        except PastEnd:
+            return dict.fromkeys(request.parts, b"")
+        self._sizes.put(name, meta.size, 1)
+        return {part: data[part[1] - start : part[2] - start] for part in request.parts}
+
+
+def _blocks(name: str, start: int, end: int) -> list[_Part]:
+    return [(name, each, each + BLOCK) for each in range(start - start % BLOCK, end, BLOCK)]
+
+
+def _rows(ranges: Iterable[Range]) -> list[list[Range]]:
+    """Those that lie within a block's length of each other."""
+    rows: list[list[Range]] = []
+    for each in sorted(set(ranges)):
+        if rows and rows[-1][-1][0] == each[0] and each[1] - rows[-1][-1][2] < BLOCK:
+            rows[-1].append(each)
+        else:
+            rows.append([each])
+    return rows
+
+
+def _are_scraps(row: list[Range]) -> bool:
+    return len(row) <= _MOST_SCRAPS and all(end - start <= _SCRAP for _, start, end in row)
+
+
+def _cost(data: Bytes) -> int:
+    return len(data) + 400
+
+
+def _remember(recent: dict[tuple[str, int], None], key: tuple[str, int]) -> None:
+    recent[key] = None
+    if len(recent) > _MOST_RECENT:
+        del recent[next(iter(recent))]
