@@ -9,6 +9,7 @@ import pytest
 import fusefs
 from backends.errors import Busy, MissingExtra, Refused
 from backends.zip import MmapZipStore
+from tests.backends.flux.stores import FilesStore
 from tests.mounting import run
 
 OBJECTS = [
@@ -22,6 +23,19 @@ PLAIN = [
     np.zeros(2, [("Open", "f8")]),
     np.eye(3, dtype="m8[s]")[:, 1],
 ]
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_a_value_that_has_lost_its_end_is_not_given_as_a_shorter_one(tmp_path, mode):
+    files = FilesStore(tmp_path)
+    entry = files.valref(b"first", b"second")
+    with files.root({"k": entry}) as made:
+        location = made.location
+    (files.path / entry["data"][1]).unlink()
+    with fusefs.open(location, mode) as store:
+        assert store.get("k", 0, 5) == b"first"
+        with pytest.raises(fusefs.StoreError):
+            store.get("k")
 
 
 def test_objects_are_refused_and_dates_are_stored(tmp_path):
