@@ -162,6 +162,11 @@ class Tree(ABC):
         """A whole file without a copy, if the format can map it."""
         return None
 
+    def read_once(self, path: bytes, size: int) -> Bytes:
+        """A whole file of that size, for a caller that takes any buffer and needs no cache."""
+        view = self.view(path)
+        return self.open(path).read(0, size) if view is None else view
+
     def walk(self, top: bytes = b"") -> Iterator[tuple[bytes, Info]]:
         """Every path below `top`, each directory before its entries."""
         pending = [top]

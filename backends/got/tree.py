@@ -8,12 +8,15 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from backends.changes import Change
+from backends.common.buffers import unfilled
 from backends.errors import Damaged, Refused
 from backends.got.blobs import Ref
 from backends.got.fs import GotFS
+from backends.got.fs.content import CHUNK_MIN
 from backends.got.fs.keys import extents_end, info_key, subtree_end
+from backends.got.fs.reader import spans
 from backends.got.kv import LostRange
-from backends.tree import Info, Reader, Tree
+from backends.tree import Bytes, Info, Reader, Tree
 
 LONE_FILE = b"file"  # the name under which a root that is no directory is shown
 
@@ -63,6 +66,22 @@ class GotTree(Tree):
         if self._root_file and path != LONE_FILE:
             raise Refused(errno.ENOENT)
         return self.fs.open(self.root, b"" if self._root_file else path)
+
+    def read_once(self, path: bytes, size: int) -> Bytes:
+        reader, blobs = self.open(path), self.fs.kv.nodes.blobs
+        if size <= CHUNK_MIN or not blobs.decodes_in_place:
+            return reader.read(0, size)
+        # Each blob goes straight into the result, so is not copied and fills no cache. The reader
+        # gives the rest: holes, parts of blobs, and a hard link, whose extents lie elsewhere.
+        data, done = unfilled(size), 0
+        for span in spans(self.fs.kv, self.root, info_key(path), 0):
+            place = data[done : span.end]
+            is_whole = (span.start, span.end, span.offset) == (done, done + len(place), 0)
+            if not (is_whole and blobs.get_into(span.ref, place)):
+                place[:] = reader.read(done, len(place))
+            done += len(place)
+        data[done:] = reader.read(done, size - done)
+        return data.toreadonly()
 
     def changed_since(self, older: Tree, with_hard_links: bool = True) -> Iterator[bytes] | None:
         if (

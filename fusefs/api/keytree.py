@@ -116,8 +116,9 @@ class KeyTree:
             self.check_open()
             head, path = self.store.head, b"/".join(split_key(key))
             if (info := head.stat(path)) and info.is_file:
-                view = head.view(path) if mapped else None
-                return read_range(head.open(path), start, stop) if view is None else view
+                if mapped:
+                    return head.read_once(path, info.size)
+                return read_range(head.open(path), start, stop)
         with tree.lock:
             node = self.file(key)
             if mapped and (view := tree.view(node)) is not None:

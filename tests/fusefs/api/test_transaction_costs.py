@@ -18,6 +18,7 @@ import fusefs
 from backends import formats
 from backends.common.mounts import Mounted
 from backends.got.fs.gotfs import new_info
+from backends.got.fs.reader import DataCache
 from backends.got.packs import packer
 from backends.got.packs.disk import DiskFiles
 from backends.got.staging import appended, values
@@ -217,6 +218,21 @@ def test_only_small_values_hold_up_zarrs_event_loop(got, size, is_on_loop):
     reader.get_sync = noting(reader.get_sync)
     assert sync(reader.get("k")).to_bytes() == value
     assert [each is sync(loop_thread()) for each in threads] == [is_on_loop] * 2
+
+
+def test_a_large_value_is_read_in_place_and_checked(got, monkeypatch):
+    plain = os.urandom(1 << 20)
+    large = {"plain": plain, "mixed": bytes(2 << 20) + plain + b"text" * 99_999 + bytes(2 << 20)}
+    reader = ZarrStore(fill(got, large))
+    assert seen(reader) == large
+    with monkeypatch.context() as patch:
+        patch.setattr(DataCache, "get", None)
+        assert reader.get_sync("plain").to_bytes() == plain
+    for file in files_in(got):
+        if (at := (data := file.read_bytes()).find(plain[:20])) >= 0:
+            file.write_bytes(data[:at] + bytes(20) + data[at + 20 :])
+    with pytest.raises(fusefs.StoreError, match="hash is wrong"):
+        ZarrStore(got).get_sync("plain")
 
 
 def test_a_commit_copies_no_chunk_unless_its_block_would_take_too_much_memory(got, monkeypatch):
