@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from statistics import median
 from typing import Any
 
 import dask.array
@@ -18,6 +19,7 @@ from distributed import Client, LocalCluster
 
 SHAPES = {"small": (10_000, 128), "large": (256, 131_072)}  # a row of doubles is a chunk
 TASKS = 16
+REPEATS = {"small": 1, "large": 3}  # a job of a second or two is at the mercy of one stall
 
 
 class Fusefs:
@@ -92,7 +94,9 @@ def main(name: str, folder: str) -> None:
     def run(where: str) -> None:
         race(kind(f"{folder}/warm-{where}"), (TASKS, 128), where == "cluster")  # for the imports
         for size, shape in SHAPES.items():
-            write, read = race(kind(f"{folder}/{size}-{where}"), shape, where == "cluster")
+            paths = (f"{folder}/{size}-{where}-{number}" for number in range(REPEATS[size]))
+            times = [race(kind(path), shape, where == "cluster") for path in paths]
+            write, read = map(median, zip(*times, strict=True))
             seconds.update({f"write {size}, {where}": write, f"read {size}, {where}": read})
 
     run("process")
