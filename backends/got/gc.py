@@ -131,6 +131,7 @@ class _Collection:
         chosen = [self._choose(ref, places) for ref in self._marks.live]
         in_use = {run.file for run in refs.runs} | listed
         orphans = {file for file in self._sizes if file[:TAG_SIZE] not in self._writers} - in_use
+        orphans.difference_update(*list(self._repository.packs_ahead.values()))
         self._kept = self._worth_keeping(chosen, places)
         has_garbage = len(places) > len(chosen) or any(
             file[-1] == FileKind.PACKS and file not in self._kept for file in listed

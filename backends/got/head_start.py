@@ -21,12 +21,15 @@ class GotHeadStart(Precut):
     def __init__(self, repository: Repository) -> None:
         self._repository = repository
         self._work: Transaction | None = Transaction(repository)
+        repository.packs_ahead[self] = self._work.packer.written
         self._chunks: dict[int, CutChunk] = {}
         self._taker: Blobs | None = None
         self._lock = Lock()
 
     def add(self, content: Content, start: int, end: int) -> int:
         with self._lock:
+            if self._work and self._work.start.refs.epoch != self._repository.refs.epoch:
+                self._end()
             if (work := self._work) is None:
                 return end
             try:
@@ -67,3 +70,4 @@ class GotHeadStart(Precut):
         work, self._work = self._work, None
         if work:
             work.close()
+            del self._repository.packs_ahead[self]

@@ -5,7 +5,7 @@ The first two run between commits, so the caller holds the committer's turn.
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 
 from backends.errors import StoreError
 from backends.tree import Info, Tree, join, link_path
@@ -71,17 +71,16 @@ def follow_restore(
     return names, directories
 
 
-def changed_files(
-    tree: WorkTree, old: Tree, new: Tree, most: int
-) -> tuple[list[Place], list[Node]]:
-    """The loaded files that may differ, hard links apart, and their names. Without the lock.
+def changed_files(tree: WorkTree, moves: Iterable[tuple[Tree, Tree]], most: int) -> list[Node]:
+    """The loaded files that may differ after these moves, hard links apart. Without the lock.
 
     All of them, if there are over `most` changes or the changes cannot be told.
     """
     paths = None
     with suppress(StoreError, OSError):
-        if (changed := new.changed_since(old, with_hard_links=False)) is not None:
-            paths = list(islice(changed, most + 1))
+        diffs = [new.changed_since(old, with_hard_links=False) for old, new in moves]
+        if None not in diffs:
+            paths = list(islice(chain.from_iterable(filter(None, diffs)), most + 1))
     with tree.lock:
         loaded = tree.overlay.loaded
         if paths is None or len(paths) > most:
@@ -89,8 +88,7 @@ def changed_files(
         else:
             places = (place for path in paths for place in _place_at(tree, path))
             found = filter(None, map(loaded.get, places))
-        files = [node for node in found if node.info.is_file]
-        return [place for node in files for place in node.names], files
+        return [node for node in found if node.info.is_file]
 
 
 def _place_at(tree: WorkTree, path: bytes) -> Iterator[Place]:

@@ -94,7 +94,7 @@ class Streams:
         try:
             work()
         finally:
-            # It may be busy with another stream, or gone if this is a forked child.
+            # It may be busy with another stream.
             if not helped.cancel():
                 helped.result()
 

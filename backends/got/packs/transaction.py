@@ -75,12 +75,15 @@ class Transaction(Blobs):
         places = self.repository.places(self.packer.runs, ref, [])
         return self.repository.first_sound(places, []) is not None if verify else any(places)
 
+    def _may_reuse(self, ref: Ref) -> bool:
+        """On disk the old copy is read back, so that new data never rests on a rotten blob."""
+        return self.has(ref, verify=not self.repository.files.remote)
+
     def put(self, data: Bytes, compress: bool = False) -> Ref:
         if len(data) > BLOB_MAX:
             raise Refused(errno.EFBIG, f"a blob may have {BLOB_MAX >> 20} MiB")
         ref = ref_of(data)
-        # On disk the old copy is read back, so that new data never rests on a rotten blob.
-        if self.has(ref, verify=not self.repository.files.remote):
+        if self._may_reuse(ref):
             return ref
         self.has_added = True
         if self.packer.adopt_sent(ref):
@@ -145,7 +148,7 @@ class Transaction(Blobs):
         """
         self.note_version(record.version)
         for blob in record.blobs:
-            if not self.has(blob.ref):
+            if not self._may_reuse(blob.ref):
                 self.packer.add(blob.ref, blob.stored, blob.size)
         for piece in record.pieces:
             self.packer.add_piece(piece)
@@ -252,8 +255,9 @@ class Transaction(Blobs):
         files, journal = self.repository.files, None
         if journal_for:
             journal = new_id(files.tag, FileKind.JOURNAL)
-            self.packer.written.append(journal)
-            refs = self.repository.journal_writer.start(journal, refs, journal_for)
+            with suppress(OSError):  # it only saves time, so is no reason for a commit to fail
+                refs = self.repository.journal_writer.start(journal, refs, journal_for)
+                self.packer.written.append(journal)
         self.may_be_published = True
         try:
             is_done = self.repository.swap(state, refs)

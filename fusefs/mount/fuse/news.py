@@ -1,25 +1,33 @@
 """Telling the kernel which files others have changed, so that it need not keep asking.
 
 Otherwise what it knows of a file lapses with the store's staleness, and each pass of a training job
-looks up every file again. Directories and missing names still lapse: they are few, and taking back
-a directory's name would cut off the programs that work in it.
+looks up every file again. Directories and missing names still lapse: they are few.
+
+Mostly only a file's attributes are taken back. The kernel then asks for them, is told `ESTALE` if
+the file is gone, and looks the name up again. Taking back the name itself waits for the directory's
+lock, and a daemon that is killed there cannot end. So that is kept for where nothing else will do.
 """
 
-from collections.abc import Callable, Iterable
+import logging
+from collections.abc import Iterable
 from contextlib import suppress
-from functools import partial
 from queue import SimpleQueue
 from stat import S_ISREG
 
 import pyfuse3
+from msgspec import Struct
 
+from backends.errors import StoreError
 from backends.tree import Info, Tree
+from fusefs.common.failures import describe
 from fusefs.mount.fuse.inodes import Inodes
 from fusefs.mount.fuse.writeback import Writeback
 from fusefs.worktree.moved_head import changed_files
 from fusefs.worktree.node import Node, Place
 from fusefs.worktree.overlay import Watcher
 from fusefs.worktree.tree import WorkTree
+
+log = logging.getLogger(__name__)
 
 KEPT_SECONDS = 3600.0
 
@@ -29,40 +37,74 @@ def is_reported(info: Info) -> bool:
     return S_ISREG(info.mode) and not info.link
 
 
+class _Move(Struct, frozen=True):
+    old: Tree
+    new: Tree
+
+
+class _Notice(Struct, frozen=True):
+    number: int
+    names: tuple[Place, ...]
+
+
 class News(Watcher):
     def __init__(self, tree: WorkTree, inodes: Inodes, writeback: Writeback) -> None:
         self._tree, self._inodes, self._writeback = tree, inodes, writeback
-        self._jobs = SimpleQueue[Callable[[], None] | None]()
+        self._queue = SimpleQueue[_Move | _Notice | None]()
         tree.watch(self)
 
     @staticmethod
     def can_follow(tree: WorkTree) -> bool:
         store = tree.store
-        is_cheap = store.head.changed_since(store.head) is not None
+        is_cheap = store.head.changed_since(store.head) is not None and not store.remote
         return is_cheap and bool(store.staleness) and not store.writable
 
     def on_move(self, old: Tree, new: Tree) -> None:
-        self._jobs.put(partial(self._report_move, old, new))
+        self._queue.put(_Move(old, new))
 
     def on_superseded(self, node: Node) -> None:
-        if S_ISREG(node.info.mode):
-            self._jobs.put(partial(self._take_back, node.names, [node.number]))
+        if node.number and node.info.is_file:
+            # Whoever has it open must go on getting its attributes, so there can be no ESTALE.
+            self._queue.put(_Notice(node.number, node.names if node.opens else ()))
 
     def run(self) -> None:
-        """For a thread of its own, since the kernel takes news only between requests."""
-        while job := self._jobs.get():
-            job()
+        """For a thread of its own, since the kernel takes back a name only between requests."""
+        while True:
+            items = [self._queue.get()]
+            items += [self._queue.get() for _ in range(self._queue.qsize())]
+            if None in items:
+                return
+            notices = [each for each in items if isinstance(each, _Notice)]
+            try:
+                notices += self._notices([each for each in items if isinstance(each, _Move)])
+            except Exception as error:
+                log.error("following the head: %s", describe(error), exc_info=True)
+                notices += [_Notice(number, ()) for number in list(self._inodes)]
+            entries = [(at.number, name) for each in notices for at, name in each.names]
+            self._writeback.while_mounted(invalidate, entries, [each.number for each in notices])
 
     def stop(self) -> None:
-        self._jobs.put(None)
+        self._queue.put(None)
 
-    def _report_move(self, old: Tree, new: Tree) -> None:
-        names, files = changed_files(self._tree, old, new, most=len(self._inodes) + 100)
-        self._take_back(names, [node.number for node in files])
+    def _notices(self, moves: list[_Move]) -> Iterable[_Notice]:
+        """However many moves have piled up, it costs at most a look at each known file."""
+        tree, pairs = self._tree, [(each.old, each.new) for each in moves]
+        for node in changed_files(tree, pairs, most=len(self._inodes) + 100):
+            with tree.lock:
+                names, before = node.names, node.info
+                notice: _Notice | None = _Notice(node.number, ())
+                with suppress(StoreError, OSError):
+                    if tree.stat(node) == before:
+                        notice = None
+                    elif node.is_superseded and names and self._is_other_kind(names[0]):
+                        notice = _Notice(node.number, names)
+            if notice:
+                yield notice
 
-    def _take_back(self, names: Iterable[Place], numbers: Iterable[int]) -> None:
-        entries = [(directory.number, name) for directory, name in names]
-        self._writeback.while_mounted(invalidate, entries, numbers)
+    def _is_other_kind(self, place: Place) -> bool:
+        """The kernel would refuse a path through the name, without asking."""
+        found = self._tree.lookup(*place)
+        return found is not None and not found.info.is_file
 
 
 def invalidate(entries: Iterable[tuple[int, bytes]], inodes: Iterable[int]) -> None:

@@ -276,6 +276,8 @@ class Operations(Handlers):
     def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
         tree, node = self._find(inode)
         info = tree.stat(node)
+        if self.news and node.is_superseded and info.is_file and not node.opens:
+            raise Refused(errno.ESTALE)  # which has the kernel look its name up again
         if is_reported(info):
             return attributes(node, info, self._file_timeout_in(tree))
         return attributes(node, info, tree.store.staleness or self._timeout)

@@ -315,3 +315,10 @@ def test_a_writer_goes_on_after_its_journal_is_damaged(busy, reopen, location):
     busy.store.add_snapshot("folds nothing")
     assert all(each.repaired for each in busy.store.check(True, ignore))
     assert_sound(location, busy.files)
+
+
+def test_commits_go_on_where_no_journal_can_be_made(store, location, reopen):
+    (location / "journal").touch()  # in the way, as another user's folder would be
+    saves = Writer(store)
+    saves.add(3 * writer.COMMITS_BEFORE)
+    assert contents(reopen().head) == saves.files

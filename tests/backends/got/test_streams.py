@@ -1,6 +1,8 @@
 """Long reads of a local file, which are decoded a block at a time."""
 
+import os
 import random
+import tracemalloc
 
 import pytest
 
@@ -9,7 +11,7 @@ from backends.changes import Change, Content, Extent
 from backends.errors import Damaged
 from backends.store import Options
 from backends.tree import BLOCK, BytesReader
-from tests.trees import commit, put
+from tests.trees import commit, put, read
 
 MIB = 1 << 20
 STEP = 128 << 10
@@ -62,8 +64,8 @@ def test_many_streams_share_a_few_blocks_and_each_blob_is_read_once(store, monke
     data = random.Random(0).randbytes(12 * MIB)
     put(store, {b"f": data})
     files, sizes = store.repository.files, []
-    read, read_into = files.read, files.read_into
-    monkeypatch.setattr(files, "read", lambda *a: sizes.append(a[2]) or read(*a))
+    real, read_into = files.read, files.read_into
+    monkeypatch.setattr(files, "read", lambda *a: sizes.append(a[2]) or real(*a))
     monkeypatch.setattr(files, "read_into", lambda *a: sizes.append(len(a[2])) or read_into(*a))
     reader = store.head.open(b"f")
     for offset in range(0, len(data), STEP):
@@ -76,3 +78,18 @@ def test_many_streams_share_a_few_blocks_and_each_blob_is_read_once(store, monke
         assert all(part == data[offset : offset + STEP] for part in parts)
     held = [part for part in parts if isinstance(part, memoryview) and len(part.obj) > MIB]
     assert 0 < len(held) <= 4
+
+
+def test_a_forked_reader_keeps_nothing_of_what_it_has_read(store):
+    put(store, {b"f": random.Random(0).randbytes(2 * BLOCK)})
+    read(store.head, b"f")  # which starts the helper
+    if not (child := os.fork()):
+        kept = 255
+        try:
+            tracemalloc.start()
+            for _ in range(8):
+                read(store.head, b"f")
+            kept = min(tracemalloc.get_traced_memory()[0] // MIB, 255)
+        finally:
+            os._exit(kept)
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) < 8

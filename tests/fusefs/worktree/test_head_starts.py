@@ -104,6 +104,27 @@ def test_gc_may_take_what_was_stored_ahead_and_what_it_reused(writer):
     assert stored_size(writer.store.location) < 1.02 * len(DATA)
 
 
+def test_its_packs_are_not_garbage(writer):
+    writer.write(0, DATA)
+    wait_until(lambda: stored_size(writer.store.location) > 4 * MIB)
+    assert writer.store.collectable(0) < MIB
+
+
+def test_it_does_not_rest_on_a_rotten_blob(writer, tmp_path):
+    writer.store.edit(lambda fs, root: fs.write(root, b"old", DATA))
+    writer.tree.follow_head()
+    pack = next(
+        each
+        for each in (tmp_path / "s.got/packs").iterdir()
+        if DATA[MIB : MIB + 99] in each.read_bytes()
+    )
+    pack.write_bytes(pack.read_bytes().replace(DATA[MIB : MIB + 99], bytes(99)))
+    writer.write(0, DATA)
+    writer.committer.commit()
+    with formats.open_store(writer.store.location, Options()) as other:
+        assert read(other.head, b"f") == DATA
+
+
 def test_another_file_is_synced_without_it(writer):
     writer.write(0, DATA)
     writer.committer.sync(opened(writer.tree, b"small", b"now"))

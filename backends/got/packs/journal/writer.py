@@ -64,7 +64,9 @@ class JournalWriter:
         """Write an empty journal. It is live once the refs that this returns are the store's."""
         tip = Tip(refs.generation, refs.branches[branch], FIRST_FRAME)
         sector = encode_tip(self._files.cipher, file, tip)
+        self._in_a_row = 0  # or a failure would be met again at every commit
         self._files.write(file, [sector.ljust(FIRST_FRAME, b"\0")])
+        self._in_a_row = COMMITS_BEFORE
         return with_live_journal(refs, Journal(file, branch), tip)
 
     def adopt(self, journal: Journal | None) -> None:

@@ -44,6 +44,7 @@ def change(writer):
     (folder / "d").rename(folder / "new")
     (folder / "e").unlink()
     (folder / "e").mkdir()
+    (folder / "e/inside").touch()
     os.link(folder / "f", writer / "other")
     (folder / "link").write_text("through the other name")
 
@@ -66,8 +67,17 @@ def test_every_kind_of_change_shows(others, writer, reader):
     for number in range(others):
         (writer / f"a{number}").touch()
     fusefs("commit", writer)
+    wait_until((reader / "d/e/inside").exists, 20)
     wait_until(lambda: sizes(reader) == sizes(writer), 20)
     assert (reader / "d/a").read_text() == "longer"
+
+
+def test_a_name_leads_to_the_new_file_while_the_old_one_is_open(writer, reader):
+    with open(reader / "d/a", "rb", buffering=0) as file:
+        (writer / "d/a").write_text("rotated")
+        fusefs("commit", writer)
+        wait_until(lambda: (reader / "d/a").stat().st_size == 7, 20)
+        assert os.fstat(file.fileno()).st_size == 1
 
 
 def test_changes_show_when_the_old_root_has_been_freed(writer, mount):
