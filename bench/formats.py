@@ -76,7 +76,10 @@ def icechunk(rig: Rig) -> None:
     pythons = {"fusefs": sys.executable, "icechunk": shutil.which("icechunk-python")}
     if not pythons["icechunk"]:
         print("icechunk-python is not on PATH, and is left out.")
-    table = Table("Zarr chunks in a transaction, 10,000 of 1 KiB and 256 of 1 MiB, in seconds")
+    table = Table(
+        "Zarr chunks in a transaction, 10,000 of 1 KiB and 256 of 1 MiB, in seconds",
+        "Zarr transactions",
+    )
     targets = {}
     for _ in range(rig.runs):
         for name, python in pythons.items():

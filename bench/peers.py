@@ -192,7 +192,7 @@ def write(rig: Rig) -> None:
 
 
 def copy(rig: Rig) -> None:
-    table = Table("Storing the small files without a mount, in seconds")
+    table = Table("Storing the small files without a mount, in seconds", "Copying in")
     ours = replace(GOT, create="fusefs init {store} && fusefs copy {source} {store}")
     contenders = rig.present([ours, RESTIC, BORG])
     for _ in range(rig.runs):

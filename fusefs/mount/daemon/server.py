@@ -24,7 +24,8 @@ from fusefs.mount.daemon.logs import start_log
 from fusefs.mount.daemon.settings import Settings
 from fusefs.mount.daemon.upkeep import Upkeep
 from fusefs.mount.fuse import session
-from fusefs.mount.fuse.operations import Operations, XattrOperations
+from fusefs.mount.fuse.operations import Operations
+from fusefs.mount.fuse.xattrs import XattrOperations
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.commit.rescue import rescue
 from fusefs.worktree.tree import WorkTree
