@@ -186,7 +186,10 @@ def test_threads_read_through_many_a_gc_which_leaks_nothing(store, location, mon
         stop.set()
         thread.join()
     assert failures == []
-    assert max(sizes) < 5 * 600_000 and len(list(store.fs.readers())) == 3
+    # The thread's copy of the list may still hold two files more than the three here.
+    assert max(sizes) < 6 * 600_000 and len(list(store.fs.readers())) == 3
+    store.gc(0, ignore)
+    assert stored_size(location) < 4 * 600_000
 
 
 def test_gc_lets_go_of_the_files_that_it_deletes(store, reopen, location):
