@@ -14,7 +14,6 @@ import errno
 import random
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
 from contextlib import ExitStack, suppress
 from typing import TypeVar
 
@@ -23,6 +22,7 @@ from msgspec.structs import replace
 from backends.common.cache import Cache
 from backends.errors import Damaged, Refused, StoreError
 from backends.got.blobs import BLOB_MAX, Blobs, Ref, ref_of
+from backends.got.packs.compressing import Compressing
 from backends.got.packs.files import FileKind, new_id
 from backends.got.packs.journal.tip import journal_runs, without_live_journal
 from backends.got.packs.journal.writer import COMMIT_MAX, ROOM_TO_FOLD, only_moved_branch
@@ -31,7 +31,6 @@ from backends.got.packs.packer import Packer
 from backends.got.packs.pending import Pending
 from backends.got.packs.refs import Refs
 from backends.got.packs.repository import LoadedRefs, Repository
-from backends.got.pool import Pool
 from backends.tree import Bytes
 
 T = TypeVar("T")
@@ -39,7 +38,6 @@ T = TypeVar("T")
 _TRIES = 200
 # After so many, others wait. A writer that commits without a pause would else always get in first.
 _TRIES_WITHOUT_LOCK = 2
-_COMPRESSING_MAX = 8
 
 
 class _EpochChanged(Exception):
@@ -54,23 +52,22 @@ class Transaction(Blobs):
         self.start = repository.state
         self._rebuilds, self._compression = rebuilds, repository.compression
         self.packer = Packer(repository, () if rebuilds else self.start.refs.runs, rebuilds)
-        self._compressing: dict[Ref, tuple[Future[Bytes], bytes]] = {}
-        self._pool = Pool(2, "got-compress")
+        self._compressing = Compressing(self._compression, self.packer.add)
         self._shared = Cache[Ref, bytes](8 << 20)
         self.may_be_published = self.has_added = self.has_swapped = False
         self._has_exported_runs = False
         self._version = 1
 
     def get(self, ref: Ref) -> bytes:
-        if ref in self._compressing:
-            return self._compressing[ref][1]
+        if ref in self._compressing.blobs:
+            return self._compressing.blobs[ref]
         if self.packer.holds(ref):
             return self.packer.read(ref)
         found = self.repository.first_sound(self.repository.places(self.packer.runs, ref, []), [])
         return found.data if found else self.repository.get(ref)
 
     def has(self, ref: Ref, verify: bool = False) -> bool:
-        if ref in self._compressing or self.packer.holds(ref):
+        if ref in self._compressing.blobs or self.packer.holds(ref):
             return True
         places = self.repository.places(self.packer.runs, ref, [])
         return self.repository.first_sound(places, []) is not None if verify else any(places)
@@ -88,15 +85,10 @@ class Transaction(Blobs):
         self.has_added = True
         if self.packer.adopt_sent(ref):
             return ref
-        shrink = self._compression.shrink
-        if not compress or not self._compression.is_worth_trying(data):
-            self.packer.add(ref, data, len(data))
-        elif len(data) < 64 << 10:
-            self.packer.add(ref, shrink(data), len(data))
+        if compress and self._compression.is_worth_trying(data):
+            self._compressing.put(ref, data)
         else:
-            data = bytes(data)
-            self._compressing[ref] = self._pool.submit(shrink, data), data
-            self._take_compressed(_COMPRESSING_MAX)
+            self.packer.add(ref, data, len(data))
         return ref
 
     def note_version(self, version: int) -> None:
@@ -123,15 +115,9 @@ class Transaction(Blobs):
             self._shared.put(ref, blob, len(blob) + 256)
         return blob.startswith(data, offset)
 
-    def _take_compressed(self, at_most: int) -> None:
-        while len(self._compressing) > at_most:
-            ref = next(iter(self._compressing))
-            stored, data = self._compressing.pop(ref)
-            self.packer.add(ref, stored.result(), len(data))
-
     def export(self, change: bytes) -> Pending:
         """All that was put, as a record for another process to `take`. Its files now stay."""
-        self._take_compressed(0)
+        self._compressing.flush()
         epoch, packer = self.start.refs.epoch, self.packer
         if packer.inline:
             blobs, pieces = packer.inline
@@ -211,7 +197,7 @@ class Transaction(Blobs):
         if state.refs.epoch != self.start.refs.epoch:
             self.note_refused(state.refs)
             raise _EpochChanged
-        self._take_compressed(0)
+        self._compressing.flush()
         refs = replace(refs, version=max(refs.version, self._version))
         repository, writer = self.repository, self.repository.journal_writer
         moved = only_moved_branch(state.refs, refs) if self._fits_a_journal(state) else None
@@ -273,7 +259,7 @@ class Transaction(Blobs):
         return is_done
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        self._compressing.close()
         self.packer.close()
         if not self.may_be_published:
             with suppress(OSError, StoreError):
