@@ -136,17 +136,8 @@ class BucketRig(Rig):
     def cold(self, mount: str) -> Iterator[Mounted]:
         """With no cache. Unlike `mounted`, it lists nothing, as that is a part of the job."""
         self.fresh(".cache")
-        point, quiet = self.fresh("point"), subprocess.DEVNULL
-        command = shlex.split(self.spelled(mount).format(point=shlex.quote(str(point))))
-        with subprocess.Popen(command, env=self.env, stdout=quiet, stderr=quiet) as daemon:
-            while not point.is_mount():
-                if daemon.poll() is not None:
-                    raise SystemExit(f"did not mount: {shlex.join(command)}")
-                time.sleep(0.01)
-            try:
-                yield Mounted(point, daemon.pid, 0)
-            finally:
-                self.shell("fusermount3 -u {point} || fusermount3 -uz {point}", point=point)
+        with self.serving(self.spelled(mount)) as mounted:
+            yield mounted
 
 
 @contextmanager

@@ -86,9 +86,15 @@ class Rig:
 
     @contextmanager
     def mounted(self, contender: Contender, store: Path) -> Iterator[Mounted]:
-        """Leaves only when the daemon has exited."""
+        with self.serving(contender.mount, store=store) as mount:
+            root = mount.root / contender.inside
+            yield Mounted(root, mount.pid, mount.seconds_to_mount + timed(os.listdir, root))
+
+    @contextmanager
+    def serving(self, mount: str, **paths: Path) -> Iterator[Mounted]:
+        """Lists nothing, and leaves only when the daemon has exited."""
         point = self.fresh("point")
-        command = shlex.split(_filled(contender.mount, {"store": store, "point": point}))
+        command = shlex.split(_filled(mount, paths | {"point": point}))
         start = time.perf_counter()
         quiet = subprocess.DEVNULL
         with subprocess.Popen(command, env=self.env, stdout=quiet, stderr=quiet) as daemon:
@@ -97,8 +103,7 @@ class Rig:
                     raise SystemExit(f"did not mount: {shlex.join(command)}")
                 time.sleep(0.002)
             try:
-                os.listdir(point / contender.inside)
-                yield Mounted(point / contender.inside, daemon.pid, time.perf_counter() - start)
+                yield Mounted(point, daemon.pid, time.perf_counter() - start)
             finally:
                 self.shell("fusermount3 -u {point} || fusermount3 -uz {point}", point=point)
 

@@ -9,7 +9,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable
 from threading import Lock
-from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 from msgspec import Struct
@@ -17,10 +16,8 @@ from msgspec import Struct
 from backends.common.buffers import unfilled
 from backends.got.blobs import Blobs
 from backends.got.fs.values import Span
+from backends.got.pool import Pool
 from backends.tree import Bytes
-
-if TYPE_CHECKING:
-    from backends.got.pool import Pool
 
 # Further streams go blob by blob, unless one of these has been left for that long.
 _MOST_BLOCKS, _IDLE_SECONDS = 4, 1.0
@@ -84,8 +81,6 @@ class Streams:
         self.blocks.clear()
 
     def _share(self, work: Callable[[], None]) -> None:
-        from backends.got.pool import Pool
-
         if not self._has_second_core:
             return work()
         with self._lock:
