@@ -55,11 +55,14 @@ find_minio() {
     fi
 }
 
+# The distribution's build comes first. It is optimised by profile, and those that pyenv makes are
+# not, so they take about 40% longer over the same code. pyfuse3 is compiled against its headers.
 find_python() {
-    local python
-    for python in python3 python3.{14,13,12,11}; do
-        "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null &&
-            echo "$python" && return
+    local python fit='
+import ensurepip, os, sys, sysconfig
+sys.exit(sys.version_info < (3, 11) or not os.path.exists(sysconfig.get_path("include") + "/Python.h"))'
+    for python in /usr/bin/python3 python3 python3.{14,13,12,11}; do
+        "$python" -c "$fit" 2>/dev/null && echo "$python" && return
     done
     return 1
 }
@@ -86,7 +89,8 @@ set_up() {
     flock "$lock"
     if ! is_ready "$1"; then
         need_packages fuse3 libfuse3-dev pkg-config gcc g++ python3-dev python3-venv
-        python=$(find_python) || fail "Python 3.11 or later is needed; install it and run this again"
+        python=$(find_python) ||
+            fail "Python 3.11 or later is needed, with venv and headers; install it and run this again"
         echo "fusefs: setting up $venv" >&2
         # A checkout that was moved has a .venv whose scripts point at the old place.
         grep -qsF "$venv" "$venv/bin/pip" && [[ -x $venv/bin/python ]] ||
