@@ -35,7 +35,7 @@ class Recording:
                 self._write(file, offset, data[: call.result])
                 if offset is not None:
                     self._offsets[file.number] += call.result
-            case "pwrite64", file, data, _, offset:
+            case "pwrite64" | "pwritev" | "pwritev2", file, data, _, offset, *_:
                 self._write(file, offset, data[: call.result])
             case "copy_file_range", source, start, file, offset, *_:
                 data = self._now.nodes[self._node(source)]

@@ -11,10 +11,12 @@ from tests.mounting import wait_until
 
 # With "?", since newer architectures have only the calls that end in "at".
 _CALLS = (
-    "openat,write,pwrite64,lseek,ftruncate,copy_file_range,fsync,fdatasync,syncfs,"
+    "openat,write,pwrite64,pwritev,pwritev2,lseek,ftruncate,copy_file_range,fsync,fdatasync,syncfs,"
     "renameat2,linkat,unlinkat,mkdirat,?renameat,?rename,?link,?unlink,?mkdir,?rmdir"
 )
 _LINE = re.compile(r"\d+ +(\w+)\((.*)\) += (\S+)")
+_BETWEEN_PARTS = re.compile(r'", iov_len=\d+}, {iov_base="')
+_AROUND_PARTS = re.compile(r"\[{iov_base=|, iov_len=\d+}\]")
 _DESCRIPTOR = re.compile(r"(\w+)<((?:\\x..)*)>")
 
 
@@ -58,7 +60,8 @@ class Trace:
         with open(self._path) as lines:
             for line in lines:
                 if match := _LINE.match(line):
-                    arguments = [_value(each) for each in match[2].split(", ")]
+                    joined = _AROUND_PARTS.sub("", _BETWEEN_PARTS.sub("", match[2]))
+                    arguments = [_value(each) for each in joined.split(", ")]
                     yield Call(position, match[1], arguments, _value(match[3]))
                 position += len(line)
         self._path.unlink()

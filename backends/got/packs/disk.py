@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from backends.common.cache import Cache
-from backends.common.durable import sync_name, sync_path, write_at
+from backends.common.durable import sync_name, sync_path, write_at, write_parts
 from backends.common.lock import WriterLock
 from backends.errors import Busy, Damaged, StoreError
 from backends.got.packs.files import (
@@ -316,10 +316,7 @@ def _make_folder(path: str) -> None:
 def _write(path: str, parts: Iterable[Bytes], sync: bool = True) -> None:
     fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
     try:
-        offset = 0
-        for part in parts:
-            write_at(fd, part, offset)
-            offset += len(part)
+        write_parts(fd, parts)
         if sync:
             os.fsync(fd)
     except BaseException:

@@ -81,7 +81,7 @@ class GotStage(GotStagedWrites, Stage):
         # Only the commit can share a blob with the store, as it has the bytes if gc frees that.
         if any(self._repository.has(part.ref) for part in parts):
             return None
-        return PackedValue(self._packs, self._packs.add(parts, len(data)))
+        return PackedValue(self._packs, self._packs.add(parts, data))
 
     def include(self, changes: Sequence[Change]) -> None:
         self._included = changes

@@ -59,14 +59,18 @@ class ValuePacks:
         self._filling: list[Place] = []
         self.written: list[FileId] = []
 
-    def add(self, parts: list[Chunk], size: int) -> Value:
-        """The chunks' bytes must not change until they are written."""
-        blobs = tuple((part.end, self._places.get(part.ref) or self._add(part)) for part in parts)
-        return Value(size, blobs=blobs)
+    def add(self, parts: list[Chunk], data: Bytes) -> Value:
+        """`parts` are cut from `data`, which must not change until they are written."""
+        # One trial for all, since a value has come whole from one codec, or from none.
+        shrinks = self._compression.is_worth_trying(data)
+        blobs = tuple(
+            (part.end, self._places.get(part.ref) or self._add(part, shrinks)) for part in parts
+        )
+        return Value(len(data), blobs=blobs)
 
-    def _add(self, chunk: Chunk) -> Place:
+    def _add(self, chunk: Chunk, shrinks: bool) -> Place:
         data, cipher = chunk.data, self._files.cipher
-        stored = self._compression.shrink(data) if self._compression.is_worth_trying(data) else data
+        stored = self._compression.shrink(data) if shrinks else data
         with self._lock:
             if known := self._places.get(chunk.ref):
                 return known

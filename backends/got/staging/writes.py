@@ -62,7 +62,7 @@ class GotStagedWrites(StagedWrites):
         if len(data) <= SMALL_MAX:
             return Value(len(data), bytes(data))
         packs = ValuePacks(self._repository, self._tag_for_packs)
-        value = packs.add(cut(data), len(data))
+        value = packs.add(cut(data), data)
         packs.flush()
         return value
 

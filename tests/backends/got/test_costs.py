@@ -26,13 +26,13 @@ from tests.trees import commit, contents, info, new_dir, new_file, put, read, st
 def costs(monkeypatch):
     counts = Counter()
 
-    def count(owner, name, size=None):
-        real = getattr(owner, name)
+    def count(owner, name, size=None, label=None):
+        real, label = getattr(owner, name), label or name
 
         def counted(*arguments):
             result = real(*arguments)
-            counts[name] += 1
-            counts[f"{name} bytes"] += size(result) if size else 0
+            counts[label] += 1
+            counts[f"{label} bytes"] += size(result) if size else 0
             return result
 
         monkeypatch.setattr(owner, name, counted)
@@ -40,6 +40,7 @@ def costs(monkeypatch):
     count(os, "pread", len)
     count(os, "preadv", int)
     count(os, "pwrite", int)
+    count(os, "pwritev", int, "pwrite")
     count(os, "fsync")
     count(os, "fdatasync")
     count(Nodes, "save")
