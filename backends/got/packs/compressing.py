@@ -4,9 +4,9 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 
+from backends.common.pool import Pool
 from backends.got.blobs import Ref
 from backends.got.packs.codec import Compression
-from backends.got.pool import Pool
 from backends.tree import Bytes
 
 # Handing over costs more than compressing a few kilobytes, so small blobs go together.

@@ -13,6 +13,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 
+from backends.common.pool import Pool
 from backends.errors import Damaged
 from backends.got.blobs import REF_SIZE, Ref
 from backends.got.packs.files import FileId, FileKind, Files, new_id
@@ -21,7 +22,6 @@ from backends.got.packs.pending import INLINE_MAX, Inline
 from backends.got.packs.refs import Run
 from backends.got.packs.repository import Repository
 from backends.got.packs.table import TableWriter
-from backends.got.pool import Pool
 from backends.tree import Bytes
 
 RECORDS_MAX = 100_000  # held in memory before they go to an index

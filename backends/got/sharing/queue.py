@@ -20,6 +20,7 @@ from msgspec import Struct
 from msgspec.msgpack import Decoder, encode
 from msgspec.structs import replace
 
+from backends.common.pool import Pool
 from backends.errors import Damaged, StoreError, Unsupported
 from backends.got import history
 from backends.got.blobs import parse
@@ -32,7 +33,6 @@ from backends.got.packs.pending import Pending
 from backends.got.packs.refs import Branch, Hash, Refs, Run
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import Transaction
-from backends.got.pool import Pool
 from backends.got.sharing import taken
 
 _CROWDED_SECONDS = 3.0  # for how long a sign of other writers has commits wait rather than race

@@ -13,9 +13,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from itertools import islice
 
+from backends.common.pool import Pool
 from backends.errors import Damaged
 from backends.got.packs.files import STAGED, Files
-from backends.got.pool import Pool
 from backends.got.staging.records import STATE, Found, Records, Write, load, parse_write, save
 from backends.got.staging.values import identity
 

@@ -10,13 +10,13 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 from isal.isal_zlib import crc32
 from zlib_ng import zlib_ng
 
+from backends.common.pool import Pool
 from backends.tree import Bytes, Reader
 from backends.zip.format import records as r
 from backends.zip.write.compression import Compression
@@ -24,8 +24,6 @@ from backends.zip.write.output import CHUNK, Output, chunk_of, chunks_of
 
 if TYPE_CHECKING:
     from zstandard import ZstdCompressor
-
-T = TypeVar("T")
 
 _BATCH = 512 << 10
 _WINDOW = 32 << 10
@@ -38,7 +36,7 @@ class Packer:
     def __init__(self, output: Output) -> None:
         self._output = output
         self._threads = min(len(os.sched_getaffinity(0)), _MAX_THREADS)
-        self._pool = ThreadPoolExecutor(self._threads, "zip-compress")
+        self._pool = Pool(self._threads, "zip-compress")
         self._batch: list[_Small] = []
         self._batch_size = 0
         self._steps: deque[Callable[[], object]] = deque()  # each writes what comes next
@@ -75,14 +73,6 @@ class Packer:
         self._steps.clear()
         self._pool.shutdown(cancel_futures=True)
 
-    def _start(self, work: Callable[[], T]) -> Callable[[], T]:
-        """Returns a function that waits for the result."""
-        try:
-            future: Future[T] = self._pool.submit(work)
-        except RuntimeError:  # no new threads while the interpreter exits
-            return work
-        return future.result
-
     def _then(self, step: Callable[[], object]) -> None:
         self._steps.append(step)
         if len(self._steps) > 4 * self._threads:
@@ -96,7 +86,7 @@ class Packer:
 
     def _send_batch(self) -> None:
         if self._batch:
-            result = self._start(partial(self._packed, self._take_batch()))
+            result = self._pool.submit(self._packed, self._take_batch()).result
             self._then(partial(self._write_small, result))
 
     def _packed(self, batch: list[_Small]) -> list[tuple[r.Entry, int, Bytes, Bytes]]:
@@ -139,7 +129,7 @@ class Packer:
         before, left, crc = b"", entry.size, 0
         for data in chunks_of(entry, content):
             left, crc = left - len(data), crc32(data, crc)
-            result = self._start(partial(_deflated, data, before, level, not left))
+            result = self._pool.submit(_deflated, data, before, level, not left).result
             self._then(partial(self._write_chunk, entry, result))
             before = bytes(data[-_WINDOW:])
         self._then(partial(self._end_large, entry, content, crc))
