@@ -33,7 +33,7 @@ def parse(decoder: Decoder[T], data: Bytes, what: str) -> T:
 class Blobs(ABC):
     """Subclass this, with `get` and `put`, to keep trees somewhere else."""
 
-    decodes_in_place = False  # `get_into` is worth calling, also from two threads at once
+    decodes_in_place = False  # `get_into` is worth calling
     is_distant = False  # so that it pays to call `expect`
 
     @abstractmethod

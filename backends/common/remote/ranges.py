@@ -27,9 +27,9 @@ from backends.tree import Bytes
 from backends.waiting import before_waiting
 
 MEMORY_BYTES = 24 << 20
-UNREAD_BYTES = 80 << 20
+UNREAD_BYTES = 96 << 20
 _REGION = 16  # how many blocks are guessed at a time
-_LONGEST = 40  # the blocks of one early request
+_LONGEST = 24  # the blocks of one early request
 _SCRAP = 32 << 10  # up to this, a range may be fetched without the rest of its block
 _MOST_SCRAPS = 2  # in a row; more take one request, with what lies between them
 _MOST_RECENT = 256
@@ -64,9 +64,9 @@ class Ranges:
         self._requests: dict[_Part, _Request] = {}
         self._recent: dict[tuple[str, int], None] = {}  # where reads began, the oldest first
         self._guessed: dict[tuple[str, int], None] = {}  # regions, likewise
-        # Apart, so that a walk does not queue behind streams. A large request holds up to 20 MiB.
+        # Apart, so that a walk does not queue behind streams. A large request holds up to 12 MiB.
         self._small = ThreadPoolExecutor(64, "fetch-small")
-        self._large = ThreadPoolExecutor(12, "fetch-large")
+        self._large = ThreadPoolExecutor(20, "fetch-large")
 
     def read(self, name: str, start: int, end: int, is_stream: bool = False) -> list[Bytes]:
         """In pieces, and fewer bytes if the object ends before `end`."""
@@ -87,10 +87,10 @@ class Ranges:
 
     def expect(self, ranges: Iterable[Range], access: Access) -> None:
         """Begin to fetch these."""
-        ranges = [each for each in ranges if not all(map(self._has, _blocks(*each)))]
         scraps: list[Range] = []
         if access is Access.SPARSE:
-            rows = _rows(each for each in ranges if not self._has(each))
+            lacking = (each for each in ranges if not all(map(self._has, _blocks(*each))))
+            rows = _rows(each for each in lacking if not self._has(each))
             ranges = [(row[0][0], row[0][1], row[-1][2]) for row in rows if not _are_scraps(row)]
             scraps = [each for row in rows if _are_scraps(row) for each in row]
         blocks = dict.fromkeys(block for each in ranges for block in _blocks(*each))

@@ -10,9 +10,9 @@ from backends.got.blobs import Blobs
 from backends.got.fs.values import Span
 from backends.waiting import WouldWait
 
-_WINDOW, _LEAST_SHARE = 48 << 20, 2 << 20  # for all streams together, and for each
+_WINDOW, _LEAST_SHARE = 64 << 20, 2 << 20  # for all streams together, and for each
 _GROWTH = 8  # how far a stream is ahead, for each byte that it has read
-_BATCHES = 6  # of a stream's share, each of which is about one request
+_BATCHES = 16  # of a stream's share, each of which is about one request
 _LEAST_BATCH = 1 << 20
 _LEAST_SPAN = 128 << 10  # what a span counts for, since a small one may lie in a large blob
 _LONG = 32 << 20

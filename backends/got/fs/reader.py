@@ -3,20 +3,20 @@
 from collections.abc import Iterator
 
 from backends.common.cache import Cache
-from backends.errors import Damaged, StoreError
+from backends.errors import Damaged
 from backends.got.blobs import Blobs, MemoryBlobs, Ref
 from backends.got.fs.ahead import ReadAhead, Window
 from backends.got.fs.compare import Extents, unshared_spans
 from backends.got.fs.keys import extent_key, extents_end, tail
 from backends.got.fs.stream import Streams
-from backends.got.fs.values import PIECE_MAX, Span, decode_extent, decode_info
+from backends.got.fs.values import Span, decode_extent, decode_info
 from backends.got.kv import GotKV
 from backends.tree import BLOCK, Bytes, Reader
-from backends.waiting import WouldWait
 
 CACHE_BYTES = 40 << 20
-_NEAR = 1 << 20  # the kernel's own read-ahead arrives a little out of order
-_STREAM = 8 << 20
+# The kernel's own read-ahead arrives some requests out of order, and each may have 1 MiB.
+_NEAR = 8 << 20
+_LARGE = 1 << 20  # a smaller file is not worth fetching ahead
 _NOTHING = Span(0, 0, b"", 0)
 
 
@@ -36,9 +36,6 @@ class DataCache:
             self._cache.put(ref, data, len(data) + 256)
         return data
 
-    def discard(self, ref: Ref) -> None:
-        self._cache.discard(ref)
-
     def close(self) -> None:
         if self.streams:
             self.streams.close()
@@ -57,8 +54,9 @@ class FileReader(Reader):
     ) -> None:
         self.size = size
         self._tree, self._data, self._key = (kv, root), data, key
-        self._span, self._passed = span or _NOTHING, _NOTHING
-        self._position = self._streak = self._fetched = 0
+        self._span = span or _NOTHING
+        self._position = self._streak = 0
+        self._stream: object = None  # a key that does not keep the reader alive
         self._ahead: ReadAhead | None = None
 
     def read(self, offset: int, size: int) -> Bytes:
@@ -69,14 +67,15 @@ class FileReader(Reader):
             # A read that had to wait comes a second time.
             self._streak += 0 if end == self._position else end - offset
         else:
-            self._streak = self._fetched = 0
-            self._ahead = None
+            self._streak, self._ahead = 0, None
         self._position = end
-        if self._data.window and self._streak >= _NEAR // 2 and self.size > _NEAR:
+        if self._data.window and self._streak >= _LARGE // 2 and self.size > _LARGE:
             ahead = self._ahead = self._ahead or ReadAhead(self._data.window, self.size)
             ahead.on_read(offset, self._streak, self._spans)
-        if self._streak >= BLOCK and (streamed := self._streamed(offset, end)):
-            return streamed
+        if self._streak >= BLOCK and (streams := self._data.streams):
+            stream = self._stream = self._stream or object()
+            if streamed := streams.read(stream, offset, end, self._spans, self._slice):
+                return streamed
         span = self._span
         if span.start <= offset and end <= span.end:
             return self._slice(span, offset, end)
@@ -88,9 +87,7 @@ class FileReader(Reader):
                 parts.append(bytes(span.start - offset))
                 offset = span.start
             parts.append(self._slice(span, offset, min(span.end, end)))
-            if span != self._span:
-                self._move_to(span)
-            offset = span.end
+            self._span, offset = span, span.end
             if offset >= end:
                 break
         if offset < end:
@@ -171,38 +168,3 @@ class FileReader(Reader):
             # A copy, so that whoever keeps a few bytes does not keep the whole blob.
             return blob[shift + start : shift + end]
         return memoryview(blob)[shift + start : shift + end]
-
-    def _move_to(self, span: Span) -> None:
-        passed, self._passed, self._span = self._passed, self._span, span
-        # A long sequential read will not need a passed blob again. Dropping it lets the next blob
-        # reuse memory that is still in the CPU's cache.
-        is_own_blob = passed.end - passed.start > PIECE_MAX and passed.ref != span.ref
-        if self._streak > _STREAM and is_own_blob:
-            self._data.discard(passed.ref)
-
-    def _streamed(self, offset: int, end: int) -> memoryview | None:
-        """A range of a long read, out of the block that it lies in. None if there is none."""
-        if (streams := self._data.streams) is None:
-            return None
-        block = streams.blocks.get(self)
-        if block is None or not block.start <= offset < end <= block.end:
-            if offset < self._fetched < end + BLOCK:
-                return None  # it has come out of order, or lies across the edge
-            streams.blocks.pop(self, None)
-            if not streams.has_room():
-                return None
-            self._fetched = stop = max(min(offset - offset % BLOCK + BLOCK, self.size), end)
-            try:
-                block = streams.decode(self._spans(offset), offset, stop, self._slice_once)
-            except (StoreError, OSError, WouldWait):
-                return None  # only a read of the bad part is to fail, or of a late one to wait
-            streams.blocks[self] = block
-        if end == block.end:
-            streams.blocks.pop(self, None)
-        return block.data[offset - block.start : end - block.start]
-
-    def _slice_once(self, span: Span, start: int, end: int) -> Bytes:
-        data = self._slice(span, start, end)
-        if end == span.end and end - span.start > PIECE_MAX:
-            self._data.discard(span.ref)
-        return data

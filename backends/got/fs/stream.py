@@ -1,101 +1,94 @@
-"""Decoding a long read a block at a time, on two cores if the store is local.
+"""Long reads, whose blobs are decoded straight into the memory that is handed out.
 
-The reader and one helper work through a block together. A helper that ran ahead by itself would
-mostly wait for the GIL, which pyfuse3 holds while the kernel copies a reply.
+A reader holds only what it has decoded and not yet given, so each blob goes from the store through
+its hash to the kernel while it is in the CPU's cache. That is quicker than decoding ahead, even on
+a second core, and it pushes nothing out of the cache of blobs.
 """
 
-import os
-import time
-from collections import deque
 from collections.abc import Callable, Iterable
-from threading import Lock
-from weakref import WeakKeyDictionary
 
 from msgspec import Struct
 
 from backends.common.buffers import unfilled
+from backends.common.cache import Cache
 from backends.got.blobs import Blobs
 from backends.got.fs.values import Span
-from backends.got.pool import Pool
 from backends.tree import Bytes
 
-# Further streams go blob by blob, unless one of these has been left for that long.
-_MOST_BLOCKS, _IDLE_SECONDS = 4, 1.0
+_HELD_BYTES = 32 << 20  # by all readers together, so that idle ones cost nothing in the end
+_LONGEST_HELD = 4 << 20
 
 Slicer = Callable[[Span, int, int], Bytes]
 
 
-class Block(Struct, frozen=True):
+class _Block(Struct, frozen=True):
     start: int
     end: int
     data: memoryview
-    made_at: float
+
+    def part(self, start: int, end: int) -> memoryview:
+        return self.data[start - self.start : end - self.start]
+
+
+_NONE = _Block(0, 0, memoryview(b""))
 
 
 class Streams:
-    """The block that each reader has reached."""
+    """The block that each reader has reached. Threads may race, and so decode a blob twice."""
 
     def __init__(self, blobs: Blobs) -> None:
         self._blobs = blobs
-        self.blocks = WeakKeyDictionary[object, Block]()
-        # With a distant store, fetching keeps the other core busy.
-        self._has_second_core = len(os.sched_getaffinity(0)) > 1 and not blobs.is_distant
-        self._helper: Pool | None = None
-        self._lock = Lock()
+        self._blocks = Cache[object, _Block](_HELD_BYTES)
 
-    def has_room(self) -> bool:
-        if len(self.blocks) >= _MOST_BLOCKS:
-            for reference in self.blocks.keyrefs():
-                block = self.blocks.get(reader) if (reader := reference()) else None
-                if block and block.made_at < time.monotonic() - _IDLE_SECONDS:
-                    self.blocks.pop(reader, None)
-        return len(self.blocks) < _MOST_BLOCKS
+    def read(
+        self,
+        stream: object,
+        start: int,
+        end: int,
+        spans: Callable[[int], Iterable[Span]],
+        sliced: Slicer,
+    ) -> memoryview | None:
+        """None for a read that has been overtaken, and would only set the stream back.
 
-    def decode(self, spans: Iterable[Span], start: int, end: int, sliced: Slicer) -> Block:
-        """`sliced` gives a part of a span whose blob cannot go straight into the block."""
-        data, todo, position = unfilled(end - start), deque[Span](), start
-        for span in spans:
-            if span.start >= end:
-                break
-            if span.start > position:
-                data[position - start : span.start - start] = bytes(span.start - position)
-            todo.append(span)
-            if (position := min(span.end, end)) == end:
-                break
-        data[position - start :] = bytes(end - position)
-
-        def work() -> None:
-            while span := _take(todo):
-                low, high = max(span.start, start), min(span.end, end)
-                place = data[low - start : high - start]
-                is_whole = (low, high, 0) == (span.start, span.end, span.offset)
-                if not (is_whole and self._blobs.get_into(span.ref, place)):
-                    place[:] = sliced(span, low, high)
-
-        self._share(work)
-        return Block(start, end, data.toreadonly(), time.monotonic())
+        `spans` gives those from an offset on, and `sliced` a part of one that is not a whole blob.
+        """
+        block = self._blocks.get(stream) or _NONE
+        if block.start <= start and end <= block.end:
+            return block.part(start, end)
+        if block.start - _LONGEST_HELD < start < block.start:
+            return None
+        tail = block.part(start, block.end) if block.start <= start else _NONE.data
+        block = held = self._decode(start, end, tail, spans(start + len(tail)), sliced)
+        if len(block.data) > _LONGEST_HELD:
+            held = _Block(end, block.end, memoryview(bytes(block.part(end, block.end))))
+        self._blocks.discard(stream)
+        self._blocks.put(stream, held, len(held.data) + 256)
+        return block.part(start, end)
 
     def close(self) -> None:
-        if self._helper:
-            self._helper.shutdown()
-        self.blocks.clear()
+        self._blocks.clear()
 
-    def _share(self, work: Callable[[], None]) -> None:
-        if not self._has_second_core:
-            return work()
-        with self._lock:
-            self._helper = self._helper or Pool(1, "got-read")
-        helped = self._helper.submit(work)
-        try:
-            work()
-        finally:
-            # It may be busy with another stream.
-            if not helped.cancel():
-                helped.result()
-
-
-def _take(todo: deque[Span]) -> Span | None:
-    try:
-        return todo.popleft()
-    except IndexError:
-        return None
+    def _decode(
+        self, start: int, end: int, tail: memoryview, spans: Iterable[Span], sliced: Slicer
+    ) -> _Block:
+        """The range, which begins with `tail`, and the rest of the spans at its ends."""
+        needed = []
+        for span in spans:
+            if span.start < end:
+                needed.append(span)
+            if span.end >= end:
+                break
+        if needed:
+            start, end = start if tail else min(start, needed[0].start), max(end, needed[-1].end)
+        data, done = unfilled(end - start), len(tail)
+        data[:done] = tail
+        for span in needed:
+            if (low := span.start - start) > done:
+                data[done:low] = bytes(low - done)
+                done = low
+            place = data[done : span.end - start]
+            if low < done or span.offset or not self._blobs.get_into(span.ref, place):
+                place[:] = sliced(span, start + done, span.end)
+            done += len(place)
+        data[done:] = bytes(len(data) - done)
+        return _Block(start, end, data.toreadonly())

@@ -1,6 +1,5 @@
-"""Long reads of a local file, which are decoded a block at a time."""
+"""Long reads of a local file, which bypass the cache of blobs."""
 
-import os
 import random
 import tracemalloc
 
@@ -11,7 +10,7 @@ from backends.changes import Change, Content, Extent
 from backends.errors import Damaged
 from backends.store import Options
 from backends.tree import BLOCK, BytesReader
-from tests.trees import commit, put, read
+from tests.trees import commit, put
 
 MIB = 1 << 20
 STEP = 128 << 10
@@ -60,36 +59,39 @@ def test_damage_fails_only_the_reads_of_its_blob(store, tmp_path):
     assert 0 < failed <= MIB // STEP + 1
 
 
-def test_many_streams_share_a_few_blocks_and_each_blob_is_read_once(store, monkeypatch):
+def test_streams_read_each_blob_once(store, monkeypatch):
     data = random.Random(0).randbytes(12 * MIB)
     put(store, {b"f": data})
     files, sizes = store.repository.files, []
     real, read_into = files.read, files.read_into
     monkeypatch.setattr(files, "read", lambda *a: sizes.append(a[2]) or real(*a))
     monkeypatch.setattr(files, "read_into", lambda *a: sizes.append(len(a[2])) or read_into(*a))
-    reader = store.head.open(b"f")
-    for offset in range(0, len(data), STEP):
-        reader.read(offset, STEP)
-    assert len(data) <= sum(sizes) <= 1.1 * len(data)
-
     readers = [store.head.open(b"f") for _ in range(20)]
-    for offset in range(0, 6 * MIB, STEP):
-        parts = [each.read(offset, STEP) for each in readers]
-        assert all(part == data[offset : offset + STEP] for part in parts)
-    held = [part for part in parts if isinstance(part, memoryview) and len(part.obj) > MIB]
-    assert 0 < len(held) <= 4
+    for offset in range(0, len(data), STEP):
+        assert all(each.read(offset, STEP) == data[offset : offset + STEP] for each in readers)
+    assert len(data) <= sum(sizes) <= 1.1 * (BLOCK + len(readers) * (len(data) - BLOCK))
 
 
-def test_a_forked_reader_keeps_nothing_of_what_it_has_read(store):
-    put(store, {b"f": random.Random(0).randbytes(2 * BLOCK)})
-    read(store.head, b"f")  # which starts the helper
-    if not (child := os.fork()):
-        kept = 255
-        try:
-            tracemalloc.start()
-            for _ in range(8):
-                read(store.head, b"f")
-            kept = min(tracemalloc.get_traced_memory()[0] // MIB, 255)
-        finally:
-            os._exit(kept)
-    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) < 8
+@pytest.mark.parametrize("step", [STEP, 3 * MIB, 9 * MIB])
+def test_readers_that_stop_half_way_hold_little(store, step):
+    put(store, {b"f": random.Random(0).randbytes(10 * MIB)})
+    readers = [store.head.open(b"f") for _ in range(150)]
+    tracemalloc.start()
+    try:
+        for reader in readers:
+            for offset in range(0, 5 * MIB, step):
+                reader.read(offset, step)
+        held = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert held < 45 * MIB
+
+
+def test_a_read_that_is_overtaken_leaves_the_stream_going(store):
+    data = random.Random(0).randbytes(30 * MIB)
+    put(store, {b"f": data})
+    reader, rng = store.head.open(b"f"), random.Random(1)
+    for group in range(0, len(data), 3 * MIB):
+        for offset in rng.sample(range(group, group + 3 * MIB, MIB), 3):
+            assert reader.read(offset, MIB) == data[offset : offset + MIB]
+    assert reader.read(BLOCK, BLOCK) == data[BLOCK : 2 * BLOCK]

@@ -166,6 +166,17 @@ def test_a_stream_keeps_many_bytes_in_flight(network, cold, monkeypatch, is_inde
     assert is_index_huge or len(network.sizes) <= 45
 
 
+def test_a_stream_stays_ahead_of_large_reads_that_come_out_of_order(network, cold):
+    """As the kernel sends them, once an operator has raised its read-ahead."""
+    data = noise(48 * MIB)
+    reader = cold({b"big": data}).open(b"big")
+    network.reset()
+    for group in range(0, len(data), 3 * MIB):
+        for offset in (group + MIB, group, group + 2 * MIB):
+            assert reader.read(offset, MIB) == data[offset : offset + MIB]
+    assert network.rounds <= 15 and sum(network.sizes) < 1.15 * len(data)
+
+
 def test_a_stream_that_stops_has_fetched_in_proportion(network, cold):
     reader = cold({b"f": noise(30 * MIB)}).open(b"f")
     network.reset()
@@ -204,8 +215,8 @@ def test_a_read_does_not_queue_behind_early_requests(service, cold):
     tree, go_on, reader = cold(files), threading.Event(), threading.current_thread()
     service.hook = lambda *_: threading.current_thread() is reader or go_on.wait(20)
     remote = tree.fs.kv.nodes.blobs.files._ranges
-    for pool, threads in ((remote._small, 64), (remote._large, 12)):
-        jobs = [pool.submit(go_on.wait, 20) for _ in range(threads)]
+    pools = remote._small, remote._large
+    jobs = [pool.submit(go_on.wait, 20) for pool in pools for _ in range(pool._max_workers)]
     try:
         assert b"".join(stream(tree.open(b"big"))) == files[b"big"]
         assert read(tree, b"small") == files[b"small"]
