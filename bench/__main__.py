@@ -36,20 +36,30 @@ RACES = {
 @click.option("--only", default="", help="Contenders, with commas between.")
 @click.option("--jobs", default="", help="Of the reads and writes, with commas between.")
 @click.option("--pin", is_flag=True, help="Put client and daemon on one core.")
+@click.option("--unbacked", is_flag=True, help="Do not touch free memory before each job.")
 @click.option(
     "--chart",
     type=click.Path(dir_okay=False, path_type=Path),
     help="Draw each race's last ratios into this file, after running only the races named.",
 )
 def main(
-    races: list[str], files: int, mib: int, runs: int, only: str, jobs: str, pin: bool, chart: Path
+    races: list[str],
+    files: int,
+    mib: int,
+    runs: int,
+    only: str,
+    jobs: str,
+    pin: bool,
+    unbacked: bool,
+    chart: Path,
 ) -> None:
     """Run the races named, or all of them. Data is kept in fusefs-bench under TMPDIR."""
     if pin:
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     SCRATCH.mkdir(exist_ok=True)
     if races or not chart:
-        rig = Rig(SCRATCH, make_corpus(SCRATCH, files, mib), runs, _listed(only), _listed(jobs))
+        corpus = make_corpus(SCRATCH, files, mib)
+        rig = Rig(SCRATCH, corpus, runs, _listed(only), _listed(jobs), not unbacked)
         for name in races or RACES:
             RACES[name](rig)
         rig.fresh("stores")

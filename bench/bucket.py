@@ -144,7 +144,8 @@ class BucketRig(Rig):
 def minio(rig: Rig, home: Path) -> Iterator[BucketRig]:
     """A server with the bucket `bench`, and a rig that reaches it directly."""
     with socket.create_server(("127.0.0.1", 0)) as free:
-        near = BucketRig(home, home / "source", rig.runs, rig.only, port=free.getsockname()[1])
+        port = free.getsockname()[1]
+    near = BucketRig(home, home / "source", rig.runs, rig.only, rig.jobs, rig.backs_memory, port)
     env = near.env | {"MINIO_ROOT_USER": _KEY, "MINIO_ROOT_PASSWORD": _SECRET}
     env |= dict.fromkeys(("MINIO_UPDATE", "MINIO_BROWSER", "MINIO_CALLHOME_ENABLE"), "off")
     command = ["minio", "server", "--quiet", "--address", f"127.0.0.1:{near.port}", "objects"]
@@ -207,6 +208,7 @@ def race(near: BucketRig, contenders: list[Contender], scripts: dict[str, str]) 
         checked = f'cd {{top}} && [ "$({script})" = {expected} ]'
         for contender in contenders * near.runs:
             with far.cold(contender.mount) as mount:
+                far.back_memory()
                 relay.requests, relay.sizes = [], []
                 took = timed(far.shell, checked, top=mount.root)
                 seconds.add(job, contender.name, took)

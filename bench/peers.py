@@ -110,6 +110,7 @@ def race_reads(rig: Rig, table: Table, stores: dict[Contender, Path], *only: str
             rig.warm(store)
             for name in (each for each in jobs if contender.shuffles or each != "read-shuffled"):
                 with rig.mounted(contender, store) as mount:
+                    rig.back_memory()
                     table.add(name, contender.name, run(contender, name, mount.root))
                     if name == "read-shuffled":
                         table.add("read-again", contender.name, run(contender, name, mount.root))
@@ -173,9 +174,11 @@ def write(rig: Rig) -> None:
 
     def copy_in(contender: Contender, store: Path, part: str) -> float:
         with rig.mounted(contender, store) as mount:
+            rig.back_memory()
+            start = time.perf_counter()
             rig.shell("cp -r {part} {top}", part=rig.corpus / part, top=mount.root)
         rig.shell("sync -f {folder}", folder=store.parent)
-        return mount.seconds_to_mount
+        return time.perf_counter() - start
 
     contenders = rig.present(WRITERS)
     parts = [part for part in ("small", "big") if not rig.jobs or f"write-{part}" in rig.jobs]
@@ -185,9 +188,7 @@ def write(rig: Rig) -> None:
                 store = rig.fresh("stores") / f"store{contender.suffix}"
                 rig.shell(contender.create + " && sync", store=store)
                 rig.warm(rig.corpus / part)
-                mounting: list[float] = []
-                seconds = timed(lambda: mounting.append(copy_in(contender, store, part)))  # noqa: B023
-                table.add(f"write-{part}", contender.name, seconds - mounting[0])
+                table.add(f"write-{part}", contender.name, copy_in(contender, store, part))
     table.show(["fusefs-got", "fusefs-zip"], ["juicefs"], {"write-small": 0.6, "write-big": 0.9})
 
 
@@ -202,6 +203,7 @@ def copy(rig: Rig) -> None:
             make, fill = contender.create.split(" && ", 1)
             rig.shell(make + " && sync", **paths)
             rig.warm(paths["source"])
+            rig.back_memory()
             table.add("copy", contender.name, timed(rig.shell, fill, **paths))
     table.show(["fusefs"], ["restic", "borg"], {"copy": 1.0})
 

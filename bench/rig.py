@@ -1,5 +1,6 @@
 """Running and timing programs."""
 
+import mmap
 import os
 import shlex
 import shutil
@@ -9,6 +10,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+
+_BACKED_BYTES = 2 << 30  # more than any job fills
 
 
 @dataclass(frozen=True)
@@ -34,8 +37,11 @@ class Mounted:
     seconds_to_mount: float
 
     def memory_mib(self, field: str = "VmHWM") -> float:
-        lines = Path(f"/proc/{self.pid}/status").read_text().splitlines()
-        return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
+        """Of the largest process, since JuiceFS leaves the work to a child."""
+        tasks = Path(f"/proc/{self.pid}/task").glob("*/children")
+        pids = [self.pid, *(pid for each in tasks for pid in _text(each).split())]
+        lines = (line for pid in pids for line in _text(Path(f"/proc/{pid}/status")).splitlines())
+        return max(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,7 @@ class Rig:
     runs: int
     only: tuple[str, ...]
     jobs: tuple[str, ...] = ()
+    backs_memory: bool = True
 
     @property
     def env(self) -> dict[str, str]:
@@ -78,6 +85,13 @@ class Rig:
         """Into the page cache, or whoever comes first would pay for the disk."""
         self.shell("find {path} -type f -exec cat {{}} + >/dev/null", path=path)
 
+    def back_memory(self) -> None:
+        """Just before a job. A virtual machine gives free pages back to its host within seconds,
+        and is slow to get them again, so a job's time would depend on what the last one freed.
+        """
+        if self.backs_memory:
+            mmap.mmap(-1, _BACKED_BYTES, mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
+
     def fresh(self, name: str) -> Path:
         """An empty folder."""
         shutil.rmtree(self.scratch / name, ignore_errors=True)
@@ -106,6 +120,14 @@ class Rig:
                 yield Mounted(point, daemon.pid, time.perf_counter() - start)
             finally:
                 self.shell("fusermount3 -u {point} || fusermount3 -uz {point}", point=point)
+
+
+def _text(path: Path) -> str:
+    """Nothing, for a thread or process that has ended."""
+    try:
+        return path.read_text()
+    except (FileNotFoundError, ProcessLookupError):
+        return ""
 
 
 def _filled(command: str, paths: dict[str, Path]) -> str:

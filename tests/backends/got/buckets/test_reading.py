@@ -174,7 +174,7 @@ def test_a_stream_stays_ahead_of_large_reads_that_come_out_of_order(network, col
     for group in range(0, len(data), 3 * MIB):
         for offset in (group + MIB, group, group + 2 * MIB):
             assert reader.read(offset, MIB) == data[offset : offset + MIB]
-    assert network.rounds <= 15 and sum(network.sizes) < 1.15 * len(data)
+    assert network.widest >= 20 * MIB and sum(network.sizes) < 1.15 * len(data)
 
 
 def test_a_stream_that_stops_has_fetched_in_proportion(network, cold):
