@@ -130,11 +130,14 @@ class FluxTree(Tree):
                 entry = bytes(found) if found is not None and is_directory else None
             if entry is None:
                 return None
-            # An inline directory is as large as all that is in it, so only one is kept.
-            if len(self._paths) >= _MAX_PATHS or len(entry) > _LARGE_ENTRY:
-                self._paths.clear()
-            self._paths[path] = entry
+            self.remember(path, entry)
         return self._directories.open(entry)
+
+    def remember(self, path: bytes, directory: bytes) -> None:
+        # An inline directory is as large as all that is in it, so only one is kept.
+        if len(self._paths) >= _MAX_PATHS or len(directory) > _LARGE_ENTRY:
+            self._paths.clear()
+        self._paths[path] = directory
 
     def start_of(self, path: bytes) -> tuple[bytes | None, Sequence[bytes]]:
         """A directory on the way to `path`, and the names that lead on from it."""

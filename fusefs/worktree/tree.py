@@ -34,7 +34,7 @@ class WorkTree(Files):
         self.root = self.overlay.root
         # Prefetching needs a head that never changes unnoticed, and hides reads from `StaleReads`.
         notes_reads = store.writable and store.remote and store.branch is not None
-        self.may_look_ahead = (store.has_history or store.remote) and not notes_reads
+        self.may_look_ahead = self._has_fixed_heads and not notes_reads
         self._numbers = new_numbers() if store.keeps_inodes else repeat(0)
 
     def state(self, node: Node) -> State:

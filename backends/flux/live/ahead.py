@@ -21,7 +21,7 @@ from backends.tree import join
 from backends.waiting import before_waiting
 
 _MOST_BLOBS, _MOST_BYTES = 4096, BLOB_CACHE // 8
-_ROUNDS = 8  # over which the blobs are spread, since each round gets one level deeper
+_ROUNDS = 6  # over which the blobs are spread, since each round gets one level deeper
 _GUESSES = 4
 
 _Item = tuple[bytes, bytes]  # a path and its entry
@@ -52,7 +52,7 @@ class ReadAhead:
     def on_miss(self, tree: FluxTree, path: bytes, is_value: bool) -> None:
         before_waiting()
         if path in self._expected:
-            self._reach = min(2 * self._reach + 1, _MOST_BLOBS)
+            self._reach = min(4 * self._reach, _MOST_BLOBS)
             self._wants_values |= is_value
         else:
             self._reach, self._wants_values = 1, is_value

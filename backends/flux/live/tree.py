@@ -117,11 +117,12 @@ class LiveTree(FluxTree):
             yield name, info
 
     def listed(self, path: bytes) -> Directory:
-        entry = self.entry(path) or b""
+        entry, directories = self.entry(path) or b"", self.context.directories
+        if found := directories.cached(entry):
+            self.remember(path, entry)
+            return found
         node = try_decode(entry)
-        is_missed = isinstance(node, Dirref) and not self.context.directories.is_at_hand(
-            entry, node
-        )
+        is_missed = isinstance(node, Dirref) and not directories.is_at_hand(entry, node)
         if is_missed and self._instance.is_owner:
             self._session.ahead.on_miss(self, path, is_value=False)
         return super().listed(path)

@@ -122,6 +122,9 @@ class Directories:
         self._cache.put(entry, found, min(weight, DIRECTORY_CACHE // 5))
         return found
 
+    def cached(self, entry: bytes) -> Directory | None:
+        return self._cache.get(entry)
+
     def is_at_hand(self, entry: bytes, node: Dirref) -> bool:
         return self._cache.get(entry) is not None or all(map(self.blobs.cached, node.data))
 

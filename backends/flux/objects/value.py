@@ -33,7 +33,7 @@ class BlobValue(Reader):
             before_waiting()
         self.blobs = blobs
         blobs.pin(self, refs)
-        sizes = leading_sizes(refs, blobs.known_sizes(refs))
+        sizes = leading_sizes(refs, blobs.proved_sizes(refs) or blobs.known_sizes(refs))
         self.refs = refs[: len(sizes)]
         self.offsets = [0, *accumulate(sizes)]
         self.size = self.offsets[-1]
@@ -51,6 +51,8 @@ class BlobValue(Reader):
             return b""
         if end > self.offsets[-1]:
             raise missing(self._lost)
+        if end - offset == self.size <= VALUE_BLOB_SIZE and (whole := self._cached_whole()):
+            return whole
         index = bisect_right(self.offsets, offset) - 1
         if bisect_left(self.offsets, end) - index > _QUICK_BLOBS:
             before_waiting()
@@ -72,6 +74,12 @@ class BlobValue(Reader):
         if isinstance(older, BlobValue):
             return self.refs[: len(older.refs)] == older.refs
         return isinstance(older, WholeValue) and _starts_with(self, older)
+
+    def _cached_whole(self) -> bytes | None:
+        """A job's logs have a blob for each line, and the long way is slow for so many."""
+        found = [*filter(None, map(self.blobs.cached, self.refs))]
+        is_right = [*accumulate(map(len, found), initial=0)] == self.offsets
+        return b"".join(found) if is_right else None
 
     def _blob(self, index: int) -> bytes:
         ref, large = self.refs[index], self._large
@@ -106,7 +114,7 @@ class BlobValue(Reader):
 
 def leading_sizes(refs: Sequence[str], sizes: Mapping[str, int]) -> list[int]:
     """Up to the first blob that is missing. Nothing says how long it was, so where the rest lie."""
-    return [sizes[ref] for ref in takewhile(sizes.__contains__, refs)]
+    return [*map(sizes.__getitem__, takewhile(sizes.__contains__, refs))]
 
 
 def salvaged(blobs: Blobs, refs: Sequence[str]) -> tuple[Reader, str] | None:

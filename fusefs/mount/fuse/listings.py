@@ -29,10 +29,14 @@ class Listing:
         self._ready: list[Node] = []  # what `prepare` found under the first names
         self._failure: Exception | None = None
         self._last: Node | None = None
+        self._is_complete = False
 
     @property
     def _is_ready(self) -> bool:
         return bool(self._ready) and self._version == self.tree.version(self.directory)
+
+    def ends_at(self, position: int) -> bool:
+        return self._is_complete and position >= len(self._names)
 
     def rewind(self) -> None:
         if self._failure or not self._is_ready:
@@ -83,6 +87,7 @@ class Listing:
         except Exception as error:
             self._failure = error
             raise
+        self._is_complete = True
 
 
 class ListingPrefetch:

@@ -222,6 +222,8 @@ class Operations(Handlers):
     @request()
     def readdir(self, handle: int, start: int, token: pyfuse3.ReaddirToken) -> None:
         listing = self._listings[handle]
+        if listing.ends_at(start):
+            return
         tree = listing.tree
         usual, passing = blank(self._timeout_in(tree)), blank(0)
         of_file = blank(self._file_timeout_in(tree))

@@ -35,6 +35,7 @@ class Files:
         self._ledger = self.overlay.ledger
         self._stale_reads = self.overlay.stale_reads
         self._is_shared = store.staleness is not None
+        self._has_fixed_heads = store.has_history or store.remote  # none changes unnoticed
         self._keeps_old_heads = store.has_history and not store.remote
         self._spool = Spool(store.is_encrypted)
         self.compaction = Compaction(self._spool, self.overlay, self.lock)
@@ -64,10 +65,16 @@ class Files:
                 catch_up(self.overlay, node, self.overlay.stat_home(node))
         return node.info
 
+    def _bring_up_to_date(self, node: Node) -> None:
+        """As `stat`, without asking a head what it has already said."""
+        is_current = self._has_fixed_heads and node.checked == self.overlay.epoch
+        if not is_current or node.info.size_unknown:
+            self.stat(node)
+
     def open(self, node: Node, writing: bool, truncating: bool = False) -> None:
         with self.lock:
             if self._is_shared and node.draft is None:
-                self.stat(node)
+                self._bring_up_to_date(node)
             if writing:
                 self._check_changeable(node)
             if truncating:
@@ -102,7 +109,9 @@ class Files:
     def read_all(self, node: Node) -> Bytes:
         """A small file. If it is not open, `Node.drop_reader` must follow."""
         with self.lock:
-            size = (node.info if node.opens else self.stat(node)).size
+            if not node.opens:
+                self._bring_up_to_date(node)
+            size = node.info.size
             return self._content(node, 0, size).read(0, size)
 
     def read(self, node: Node, offset: int, size: int) -> Bytes:
