@@ -2,7 +2,7 @@
 
 From the bottom up:
 
-- `blobs` and `pool`: the interface to a content-addressed store, and worker threads.
+- `blobs`: the interface to a content-addressed store.
 - `kv/`: an ordered map on any blobs. `fs/`: a filesystem on that map.
 - `packs/`: blobs and refs in files. It imports neither `kv/` nor `fs/`.
 - The other modules join the two sides: `open_branch` commits, `gc`, `check` and `sync` maintain,
