@@ -59,6 +59,9 @@ encrypt_option = click.option("--encrypt", is_flag=True, help="Got: encrypt the 
 password_option = click.option(
     "--password-file", type=PATH, help="Got, ZIP: read the password from this file."
 )
+anonymous_option = click.option(
+    "--anonymous", is_flag=True, help="Read a public bucket, with no credentials."
+)
 dry_run_option = click.option("--dry-run", is_flag=True, help="Say what it would do, and no more.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
@@ -71,9 +74,7 @@ def store_options(function: F) -> F:
         click.option("--namespace", metavar="NAME", help="Flux: use this KVS namespace."),
         click.option("--encoding", metavar="NAME", help="ZIP: the encoding of entry names."),
         password_option,
-        click.option(
-            "--anonymous", is_flag=True, help="Read a public bucket, with no credentials."
-        ),
+        anonymous_option,
     )
     for option in reversed(options):
         function = option(function)

@@ -150,6 +150,7 @@ def branch(store: str, name: str | None, revision: str | None, delete: bool, **f
 @click.argument("source", metavar="SRC", type=PATH)
 @click.argument("destination", metavar="DST", type=PATH)
 @arguments.password_option
+@arguments.anonymous_option
 @arguments.destination_options
 def sync(source: str, destination: str, **flags: Any) -> None:
     """Bring a Got store's branches and snapshots to another. A missing DST is made."""

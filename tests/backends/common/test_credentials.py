@@ -271,6 +271,9 @@ def test_a_public_bucket_is_read_anonymously(s3, home, mount, tmp_path, name):
     mounted = mount(s3.url(name), "--anonymous")
     assert (mounted / "f").read_bytes() == b"public"
     assert run(COMMAND, "check", mounted / "").stdout == "ok\n"
+    if name == "store":
+        run(COMMAND, "sync", "--anonymous", s3.url(name), tmp_path / "mine.got")
+        assert run(COMMAND, "cat", tmp_path / "mine.got", "f").stdout == "public"
     with pytest.raises(OSError) as caught:
         (mounted / "new").touch()
     assert caught.value.errno == errno.EROFS
