@@ -14,7 +14,7 @@ from backends.got.packs.files import FileId, FileKind, new_id
 from backends.got.packs.pack import PACK_SIZE, Place, header_size
 from backends.got.packs.packer import write_pack
 from backends.got.packs.repository import Repository
-from backends.tree import Bytes, BytesReader, Reader
+from backends.tree import BLOCK, Bytes, BytesReader, Reader
 
 # Up to this size a value lies in its record, and the commit packs it together with others. In a
 # pack of its own it would cost its writer two syncs, and every later reader a request.
@@ -61,15 +61,16 @@ class ValuePacks:
 
     def add(self, parts: list[Chunk], data: Bytes) -> Value:
         """`parts` are cut from `data`, which must not change until they are written."""
-        # One trial for all, since a value has come whole from one codec, or from none.
-        shrinks = self._compression.is_worth_trying(data)
+        # Most values come from a codec, and one trial then spares that of each chunk.
+        may_shrink = len(data) > BLOCK or self._compression.is_worth_trying(data)
         blobs = tuple(
-            (part.end, self._places.get(part.ref) or self._add(part, shrinks)) for part in parts
+            (part.end, self._places.get(part.ref) or self._add(part, may_shrink)) for part in parts
         )
         return Value(len(data), blobs=blobs)
 
-    def _add(self, chunk: Chunk, shrinks: bool) -> Place:
+    def _add(self, chunk: Chunk, may_shrink: bool) -> Place:
         data, cipher = chunk.data, self._files.cipher
+        shrinks = may_shrink and self._compression.is_worth_trying(data)
         stored = self._compression.shrink(data) if shrinks else data
         with self._lock:
             if known := self._places.get(chunk.ref):
