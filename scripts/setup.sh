@@ -62,7 +62,7 @@ find_python() {
 import ensurepip, os, sys, sysconfig
 sys.exit(sys.version_info < (3, 11) or not os.path.exists(sysconfig.get_path("include") + "/Python.h"))'
     for python in /usr/bin/python3 python3 python3.{14,13,12,11}; do
-        "$python" -c "$fit" 2>/dev/null && echo "$python" && return
+        "$python" -I -c "$fit" 2>/dev/null && echo "$python" && return
     done
     return 1
 }
@@ -77,7 +77,7 @@ is_ready() {
 
 # As pip does for a normal install. Python may be unable, or told not, to do it on the way.
 compile_sources() {
-    "$venv/bin/python" -m compileall -q "$top/fusefs" "$top/backends" >/dev/null || true
+    "$venv/bin/python" -I -m compileall -q "$top/fusefs" "$top/backends" >/dev/null || true
 }
 
 # Makes .venv hold the project with the extra given: "all", "test" or "bench". Each has the last.
@@ -94,7 +94,7 @@ set_up() {
         echo "fusefs: setting up $venv" >&2
         # A checkout that was moved has a .venv whose scripts point at the old place.
         grep -qsF "$venv" "$venv/bin/pip" && [[ -x $venv/bin/python ]] ||
-            quietly "$python" -m venv --clear "$venv" || fail "could not make $venv"
+            quietly "$python" -I -m venv --clear "$venv" || fail "could not make $venv"
         (cd "$top" && quietly "$venv/bin/python" -m pip install --editable ".[$1]") ||
             fail "could not install into $venv; pyfuse3 needs libfuse 3 headers and a C compiler"
         compile_sources
