@@ -140,6 +140,7 @@ class Store(ABC):
     is_encrypted = False  # nothing of its content may be left in plain text on the host
     append_only = False  # committed entries must stay as they are
     remote = False  # reading may wait for a network
+    takes_reads_ahead = False  # gains by several large reads of a file at once, in any order
     branch: str | None = None  # where commits go, in a format that has branches
     # If others may change the head: for how many seconds a look at it stays good enough.
     staleness: float | None = None

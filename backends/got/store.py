@@ -41,6 +41,7 @@ class GotStore(Store):
     def __init__(self, files: Files, options: Options, key: MasterKey | None = None) -> None:
         """With `key`, no password is asked for."""
         self.location, self.remote, self.writable = files.location, files.remote, options.writable
+        self.takes_reads_ahead = self.remote
         self.staleness = STALENESS if self.remote or not self.writable else None
         compression = None if options.compress is None else Compression.parse(options.compress)
         if options.on_conflict not in (None, "branch", "keep-both"):

@@ -8,6 +8,7 @@ import signal
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import pyfuse3
 import trio
@@ -48,6 +49,9 @@ class Daemon:
         self._operations = (XattrOperations if settings.xattr else Operations)(
             self._committer, root
         )
+        if store.takes_reads_ahead:
+            lengthen = partial(session.lengthen_read_ahead, settings.point)
+            self._operations.before_first_open = lengthen
         self._upkeep = Upkeep(self._operations, settings)
         self._parting_notes: list[str] = []
         self._must_end = False  # even if the changes can be neither committed nor saved

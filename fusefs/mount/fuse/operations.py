@@ -6,7 +6,7 @@
 import errno
 import os
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import count
 from typing import cast
@@ -60,6 +60,7 @@ class Operations(Handlers):
         self.news = News(tree, self._inodes, self.writeback) if News.can_follow(tree) else None
         has_history = tree.store.has_history
         self.snapshots = snapshots.SnapshotFolder(tree.store, root.path()) if has_history else None
+        self.before_first_open: Callable[[], None] | None = None
         self._hidden = {} if root.path() else hidden_folders(tree)
 
     def _mappable(self) -> set[Node]:
@@ -320,6 +321,9 @@ class Operations(Handlers):
 
     @request()
     def open(self, number: int, flags: int, ctx: RequestContext) -> FileInfo:
+        if first := self.before_first_open:
+            self.before_first_open = None
+            first()
         inode = self._inodes[number]
         tree, node = inode.tree, inode.node
         # Not in a snapshot, whose open files are spared by gc only through their readers.

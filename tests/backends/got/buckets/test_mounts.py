@@ -30,6 +30,23 @@ def write_and_sync(path, data):
         os.fsync(file.fileno())
 
 
+@pytest.mark.skipif(
+    not os.access("/sys/class/bdi", os.W_OK), reason="needs root, and a /sys that can be written"
+)
+@pytest.mark.parametrize(("chosen", "expected"), [(None, 1024), (64, 64)])
+def test_root_gets_a_longer_read_ahead_unless_one_was_chosen(machine, chosen, expected):
+    writer, data = machine("a", "--create"), noise(24 << 20)
+    (writer / "big").write_bytes(data)
+    writer.unmount()
+    reader = machine("b", "--read-only")
+    device = os.stat(reader / "big").st_dev
+    setting = Path(f"/sys/class/bdi/{os.major(device)}:{os.minor(device)}/read_ahead_kb")
+    if chosen:
+        setting.write_text(str(chosen))
+    assert (reader / "big").read_bytes() == data
+    assert int(setting.read_text()) == expected
+
+
 def test_a_tree_written_on_one_mount_appears_on_another(machine, tmp_path):
     write_folder(tmp_path / "source", small_files(b"d", 60) | {b"big": noise(5 << 20)})
     writer = machine("a", "--create")
