@@ -13,12 +13,12 @@ from tests.reliability.recording import Recording
 from tests.trees import stored_size
 
 
-def costs(point, folder, count, job):
+def costs(point, folder, count, job, warming=8):
     """Syncs, bytes written and changes of names for each call of `job`, with the unmount's."""
-    for number in range(8):
+    for number in range(warming):
         job(number)
     recording = Recording(point.daemon.process.pid, folder)
-    for number in range(8, 8 + count):
+    for number in range(warming, warming + count):
         job(number)
     point.unmount()
     recording.finish()
@@ -63,3 +63,19 @@ def test_a_sqlite_transaction_is_three_small_commits(point, tmp_path):
 
     syncs, written, names = costs(point, store.parent, 20, update)
     assert 6 <= syncs <= 6.5 and written <= 50_000 and names <= 0.6
+
+
+@pytest.mark.parametrize("name", ["got", "zip"])
+@pytest.mark.parametrize("step", [4096, 1 << 20])
+def test_a_large_file_takes_a_few_syncs_however_it_is_written(name, step, point, tmp_path):
+    store, rng = KINDS[name].create(tmp_path / "disk"), random.Random(0)
+    top, size = point.mount(store), 5 << 20
+
+    def save(number):
+        with open(top / f"f{number}", "wb", buffering=0) as file:
+            for _ in range(size // step):
+                file.write(rng.randbytes(step))
+            os.fsync(file.fileno())
+
+    syncs, written, _ = costs(point, store.parent, 1, save, warming=1)
+    assert 2 <= syncs <= 8 and size <= written <= 1.05 * size

@@ -161,3 +161,25 @@ def test_an_open_stdout_follows_a_real_job_to_its_end(broker, mount, tmp_path):
     for spelling in ("dec", "dothex", "hex", "kvs", "f58plain"):
         name = broker.flux("job", "id", f"--to={spelling}", job)
         assert (mounted / ".jobs" / name / "jobspec").exists()
+
+
+@needs_flux
+def test_fifty_jobs_show_what_flux_job_attach_prints(broker, mount):
+    """Each task is a rank of the job. Some write one byte of a character and then the other."""
+    scripts = (
+        "echo task $FLUX_TASK_RANK",
+        "head -c 70000 /dev/urandom",
+        "printf '\\303'; sleep 0.05; printf '\\251 and no end of line'",
+        "seq 3000; echo oops >&2",
+        "true",
+    )
+    submit = ("submit", "-N1", "--tasks-per-node")
+    ids = [broker.flux(*submit, str(1 + n % 3), "sh", "-c", scripts[n % 5]) for n in range(50)]
+    broker.flux("queue", "drain")
+    mounted, total = mount(broker.location, "--read-only", fresh=True), 0
+    for job in ids:
+        command = ["flux", "job", "attach", job]
+        attached = subprocess.run(command, env=broker.env, input=b"", capture_output=True)
+        assert (mounted / ".jobs" / job / "stdout").read_bytes() == attached.stdout
+        total += len(attached.stdout)
+    assert total > 19 * 70_000

@@ -1,8 +1,10 @@
 """What the main jobs cost in requests and bytes, so that a regression fails without a clock."""
 
+import os
 import random
+import sqlite3
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import pytest
@@ -130,3 +132,25 @@ def test_small_writes_take_one_request_each_and_share_their_calls(name, source, 
     assert spent["write_data"] == count
     assert spent["syscw"] < 1.2 * count  # the replies, and little else
     assert spent["wchar"] < 2.1 * count * 4096
+
+
+@pytest.mark.parametrize("name", ["s.got", "s.zip"])
+def test_small_syncs_and_transactions_take_few_requests(name, mount, tmp_path):
+    mounted, count = mount(tmp_path / name, "--create"), 40
+
+    def requests(spent):
+        return sum(spent[handler] for handler in mounted.status()["requests"]) / count
+
+    with counting(mounted) as spent:
+        for number in range(count):
+            with open(mounted / f"f{number}", "wb", buffering=0) as file:
+                file.write(b"small")
+                os.fsync(file.fileno())
+    assert spent["fsync"] == count and requests(spent) <= 6
+    with closing(sqlite3.connect(mounted / "db")) as database:
+        database.execute("create table t(value)")
+        with counting(mounted) as spent:
+            for number in range(count):
+                database.execute("insert into t values(?)", [number])
+                database.commit()
+    assert spent["fsync"] >= 2 * count and requests(spent) <= 33
