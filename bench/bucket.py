@@ -208,7 +208,7 @@ def race(near: BucketRig, contenders: list[Contender], scripts: dict[str, str]) 
         checked = f'cd {{top}} && [ "$({script})" = {expected} ]'
         for contender in contenders * near.runs:
             with far.cold(contender.mount) as mount:
-                far.back_memory()
+                far.back_memory(job)
                 relay.requests, relay.sizes = [], []
                 took = timed(far.shell, checked, top=mount.root)
                 seconds.add(job, contender.name, took)

@@ -110,7 +110,7 @@ def race_reads(rig: Rig, table: Table, stores: dict[Contender, Path], *only: str
             rig.warm(store)
             for name in (each for each in jobs if contender.shuffles or each != "read-shuffled"):
                 with rig.mounted(contender, store) as mount:
-                    rig.back_memory()
+                    rig.back_memory(name)
                     table.add(name, contender.name, run(contender, name, mount.root))
                     if name == "read-shuffled":
                         table.add("read-again", contender.name, run(contender, name, mount.root))
@@ -174,7 +174,7 @@ def write(rig: Rig) -> None:
 
     def copy_in(contender: Contender, store: Path, part: str) -> float:
         with rig.mounted(contender, store) as mount:
-            rig.back_memory()
+            rig.back_memory(f"write-{part}")
             start = time.perf_counter()
             rig.shell("cp -r {part} {top}", part=rig.corpus / part, top=mount.root)
         rig.shell("sync -f {folder}", folder=store.parent)
@@ -203,7 +203,7 @@ def copy(rig: Rig) -> None:
             make, fill = contender.create.split(" && ", 1)
             rig.shell(make + " && sync", **paths)
             rig.warm(paths["source"])
-            rig.back_memory()
+            rig.back_memory("copy")
             table.add("copy", contender.name, timed(rig.shell, fill, **paths))
     table.show(["fusefs"], ["restic", "borg"], {"copy": 1.0})
 

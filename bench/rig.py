@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-_BACKED_BYTES = 2 << 30  # more than any job fills
+_BACKED_BYTES, _BACKED_FOR_LARGE = 384 << 20, 2 << 30  # more than such a job fills
 
 
 @dataclass(frozen=True)
@@ -85,12 +85,13 @@ class Rig:
         """Into the page cache, or whoever comes first would pay for the disk."""
         self.shell("find {path} -type f -exec cat {{}} + >/dev/null", path=path)
 
-    def back_memory(self) -> None:
+    def back_memory(self, job: str) -> None:
         """Just before a job. A virtual machine gives free pages back to its host within seconds,
         and is slow to get them again, so a job's time would depend on what the last one freed.
         """
         if self.backs_memory:
-            mmap.mmap(-1, _BACKED_BYTES, mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
+            size = _BACKED_FOR_LARGE if job.endswith(("-big", "read-text")) else _BACKED_BYTES
+            mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
 
     def fresh(self, name: str) -> Path:
         """An empty folder."""

@@ -64,7 +64,7 @@ def work(rig: Rig) -> None:
                 store = folder / f"store{contender.suffix}"
                 rig.shell(contender.create + " && sync", store=store)
                 with rig.mounted(contender, store) as mount:
-                    rig.back_memory()
+                    rig.back_memory(name)
                     seconds = timed(job, mount.root)
                 size = sum(each.stat().st_size for each in folder.rglob("*") if each.is_file())
                 for table in tables[contender.name]:
