@@ -7,7 +7,7 @@ import shutil
 import subprocess
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -91,7 +91,12 @@ class Rig:
         """
         if self.backs_memory:
             size = _BACKED_FOR_LARGE if job.endswith(("-big", "read-text")) else _BACKED_BYTES
-            mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
+            # The page cache takes pages of both sizes, and they come from different free lists.
+            for advice in (mmap.MADV_NOHUGEPAGE, mmap.MADV_HUGEPAGE):
+                with mmap.mmap(-1, size, mmap.MAP_PRIVATE) as memory:
+                    with suppress(OSError):
+                        memory.madvise(advice)
+                    memory[:: mmap.PAGESIZE] = bytes(size // mmap.PAGESIZE)
 
     def fresh(self, name: str) -> Path:
         """An empty folder."""
