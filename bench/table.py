@@ -58,7 +58,16 @@ class Table:
                 print(f"| {' | '.join(figures + verdict)} |", flush=True)
                 figures = [""] * len(figures)
         if self._chart_as and charted and len(os.sched_getaffinity(0)) > 1:
-            RATIOS.write_text(json.dumps(last_ratios() | {self._chart_as: charted}))
+            # A run of some jobs leaves the others' rows.
+            races, jobs = last_ratios(), {_job_of(row) for row in charted}
+            kept = {
+                k: v for k, v in races.get(self._chart_as, {}).items() if _job_of(k) not in jobs
+            }
+            RATIOS.write_text(json.dumps(races | {self._chart_as: kept | charted}))
+
+
+def _job_of(row: str) -> str:
+    return row.partition(" / ")[0]
 
 
 def _goals(given: float | Over | tuple[float | Over, ...], peers: list[str]) -> list[Over]:
