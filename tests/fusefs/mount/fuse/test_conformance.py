@@ -60,4 +60,5 @@ def test_the_whole_suite(format):
         suite = Path(PROGRAM).resolve().with_name("tests")
         special = re.compile("fifo|socket|mknod|bind|block|char")
         failed = {name for name in failed if not special.search((suite / name).read_text())}
-    assert set(failed) <= DIRECTORY_LINK_COUNTS
+    too_large = {"open/25.t"} if format == "flux" else set()  # Flux cannot read a value of 2 GiB
+    assert set(failed) <= DIRECTORY_LINK_COUNTS | too_large

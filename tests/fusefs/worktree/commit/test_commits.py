@@ -45,7 +45,11 @@ def test_changes_made_during_a_commit_are_neither_lost_nor_in_it(format, seed, t
             real_commit(changes, pause)
 
         store.commit = busy_commit
-        for _ in range(120):
+        actions = "make", "remove", "rename", "exchange", "link", "write", "truncate"
+        for number in range(1000):
+            # Some seeds are slow to come to a link.
+            if number >= 120 and all(model.done[action] >= 5 for action in actions):
+                break
             model.steps(model.rng.randrange(15))
             before, everything = flatten(model.root), model.rng.random() < 0.5
             try:
@@ -61,8 +65,7 @@ def test_changes_made_during_a_commit_are_neither_lost_nor_in_it(format, seed, t
         committer.commit()
         assert contents(store.head) == flatten(model.root)
         assert committer.uncommitted() == (0, 0)
-        for action in ("make", "remove", "rename", "exchange", "link", "write", "truncate"):
-            assert model.done[action] >= 5, model.done
+        assert all(model.done[action] >= 5 for action in actions), model.done
         assert min(model.done["failed commits"], model.done["good commits"]) >= 10, model.done
         assert list(store.check(False, lambda _: None)) == []
 
