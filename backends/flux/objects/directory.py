@@ -126,7 +126,7 @@ class Directories:
         return self._cache.get(entry)
 
     def is_at_hand(self, entry: bytes, node: Dirref) -> bool:
-        return self._cache.get(entry) is not None or all(map(self.blobs.cached, node.data))
+        return self.cached(entry) is not None or all(map(self.blobs.cached, node.data))
 
     def forget(self) -> None:
         """After garbage collection, when a cached directory may be gone from the store."""

@@ -50,7 +50,7 @@ class Daemon:
             self._committer, root
         )
         if store.takes_reads_ahead:
-            lengthen = partial(session.lengthen_read_ahead, settings.point)
+            lengthen = partial(tuning.lengthen_read_ahead, settings.point)
             self._operations.before_first_open = lengthen
         self._upkeep = Upkeep(self._operations, settings)
         self._parting_notes: list[str] = []

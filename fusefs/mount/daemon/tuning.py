@@ -7,11 +7,14 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 
 from backends.common.libc import libc
+from fusefs.mount.daemon.mountpoints import TYPE, mounted_at
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _TIDY_SECONDS = 10.0
+_USUAL_READ_AHEAD_KIB, _LONG_READ_AHEAD_KIB = 128, 1024
 
 
 def tune_process() -> None:
@@ -28,6 +31,15 @@ def tune_process() -> None:
         mallopt(_M_TRIM_THRESHOLD, 32 << 20)
         # Threads come and go with commits, and each would leave free memory in a heap of its own.
         mallopt(_M_ARENA_MAX, 2)
+
+
+def lengthen_read_ahead(point: str) -> None:
+    """Only root may. It must follow the kernel's first request, whose reply sets the length."""
+    with suppress(OSError):
+        if (mounted := mounted_at(point)) and mounted.type == TYPE:
+            setting = Path("/sys/class/bdi", mounted.device, "read_ahead_kb")
+            if int(setting.read_text()) == _USUAL_READ_AHEAD_KIB:  # else an operator has chosen
+                setting.write_text(str(_LONG_READ_AHEAD_KIB))
 
 
 def keep_memory_level(progress: Callable[[], int]) -> None:

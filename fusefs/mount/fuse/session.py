@@ -11,10 +11,7 @@ from pathlib import Path
 
 import pyfuse3
 
-from backends.common.mounts import mounts
 from backends.errors import Refused
-
-_USUAL_READ_AHEAD_KIB, _LONG_READ_AHEAD_KIB = 128, 1024
 
 
 def attach(
@@ -49,15 +46,6 @@ def try_mounting(point: str, further: Iterable[str]) -> None:
     """Raise what `attach` would."""
     attach(pyfuse3.Operations(), "fusefs", point, True, further)
     pyfuse3.close(unmount=True)
-
-
-def lengthen_read_ahead(point: str) -> None:
-    """Only root may. It must follow the kernel's first request, whose reply sets the length."""
-    with suppress(OSError, IndexError):
-        ours = [each for each in mounts() if (each.point, each.type) == (point, "fuse.fusefs")]
-        setting = Path("/sys/class/bdi", ours[-1].device, "read_ahead_kb")
-        if int(setting.read_text()) == _USUAL_READ_AHEAD_KIB:  # else an operator has chosen
-            setting.write_text(str(_LONG_READ_AHEAD_KIB))
 
 
 def is_connected() -> bool:
