@@ -3,6 +3,7 @@
 import hashlib
 import os
 import stat
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -90,4 +91,8 @@ def stored_state(location):
 def stored_size(location):
     location = Path(location)
     files = location.rglob("*") if location.is_dir() else [location]
-    return sum(file.stat().st_size for file in files if file.is_file())
+    size = 0
+    for file in files:
+        with suppress(FileNotFoundError):  # a writer or gc may be at work
+            size += file.stat().st_size if file.is_file() else 0
+    return size

@@ -30,12 +30,14 @@ context.set_forkserver_preload(
 )
 
 
-def _be_command(arguments, output, gate, hurried):
+def _be_command(arguments, output, gate, hurried, timed):
     from fusefs.cli import main
     from fusefs.worktree.commit import committer, selection
 
     if hurried:
         committer.INTERVAL, selection.OPEN_SECONDS = 0.04, 0.2
+    if not timed:
+        committer.INTERVAL = 86_400
     for stream in (1, 2):
         os.dup2(os.open(output, os.O_WRONLY | os.O_APPEND), stream)
     # Yama would let only an ancestor attach, and strace is not one.
@@ -51,13 +53,12 @@ def _be_command(arguments, output, gate, hurried):
 class Command:
     """`fusefs ARGUMENTS`, which waits for `start`. A hurried one's timer is 100 times faster."""
 
-    def __init__(self, *arguments, hurried=False):
+    def __init__(self, *arguments, hurried=False, timed=True):
         self._output = tempfile.NamedTemporaryFile()  # noqa: SIM115
         self._gate, theirs = context.Pipe()
         arguments = [str(each) for each in arguments]
-        self.process = context.Process(
-            target=_be_command, args=(arguments, self._output.name, theirs, hurried), daemon=True
-        )
+        args = arguments, self._output.name, theirs, hurried, timed
+        self.process = context.Process(target=_be_command, args=args, daemon=True)
         self.process.start()
         theirs.close()
         self._gate.recv()
@@ -99,11 +100,12 @@ class MountPoint:
     def __init__(self, path):
         require_fuse()
         self.path, self.daemon, self.is_hurried = Path(path), None, False
+        self.is_timed = True  # False: it commits only when it is asked to
         self.path.mkdir()
 
     def start(self, store, *flags):
         arguments = "mount", "--foreground", *flags, store, self.path
-        self.daemon = Command(*arguments, hurried=self.is_hurried).start()
+        self.daemon = Command(*arguments, hurried=self.is_hurried, timed=self.is_timed).start()
 
     def try_mount(self, store, *flags):
         """False if the command refuses."""

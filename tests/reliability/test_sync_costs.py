@@ -13,6 +13,12 @@ from tests.reliability.recording import Recording
 from tests.trees import stored_size
 
 
+@pytest.fixture
+def point(point):
+    point.is_timed = False  # or a slow run would count the timer's commits too
+    return point
+
+
 def costs(point, folder, count, job, warming=8):
     """Syncs, bytes written and changes of names for each call of `job`, with the unmount's."""
     for number in range(warming):

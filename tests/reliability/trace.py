@@ -44,7 +44,10 @@ class Trace:
         def is_attached():
             assert self._strace.poll() is None, "strace could not attach"
             threads = Path(f"/proc/{pid}/task").glob("*/status")
-            return not any("TracerPid:\t0\n" in each.read_text() for each in threads)
+            try:
+                return not any("TracerPid:\t0\n" in each.read_text() for each in threads)
+            except (FileNotFoundError, ProcessLookupError):  # a thread has just ended
+                return False
 
         wait_until(is_attached)
 

@@ -181,7 +181,8 @@ def test_a_writer_that_never_pauses_does_not_starve_gc(store, reopen, location, 
         if files is other.repository.files and not any(each.is_alive() for each in threads):
             threads.append(threading.Thread(target=busy.add))
             threads[-1].start()
-            threads[-1].join(0.5)  # it ends, unless gc makes it wait
+            # It ends, unless gc makes it wait, which gc does not on its first try.
+            threads[-1].join(0.5 if len(threads) > 1 else 60)
 
     monkeypatch.setattr(DiskFiles, "write", write)
     other.gc(0, ignore)

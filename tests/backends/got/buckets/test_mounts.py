@@ -53,8 +53,9 @@ def test_a_tree_written_on_one_mount_appears_on_another(machine, tmp_path):
     reader = machine("b", "--read-only")
     assert os.listdir(reader) == []
     run("cp", "-a", tmp_path / "source", writer)
+    (writer / "done").touch()  # the timer may have committed a part of the tree
     writer.unmount()
-    wait_until(lambda: os.path.exists(reader / "source/big"))
+    wait_until(lambda: os.path.exists(reader / "done"))
     assert folder_contents(reader / "source") == folder_contents(tmp_path / "source")
 
 

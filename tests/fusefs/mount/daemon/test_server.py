@@ -83,8 +83,9 @@ def test_a_closed_file_is_committed_without_being_asked(store, mount):
         file.write(b"half")
         (mounted / "closed").write_bytes(b"1")
         assert wait_until(lambda: committed(store, b"closed")) == b"1"
+        # The store shows a commit a moment before the daemon counts it as done.
+        wait_until(lambda: mounted.status()["uncommitted_bytes"] == 4)
         assert committed(store, b"open") is None
-        assert mounted.status()["uncommitted_bytes"] == 4
 
 
 def test_a_dead_mount_needs_no_manual_step(store, mount):
@@ -182,8 +183,10 @@ def test_a_newer_format_is_refused(store, tmp_path):
 
 
 def test_a_machine_without_the_device_is_told_so(store, tmp_path):
-    script = 'mount -t tmpfs none /dev && exec "$@"'
-    command = ["unshare", "-rm", "sh", "-c", script, "-", COMMAND, "mount", store, tmp_path / "mnt"]
+    # The new namespace's copies would keep other tests' mounts alive. Only root can drop them.
+    script = 'umount -a -l -t fuse.fusefs 2>/dev/null; mount -t tmpfs none /dev && exec "$@"'
+    unshare = ["unshare", "-rm" if os.getuid() else "-m", "--propagation", "private"]
+    command = [*unshare, "sh", "-c", script, "-", COMMAND, "mount", store, tmp_path / "mnt"]
     done = run(*command, check=False)
     assert (done.returncode, done.stderr.count("\n")) == (1, 1)
     assert "/dev/fuse is missing" in done.stderr

@@ -5,10 +5,12 @@ import os
 import random
 import re
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
+import fusefs as library
 from fusefs.mount.daemon.upkeep import WORTH_COLLECTING
 from tests.mounting import FORMATS, SUFFIXES, WITH_HISTORY, fusefs, refusal, run, wait_until
 from tests.trees import folder_contents, stored_size
@@ -114,6 +116,14 @@ def test_a_branch_is_made_and_deleted_through_the_mount(mount, tmp_path):
     assert "side" not in fusefs("branch", mounted).stdout
 
 
+def deleted_files_held(mounted):
+    count = 0
+    for each in Path(f"/proc/{mounted.pid}/fd").iterdir():
+        with suppress(FileNotFoundError):  # closed since the listing
+            count += os.readlink(each).endswith("(deleted)")
+    return count
+
+
 @pytest.mark.parametrize("format", ["got", "zip"])
 def test_a_mount_with_gc_stays_within_a_few_times_its_live_size(format, mount, tmp_path):
     mounted = mount(tmp_path / f"s{SUFFIXES[format]}", "--create", "-o", "gc=0")
@@ -122,8 +132,8 @@ def test_a_mount_with_gc_stays_within_a_few_times_its_live_size(format, mount, t
             file.write(data := random.Random(number).randbytes(3 << 20))
             os.fsync(file.fileno())
     wait_until(lambda: stored_size(mounted.store) <= len(data) + 2 * WORTH_COLLECTING)
-    links = [os.readlink(each) for each in Path(f"/proc/{mounted.pid}/fd").iterdir()]
-    assert len([each for each in links if each.endswith("(deleted)")]) <= 2  # one is the spool
+    # gc deletes files before it lets go of them.
+    wait_until(lambda: deleted_files_held(mounted) <= 2)  # one is the spool
     mounted.remount()
     assert (mounted / "db").read_bytes() == data
 
@@ -144,7 +154,10 @@ def test_a_reader_whose_root_was_collected_gets_an_error_and_no_missing_key(moun
 
 
 def test_snapshots_are_taken_by_themselves_only_when_something_has_changed(mount, tmp_path):
-    mounted = mount(tmp_path / "s.got", "--create", "--snapshot-every", "1s")
+    # Making the file in the mount would change its folder, and a snapshot could catch that alone.
+    with library.open(tmp_path / "s.got", "w") as keys:
+        keys.set("f", b"version 0")
+    mounted = mount(tmp_path / "s.got", "--snapshot-every", "1s")
     for count in (1, 2):
         (mounted / "f").write_text(f"version {count}")
         wait_until(lambda: len(os.listdir(mounted / ".snapshots")) >= count)  # noqa: B023

@@ -2,6 +2,7 @@
 
 import os
 import time
+from contextlib import suppress
 
 import pytest
 
@@ -31,14 +32,16 @@ def reader(request, writer, mount):
 
 def sizes(top):
     """By `stat` alone, which reaches the daemon only if the kernel has let go of the file."""
-    paths = {name: top / "d" / name for name in [*"abcdefgh", "link", "new"]}
-    found = {name: path.stat() for name, path in paths.items() if path.exists()}
+    found = {}
+    for name in [*"abcdefgh", "link", "new"]:
+        with suppress(FileNotFoundError):  # not `exists`, as the file may go right after that
+            found[name] = (top / "d" / name).stat()
     return {name: (each.st_mode, each.st_size, each.st_nlink) for name, each in found.items()}
 
 
-def change(writer):
+def change(writer, text="longer"):
     folder = writer / "d"
-    (folder / "a").write_text("longer")
+    (folder / "a").write_text(text)
     (folder / "b").unlink()
     (folder / "c").chmod(0o600)
     (folder / "d").rename(folder / "new")
@@ -91,8 +94,7 @@ def test_changes_show_when_the_old_root_has_been_freed(writer, mount):
 def test_an_open_file_grows_and_a_working_directory_stays(writer, reader):
     with open(reader / "d/a", "rb", buffering=0) as file:
         folder = os.open(reader / "d", os.O_RDONLY)
-        change(writer)
-        (writer / "d/a").write_text("a and more")
+        change(writer, "a and more")
         fusefs("commit", writer)
         wait_until(lambda: os.fstat(file.fileno()).st_size == 10, 20)
         wait_until(lambda: sizes(reader) == sizes(writer), 20)
