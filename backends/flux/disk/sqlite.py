@@ -4,11 +4,10 @@ import errno
 import os
 import sqlite3
 from collections.abc import Iterator, Sequence, Set
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, closing, suppress
 from functools import partial
 
 import lz4.block
-from msgspec import Struct
 
 from backends.common.durable import sync_name, write_at
 from backends.common.lock import WriterLock
@@ -27,11 +26,9 @@ from backends.flux.disk.connection import (
     BrokerRunning,
     ObserverConnection,
     ReadConnection,
-    connect,
-    hold_shared,
     is_in_use,
-    translated,
 )
+from backends.flux.disk.writing import WriteConnection, log_size
 from backends.flux.objects.treeobj import EMPTY_DIR, MAX_BLOB, digest_of, missing, verified
 from backends.store import Progress
 from backends.tree import Bytes
@@ -40,7 +37,6 @@ _COMPRESS_FROM = 256
 _LZ4_BEST_RATIO = 255
 _KEPT_CHECKPOINTS = 5  # as many as Flux keeps, unless a site has set max_checkpoints
 _BATCH = 500
-_LOG_HEADER = 32
 _ROW_OVERHEAD = 64  # a digest, in the table and in its index
 
 _OBJECTS = "CREATE TABLE objects(hash BLOB PRIMARY KEY, size INT, object BLOB, epoch INT DEFAULT 0)"
@@ -65,11 +61,6 @@ _PUT = (
 )
 _ADD_CHECKPOINT = f"INSERT INTO checkpt_v2(value) VALUES ({_TEXT})"
 _VALUE = "CAST(coalesce(value, '') AS BLOB)"
-
-
-class _LogMark(Struct, frozen=True):
-    data_version: int  # moves when another connection commits
-    size: int
 
 
 def create_sqlite(path: str, first: Checkpoint) -> None:
@@ -104,23 +95,12 @@ class SqliteBacking(Backing):
         with ExitStack() as stack:
             if writable:
                 stack.callback(WriterLock(path, location).release)
-                self._open_writer(stack)
+                self._writing = WriteConnection(path, stack)
+                self._writer = self._writing.connection
             self._reading = ReadConnection(path) if writable else ObserverConnection(path)
             stack.callback(self._reading.close)
             self._reading.run(self._check_tables)
             self._closing = stack.pop_all()
-
-    def _open_writer(self, stack: ExitStack) -> None:
-        with ExitStack() as shared:
-            shared.callback(os.close, hold_shared(self._path))
-            with self._translating():
-                self._writer = connect(self._path, "mode=rw")
-                stack.callback(self._writer.close)
-                # Released first, because the last connection needs the file to itself to tidy up.
-                stack.enter_context(shared.pop_all())
-                self._writer.execute("PRAGMA synchronous=FULL")
-                self._writer.execute(f"PRAGMA journal_size_limit={4 << 20}")
-        stack.callback(self._empty_log)
 
     def _check_tables(self, connection: sqlite3.Connection) -> None:
         tables = _tables(connection)
@@ -190,48 +170,8 @@ class SqliteBacking(Backing):
 
         return self._reading.run(fetch)
 
-    @contextmanager
-    def transaction(self) -> Iterator[None]:
-        start = None
-        try:
-            with self._translating():
-                # With a rollback journal, a large commit would lock its own reads out.
-                self._writer.execute("PRAGMA journal_mode=WAL").fetchall()
-                start = self._begin()
-                yield
-                self._writer.execute("COMMIT")
-        except BaseException as error:
-            with suppress(*SQLITE_ERRORS):
-                self._writer.rollback()
-            if start and isinstance(error, Refused) and error.errno == errno.ENOSPC:
-                self._cut_log(start)
-            self._empty_log()
-            raise
-
-    def _begin(self) -> _LogMark:
-        self._writer.execute("BEGIN IMMEDIATE")
-        ((version,),) = self._writer.execute("PRAGMA data_version").fetchall()
-        return _LogMark(version, self._log_size())
-
-    def _cut_log(self, start: _LogMark) -> None:
-        """Give back the room of a transaction that filled the disk.
-
-        SQLite would first have to copy earlier commits out of the log, and has no room for that.
-        All of those lie before the mark.
-        """
-        with suppress(*SQLITE_ERRORS, OSError):
-            try:
-                now = self._begin()
-                if now.data_version == start.data_version and now.size > start.size:
-                    os.truncate(self._path + "-wal", max(start.size, _LOG_HEADER))
-            finally:
-                self._writer.rollback()
-
-    def _log_size(self) -> int:
-        try:
-            return os.path.getsize(self._path + "-wal")
-        except FileNotFoundError:
-            return 0
+    def transaction(self) -> AbstractContextManager[None]:
+        return self._writing.transaction()
 
     def put(self, ref: str, data: Bytes) -> None:
         size, stored = -1, data or None
@@ -343,7 +283,7 @@ class SqliteBacking(Backing):
             # Without room for this the file keeps its size, and later commits reuse the space.
             with suppress(*SQLITE_ERRORS):
                 writer.execute("VACUUM")
-        self._empty_log()
+        self._writing.empty_log()
 
     def faults(self) -> Iterator[str]:
         rows = self._reading.run(lambda each: each.execute("PRAGMA integrity_check(10)").fetchall())
@@ -352,7 +292,7 @@ class SqliteBacking(Backing):
                 yield "SQLite reports: " + " ".join(text.decode(errors="replace").split())
 
     def stored_bytes(self) -> int:
-        return os.path.getsize(self._path) + self._log_size()
+        return os.path.getsize(self._path) + log_size(self._path)
 
     def close(self) -> None:
         self._closing.close()
@@ -362,18 +302,6 @@ class SqliteBacking(Backing):
             for statement in _OURS:
                 self._writer.execute(statement)
             self._writer.execute("INSERT INTO fusefs_version VALUES (?)", (RECORDS_VERSION,))
-
-    def _empty_log(self) -> None:
-        """So that the one file is the whole store, even while a reader keeps the log in place."""
-        with suppress(*SQLITE_ERRORS):
-            self._writer.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
-
-    @contextmanager
-    def _translating(self) -> Iterator[None]:
-        try:
-            yield
-        except SQLITE_ERRORS as error:
-            raise translated(error, self._path) from None
 
 
 def _tables(connection: sqlite3.Connection) -> set[bytes]:

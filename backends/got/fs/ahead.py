@@ -33,33 +33,46 @@ class Window:
         self._last_seen = seen = seen | {weakref.ref(stream): now}
         return max(_WINDOW // len(seen), _LEAST_SHARE)
 
+    def leave(self, stream: object) -> None:
+        self._last_seen.pop(weakref.ref(stream), None)
+
 
 class ReadAhead:
-    """For one run of reads in order."""
+    """One for each reader, however often it starts anew, or it would count as several streams."""
 
     def __init__(self, window: Window, size: int) -> None:
         self._window, self._size = window, size
-        self._share = window.share(self)
-        self._asked = 0
+        self.restart()
+
+    def restart(self) -> None:
+        """The run of reads in order has ended."""
+        self._window.leave(self)
+        self._share = self._asked = 0
         self._unplaced: list[Span] = []
 
     def on_read(self, offset: int, streak: int, spans: Callable[[int], Iterator[Span]]) -> None:
         """`streak` is how much has been read in order. `spans` gives those from an offset on."""
+        self._share = self._share or self._window.share(self)
         reach = min(_GROWTH * streak, self._share)
         goal, length = min(offset + reach, self._size), max(reach // _BATCHES, _LEAST_BATCH)
         position = max(self._asked, offset)
+        if self._unplaced:
+            late, self._unplaced = [span for span in self._unplaced if span.end > offset], []
+            self._expect(late, streak + position - offset)
         while position + length <= goal or position < goal == self._size:
             try:
                 batch, position = self._batch(spans(position), position, length)
             except (StoreError, OSError, WouldWait):
                 return  # a tree node is damaged, or still on its way
-            batch = [span for span in self._unplaced if span.end > offset] + batch
-            # So many streams that they outgrow the memory need the disk.
-            is_long = streak > _LONG and self._share > _LEAST_SHARE
-            access = Access.LONG if is_long else Access.DENSE
-            unplaced = self._window.blobs.expect([span.ref for span in batch], access)
-            self._unplaced = [span for span in batch if span.ref in unplaced]
+            self._expect(batch, streak + position - offset)
             self._asked, self._share = position, self._window.share(self)
+
+    def _expect(self, spans: list[Span], reached: int) -> None:
+        # So many streams that they outgrow the memory need the disk.
+        is_long = reached > _LONG and self._share > _LEAST_SHARE
+        access = Access.LONG if is_long else Access.DENSE
+        unplaced = self._window.blobs.expect([span.ref for span in spans], access)
+        self._unplaced += [span for span in spans if span.ref in unplaced]
 
     def _batch(self, spans: Iterator[Span], start: int, length: int) -> tuple[list[Span], int]:
         """With the offset at which the next one starts."""

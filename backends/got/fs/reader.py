@@ -57,7 +57,7 @@ class FileReader(Reader):
         self._span = span or _NOTHING
         self._position = self._streak = 0
         self._stream: object = None  # a key that does not keep the reader alive
-        self._ahead: ReadAhead | None = None
+        self._ahead = ReadAhead(data.window, size) if data.window and size > _LARGE else None
 
     def read(self, offset: int, size: int) -> Bytes:
         end = min(offset + size, self.size)
@@ -67,11 +67,12 @@ class FileReader(Reader):
             # A read that had to wait comes a second time.
             self._streak += 0 if end == self._position else end - offset
         else:
-            self._streak, self._ahead = 0, None
+            self._streak = 0
+            if self._ahead:
+                self._ahead.restart()
         self._position = end
-        if self._data.window and self._streak >= _LARGE // 2 and self.size > _LARGE:
-            ahead = self._ahead = self._ahead or ReadAhead(self._data.window, self.size)
-            ahead.on_read(offset, self._streak, self._spans)
+        if self._ahead and self._streak >= _LARGE // 2:
+            self._ahead.on_read(offset, self._streak, self._spans)
         if self._streak >= BLOCK and (streams := self._data.streams):
             stream = self._stream = self._stream or object()
             if streamed := streams.read(stream, offset, end, self._spans, self._slice):

@@ -132,7 +132,7 @@ class Packer:
         if self._pack:
             if folds:
                 self._fold_recent()
-            if self._size >= RECENT_MAX:
+            if self._weight >= RECENT_MAX:
                 self._end_pack()
         if self._places or (self.pieces and not self._pack):
             self._write_index(folds)
@@ -194,11 +194,15 @@ class Packer:
         skipped = self._repository.unfoldable | {run.file for run in self.foreign}
         return [run for run in self.runs if run.file[-1] == kind and run.file not in skipped]
 
+    @property
+    def _weight(self) -> int:
+        return _weight(self._size, len(self._pack), len(self.pieces))
+
     def _fold_recent(self) -> None:
         if self._files.room() < 4 * RECENT_MAX:
             return
-        for run in sorted(self._foldable(FileKind.RECENT), key=lambda run: run.places.offset):
-            if run.places.offset > min(2 * self._size + (32 << 10), RECENT_MAX):
+        for run in sorted(self._foldable(FileKind.RECENT), key=_run_weight):
+            if _run_weight(run) > 2 * self._weight + (32 << 10) or run.places.offset > RECENT_MAX:
                 break
             try:
                 self.fold(run)
@@ -296,6 +300,15 @@ def write_pack(
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), files.location)
     has_large_parts = size > len(pack) * (64 << 10) and not files.remote
     files.write(file, pack if has_large_parts else [b"".join(pack)])
+
+
+def _weight(size: int, places: int, pieces: int) -> int:
+    """What it costs to fold a recent pack. With tiny files, its tables outweigh its blobs."""
+    return size + places * PLACE.size + pieces * PIECE.size
+
+
+def _run_weight(run: Run) -> int:
+    return _weight(run.places.offset, run.places.count, run.pieces.count)
 
 
 def _records(run: Run) -> int:

@@ -288,5 +288,8 @@ class Repository(Blobs):
 
     def _search_order(self, runs: Sequence[Run]) -> tuple[int, ...]:
         # What a blob leads to was mostly written with it or before it, so the search starts there.
-        first = self._last_run if self._last_run < len(runs) else 0
-        return (*range(first, len(runs)), *range(first))
+        # The newest run comes next, since every walk and comparison returns to the head.
+        first = self._last_run
+        if not 0 < first < len(runs):
+            return tuple(range(len(runs)))
+        return (first, 0, *range(first + 1, len(runs)), *range(1, first))

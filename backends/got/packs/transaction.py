@@ -38,6 +38,7 @@ T = TypeVar("T")
 _TRIES = 200
 # After so many, others wait. A writer that commits without a pause would else always get in first.
 _TRIES_WITHOUT_LOCK = 2
+_PARENT_MAX = 64 << 10
 
 
 class _EpochChanged(Exception):
@@ -56,6 +57,7 @@ class Transaction(Blobs):
         self._shared = Cache[Ref, bytes](8 << 20)
         self.may_be_published = self.has_added = self.has_swapped = False
         self._has_exported_runs = False
+        self._last_added: Ref | None = None
         self._version = 1
 
     def get(self, ref: Ref) -> bytes:
@@ -76,13 +78,19 @@ class Transaction(Blobs):
         """On disk the old copy is read back, so that new data never rests on a rotten blob."""
         return self.has(ref, verify=not self.repository.files.remote)
 
+    def _names_last_added(self, data: Bytes) -> bool:
+        """Then it is new too, as a changed node's parents are, and need not be sought."""
+        if self._last_added is None or len(data) > _PARENT_MAX:
+            return False
+        return isinstance(data, bytes) and self._last_added in data
+
     def put(self, data: Bytes, compress: bool = False) -> Ref:
         if len(data) > BLOB_MAX:
             raise Refused(errno.EFBIG, f"a blob may have {BLOB_MAX >> 20} MiB")
         ref = ref_of(data)
-        if self._may_reuse(ref):
+        if not self._names_last_added(data) and self._may_reuse(ref):
             return ref
-        self.has_added = True
+        self.has_added, self._last_added = True, ref
         if self.packer.adopt_sent(ref):
             return ref
         if compress and self._compression.is_worth_trying(data):

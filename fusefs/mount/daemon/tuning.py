@@ -22,6 +22,7 @@ def tune_process() -> None:
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     gc.freeze()  # the modules, which the collector need not look at again
+    gc.set_threshold(5000)  # most of what a lookup makes is there to stay
     # A request lets go of the GIL several times, and during a commit would wait 5 ms each time.
     sys.setswitchinterval(0.0005)
     # Or glibc maps and unmaps each buffer of data, and every page of it faults anew.

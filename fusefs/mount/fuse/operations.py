@@ -75,19 +75,18 @@ class Operations(Handlers):
     def _is_snapshot_folder(self, number: int) -> bool:
         return number in self._inodes and self._inodes[number].tree is self.snapshots
 
-    def _timeout_in(self, tree: WorkTree) -> float:
+    def _timeout_in(self, tree: WorkTree, of_file: bool = False) -> float:
+        """How long the kernel may keep what it is told. `of_file` is for one that `is_reported`."""
+        if tree is self._tree:
+            return KEPT_SECONDS if of_file and self.news else self._timeout
         # Snapshots come and go without the kernel's knowing.
         return 0 if tree is self.snapshots else tree.store.staleness or self._timeout
 
-    def _file_timeout_in(self, tree: WorkTree) -> float:
-        return KEPT_SECONDS if self.news and tree is self._tree else self._timeout_in(tree)
-
     def _entry(self, tree: WorkTree, node: Node) -> EntryAttributes:
         """`tree` is that of the directory in which the node was found."""
-        own = tree.tree_of(node)
-        self._inodes.count_lookup(self._inodes.number_for(own, node), own, node)
-        timeout = self._file_timeout_in if is_reported(info := node.info) else self._timeout_in
-        return attributes(node, info, timeout(tree))
+        own, inodes, info = tree.tree_of(node), self._inodes, node.info
+        inodes.count_lookup(inodes.number_for(own, node), own, node)
+        return attributes(node, info, self._timeout_in(tree, is_reported(info)))
 
     # Names.
 
@@ -227,7 +226,7 @@ class Operations(Handlers):
             return
         tree = listing.tree
         usual, passing = blank(self._timeout_in(tree)), blank(0)
-        of_file = blank(self._file_timeout_in(tree))
+        of_file = blank(self._timeout_in(tree, of_file=True))
         if start == 0:
             listing.rewind()
         inodes, directory, done = self._inodes, listing.directory, start
@@ -282,7 +281,7 @@ class Operations(Handlers):
         if self.news and node.is_superseded and info.is_file and not node.opens:
             raise Refused(errno.ESTALE)  # which has the kernel look its name up again
         if is_reported(info):
-            return attributes(node, info, self._file_timeout_in(tree))
+            return attributes(node, info, self._timeout_in(tree, of_file=True))
         return attributes(node, info, tree.store.staleness or self._timeout)
 
     @request()

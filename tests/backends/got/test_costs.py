@@ -15,6 +15,7 @@ from backends.errors import Refused
 from backends.got.kv.nodes import Nodes
 from backends.got.packs import packer
 from backends.got.packs.table import PAGE
+from backends.got.packs.transaction import Transaction
 from backends.store import Options
 from tests import trees
 from tests.backends.got.corpus import small_files
@@ -126,6 +127,22 @@ def test_many_small_commits_leave_few_files_and_a_cheap_open(store, reopen, loca
     assert read(again.head, b"f7") == files[b"f7"]
     assert costs["pread"] <= 16
     assert contents(again.head) == files
+
+
+def test_small_commits_do_not_copy_the_large_tables_of_many_tiny_files(store, costs):
+    put(store, {b"f%d" % number: b"%d" % number for number in range(10_000)})
+    rng = random.Random(0)
+    costs.clear()
+    commit(store, new_file(b"more", rng.randbytes(150_000)))
+    assert costs["pwrite bytes"] < 250_000
+
+
+def test_the_parents_of_a_new_node_are_not_sought(store, monkeypatch):
+    put(store, small_files(b"top", 3000))
+    real, sought = Transaction.has, []
+    monkeypatch.setattr(Transaction, "has", lambda *a, **k: sought.append(a[1]) or real(*a, **k))
+    commit(store, new_file(b"zzz", b"new"))
+    assert sought and bytes.fromhex(store.head.id) not in sought
 
 
 def test_an_edit_of_a_leaf_that_was_just_built_looks_at_few_of_its_pairs():

@@ -177,6 +177,30 @@ def test_a_stream_stays_ahead_of_large_reads_that_come_out_of_order(network, col
     assert network.widest >= 20 * MIB and sum(network.sizes) < 1.15 * len(data)
 
 
+def test_a_reader_that_starts_anew_counts_as_one_stream(network, cold, monkeypatch):
+    """Under a mount, a read that had to wait keeps its frames alive for a while."""
+    real, kept = ahead.ReadAhead.on_read, []
+    monkeypatch.setattr(ahead, "_WINDOW", 16 * MIB)
+    monkeypatch.setattr(ahead.ReadAhead, "on_read", lambda *a: kept.append(a) or real(*a))
+    data = noise(60 * MIB)
+    reader = cold({b"f": data}).open(b"f")
+    for start in (57 * MIB, 45 * MIB):
+        list(stream(reader, start, start + 2 * MIB))
+    network.reset()
+    assert b"".join(stream(reader, 0, 30 * MIB)) == data[: 30 * MIB]
+    assert network.widest >= 12 * MIB
+
+
+def test_the_first_part_of_a_long_pass_is_all_that_is_kept_on_disk(network, cold, monkeypatch):
+    monkeypatch.setattr(ahead, "_LONG", 4 * MIB)
+    data = noise(40 * MIB)
+    assert b"".join(stream(cold({b"f": data}).open(b"f"))) == data
+    reader = cold().open(b"f")
+    network.reset()
+    assert b"".join(stream(reader)) == data
+    assert 33 * MIB < sum(network.sizes) < 37 * MIB
+
+
 def test_a_stream_that_stops_has_fetched_in_proportion(network, cold):
     reader = cold({b"f": noise(30 * MIB)}).open(b"f")
     network.reset()
