@@ -59,6 +59,7 @@ class Repository(Blobs):
         self.packs_ahead: dict[object, list[FileId]] = {}  # of each head start, for gc to spare
         self.unfoldable: set[FileId] = set()  # runs that a writer found it could not read
         self._last_run = 0
+        self._ranking: tuple[Sequence[Run], list[int], list[int]] = (), [], []
         self._lock = Lock()
         self._salvage = Salvage(files)
         self.state = state or self._load(files.load(REFS))
@@ -286,10 +287,16 @@ class Repository(Blobs):
         list(self.places(state.refs.runs, ref, errors))
         return bool(errors or state.fault or not state.refs.whole)
 
-    def _search_order(self, runs: Sequence[Run]) -> tuple[int, ...]:
-        # What a blob leads to was mostly written with it or before it, so the search starts there.
-        # The newest run comes next, since every walk and comparison returns to the head.
-        first = self._last_run
-        if not 0 < first < len(runs):
-            return tuple(range(len(runs)))
-        return (first, 0, *range(first + 1, len(runs)), *range(1, first))
+    def _search_order(self, runs: Sequence[Run]) -> Iterable[int]:
+        """Each table that lacks the blob costs a page, so the likeliest come first.
+
+        Those of a single page have the latest commits, and are read only once. Then, what a blob
+        leads to was mostly written with it. Failing that, the largest table has the best chance.
+        """
+        ranked, tiny, by_size = self._ranking
+        if ranked is not runs:
+            tiny = [number for number, run in enumerate(runs) if run.places.pages == 1]
+            by_size = sorted(range(len(runs)), key=lambda number: -runs[number].places.count)
+            self._ranking = runs, tiny, by_size
+        last = self._last_run
+        return dict.fromkeys((*tiny, last, *by_size) if last < len(runs) else (*tiny, *by_size))

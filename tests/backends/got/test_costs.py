@@ -199,7 +199,8 @@ def grown_costs(location, count, costs):
     """Reads and written bytes of each job, in a store that has just been opened."""
     got.create(location, Options())
     with got.open_store(location, Options(writable=True)) as store:
-        commit(store, new_dir(b"top"))
+        # The root's time would else decide which hashes share a page.
+        commit(store, Change(b"", info(0o40755)), new_dir(b"top"))
         for start in range(0, count, 20_000):
             numbers = range(start, min(start + 20_000, count))
             folders = {b"top/d%d" % (number // 200) for number in numbers}
