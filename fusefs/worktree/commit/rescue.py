@@ -138,6 +138,8 @@ def _save_in_folder(entries: dict[bytes, _Entry], folder: bytes) -> None:
         os.makedirs(path if info.is_dir else os.path.dirname(path), exist_ok=True)
         if info.is_symlink and not os.path.lexists(path):
             os.symlink(info.target, path)
+        if info.is_dir:
+            _permit(path, info.mode | stat.S_IRWXU)
         if content is None:
             continue
         with open(path, "wb") as file:
@@ -147,12 +149,19 @@ def _save_in_folder(entries: dict[bytes, _Entry], folder: bytes) -> None:
                 for offset in range(start, end, _PIECE):
                     file.write(content.read(offset, min(_PIECE, end - offset)))
             file.flush()
+            _permit(path, info.mode | stat.S_IRUSR)
             os.utime(path, ns=(info.atime_ns, info.mtime_ns))
             os.fsync(file.fileno())
     # Not sync(2), which would wait for every file system, and one of them may be what has failed.
     names = {each for name in entries for each in (b"..", *ancestors(name))}
     for name in sorted(names, reverse=True):
         sync_path(os.fsdecode(os.path.join(folder, name)))
+
+
+def _permit(path: bytes, mode: int) -> None:
+    """Without set-id bits, since the owner is now the daemon's user."""
+    with suppress(OSError):  # the bytes matter more
+        os.chmod(path, mode & 0o777)
 
 
 def _save_in_store(tree: WorkTree, entries: dict[bytes, _Entry], folder: Path) -> None:

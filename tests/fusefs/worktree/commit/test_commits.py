@@ -264,3 +264,13 @@ def test_a_rescue_saves_what_it_can_when_the_stores_disk_fails(store, tmp_path):
     opened(tree, b"new", b"whole")
     assert rescue(tree, tmp_path / "saved") == [b"edited"]
     assert folder_contents(tmp_path / "saved") == {b"edited": b"N\0\0", b"new": b"whole"}
+
+
+def test_a_rescue_keeps_the_permissions_that_entries_were_made_with(store, tmp_path):
+    tree = WorkTree(store)
+    made = {"script": 0o104750, "secret": 0o100600, "blind": 0o100200, "folder": 0o40550}
+    for name, mode in made.items():
+        tree.create(tree.root, name.encode(), Info(mode))
+    rescue(tree, tmp_path / "saved")
+    found = {path.name: path.stat().st_mode for path in (tmp_path / "saved").iterdir()}
+    assert found == {"script": 0o100750, "secret": 0o100600, "blind": 0o100600, "folder": 0o40750}
