@@ -241,8 +241,8 @@ def test_a_5_gib_entry(mount, path):
         for offset in (0, (4 << 30) - 5, (5 << 30) - 10):
             file.seek(offset)
             file.write(b"0123456789")
-    write_durably(mounted / "after", b"1")
-    run("sh", "-ec", "echo 2 > last; mv after moved; sync last", cwd=mounted)
+    write_durably(mounted / "next", b"1")  # a commit writes by name, so this lies past 4 GiB
+    run("sh", "-ec", "echo 2 > last; mv next moved; sync last", cwd=mounted)
     digest = run("cksum", mounted / "large").stdout.split()[:2]
     print(mounted.peak_mib())
     assert mounted.peak_mib() < 150
