@@ -53,9 +53,11 @@ def catch_up(overlay: Overlay, node: Node, fresh: Info | None) -> bool:
     if same_entry(node.stored, fresh):
         assert fresh is not None
         if state is State.COMMITTED:
+            # A host gives an entry the ctime of our commit. That must not pass for a later change.
+            is_unchanged = fresh.ctime_ns == node.stored.ctime_ns
             node.stored = fresh
             if node not in overlay.remembered:
-                node.info = fresh
+                node.info = replace(fresh, ctime_ns=node.info.ctime_ns) if is_unchanged else fresh
         return True
     # Only a store with branches can keep both versions.
     if overlay.store.branch is not None and fresh and fresh.is_file and not node.draft:

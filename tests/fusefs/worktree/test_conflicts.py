@@ -1,4 +1,4 @@
-"""Removing a directory while another writer adds to it."""
+"""A folder that others use too."""
 
 import stat
 
@@ -34,3 +34,17 @@ def test_what_we_never_saw_outlasts_its_directory(tmp_path, ours, below):
         Committer(tree).commit()
     files = {path: data for path, data in folder_contents(tmp_path).items() if data is not None}
     assert files == {f"{below}/x/key".encode(): b"theirs"}
+
+
+def test_a_read_on_the_host_does_not_move_the_ctime_that_we_showed(tmp_path):
+    with formats.open_store(str(tmp_path), Options(writable=True), "dir") as store:
+        tree = WorkTree(store)
+        link = tree.create(tree.root, b"link", Info(stat.S_IFLNK | 0o777, 1, target=b"t"))
+        file = tree.create(tree.root, b"file", Info(stat.S_IFREG | 0o644))
+        tree.write(file, 0, b"1")
+        shown = [each.info.ctime_ns for each in (link, file)]
+        Committer(tree).commit()
+        (tmp_path / "link").readlink(), (tmp_path / "file").read_bytes()  # which moves their atimes
+        assert [tree.stat(each).ctime_ns for each in (link, file)] == shown
+        (tmp_path / "file").chmod(0o600)
+        assert tree.stat(file).mode == 0o100600
