@@ -20,6 +20,7 @@ from pathlib import Path
 
 import pytest
 
+from backends.common.mounts import mounts
 from tests.mounting import COMMAND, require_fuse, run
 
 GUIDE = (Path(__file__).parents[1] / "docs/guide.md").read_text()
@@ -47,8 +48,7 @@ def matches(shown, printed):
 
 
 def mounts_below(folder):
-    points = (line.split()[1] for line in Path("/proc/self/mounts").read_text().splitlines())
-    return [point for point in points if Path(point).is_relative_to(folder)]
+    return [each.point for each in mounts() if Path(each.point).is_relative_to(folder)]
 
 
 @pytest.mark.parametrize("title", SECTIONS)
@@ -83,3 +83,9 @@ def test_output_that_differs_from_the_guides_is_noticed():
     assert not matches("a.c\n", "abc\n")
     assert not matches("", "a warning\n")
     assert not matches("a\n", "")
+
+
+def test_a_mount_left_behind_is_noticed_whatever_its_names(mount, tmp_path):
+    mounted = mount(tmp_path / "a \udcff.got", "--create")
+    assert mounts_below(tmp_path) == [str(mounted)]
+    assert mounts_below(tmp_path / "elsewhere") == []

@@ -149,7 +149,7 @@ def test_a_mount_shows_its_secrets_nowhere(web, mount):
     for text in (
         status,
         run(COMMAND, "status", mounted / "").stdout,
-        Path("/proc/self/mounts").read_text(),
+        run("findmnt", "-no", "SOURCE,OPTIONS", mounted).stdout,
         Path(f"/proc/{pid}/cmdline").read_text(),
         mounted.log.read_text(),
     ):
