@@ -1,6 +1,7 @@
 """Buffers: those that a program hands over, and new ones."""
 
 import ctypes
+import mmap
 import re
 from typing import Any
 
@@ -12,6 +13,16 @@ _new_bytearray = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_char_p, ctypes.c_s
 def unfilled(size: int) -> memoryview:
     """Memory whose every byte the caller will write. Zeroing it would cost as much as a copy."""
     return memoryview(_new_bytearray(None, size))
+
+
+def unfilled_like(start: int, end: int) -> memoryview:
+    """The same for that range of a file, with its pages where the file's are.
+
+    The kernel then copies each page of a reply in one piece rather than two.
+    """
+    memory = unfilled(end - start + mmap.PAGESIZE)
+    lead = (start - ctypes.addressof(ctypes.c_char.from_buffer(memory))) % mmap.PAGESIZE
+    return memory[lead : lead + end - start]
 
 
 def flat_bytes(value: Any) -> memoryview:

@@ -1,7 +1,7 @@
 """The content-addressed store that GotKV and GotFS stand on."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from blake3 import blake3
@@ -17,6 +17,8 @@ T = TypeVar("T")
 Ref = bytes  # the BLAKE3 hash of a blob
 REF_SIZE = 32
 BLOB_MAX = 16 << 20
+# Decodes one blob into a buffer of its size. After False, the buffer may hold anything.
+Filler = Callable[[memoryview], bool]
 
 
 def ref_of(data: Bytes) -> Ref:
@@ -33,7 +35,7 @@ def parse(decoder: Decoder[T], data: Bytes, what: str) -> T:
 class Blobs(ABC):
     """Subclass this, with `get` and `put`, to keep trees somewhere else."""
 
-    decodes_in_place = False  # `get_into` is worth calling
+    decodes_in_place = False  # `filler` is worth calling
     is_distant = False  # so that it pays to call `expect`
 
     @abstractmethod
@@ -43,9 +45,9 @@ class Blobs(ABC):
     @abstractmethod
     def put(self, data: Bytes, compress: bool = False) -> Ref: ...
 
-    def get_into(self, ref: Ref, out: memoryview) -> bool:
-        """A shortcut for `get` that checks as much. After False, `out` may hold anything."""
-        return False
+    def filler(self, ref: Ref) -> Filler:
+        """Look a blob up now, to read it later: a shortcut for `get` that checks as much."""
+        return lambda _: False
 
     def expect(self, refs: Sequence[Ref], access: Access) -> Sequence[Ref]:
         """These are about to be asked for.

@@ -77,7 +77,7 @@ class GotTree(Tree):
         for span in spans(self.fs.kv, self.root, info_key(path), 0):
             place = data[done : span.end]
             is_whole = (span.start, span.end, span.offset) == (done, done + len(place), 0)
-            if not (is_whole and blobs.get_into(span.ref, place)):
+            if not (is_whole and blobs.filler(span.ref)(place)):
                 place[:] = reader.read(done, len(place))
             done += len(place)
         data[done:] = reader.read(done, size - done)

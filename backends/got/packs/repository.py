@@ -8,6 +8,7 @@ again and retries, and counts as damage only if they have not changed.
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from threading import Lock
 
 from msgspec import Struct
@@ -15,7 +16,7 @@ from msgspec.structs import replace
 
 from backends.common.access import Access
 from backends.errors import Damaged, Refused, Unsupported
-from backends.got.blobs import BLOB_MAX, Blobs, Ref
+from backends.got.blobs import BLOB_MAX, Blobs, Filler, Ref
 from backends.got.packs import marker
 from backends.got.packs.codec import Compression
 from backends.got.packs.files import REFS, SPARE_REFS, FileId, Files, FileState
@@ -186,8 +187,10 @@ class Repository(Blobs):
     def get(self, ref: Ref) -> bytes:
         return self.fetch(ref).data
 
-    def get_into(self, ref: Ref, out: memoryview) -> bool:
-        place = next(self.places(self.refs.runs, ref, []), None)
+    def filler(self, ref: Ref) -> Filler:
+        return partial(self._fill, next(self.places(self.refs.runs, ref, []), None))
+
+    def _fill(self, place: Place | None, out: memoryview) -> bool:
         try:
             return place is not None and place.read_into(self.files, out)
         except Damaged:

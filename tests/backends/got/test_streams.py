@@ -1,13 +1,16 @@
 """Long reads of a local file, which bypass the cache of blobs."""
 
+import mmap
 import random
 import tracemalloc
 
+import numpy
 import pytest
 
 from backends import formats
 from backends.changes import Change, Content, Extent
 from backends.errors import Damaged
+from backends.got.fs import reader as file_reader
 from backends.store import Options
 from backends.tree import BLOCK, BytesReader
 from tests.trees import commit, put
@@ -95,3 +98,67 @@ def test_a_read_that_is_overtaken_leaves_the_stream_going(store):
         for offset in rng.sample(range(group, group + 3 * MIB, MIB), 3):
             assert reader.read(offset, MIB) == data[offset : offset + MIB]
     assert reader.read(BLOCK, BLOCK) == data[BLOCK : 2 * BLOCK]
+
+
+def test_a_reader_that_goes_on_looks_its_blobs_up_many_at_a_time(store, monkeypatch):
+    data = random.Random(0).randbytes(40 * MIB)
+    put(store, {b"f": data})
+    searches, found = [], []
+    spans, filler = file_reader.spans, store.repository.filler
+    monkeypatch.setattr(file_reader, "spans", lambda *a: searches.append(a) or spans(*a))
+    monkeypatch.setattr(store.repository, "filler", lambda ref: found.append(ref) or filler(ref))
+    reader = store.head.open(b"f")
+    for offset in range(0, len(data), MIB):
+        assert reader.read(offset, MIB) == data[offset : offset + MIB]
+    assert 0 < len(searches) <= 8 and len(found) == len(set(found))
+
+    found.clear()
+    reader = store.head.open(b"f")
+    hops = range(0, len(data), 4 * MIB)  # and one that skips looks up only what it reads
+    for offset in hops:
+        assert reader.read(offset, MIB) == data[offset : offset + MIB]
+    every = spans(*searches[0][:-1], 0)
+    met = {span.ref for span in every for at in hops if at < span.end and span.start < at + MIB}
+    assert found and set(found) <= met
+
+
+def test_damage_to_the_tree_ahead_fails_no_read_before_it(store, monkeypatch):
+    data = random.Random(0).randbytes(20 * MIB)
+    put(store, {b"f": data})
+    real = file_reader.spans
+
+    def spans(*arguments):
+        for span in real(*arguments):
+            if span.start >= 12 * MIB:
+                raise Damaged("a node is lost")
+            yield span
+
+    monkeypatch.setattr(file_reader, "spans", spans)
+    reader = store.head.open(b"f")
+    for offset in range(0, 12 * MIB, MIB):
+        assert reader.read(offset, MIB) == data[offset : offset + MIB]
+    with pytest.raises(Damaged):
+        reader.read(12 * MIB, 3 * MIB)
+
+
+def test_a_stream_follows_blobs_that_gc_has_moved(store, tmp_path):
+    rng = random.Random(0)
+    data = rng.randbytes(12 * MIB)
+    put(store, {b"f": data, b"waste": rng.randbytes(20 * MIB)})
+    commit(store, Change(b"waste", None))
+    packs = set((tmp_path / "s.got/packs").iterdir())
+    reader = store.head.open(b"f")
+    for offset in range(0, len(data), MIB):
+        if offset == 7 * MIB:
+            store.gc(0, lambda *_: None)
+            assert not any(pack.exists() for pack in packs)
+        assert reader.read(offset, MIB) == data[offset : offset + MIB]
+
+
+def test_replies_begin_at_a_page(store):
+    put(store, {b"f": random.Random(0).randbytes(10 * MIB)})
+    reader = store.head.open(b"f")
+    for offset in range(0, 10 * MIB, MIB):
+        reply = reader.read(offset, MIB)
+        if offset > BLOCK:
+            assert numpy.frombuffer(reply, "u1").ctypes.data % mmap.PAGESIZE == 0
