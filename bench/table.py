@@ -40,7 +40,7 @@ class Table:
         names = list(dict.fromkeys(name for row in self._samples.values() for name in row))
         header = ["Job", *names, "Over", "Ratio", "Target"]
         print(f"\n{self._title}\n\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
-        charted = {}
+        charted, replaced = {}, set()
         for job, samples in self._samples.items():
             row = {name: statistics.median(values) for name, values in samples.items()}
             figures = [job, *(f"{row[name]:.3g}" if name in row else "" for name in names)]
@@ -54,20 +54,15 @@ class Table:
                     for name, ratio in ratios.items():
                         label = f"{job}, {name}" if len(ours) > 1 else job
                         charted[f"{label} / {best}"] = ratio, over.target
+                        replaced |= {f"{label} / {peer}" for peer in over.peers}
             for verdict in verdicts or [["", "", ""]]:
                 print(f"| {' | '.join(figures + verdict)} |", flush=True)
                 figures = [""] * len(figures)
         if self._chart_as and charted and len(os.sched_getaffinity(0)) > 1:
-            # A run of some jobs leaves the others' rows.
-            races, jobs = last_ratios(), {_job_of(row) for row in charted}
-            kept = {
-                k: v for k, v in races.get(self._chart_as, {}).items() if _job_of(k) not in jobs
-            }
+            # A run of some jobs or contenders leaves the others' rows, in their places.
+            races, dropped = last_ratios(), replaced - charted.keys()
+            kept = {k: v for k, v in races.get(self._chart_as, {}).items() if k not in dropped}
             RATIOS.write_text(json.dumps(races | {self._chart_as: kept | charted}))
-
-
-def _job_of(row: str) -> str:
-    return row.partition(" / ")[0]
 
 
 def _goals(given: float | Over | tuple[float | Over, ...], peers: list[str]) -> list[Over]:
