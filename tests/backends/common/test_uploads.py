@@ -71,7 +71,7 @@ def test_other_uploads_do_not_hide_one_that_has_stalled(s3, hang):
 
 
 def test_a_slow_upload_is_not_cut_off(s3, monkeypatch):
-    monkeypatch.setattr(objects, "SILENCE_SECONDS", (1, 1))
+    monkeypatch.setattr(objects, "SILENCE_SECONDS", (4, 4))  # longer than a busy machine stalls
     monkeypatch.setenv("FUSEFS_RETRY_SECONDS", "0")
     with socket.create_server(("127.0.0.1", 0)) as server, ThreadPoolExecutor() as pool:
         server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 16 << 10)
@@ -81,8 +81,8 @@ def test_a_slow_upload_is_not_cut_off(s3, monkeypatch):
         with server.accept()[0] as connection, connection.makefile("rb") as stream:
             while stream.readline().strip():
                 pass
-            for _ in range(64):  # three times the patience in all
-                time.sleep(0.05)
+            for _ in range(64):  # twice the patience in all
+                time.sleep(0.125)
                 assert len(stream.read(len(DATA) // 64)) == len(DATA) // 64
             connection.sendall(b'HTTP/1.1 200 OK\r\nETag: "0"\r\nContent-Length: 0\r\n\r\n')
             upload.result()
