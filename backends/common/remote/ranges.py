@@ -35,6 +35,7 @@ _MOST_SCRAPS = 2  # in a row; more take one request, with what lies between them
 _MOST_RECENT = 256
 # How many recent reads within a region's length bring on that region, and also its neighbours.
 _CLOSE, _CROWDED = 2, 4
+_FIRST_READS = 10  # bring on nothing: finding one file takes as many, and some lie close by chance
 _MOST_PARTS = 4096  # on their way; beyond that, nothing more is fetched early
 
 Range = tuple[str, int, int]  # an object's name, a start and an end
@@ -168,6 +169,8 @@ class Ranges:
             around = range(number - _REGION, number + _REGION + 1)
             close = sum((name, each) in self._recent for each in around)
             _remember(self._recent, (name, number))
+            if len(self._recent) <= _FIRST_READS:
+                return
             steps = (0, 1, -1) if close >= _CROWDED else (0,) if close >= _CLOSE else ()
             regions = [number // _REGION + step for step in steps]
             regions = [each for each in regions if each >= 0 and (name, each) not in self._guessed]

@@ -276,3 +276,13 @@ def test_streams_share_one_window_until_they_are_closed(network, cold):
     crowded = fetched_for_3_mib(tree.open(b"a"))
     others.clear()
     assert crowded < 14 * MIB and fetched_for_3_mib(tree.open(b"b")) > 20 * MIB
+
+
+def test_the_few_reads_that_find_one_file_bring_on_no_guess(service, network):
+    service.connect(URL).put("index", noise(8 * MIB))
+    found = ranges.Ranges(service.connect(URL), None)
+    for block in range(14):
+        found.read("index", block << 18, (block << 18) + 100)
+        if block == 9:
+            assert sum(network.sizes) + queued_bytes(network) == 10 << 18
+    assert sum(network.sizes) + queued_bytes(network) >= 4 * MIB
