@@ -118,7 +118,7 @@ class Directories:
         else:
             raise Damaged("a dirref leads to something that is not a directory")
         # A huge directory has to stay, or each lookup in it would parse it again. At this weight
-        # two of them share a generation with the small directories above them.
+        # four of them fit beside the small directories above them.
         self._cache.put(entry, found, min(weight, DIRECTORY_CACHE // 5))
         return found
 

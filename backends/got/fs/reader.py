@@ -13,7 +13,7 @@ from backends.got.fs.values import Span, decode_extent, decode_info
 from backends.got.kv import GotKV
 from backends.tree import BLOCK, Bytes, Reader
 
-CACHE_BYTES = 40 << 20
+CACHE_BYTES = 64 << 20
 # The kernel's own read-ahead arrives some requests out of order, and each may have 1 MiB.
 _NEAR = 8 << 20
 _LARGE = 1 << 20  # a smaller file is not worth fetching ahead
