@@ -46,9 +46,15 @@ _REQUESTS_PER_TURN = 512
 _MOST_IDLE, _MOST_TASKS = 8, 1024
 
 
+def once(work: Callable[[], None]) -> Iterator[None]:
+    """A chore of one step."""
+    work()
+    yield from ()
+
+
 class Loop:
     def __init__(self) -> None:
-        # For a handler to set: work for a request that it expects, done in steps until one waits.
+        # For a handler to set: work for after its reply, done in steps until a request waits.
         self.chore: Iterator[None] | None = None
         self._poll = select.poll()
         self._reader: trio.lowlevel.Task | None = None

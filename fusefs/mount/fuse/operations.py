@@ -22,12 +22,14 @@ from fusefs.mount.fuse import snapshots
 from fusefs.mount.fuse.hidden import hidden_folders
 from fusefs.mount.fuse.inodes import FOREVER, Inodes, attributes, blank, fill
 from fusefs.mount.fuse.listings import Listing, ListingPrefetch
+from fusefs.mount.fuse.loop import once
 from fusefs.mount.fuse.news import KEPT_SECONDS, News, is_reported
 from fusefs.mount.fuse.prefetch import FilePrefetch
 from fusefs.mount.fuse.requests import Handlers, request
 from fusefs.mount.fuse.writeback import Writeback
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.commit.isolation import NO_ROOM
+from fusefs.worktree.content.spool import HELD
 from fusefs.worktree.node import Node
 from fusefs.worktree.numbers import seed_of
 from fusefs.worktree.tree import WorkTree
@@ -374,6 +376,9 @@ class Operations(Handlers):
     def write_data(self, handle: int, offset: int, data: bytes) -> int:
         tree, node, _ = self._files[handle]
         tree.write(node, offset, data)
+        if len(data) > HELD:
+            # After the reply, while the program fetches its next block on another core.
+            self.loop.chore = once(tree.flush_spool)
         return len(data)
 
     @request(slow=True)

@@ -1,6 +1,5 @@
 """Handing small files to the kernel before it asks, which saves the request to read them."""
 
-from collections.abc import Iterator
 from stat import S_ISREG
 from typing import Any
 
@@ -9,7 +8,7 @@ import pyfuse3
 from backends.errors import StoreError
 from backends.waiting import WouldWait
 from fusefs.mount.fuse.inodes import Inode, Inodes
-from fusefs.mount.fuse.loop import Loop
+from fusefs.mount.fuse.loop import Loop, once
 
 LIMIT = 128 << 10
 
@@ -44,15 +43,14 @@ class FilePrefetch:
             if inode.node.opens == 1 and (inode.tree.may_look_ahead or not inode.tree.store.remote):
                 self._send(inode)
         if inode.node.number == self._expected and inode.tree.may_look_ahead:
-            self._loop.chore = self._send_next()
+            self._loop.chore = once(self._send_next)
         self._expected = inode.next_file
 
-    def _send_next(self) -> Iterator[None]:
+    def _send_next(self) -> None:
         inode = self._inodes.get(self._expected)
         if inode and S_ISREG((node := inode.node).info.mode) and not (node.opens or node.draft):
             self._guess = inode
             self._send(inode)
-        yield from ()
 
     def _send(self, inode: Inode) -> None:
         node = inode.node

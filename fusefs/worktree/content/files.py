@@ -191,6 +191,10 @@ class Files:
             draft.truncate(content.size)
             self._wrote(node, draft, content.size)
 
+    def flush_spool(self) -> None:
+        with self.lock:
+            self._spool.flush()
+
     def spool_bytes(self) -> int:
         return self._spool.used()
 

@@ -18,7 +18,8 @@ from backends.errors import Damaged
 from backends.tree import Bytes, Reader
 
 SLOT = 8 << 20
-_HELD = 256 << 10  # small writes gather in memory up to this, as a call costs more than they do
+HELD = 256 << 10  # small writes gather in memory up to this, as a call costs more than they do
+_LONGEST_PUT_OFF = 1 << 20  # the kernel's longest write
 
 
 class _SpoolFile:
@@ -44,7 +45,7 @@ class Slot(Reader):
         self._file, self._serial = file, next(file.serials)
         self.size = 0
         # How much is in the file, and the rest. In one piece, for readers on other threads.
-        self._tail = 0, bytearray()
+        self._tail: tuple[int, bytes | bytearray] = 0, b""
         if file.free:
             self._start = file.free.pop()
         else:
@@ -55,13 +56,18 @@ class Slot(Reader):
 
     def append(self, data: Bytes) -> int:
         """Returns how much it has taken. If it raises, that is nothing."""
-        if len(self._tail[1]) + (length := len(data)) > _HELD:
+        if len(self._tail[1]) + (length := len(data)) > HELD:
             self.flush()
-        if length > _HELD:
-            length = self._write(self.size, data)
-            self._tail = self.size + length, bytearray()
+        stored, tail = self._tail
+        if length <= HELD:
+            if not isinstance(tail, bytearray):
+                self._tail = stored, (tail := bytearray(tail))
+            tail.extend(data)
+        elif isinstance(data, bytes) and length <= _LONGEST_PUT_OFF:
+            self._tail = stored, data  # it cannot change, so it waits for `flush` with no copy
         else:
-            self._tail[1].extend(data)
+            length = self._write(stored, data)
+            self._tail = stored + length, b""
         self.size += length
         return length
 
@@ -112,6 +118,11 @@ class Spool:
 
     def used(self) -> int:
         return os.fstat(self._file.fd).st_blocks * 512 if self._file else 0
+
+    def flush(self) -> None:
+        """Write what waits in memory now, rather than in a later `add`."""
+        if slot := self._filling and self._filling():
+            slot.flush()
 
     def add(self, start: int, data: Bytes) -> list[Extent]:
         """Keep `data`, which belongs at `start` of some file."""

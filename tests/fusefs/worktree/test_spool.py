@@ -1,5 +1,6 @@
 import errno
 import os
+from itertools import cycle
 
 import pytest
 
@@ -35,7 +36,8 @@ def test_the_room_of_dropped_data_is_given_back():
     assert last.data.read(0, 1) == b"\0"
 
 
-def test_small_writes_share_a_call_and_a_full_disk_takes_none_of_them_back(monkeypatch):
+@pytest.mark.parametrize("sizes", [[4096], [1 << 20], [400_000, 7], [2 << 20]])
+def test_writes_take_few_calls_and_a_full_disk_takes_none_of_them_back(monkeypatch, sizes):
     data, pwrite, calls, room = spool.Spool(), os.pwrite, [], 300_000
 
     def limited(fd, part, offset):
@@ -45,17 +47,29 @@ def test_small_writes_share_a_call_and_a_full_disk_takes_none_of_them_back(monke
         return pwrite(fd, part[: room - offset], offset)
 
     monkeypatch.setattr(os, "pwrite", limited)
-    text, extents = os.urandom(1 << 20), []
-    for start in range(0, len(text), 4096):
+    text, extents, start, lengths = os.urandom(3 << 20), [], 0, cycle(sizes)
+    while part := text[start : start + next(lengths)]:
         try:
-            extents += data.add(start, text[start : start + 4096])
+            extents += data.add(start, part)
         except OSError:
             assert Content(start, extents).read(0, start) == text[:start]
-            room = len(text)
-            extents += data.add(start, text[start : start + 4096])
-    assert room == len(text)
+            room = spool.SLOT
+            extents += data.add(start, part)
+        start += len(part)
+    assert room == spool.SLOT
     assert Content(len(text), extents).read(0, len(text)) == text
-    assert len(calls) < 10
+    assert len(calls) < 20
+
+
+def test_a_large_write_waits_for_a_flush_unless_its_buffer_may_change():
+    data, text = spool.Spool(), os.urandom(1 << 20)
+    extents = data.add(0, text)
+    assert data.used() == 0 and Content(len(text), extents).read(5, 9) == text[5:14]
+    data.flush()
+    assert data.used() >= len(text)
+    extents += data.add(len(text), buffer := bytearray(text))
+    buffer[:] = bytes(len(text))
+    assert Content(2 * len(text), extents).read(0, 2 * len(text)) == 2 * text
 
 
 def test_an_encrypted_spool_holds_no_plain_text_and_reads_from_any_offset():

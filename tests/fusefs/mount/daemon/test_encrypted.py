@@ -10,6 +10,7 @@ from backends.store import Options
 from fusefs.worktree.commit.rescue import RECORD, rescue
 from fusefs.worktree.tree import WorkTree
 from tests.fusefs.worktree.model import DIR, FILE, opened
+from tests.mounting import wait_until
 from tests.reliability.kinds import KINDS, PASSWORD, open_store
 from tests.trees import contents, folder_contents, put
 
@@ -22,14 +23,15 @@ def test_the_spool_holds_plain_text_only_for_a_plain_store(kind, is_found, mount
     mounted = mount(KINDS[kind].create(tmp_path), env=env)
     with open(mounted / "f", "w+b", buffering=0) as file:
         (mounted / "f").unlink()  # so that no commit takes it out of the spool
-        file.write(SECRET * 20_000)
+        size = file.write(SECRET * 20_000)
+        wait_until(lambda: mounted.status()["spool_bytes"] >= size)
         descriptors = Path(f"/proc/{mounted.pid}/fd").iterdir()
         (spool,) = [
             each.read_bytes()
             for each in descriptors
             if each.exists() and os.readlink(each).startswith(env["XDG_CACHE_HOME"])
         ]
-        assert len(spool) == len(SECRET) * 20_000
+        assert len(spool) == size
         assert (SECRET in spool) == is_found
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         assert os.pread(file.fileno(), 1 << 20, 0) == SECRET * 20_000

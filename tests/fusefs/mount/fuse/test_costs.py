@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.mounting import fusefs, run
+from tests.mounting import fusefs, run, wait_until
 from tests.trees import stored_size
 
 FILES, DIRECTORIES, MIB = 600, 6, 1 << 20
@@ -122,6 +122,14 @@ def test_writing_takes_few_requests_and_writes_each_byte_twice(name, source, mou
     assert spent["write_data"] <= 2 * BIG / MIB
     assert BIG <= spent["wchar"] <= 2.1 * BIG  # to the spool, and to the store
     assert stored_size(mounted.store) < 1.01 * (BIG + stored_size(source / "small")) + MIB
+
+
+def test_a_large_write_reaches_the_spool_with_no_help_from_the_next(mount, tmp_path):
+    mounted = mount(tmp_path / "s.zip", "--create")
+    with open(mounted / "f", "wb", buffering=0) as file:
+        (mounted / "f").unlink()  # so that no commit empties the spool
+        file.write(os.urandom(MIB // 2))
+        wait_until(lambda: mounted.status()["spool_bytes"] >= MIB // 2)
 
 
 @pytest.mark.parametrize("name", ["s.got", "s.zip"])
