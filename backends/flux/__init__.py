@@ -5,7 +5,7 @@ From the bottom up, each importing only what comes before it:
 - `objects/`: the tree objects and blobs of RFC 11, and how keys and links look as files.
 - `tree`, `plan`, `edit` and `check`: reading, changing and verifying a root, wherever it is kept.
 - `jobs/`: the `.jobs` folder, as another view of a root.
-- `disk/` and `live/`: the two stores. Neither imports the other.
+- `disk/` and `live/`: the two stores. Neither imports the other; `live/` is handed `disk.peek`.
 - `rollup` and this module: the public functions.
 """
 
@@ -54,9 +54,10 @@ def open_store(location: str, options: Options, blob_limit: int = MAX_BLOB) -> S
     if not 0 < blob_limit <= MAX_BLOB:
         raise Refused(errno.EINVAL, f"the blob size limit must be from 1 to {MAX_BLOB}")
     if location.startswith(_SCHEME):
+        from backends.flux.disk.peek import peek
         from backends.flux.live.store import LiveStore
 
-        return LiveStore(location, location.removeprefix(_SCHEME), options, blob_limit)
+        return LiveStore(location, location.removeprefix(_SCHEME), options, blob_limit, peek)
     kind, path = _find_backing(location)
     if pending_restore(path):
         options = replace(options, writable=False)

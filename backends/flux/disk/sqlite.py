@@ -52,14 +52,14 @@ _OURS = (
 _LOST = "CREATE TABLE IF NOT EXISTS fusefs_lost(id INTEGER PRIMARY KEY, value TEXT)"
 _HASH_NAMES = {20: "sha1", 32: "sha256"}
 # Flux binds a digest as text, and would not find a row whose hash is a blob.
-_TEXT = "CAST(? AS TEXT)"
-_LOAD = f"SELECT size, object FROM objects WHERE hash = {_TEXT}"
+AS_TEXT = "CAST(? AS TEXT)"
+_LOAD = f"SELECT size, object FROM objects WHERE hash = {AS_TEXT}"
 _PUT = (
-    f"INSERT INTO objects(hash, size, object) VALUES ({_TEXT}, ?, ?) ON CONFLICT(hash) DO UPDATE"
+    f"INSERT INTO objects(hash, size, object) VALUES ({AS_TEXT}, ?, ?) ON CONFLICT(hash) DO UPDATE"
     " SET size = excluded.size, object = excluded.object"
     " WHERE size IS NOT excluded.size OR object IS NOT excluded.object"
 )
-_ADD_CHECKPOINT = f"INSERT INTO checkpt_v2(value) VALUES ({_TEXT})"
+_ADD_CHECKPOINT = f"INSERT INTO checkpt_v2(value) VALUES ({AS_TEXT})"
 _VALUE = "CAST(coalesce(value, '') AS BLOB)"
 
 
@@ -119,9 +119,9 @@ class SqliteBacking(Backing):
 
         # Other readers need the connection, so it is not held while a blob is unpacked and hashed.
         with suppress(Damaged):
-            return verified(ref, _plain(ref, *self._reading.run(fetch, checked=True)))
+            return verified(ref, unpacked(ref, *self._reading.run(fetch, checked=True)))
         # A writer may have changed the file under that read, which this one would notice.
-        return verified(ref, _plain(ref, *self._reading.run(fetch)))
+        return verified(ref, unpacked(ref, *self._reading.run(fetch)))
 
     def sizes(self, refs: Sequence[str]) -> dict[str, int]:
         found: dict[str, int] = {}
@@ -140,7 +140,7 @@ class SqliteBacking(Backing):
         wanted = {digest_of(ref): ref for ref in refs}
         query = (
             "SELECT hash, CASE size WHEN -1 THEN length(object) ELSE size END FROM objects"
-            f" WHERE hash IN ({','.join([_TEXT] * len(wanted))})"
+            f" WHERE hash IN ({','.join([AS_TEXT] * len(wanted))})"
         )
         rows = self._reading.run(lambda each: each.execute(query, [*wanted]).fetchall())
         return {
@@ -186,7 +186,7 @@ class SqliteBacking(Backing):
         self._log(record)
         if b"checkpt" in _tables(writer):
             # Old versions of Flux read only this table, and new ones prefer it.
-            writer.execute(f"REPLACE INTO checkpt VALUES ('kvs-primary', {_TEXT})", (record,))
+            writer.execute(f"REPLACE INTO checkpt VALUES ('kvs-primary', {AS_TEXT})", (record,))
             return
         writer.execute(_CHECKPOINTS)
         ((count,),) = writer.execute("SELECT count(*) FROM checkpt_v2").fetchall()
@@ -198,7 +198,7 @@ class SqliteBacking(Backing):
         """Copy Flux's checkpoints, and then these, to our history."""
         self._make_our_tables()
         self._writer.executemany(
-            f"INSERT OR IGNORE INTO fusefs_history(value) VALUES ({_TEXT})",
+            f"INSERT OR IGNORE INTO fusefs_history(value) VALUES ({AS_TEXT})",
             [(each,) for each in (*reversed(_checkpoints(self._writer)), *records)],
         )
 
@@ -213,7 +213,7 @@ class SqliteBacking(Backing):
 
     def written_after(self, named: Sequence[Checkpoint], most: int | None) -> list[tuple[str, int]]:
         def fetch(connection: sqlite3.Connection) -> list[tuple[bytes]]:
-            row_of = f"SELECT rowid FROM objects WHERE hash = {_TEXT}"
+            row_of = f"SELECT rowid FROM objects WHERE hash = {AS_TEXT}"
             digests = {digest_of(each.rootref) for each in named}
             rows = [row for each in digests for (row,) in connection.execute(row_of, (each,))]
             query = "SELECT CAST(hash AS BLOB) FROM objects WHERE rowid > ?"
@@ -237,7 +237,7 @@ class SqliteBacking(Backing):
             self._make_our_tables()
             self._writer.execute(_LOST)
             self._writer.execute("DELETE FROM fusefs_lost")
-            insert = f"INSERT INTO fusefs_lost(value) VALUES ({_TEXT})"
+            insert = f"INSERT INTO fusefs_lost(value) VALUES ({AS_TEXT})"
             self._writer.executemany(insert, [(each,) for each in records])
 
     def is_taken(self) -> bool:
@@ -253,9 +253,9 @@ class SqliteBacking(Backing):
         with self.transaction():
             self._make_our_tables()
             key = os.fsencode(name)
-            self._writer.execute(f"DELETE FROM fusefs_snapshots WHERE name = {_TEXT}", (key,))
+            self._writer.execute(f"DELETE FROM fusefs_snapshots WHERE name = {AS_TEXT}", (key,))
             if record is not None:
-                insert = f"INSERT INTO fusefs_snapshots VALUES ({_TEXT}, {_TEXT})"
+                insert = f"INSERT INTO fusefs_snapshots VALUES ({AS_TEXT}, {AS_TEXT})"
                 self._writer.execute(insert, (key, record))
 
     def garbage_bytes(self, digests: Set[bytes]) -> int:
@@ -344,7 +344,7 @@ def _checkpoints(connection: sqlite3.Connection, most: int = -1) -> list[bytes]:
     return records
 
 
-def _plain(ref: str, size: object, stored: object) -> bytes:
+def unpacked(ref: str, size: object, stored: object) -> bytes:
     stored = b"" if stored is None else stored
     if isinstance(stored, bytes) and isinstance(size, int):
         if size == -1:

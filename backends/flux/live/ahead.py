@@ -12,8 +12,7 @@ from itertools import dropwhile, islice
 
 from backends.common.paths import split, upwards
 from backends.errors import Damaged
-from backends.flux.live.instance import Instance
-from backends.flux.objects.blobs import BLOB_CACHE, Blobs
+from backends.flux.objects.blobs import BLOB_CACHE
 from backends.flux.objects.directory import Directory
 from backends.flux.objects.treeobj import Dirref, Valref
 from backends.flux.tree import FluxTree, try_decode
@@ -25,20 +24,6 @@ _ROUNDS = 6  # over which the blobs are spread, since each round gets one level 
 _GUESSES = 4
 
 _Item = tuple[bytes, bytes]  # a path and its entry
-
-
-class LiveBlobs(Blobs):
-    """Keeps what it had to fetch to learn a size, since a read is likely to follow."""
-
-    def __init__(self, instance: Instance) -> None:
-        super().__init__(instance)
-        self._instance = instance
-
-    def pin(self, holder: object, refs: Sequence[str]) -> None:
-        """Nothing: only Flux frees the blobs of a running instance."""
-
-    def measure(self, refs: Sequence[str]) -> dict[str, int]:
-        return self._instance.sizes(refs, self.keep)
 
 
 class ReadAhead:

@@ -1,6 +1,7 @@
 """The key-value and content services of a running instance."""
 
 import errno
+import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
@@ -62,6 +63,10 @@ class _Namespaces(Struct, frozen=True):
     namespaces: list[_Namespace]
 
 
+class _Attribute(Struct, frozen=True):
+    value: str
+
+
 class _Found(Struct, frozen=True):
     val: Raw
 
@@ -74,6 +79,7 @@ class Instance:
     def __init__(self, client: Client) -> None:
         self.client = client
         self.is_owner = True
+        self.state_directory: str | None = None  # only if it is ours, and on this host
         self._in_flight = 1
 
     def roots(self, namespaces: Sequence[str]) -> list[str | Rejected]:
@@ -90,6 +96,18 @@ class Instance:
     def learn_role(self, rootref: str) -> None:
         (answer,) = self.client.requests("content.load", [digest_of(rootref)])
         self.is_owner = not (isinstance(answer, Rejected) and answer.code == errno.EPERM)
+
+    def find_state_directory(self) -> None:
+        """Read from another host, a shared filesystem would hold up the broker's writes."""
+        if self.is_owner and self._attribute("hostname") == os.uname().nodename:
+            self.state_directory = self._attribute("statedir")
+
+    def _attribute(self, name: str) -> str | None:
+        try:
+            answer = self.client.request("attr.get", _json(name=name), _LEADER)
+        except Rejected:
+            return None
+        return _parse(answer, _Attribute).value
 
     def load(self, ref: str) -> bytes:
         """The blob, checked against its hash. A guest can load only those of directories."""

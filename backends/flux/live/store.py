@@ -13,7 +13,7 @@ from backends.errors import Damaged, NotAStore, Refused, StoreError
 from backends.flux import plan
 from backends.flux.check import Checker
 from backends.flux.jobs.tree import Jobs
-from backends.flux.live.ahead import LiveBlobs
+from backends.flux.live.blobs import LiveBlobs, Peek
 from backends.flux.live.client import Client, Rejected
 from backends.flux.live.instance import Instance
 from backends.flux.live.transaction import Transaction, key_at
@@ -33,7 +33,9 @@ class LiveStore(Store):
     remote = True
     staleness = 0.3
 
-    def __init__(self, location: str, uri: str, options: Options, blob_limit: int) -> None:
+    def __init__(
+        self, location: str, uri: str, options: Options, blob_limit: int, peek: Peek
+    ) -> None:
         self.location, self.writable = location, options.writable
         self._namespace = options.namespace or os.environ.get("FLUX_KVS_NAMESPACE") or PRIMARY
         self._blob_size = min(VALUE_BLOB_SIZE, blob_limit)
@@ -41,12 +43,13 @@ class LiveStore(Store):
         self._large, self._jobs = plan.LargeValues(), Jobs()
         self._instance = Instance(Client(uri))
         context = TreeContext.of(
-            Directories(LiveBlobs(self._instance)), self._namespace, time.time_ns()
+            Directories(LiveBlobs(self._instance, peek)), self._namespace, time.time_ns()
         )
         self._session = Session(self._instance, context)
         try:
             rootref = self._rootref(*self._instance.roots([self._namespace]))
             self._instance.learn_role(rootref)
+            self._instance.find_state_directory()
         except BaseException:
             self.close()
             raise

@@ -14,7 +14,7 @@ class Library:
 
     def __init__(self, folder):
         self.files = FilesStore(folder)
-        self.entries = {}
+        self.entries, self.attributes = {}, {}
         self.answers, self.topics = [], []
         self.messages, self.arrived = {}, []  # the second is taken from its end, so out of order
         self.epoch, self.epochs = 1, {}
@@ -52,6 +52,10 @@ class Library:
             self.epochs[self.files.blob(payload)] = self.epoch
             return bytes.fromhex(ref_of(payload).removeprefix("sha1-"))
         request = json.loads(payload[:-1]) if payload else {}
+        if topic == "attr.get":
+            if request["name"] not in self.attributes:
+                raise FileNotFoundError
+            return json.dumps({"value": self.attributes[request["name"]]}).encode()
         if topic == "content-backing.gc-info":
             return b'{"current_epoch":%d}' % self.epoch
         if topic == "content-backing.mark":
