@@ -1,6 +1,7 @@
 """`init`, `check`, `gc` and `passwd`."""
 
 import os
+from itertools import filterfalse
 from typing import Any
 
 import click
@@ -59,9 +60,12 @@ def check(store: str, repair: bool, as_json: bool, **flags: Any) -> int:
         if is_sound:
             say(f"no damage, but {'; '.join(notes)}" if notes else "ok")
         else:
+            said = {problem.reason for problem in problems}
+            for note in filterfalse(said.__contains__, notes):
+                say(f"note: {note}")
             first = "" if repair else "try --repair, or "
             advice = advice or f"{first}save what can be read with 'fusefs copy'"
-            warn("; ".join(["the check failed", advice, *notes]))
+            warn(f"the check failed; {advice}")
     return 0 if is_sound else 1
 
 

@@ -282,9 +282,7 @@ class Operations(Handlers):
         info = tree.stat(node)
         if self.news and node.is_superseded and info.is_file and not node.opens:
             raise Refused(errno.ESTALE)  # which has the kernel look its name up again
-        if is_reported(info):
-            return attributes(node, info, self._timeout_in(tree, of_file=True))
-        return attributes(node, info, tree.store.staleness or self._timeout)
+        return attributes(node, info, self._timeout_in(tree, is_reported(info)))
 
     @request()
     def setattr(

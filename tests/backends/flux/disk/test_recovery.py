@@ -97,6 +97,14 @@ def test_lost_roots_outlast_commits_and_gc_until_they_are_given_up(crashed):
         assert (lost(store), store.notes()) == ([], [])
 
 
+def test_a_failed_check_gives_one_piece_of_advice_and_says_nothing_twice(tmp_path):
+    Crashed(path := tmp_path / "content.sqlite").commit(val(b"new"))
+    sql(path, "INSERT INTO checkpt_v2(value) VALUES ('{')")
+    done = fusefs("check", path, check=False)
+    assert done.returncode == 1 and done.stderr.count(";") == 1 and "restore" in done.stderr
+    assert done.stdout.count("no readable checkpoint") == done.stdout.count("log --lost") == 1
+
+
 def test_the_commands_lead_from_a_crash_to_its_last_root(tmp_path):
     crashed = Crashed(path := tmp_path / "content.sqlite")
     older, newest = (crashed.commit(val(text)) for text in (b"old", b"new"))
