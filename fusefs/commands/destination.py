@@ -75,10 +75,11 @@ class Destination:
             if first_name:
                 tree.link(first_name, directory, name)
                 return first_name
-            blank = Info(info.mode, len(info.target), target=info.target, rdev=info.rdev)
-            node = tree.create(directory, name, blank)
-            if data is not None:
-                tree.set_content(node, data)
+            if data is None:
+                blank = Info(info.mode, len(info.target), target=info.target, rdev=info.rdev)
+                node = tree.create(directory, name, blank)
+            else:
+                node = tree.create_copy(directory, name, info, data)
         if not info.is_dir:
             self.set_metadata(info, node)
         return node

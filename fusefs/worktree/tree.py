@@ -8,6 +8,7 @@ from itertools import repeat
 
 from msgspec.structs import replace
 
+from backends.changes import Content
 from backends.errors import Refused
 from backends.store import Store
 from backends.tree import NAME_MAX, Info, join
@@ -80,29 +81,39 @@ class WorkTree(Files):
     def create(self, directory: Node, name: bytes, info: Info) -> Node:
         """Make an entry of any type. `info` needs no times."""
         now = time.time_ns()
-        allocated = 0 if self.store.keeps_holes and info.is_file else None
-        info = replace(
-            info,
-            atime_ns=now,
-            mtime_ns=now,
-            ctime_ns=now,
-            inode=next(self._numbers),
-            allocated=allocated,
-        )
         with self.lock:
-            self._check_vacant(directory, name)
+            mode, gid = info.mode, info.gid
             if directory.info.mode & stat.S_ISGID:
-                mode = info.mode | stat.S_ISGID if info.is_dir else info.mode
-                info = replace(info, mode=mode, gid=directory.info.gid)
-            self.store.admit(join(directory.path(), name), info)
-            node = Node(info, info, None)
-            if info.is_file:
-                node.draft = Draft(0)
-            self._set_name((directory, name), node, now)
-            self._ledger.change(node)
-            if self._stale_reads.places and self._ledger.edits[directory, name].was:
-                self._stale_reads.on_overwrite(node.names, by=node)
+                mode, gid = mode | stat.S_ISGID if info.is_dir else mode, directory.info.gid
+            info = replace(info, mode=mode, gid=gid, atime_ns=now, mtime_ns=now)
+            return self._add(directory, name, info, now)
+
+    def create_copy(self, directory: Node, name: bytes, like: Info, content: Content) -> Node:
+        """Make a file with another's mode, owner and times. `content` is as for `set_content`."""
+        times = _clamped(like.atime_ns), _clamped(like.mtime_ns)
+        info = Info(like.mode, content.size, like.uid, like.gid, *times)
+        if content.size > MAX_INT64:
+            raise Refused(errno.EFBIG)
+        with self.lock:
+            node = self._add(directory, name, info, time.time_ns())
+            assert node.draft is not None
+            node.draft.replace(content)
             return node
+
+    def _add(self, directory: Node, name: bytes, info: Info, now: int) -> Node:
+        self._check_vacant(directory, name)
+        is_file = info.is_file
+        allocated = info.size if self.store.keeps_holes and is_file else None
+        info = replace(info, ctime_ns=now, inode=next(self._numbers), allocated=allocated)
+        self.store.admit(join(directory.path(), name), info)
+        node = Node(info, info, None)
+        if is_file:
+            node.draft = Draft(0)
+        self._set_name((directory, name), node, now)
+        self._ledger.change(node)
+        if self._stale_reads.places and self._ledger.edits[directory, name].was:
+            self._stale_reads.on_overwrite(node.names, by=node)
+        return node
 
     def link(self, node: Node, directory: Node, name: bytes) -> None:
         with self.lock:
@@ -227,7 +238,7 @@ class WorkTree(Files):
             if "mode" in fields:
                 fields["mode"] = stat.S_IFMT(node.info.mode) | stat.S_IMODE(fields["mode"])
             for name in fields.keys() & {"atime_ns", "mtime_ns"}:
-                fields[name] = max(-MAX_INT64, min(fields[name], MAX_INT64))
+                fields[name] = _clamped(fields[name])
             self.overlay.touch(node, **fields)
 
     def set_xattr(self, node: Node, name: bytes, value: bytes | None) -> None:
@@ -245,3 +256,7 @@ class WorkTree(Files):
             if value is not None:
                 self.store.admit(node.path(), info)
             self.overlay.touch(node, xattrs=info.xattrs)
+
+
+def _clamped(time_ns: int) -> int:
+    return max(-MAX_INT64, min(time_ns, MAX_INT64))

@@ -103,6 +103,12 @@ class Draft:
                 self.head_start, self.reach = None, 0
         self.size = size
 
+    def replace(self, content: Content) -> None:
+        self.truncate(0)
+        for extent in content.extents:
+            self.write(extent)
+        self.truncate(content.size)
+
     def detach(self, old: Reader) -> None:
         """Stop relying on the committed file, which `old` reads, being there."""
         self.extents = [

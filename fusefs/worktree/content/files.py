@@ -185,10 +185,7 @@ class Files:
         with self.lock:
             self._check_size(node, content.size)
             draft = self._draft(node, keeps_old=False)
-            draft.truncate(0)
-            for extent in content.extents:
-                draft.write(extent)
-            draft.truncate(content.size)
+            draft.replace(content)
             self._wrote(node, draft, content.size)
 
     def flush_spool(self) -> None:
