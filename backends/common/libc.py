@@ -15,6 +15,11 @@ def last_error() -> OSError:
     return OSError(code, os.strerror(code))
 
 
+def reserve(fd: int, start: int, length: int) -> bool:
+    """Have the disk set room aside. False if it has none, or its filesystem cannot."""
+    return bool(libc.fallocate(fd, 0, start, length) == 0)
+
+
 def punch_hole(fd: int, start: int, length: int) -> bool:
     """Give a range's room back to the disk. False on a filesystem that cannot."""
     return bool(libc.fallocate(fd, _KEEP_SIZE_AND_PUNCH_HOLE, start, length) == 0)

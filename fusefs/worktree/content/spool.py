@@ -12,7 +12,7 @@ import weakref
 from itertools import count
 
 from backends.changes import Extent
-from backends.common.libc import punch_hole
+from backends.common.libc import punch_hole, reserve
 from backends.common.xdg import cache_folder
 from backends.errors import Damaged
 from backends.tree import Bytes, Reader
@@ -63,8 +63,12 @@ class Slot(Reader):
             if not isinstance(tail, bytearray):
                 self._tail = stored, (tail := bytearray(tail))
             tail.extend(data)
-        elif isinstance(data, bytes) and length <= _LONGEST_PUT_OFF:
-            self._tail = stored, data  # it cannot change, so it waits for `flush` with no copy
+        elif (
+            isinstance(data, bytes)  # which cannot change, so it needs no copy
+            and length <= _LONGEST_PUT_OFF
+            and reserve(self._file.fd, self._start + stored, length)  # or `flush` fails too late
+        ):
+            self._tail = stored, data
         else:
             length = self._write(stored, data)
             self._tail = stored + length, b""

@@ -64,9 +64,10 @@ def test_writes_take_few_calls_and_a_full_disk_takes_none_of_them_back(monkeypat
 def test_a_large_write_waits_for_a_flush_unless_its_buffer_may_change():
     data, text = spool.Spool(), os.urandom(1 << 20)
     extents = data.add(0, text)
-    assert data.used() == 0 and Content(len(text), extents).read(5, 9) == text[5:14]
+    assert os.pread(data._file.fd, 99, 0) == bytes(99)
+    assert Content(len(text), extents).read(5, 9) == text[5:14]
     data.flush()
-    assert data.used() >= len(text)
+    assert os.pread(data._file.fd, len(text), 0) == text
     extents += data.add(len(text), buffer := bytearray(text))
     buffer[:] = bytes(len(text))
     assert Content(2 * len(text), extents).read(0, 2 * len(text)) == 2 * text

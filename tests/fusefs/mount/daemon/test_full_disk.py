@@ -117,6 +117,17 @@ def test_a_store_and_its_spool_on_one_full_disk(format, disk, mount):
     assert folder_contents(mounted) == {b"safe": SAFE, b"small": SAFE}
 
 
+def test_a_large_write_is_refused_while_the_spool_has_no_room_at_all(disk, mount, tmp_path):
+    mounted = mount(tmp_path / "s.zip", "--create", env=os.environ | {"XDG_CACHE_HOME": str(disk)})
+    assert no_room_for(disk / "ballast", bytes(20 * MIB))
+    with open(mounted / "big", "wb", buffering=0) as file:
+        with pytest.raises(OSError, match="No space left"):
+            file.write(os.urandom(MIB))
+        save(mounted / "small", b"1")
+    mounted.remount()
+    assert folder_contents(mounted) == {b"big": b"", b"small": b"1"}
+
+
 def test_a_file_may_be_larger_than_the_disk_of_the_spool(disk, mount, tmp_path):
     mounted = mount(tmp_path / "s.got", "--create", env=os.environ | {"XDG_CACHE_HOME": str(disk)})
     data = os.urandom(50 * MIB)
