@@ -5,6 +5,10 @@ import re
 
 from msgspec import Struct
 
+_LOCAL_DISKS = frozenset(
+    ("btrfs", "ext2", "ext3", "ext4", "f2fs", "overlay", "tmpfs", "xfs", "zfs")
+)
+
 
 class Mounted(Struct, frozen=True):
     point: str
@@ -24,6 +28,17 @@ def mounts() -> list[Mounted]:
             point, kind, source = map(_unescape, (before[4], after[0], after[1]))
             found.append(Mounted(point, kind, source, before[2].decode(), owner and int(owner[1])))
     return found
+
+
+def is_on_local_disk(folder: str) -> bool:
+    """False if that cannot be told."""
+    try:
+        folder = os.path.join(os.path.realpath(folder), "")
+        above = [each for each in mounts() if folder.startswith(os.path.join(each.point, ""))]
+    except OSError:
+        return False
+    longest = sorted(above, key=lambda each: len(each.point))
+    return bool(longest) and longest[-1].type in _LOCAL_DISKS
 
 
 def _unescape(field: bytes) -> str:

@@ -31,6 +31,7 @@ from backends.errors import Damaged, Refused, StoreError
 T = TypeVar("T")
 
 # UnicodeDecodeError arises when SQLite's message quotes a damaged schema.
+UNLOCKED = "mode=ro&immutable=1"  # without the mode, SQLite would create a file that has gone
 SQLITE_ERRORS = (sqlite3.Error, UnicodeDecodeError)
 
 _FLOCK = struct.Struct("hhqqi4x")
@@ -191,7 +192,7 @@ class ObserverConnection(ReadConnection):
             return _recovered_copy(self._path)
         if _identity(self._path + "-wal")[1]:
             self._seen = None  # a writer came between the two looks
-        return connect(self._path, "immutable=1")
+        return connect(self._path, UNLOCKED)
 
 
 def _identity(path: str) -> tuple[int, int, int]:
@@ -217,4 +218,4 @@ def _recovered_copy(path: str) -> sqlite3.Connection:
         finally:
             recovery.close()
         # The open file outlives its name, so not even a kill leaves the copy behind.
-        return connect(copy, "immutable=1")
+        return connect(copy, UNLOCKED)

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 
 from backends.errors import Damaged
-from backends.flux.disk.connection import SQLITE_ERRORS, connect
+from backends.flux.disk.connection import SQLITE_ERRORS, UNLOCKED, connect
 from backends.flux.disk.sqlite import AS_TEXT, unpacked
 from backends.flux.objects.treeobj import digest_of, verified
 from backends.flux.objects.value import VALUE_BLOB_SIZE
@@ -31,7 +31,7 @@ def peek(state: str, refs: Sequence[str]) -> Iterator[tuple[str, bytes]]:
             f" <= {VALUE_BLOB_SIZE} AND hash IN ({','.join([AS_TEXT] * len(wanted))})"
         )
         # A connection would keep the pages that it has read, and a file that Flux has deleted.
-        with suppress(*SQLITE_ERRORS), closing(connect(path, "immutable=1")) as connection:
+        with suppress(*SQLITE_ERRORS), closing(connect(path, UNLOCKED)) as connection:
             for digest, size, stored in connection.execute(query, [*wanted]):
                 try:
                     data = verified(ref := wanted[digest], unpacked(ref, size, stored))

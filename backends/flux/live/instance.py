@@ -8,6 +8,7 @@ from typing import TypeVar
 import msgspec
 from msgspec import Raw, Struct
 
+from backends.common.mounts import is_on_local_disk
 from backends.errors import Damaged, StoreError
 from backends.flux.live.client import Client, Rejected
 from backends.flux.objects.treeobj import (
@@ -98,9 +99,10 @@ class Instance:
         self.is_owner = not (isinstance(answer, Rejected) and answer.code == errno.EPERM)
 
     def find_state_directory(self) -> None:
-        """Read from another host, a shared filesystem would hold up the broker's writes."""
+        """Not on a shared filesystem, where a read can hang, or hold up the broker's writes."""
         if self.is_owner and self._attribute("hostname") == os.uname().nodename:
-            self.state_directory = self._attribute("statedir")
+            state = self._attribute("statedir")
+            self.state_directory = state if state and is_on_local_disk(state) else None
 
     def _attribute(self, name: str) -> str | None:
         try:

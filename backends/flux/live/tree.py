@@ -186,8 +186,7 @@ class LiveTree(FluxTree):
         if self.is_foreign(path):
             return text_of(link, path, self.context.namespace, b"/".join(path.split(b"/")[:2]))
         links, namespace = self._session.links, link.namespace
-        # Each `put` counts, so one link that is looked at often would push out the others.
-        if namespace and not link.target.strip(".") and links.get(namespace) != path:
+        if namespace and not link.target.strip("."):
             links.put(namespace, path, 1)
         return super().link_text(link, path)
 

@@ -25,15 +25,12 @@ from zlib import crc32
 from msgspec.msgpack import encode
 
 from backends.common.lock import WriterLock
-from backends.common.mounts import mounts
+from backends.common.mounts import is_on_local_disk
 from backends.errors import Damaged
 from backends.got.packs.files import Files
 from backends.got.staging.records import Found, Records, Write, parse_write
 from backends.got.staging.values import identity
 
-_LOCAL_DISKS = frozenset(
-    ("btrfs", "ext2", "ext3", "ext4", "f2fs", "overlay", "tmpfs", "xfs", "zfs")
-)
 _LIST, _RECORDS = "list", "records"
 # The path's hash, the record's offset and length, and a checksum of that hash and the record.
 _ENTRY = struct.Struct("<16sQII")
@@ -41,13 +38,7 @@ _APPEND = os.O_WRONLY | os.O_APPEND
 
 
 def can_append(files: Files) -> bool:
-    with suppress(OSError):
-        if not files.remote:
-            folder = os.path.join(os.path.realpath(files.location), "")
-            above = [each for each in mounts() if folder.startswith(os.path.join(each.point, ""))]
-            longest = sorted(above, key=lambda each: len(each.point))
-            return bool(longest) and longest[-1].type in _LOCAL_DISKS
-    return False
+    return not files.remote and is_on_local_disk(files.location)
 
 
 class AppendedRecords(Records):

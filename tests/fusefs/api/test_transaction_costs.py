@@ -54,7 +54,9 @@ def got(tmp_path, monkeypatch):
 
 @pytest.fixture
 def appending(monkeypatch):
-    monkeypatch.setattr(appended, "mounts", lambda: [Mounted("/", "ext4", "", "", None)])
+    monkeypatch.setattr(
+        "backends.common.mounts.mounts", lambda: [Mounted("/", "ext4", "", "", None)]
+    )
 
 
 def with_links(path):
@@ -298,5 +300,5 @@ def test_damage_to_the_records_fails_the_commit(got, label, position):
 def test_only_a_machines_own_disk_is_appended_to(tmp_path, monkeypatch, kind, can):
     points = {"/": "ext4", str(tmp_path.resolve()): kind, f"{tmp_path.resolve()}/s": "tmpfs"}
     table = [Mounted(point, kind, "", "", None) for point, kind in points.items()]
-    monkeypatch.setattr(appended, "mounts", lambda: table)
+    monkeypatch.setattr("backends.common.mounts.mounts", lambda: table)
     assert appended.can_append(DiskFiles(str(tmp_path / "s.got"))) == can

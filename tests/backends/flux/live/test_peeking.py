@@ -7,6 +7,9 @@ import subprocess
 
 import pytest
 
+from backends.common import mounts
+from backends.flux.disk.peek import peek
+from backends.flux.objects.treeobj import blobref
 from tests.backends.flux.stores import Broker, created, needs_flux, opened, sql
 from tests.trees import commit, contents, folder_contents, new_file
 
@@ -58,9 +61,25 @@ def test_pages_that_are_caught_half_written_give_no_wrong_bytes(database, librar
     assert any(0 < each < len(VALUES) for each in asked)
 
 
-@pytest.mark.parametrize("case", ["another host", "no file", "empty", "a FIFO", "no attribute"])
-def test_the_broker_gives_all_where_its_store_is_out_of_reach(case, database, library, tmp_path):
-    if case == "another host":
+def test_a_store_that_is_moved_away_meanwhile_is_not_made_again(database):
+    refs = [blobref("sha1", data) for data in (VALUES[b"k000"], *map(bytes, range(2000)))]
+    found = peek(str(database.parent), refs)
+    assert next(found) == (refs[0], VALUES[b"k000"])
+    database.unlink()
+    assert list(found) == []
+    assert not database.exists()
+
+
+@pytest.mark.parametrize(
+    "case", ["another host", "NFS", "no file", "empty", "a FIFO", "no attribute"]
+)
+def test_the_broker_gives_all_where_its_store_is_out_of_reach(
+    case, database, library, tmp_path, monkeypatch
+):
+    if case == "NFS":
+        table = [*mounts.mounts(), mounts.Mounted(str(database.parent), "nfs4", "", "", None)]
+        monkeypatch.setattr(mounts, "mounts", lambda: table)
+    elif case == "another host":
         library.attributes["hostname"] += "-2"
     elif case == "no attribute":
         del library.attributes["hostname"]
