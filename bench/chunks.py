@@ -1,6 +1,6 @@
-"""One run of the race with Icechunk: `python bench/chunks.py fusefs|icechunk FOLDER`.
+"""One run against Icechunk: `python -m bench.chunks fusefs|icechunk FOLDER [un]backed`.
 
-It prints {job: seconds}. It is a script, as each contender has an interpreter of its own.
+It prints {job: seconds}. It is a program, as each contender has an interpreter of its own.
 """
 
 import json
@@ -16,6 +16,8 @@ import dask.array
 import numpy as np
 import zarr
 from distributed import Client, LocalCluster
+
+from bench.memory import back_memory
 
 SHAPES = {"small": (10_000, 128), "large": (256, 131_072)}  # a row of doubles is a chunk
 TASKS = 16
@@ -65,37 +67,47 @@ class Icechunk:
         return self._library.Repository.open(self._storage).readonly_session("main").store
 
 
-def race(contender: Any, shape: tuple[int, int], on_cluster: bool) -> tuple[float, float]:
+def race(
+    contender: Any, shape: tuple[int, int], on_cluster: bool, backs_memory: bool = False
+) -> tuple[float, float]:
+    def begin() -> float:
+        if backs_memory:
+            back_memory(is_large=shape == SHAPES["large"])
+        return time.perf_counter()
+
     blocks = (shape[0] // TASKS, shape[1])
     source = dask.array.random.default_rng(0).random(shape, chunks=blocks)
     source = source.persist() if on_cluster else source.compute(scheduler="synchronous")
     expected = np.asarray(source.sum(axis=1))
     os.sync()
-    start = time.perf_counter()
+    start = begin()
     with contender.writing() as store:
         array = zarr.create_array(store, shape=shape, chunks=(1, shape[1]), dtype="f8")
         if on_cluster:
             contender.scatter(source, store)
         else:
             array[:] = source
-    written = time.perf_counter()
+    write = time.perf_counter() - start
+    start = begin()
     array = zarr.open_array(contender.reading(), mode="r")
     found = dask.array.from_array(array, blocks) if on_cluster else array[:]
     found = np.asarray(found.sum(axis=1))
-    read = time.perf_counter()
+    read = time.perf_counter() - start
     if not np.allclose(found, expected, rtol=1e-12):
         raise SystemExit("the array came back wrong")
-    return written - start, read - written
+    return write, read
 
 
-def main(name: str, folder: str) -> None:
+def main(name: str, folder: str, memory: str) -> None:
     kind, seconds = {"fusefs": Fusefs, "icechunk": Icechunk}[name], {}
 
     def run(where: str) -> None:
         race(kind(f"{folder}/warm-{where}"), (TASKS, 128), where == "cluster")  # for the imports
         for size, shape in SHAPES.items():
             paths = (f"{folder}/{size}-{where}-{number}" for number in range(REPEATS[size]))
-            times = [race(kind(path), shape, where == "cluster") for path in paths]
+            times = [
+                race(kind(path), shape, where == "cluster", memory == "backed") for path in paths
+            ]
             write, read = map(median, zip(*times, strict=True))
             seconds.update({f"write {size}, {where}": write, f"read {size}, {where}": read})
 

@@ -32,9 +32,11 @@ def bcolz(rig: Rig) -> None:
     table = Table(f"Reading a bcolz array of {prices.nbytes >> 20} MiB, in seconds")
     for _ in range(rig.runs):
         with rig.mounted(GOT, path) as mount:
+            rig.back_memory("read-big")
             table.add("load", "fusefs", timed(np.load, mount.root / "array.npy"))
             if not np.array_equal(np.load(mount.root / "array.npy"), prices):
                 raise SystemExit("fusefs gave a wrong array")
+        rig.back_memory("read-big")
         table.add("load", "bcolz-zipline", timed(lambda: oracle.open(str(path), "r")[:]))
     table.show(["fusefs"], ["bcolz-zipline"], {"load": 3.0})
 
@@ -80,14 +82,13 @@ def icechunk(rig: Rig) -> None:
         "Zarr chunks in a transaction, 10,000 of 1 KiB and 256 of 1 MiB, in seconds",
         "Zarr transactions",
     )
-    targets = {}
+    targets, memory = {}, "backed" if rig.backs_memory else "unbacked"
     for _ in range(rig.runs):
         for name, python in pythons.items():
             if python and (not rig.only or name in rig.only):
                 printed = rig.shell(
-                    f"{{python}} -P {{script}} {name} {{folder}}",
+                    f"{{python}} -m bench.chunks {name} {{folder}} {memory}",
                     python=Path(python),
-                    script=Path(__file__).with_name("chunks.py"),
                     folder=rig.fresh("stores"),
                 )
                 for job, seconds in json.loads(printed.splitlines()[-1]).items():

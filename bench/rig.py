@@ -1,17 +1,16 @@
 """Running and timing programs."""
 
-import mmap
 import os
 import shlex
 import shutil
 import subprocess
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-_BACKED_BYTES, _BACKED_FOR_LARGE = 384 << 20, 2 << 30  # more than such a job fills
+from bench.memory import back_memory
 
 
 @dataclass(frozen=True)
@@ -86,17 +85,8 @@ class Rig:
         self.shell("find {path} -type f -exec cat {{}} + >/dev/null", path=path)
 
     def back_memory(self, job: str) -> None:
-        """Just before a job. A virtual machine gives free pages back to its host within seconds,
-        and is slow to get them again, so a job's time would depend on what the last one freed.
-        """
         if self.backs_memory:
-            size = _BACKED_FOR_LARGE if job.endswith(("-big", "read-text")) else _BACKED_BYTES
-            # The page cache takes pages of both sizes, and they come from different free lists.
-            for advice in (mmap.MADV_NOHUGEPAGE, mmap.MADV_HUGEPAGE):
-                with mmap.mmap(-1, size, mmap.MAP_PRIVATE) as memory:
-                    with suppress(OSError):
-                        memory.madvise(advice)
-                    memory[:: mmap.PAGESIZE] = bytes(size // mmap.PAGESIZE)
+            back_memory(is_large=job.endswith(("-big", "read-text")))
 
     def fresh(self, name: str) -> Path:
         """An empty folder."""
