@@ -1,13 +1,13 @@
 """An immutable sorted map from names to numbers, packed into blocks.
 
-It costs a name's length and nine bytes an entry. An update shares every block that it leaves alone.
+It costs a name's length and about 25 bytes an entry. An update shares each block that it leaves be.
 """
 
 from array import array
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 
-_BLOCK = 64
+_BLOCK = 16  # a lookup scans a block byte by byte
 
 # The keys, each between two NULs so that `find` can match a whole one, and their values.
 Block = tuple[bytes, "array[int]"]

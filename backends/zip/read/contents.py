@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING
 
-from isal.igzip_lib import IgzipDecompressor
+from deflate import DeflateError, deflate_decompress
 from isal.isal_zlib import crc32
 from msgspec import Struct
 
@@ -14,7 +14,6 @@ from backends.tree import BytesReader, Reader
 from backends.waiting import before_waiting
 from backends.zip.format import records as r
 from backends.zip.format.source import FileSource, Source
-from backends.zip.format.wrapped import ISAL_ERROR
 from backends.zip.read.crc import (
     CrcCheck,
     Identity,
@@ -23,14 +22,7 @@ from backends.zip.read.crc import (
     identity,
     naming_entry,
 )
-from backends.zip.read.decoders import (
-    QUICK_METHODS,
-    Decoder,
-    Packed,
-    decoder_type,
-    method_of,
-    undecodable,
-)
+from backends.zip.read.decoders import QUICK_METHODS, Decoder, Packed, decoder_type, method_of
 from backends.zip.read.streams import StreamReader
 
 if TYPE_CHECKING:
@@ -119,9 +111,9 @@ class Contents:
             data = self.source.read(entry.offset + start, packed_size)
         if method == r.DEFLATED and size:
             try:
-                data = IgzipDecompressor().decompress(data, size)
-            except ISAL_ERROR as error:
-                raise undecodable(error) from None
+                data = bytes(deflate_decompress(data, size))  # quicker than ISA-L on short streams
+            except DeflateError:
+                return None  # it may only run on, or lack its end; `pieces` decides
         else:
             # Ignore surplus bytes as `pieces` does, so that a read and `check` agree.
             data = data[:size]

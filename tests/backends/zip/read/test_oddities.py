@@ -7,7 +7,16 @@ import pytest
 
 from backends.changes import Change
 from backends.errors import Damaged
-from tests.backends.zip.archives import assembled, by_zipfile, opened, raw_entry, shown, zipped
+from tests.backends.zip.archives import (
+    assembled,
+    by_zipfile,
+    opened,
+    problems,
+    prose,
+    raw_entry,
+    shown,
+    zipped,
+)
 from tests.contract import moved
 from tests.trees import commit, contents, info, put, read
 
@@ -21,6 +30,39 @@ def test_a_comment_shorter_than_its_length_is_no_truncation(tmp_path):
         put(store, {b"g": b"2"})
     assert by_zipfile(path) == {b"f": b"1", b"g": b"2"}
     assert path.read_bytes().endswith(b"\6\0a long")
+
+
+def deflated(data, flush=zlib.Z_FINISH):
+    packer = zlib.compressobj(wbits=-15)
+    return packer.compress(data) + packer.flush(flush)
+
+
+TEXT = prose(600)
+
+
+@pytest.mark.parametrize(
+    "packed",
+    [deflated(TEXT, zlib.Z_SYNC_FLUSH), deflated(TEXT + b"more"), deflated(TEXT) + b"junk"],
+    ids=["no last block", "runs on", "bytes after its end"],
+)
+def test_a_loose_deflate_stream_reads_as_far_as_its_size(tmp_path, packed):
+    with opened(assembled(tmp_path / "a.zip", raw_entry(b"f", TEXT, packed, 8))) as store:
+        assert read(store.head, b"f") == TEXT
+        assert not problems(store)
+
+
+def test_a_read_and_a_check_agree_on_each_changed_byte_of_a_short_stream(tmp_path):
+    good, refused = deflated(TEXT), 0
+    for at in range(len(good)):
+        packed = good[:at] + bytes([good[at] ^ 1 << at % 8]) + good[at + 1 :]
+        with opened(assembled(tmp_path / "a.zip", raw_entry(b"f", TEXT, packed, 8))) as store:
+            if problems(store):
+                refused += 1
+                with pytest.raises(Damaged):
+                    read(store.head, b"f")
+            else:
+                assert read(store.head, b"f") == TEXT
+    assert refused > 0.9 * len(good)
 
 
 def pkware_link(name, target, mode):
