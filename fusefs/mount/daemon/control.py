@@ -14,6 +14,7 @@ import select
 import socket
 import struct
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -31,6 +32,7 @@ log = logging.getLogger(__name__)
 VERSION = 1
 _ADDRESS = re.compile(rb" @(fusefs/(\d+)/(\d+)/(\w+)/(\w+))$", re.MULTILINE)
 _CREDENTIALS = struct.Struct("iII")
+_LAST_REPLIES_SECONDS = 5.0
 
 
 class Status(msgspec.Struct):
@@ -90,7 +92,7 @@ class Listener:
 
     def __init__(self, store: str, point: str, commands: dict[str, Callable[..., object]]) -> None:
         self._commands = commands
-        self._busy: set[threading.Thread] = set()
+        self._unanswered: set[threading.Event] = set()
         self._socket = socket.socket(socket.AF_UNIX)
         # Anyone can read this name, and could try passwords against a digest.
         of_store = digest(public_name(store))
@@ -99,27 +101,30 @@ class Listener:
         threading.Thread(target=self._accept, name="control", daemon=True).start()
 
     def finish(self) -> None:
-        """Let the replies that are under way get out."""
-        for thread in list(self._busy):
-            thread.join(2)
+        """Let each command that has been accepted get its reply."""
+        deadline = time.monotonic() + _LAST_REPLIES_SECONDS
+        for done in list(self._unanswered):
+            done.wait(deadline - time.monotonic())
 
     def _accept(self) -> None:
         while True:
             with suppress(OSError):
                 connection, _ = self._socket.accept()
                 if _peer(connection)[1] in (0, os.getuid()):
-                    threading.Thread(target=self._answer, args=[connection], daemon=True).start()
+                    # Here, since the new thread may not run before the daemon has ended.
+                    self._unanswered.add(done := threading.Event())
+                    args = connection, done
+                    threading.Thread(target=self._answer, args=args, daemon=True).start()
                 else:
                     connection.close()
 
-    def _answer(self, connection: socket.socket) -> None:
-        with connection, suppress(OSError, ValueError):
-            message = _receive(connection)
-            self._busy.add(threading.current_thread())
-            try:
-                _send(connection, self._run(message))
-            finally:
-                self._busy.discard(threading.current_thread())
+    def _answer(self, connection: socket.socket, done: threading.Event) -> None:
+        try:
+            with connection, suppress(OSError, ValueError):
+                _send(connection, self._run(_receive(connection)))
+        finally:
+            self._unanswered.discard(done)
+            done.set()
 
     def _run(self, message: list[Any]) -> dict[str, object]:
         try:

@@ -115,6 +115,42 @@ def test_the_foreground_ends_with_ctrl_c_and_says_nothing(store, tmp_path):
     assert committed(store, b"f") == b"1"
 
 
+# As on a loaded machine, where a thread can be left waiting for all of an unmount.
+LATE_THREAD = """
+import threading, time
+from fusefs.cli import main
+from fusefs.mount.daemon import control
+
+receive, finish, is_ending = control._receive, control.Listener.finish, threading.Event()
+
+def receive_late(connection):
+    message = receive(connection)
+    if message == ["outcome"]:
+        is_ending.wait()
+        time.sleep(1)
+    return message
+
+control._receive = receive_late
+control.Listener.finish = lambda self: (is_ending.set(), finish(self))
+main()
+"""
+
+
+def test_an_unmount_gets_its_answer_from_a_thread_that_runs_late(store, tmp_path):
+    point = tmp_path / "mnt"
+    command = [sys.executable, "-c", LATE_THREAD, "mount", "--foreground", store, point]
+    with subprocess.Popen(command) as daemon:
+        try:
+            wait_until(lambda: os.path.ismount(point))
+            (point / "f").write_bytes(b"1")
+            assert fusefs("unmount", point).stderr == ""
+        except BaseException:
+            daemon.terminate()
+            raise
+    assert daemon.returncode == 0
+    assert committed(store, b"f") == b"1"
+
+
 def test_a_busy_unmount_names_the_process_and_force_commits(store, mount):
     mounted = mount(store)
     with open(mounted / "f", "wb", buffering=0) as file:
