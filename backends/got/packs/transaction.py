@@ -6,8 +6,11 @@ The refs therefore never lead to a blob that is not durable, and a crash leaves 
 
 If another writer got in first, the update is worked out again on the new refs, with the same
 files. If gc got in first, the epoch has changed and a blob that we reused may be gone, so
-`transact` starts the work again, keeping the full packs. When it is unknown whether the refs moved,
-the new files stay.
+`transact` starts the work again, keeping the full packs.
+
+A bucket may refuse a put only because it was sent twice, and the first one worked. By the time that
+we look, others may have undone our change and still rely on our files. So files that a put has
+named stay, unless the refs show another writer's put in the very place of ours.
 """
 
 import errno
@@ -55,8 +58,8 @@ class Transaction(Blobs):
         self.packer = Packer(repository, () if rebuilds else self.start.refs.runs, rebuilds)
         self._compressing = Compressing(self._compression, self.packer.add)
         self._shared = Cache[Ref, bytes](8 << 20)
-        self.may_be_published = self.has_added = self.has_swapped = False
-        self._has_exported_runs = False
+        self.has_added = self.has_swapped = self._has_exported_runs = False
+        self._sent: list[Refs] = []  # each that may have replaced the store's
         self._last_added: Ref | None = None
         self._version = 1
 
@@ -131,7 +134,7 @@ class Transaction(Blobs):
             blobs, pieces = packer.inline
             return Pending(self._version, epoch, tuple(blobs), tuple(pieces), (), change)
         packer.flush(folds=False)
-        self.may_be_published = self._has_exported_runs = True
+        self._has_exported_runs = True
         runs = tuple(run for run in packer.added if run.file not in packer.replaced)
         return Pending(self._version, epoch, (), (), runs, change)
 
@@ -158,11 +161,9 @@ class Transaction(Blobs):
         if not spoilt.may_be_published:
             self.packer.take_over(spoilt.packer)
 
-    def note_refused(self, refs: Refs) -> None:
-        """These refs lack what was sent, so it never arrived, unless on a branch deleted since."""
-        is_same_epoch = refs.epoch == self.start.refs.epoch
-        if self.start.refs.branches.keys() <= refs.branches.keys():
-            self.may_be_published = self._has_exported_runs and is_same_epoch
+    @property
+    def may_be_published(self) -> bool:
+        return bool(self._sent) or self._has_exported_runs
 
     def publish(
         self, update: Callable[[Refs], Refs | None], before_try: Callable[[int], None] | None = None
@@ -187,6 +188,10 @@ class Transaction(Blobs):
                 if repository.files.remote and not before_try:
                     time.sleep(random.uniform(0, min(0.02 * tries, 1)))
                 old, state = state, repository.reload()
+                found = state.refs
+                self._sent = [
+                    x for x in self._sent if x.generation != found.generation or x == found
+                ]
                 if state.version == old.version and not old.journal:
                     location = repository.files.location
                     raise StoreError(f"{location} refused a valid conditional put")
@@ -203,7 +208,6 @@ class Transaction(Blobs):
         if refs is None:
             return True
         if state.refs.epoch != self.start.refs.epoch:
-            self.note_refused(state.refs)
             raise _EpochChanged
         self._compressing.flush()
         refs = replace(refs, version=max(refs.version, self._version))
@@ -252,17 +256,19 @@ class Transaction(Blobs):
             with suppress(OSError):  # it only saves time, so is no reason for a commit to fail
                 refs = self.repository.journal_writer.start(journal, refs, journal_for)
                 self.packer.written.append(journal)
-        self.may_be_published = True
+        self._sent.append(refs)
         try:
             is_done = self.repository.swap(state, refs)
         except OSError:
-            self.may_be_published = files.remote
+            if not files.remote:
+                self._sent.pop()
             raise
         if is_done:
             with suppress(OSError, StoreError):  # gc takes whatever is left behind
                 files.delete_soon(self.packer.replaced)
         else:
-            self.may_be_published = files.remote
+            if not files.remote:
+                self._sent.pop()
             self.packer.replaced.update(filter(None, [journal]))
         return is_done
 

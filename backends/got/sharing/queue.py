@@ -104,7 +104,6 @@ class Queue:
             refs = self._repository.refs
             if move.has_arrived(refs) or refs.epoch != transaction.start.refs.epoch:
                 return
-            transaction.note_refused(refs)
             if not is_waiting:
                 is_waiting = True
                 self._leave_record(transaction, move)

@@ -16,6 +16,7 @@ from backends.changes import Change
 from backends.common.remote import Unreachable
 from backends.errors import Damaged, Refused, Unsupported
 from backends.got.packs import bucket
+from backends.got.repair import rebuild
 from backends.got.sharing import queue
 from backends.store import Options
 from fusefs.worktree.commit.committer import Committer
@@ -284,6 +285,46 @@ def test_random_faults_lose_and_double_nothing(s3, reopen):
     again = reopen()
     assert contents(again.head) == files
     assert (list(again.branches()), len(again.snapshots())) == (["main"], 10)
+    assert list(again.check(False, ignore)) == []
+
+
+@pytest.mark.parametrize("job", ["gc", "repair", "commit", "sync"])
+def test_a_lost_reply_costs_nothing_though_a_gc_came_between(s3, reopen, job, tmp_path):
+    store, kept = reopen(writable=True), os.urandom(6 << 20)
+    got.create(str(tmp_path / "disk"), Options(branch="brought"))
+    with got.open_store(str(tmp_path / "disk"), Options(writable=True, branch="brought")) as disk:
+        put(disk, {b"brought": os.urandom(6 << 20)})
+    put(store, {b"junk": os.urandom(1 << 20), b"kept": kept})
+    commit(store, Change(b"junk", None))
+    other = reopen(writable=True)
+    pack = max(store.repository.files.sizes().items(), key=lambda each: each[1])[0]
+    puts = itertools.count()
+
+    def fault(request):
+        turn = next(puts) if is_refs_put(request) else None
+        if turn == 1:
+            other.refresh()
+            if job == "sync":
+                other.add_snapshot("s")
+                other.add_branch("copy", other.tree(other.branches()["brought"].id))
+                other.delete_branch("brought")
+            s3.put("store/packs/" + "00" * 12, b"an orphan")
+            other.gc(0, ignore)
+        return LOSE_REPLY if turn == 0 else None
+
+    s3.fault = fault
+    match job:
+        case "gc":
+            store.gc(0, ignore)
+        case "repair":
+            rebuild(store.repository, [pack])
+        case "commit":
+            put(store, {b"new": os.urandom(6 << 20)})
+        case "sync":
+            store.pull(got.open_store(str(tmp_path / "disk"), Options(branch="brought")), ignore)
+    assert next(puts) > 2
+    again = reopen()
+    assert contents(again.head)[b"kept"] == kept
     assert list(again.check(False, ignore)) == []
 
 
