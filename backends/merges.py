@@ -1,14 +1,46 @@
 """The protocol's words for a merge: how clashes are settled, and what came of it."""
 
-from collections.abc import Sequence
+import errno
+import os
+import time
+from collections.abc import Collection, Sequence
 from typing import Literal
 
 from msgspec import Struct
 
+from backends.errors import Refused
 from backends.tree import Tree
 
 # "ours" is the head, and "theirs" what is merged into it. With "keep-both", theirs takes the name.
 Strategy = Literal["ours", "theirs", "keep-both"]
+
+# What a commit does if another writer has changed the same paths: fail with `Clashed`, go to a new
+# branch and stay there, or take the names and set the other writer's versions beside.
+OnClash = Literal["raise", "branch", "keep-both"]
+
+_MOST_NAMED = 20
+
+
+class Clashed(Refused):
+    """Two writers have changed the same paths. The branch is as the other one left it."""
+
+    def __init__(
+        self,
+        paths: Collection[bytes],
+        what: str = "another commit has changed",
+        cure: str = "read them again, and write again",
+    ) -> None:
+        named = ", ".join(repr(os.fsdecode(path)) for path in sorted(paths)[:_MOST_NAMED])
+        more = f" and {len(paths) - _MOST_NAMED} more" if len(paths) > _MOST_NAMED else ""
+        self.cause = f"{what} {named}{more}"
+        super().__init__(errno.ESTALE, f"nothing was committed: {self.cause}; {cure}")
+
+
+def conflict_branch_name(branch: str) -> str:
+    """A new name, by which `status` can tell where the work belongs."""
+    stem = os.fsdecode(os.fsencode(branch).partition(b"-conflict-")[0][:200])
+    moment = time.strftime("%Y%m%d-%H%M%S", time.gmtime())
+    return f"{stem}-conflict-{moment}-{os.urandom(2).hex()}"
 
 
 class Clash(Struct, frozen=True):

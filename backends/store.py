@@ -1,5 +1,7 @@
 """The protocol that every format implements, with `tree`, `changes`, `errors` and `waiting`.
 
+What only some formats can do is in `facets` and `staging`.
+
 A format is a package with two functions, and a line in `formats.py`:
 
     def create(location: str, options: Options) -> None     # an empty store; never overwrites
@@ -11,15 +13,14 @@ request, as a full disk or a denied permission does; a missing piece of the stor
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
 from msgspec import Struct
 
 from backends.changes import Change, Content, HeadStart
-from backends.errors import Unsupported
-from backends.merges import Merged, Strategy
-from backends.tree import Bytes, Info, Reader, Tree
+from backends.merges import OnClash
+from backends.tree import Info, Tree
 
 # Told how many more bytes have been dealt with.
 Progress = Callable[[int], None]
@@ -55,68 +56,23 @@ class Problem(Struct, frozen=True):
     repaired: bool = False
 
 
-class StageState(Struct, frozen=True, array_like=True):
-    root: str  # the id of the tree that the writes go on top of
-    removed: frozenset[bytes] = frozenset()  # paths of that tree that are gone, with all below
-    is_open: bool = True
+class Traits(Struct, frozen=True, kw_only=True):
+    """What a caller has to know of how a store behaves."""
 
-
-class StagedWrite(Struct, frozen=True):
-    path: bytes
-    content: Reader | None  # None removes the path
-    turn: int  # rises with each write of this path, and is never 0
-
-
-class StagedWrites(ABC):
-    """A transaction's writes, which any process may add to. Safe from several threads."""
-
-    @abstractmethod
-    def state(self) -> StageState | None:
-        """None once the transaction is over. What was read before that answer may be incomplete."""
-
-    @abstractmethod
-    def put(self, path: bytes, data: Bytes | None, after: int | None = None) -> bool:
-        """Supersede the finished writes of that path. False if it is too late for the commit.
-
-        A value that was made from the one of turn `after`, or 0 for none, clashes with later ones.
-        """
-
-    @abstractmethod
-    def get(self, path: bytes) -> StagedWrite | None: ...
-
-    @abstractmethod
-    def paths(self) -> dict[bytes, bool]:
-        """Each that was written, and whether it has content."""
-
-
-class Stage(StagedWrites):
-    """Those writes, for the process that is to commit them."""
-
-    @abstractmethod
-    def share(self, removed: Iterable[bytes]) -> bytes:
-        """Begin to take writes, or change `StageState.removed`. Returns the ticket to join with."""
-
-    @abstractmethod
-    def store_early(self, data: Bytes) -> Reader | None:
-        """Begin to store a large value of the opener's. None if it is better left to the commit.
-
-        A commit that is given the result, whole, need not read it. Safe from several threads.
-        """
-
-    @abstractmethod
-    def include(self, changes: Sequence[Change]) -> None:
-        """Have the commit make these new entries too, in place of any removal of their paths."""
-
-    @abstractmethod
-    def seal(self) -> Iterator[StagedWrite]:
-        """Take no more writes, and give the last of each path. Raises at the end if some clash.
-
-        A commit that is given such a content, whole, need not read it.
-        """
-
-    @abstractmethod
-    def close(self) -> None:
-        """Drop what was not committed."""
+    immutable_roots: bool = False  # a tree never changes, and stays readable after a commit
+    hard_links: bool = False
+    keeps_metadata: bool = False  # mode, owner and times come back exactly as they were committed
+    keeps_xattrs: bool = False
+    keeps_holes: bool = False  # and says so in `Info.allocated`
+    keeps_inodes: bool = False  # `Info.inode` comes back as it was committed
+    rewrites_files: bool = False  # a commit writes all of a changed file, however little is new
+    is_encrypted: bool = False  # nothing of its content may be left in plain text on the host
+    append_only: bool = False  # committed entries must stay as they are
+    remote: bool = False  # reading may wait for a network
+    takes_reads_ahead: bool = False  # gains by several large reads of a file at once, in any order
+    shares_branch: bool = False  # other writers commit to the same branch, and may clash with us
+    # If others may change the head: for how many seconds a look at it stays good enough.
+    staleness: float | None = None
 
 
 class Store(ABC):
@@ -130,27 +86,18 @@ class Store(ABC):
     head: Tree  # moves only in `commit`, `restore`, `merge`, `gc` and `refresh`
     writable: bool  # may be False though asked for, with the reason in `notes`
 
-    has_history = False  # roots are immutable, so there are snapshots
-    hard_links = False
-    keeps_metadata = False  # mode, owner and times come back exactly as they were committed
-    keeps_xattrs = False
-    keeps_holes = False  # and says so in `Info.allocated`
-    keeps_inodes = False  # `Info.inode` comes back as it was committed
-    rewrites_files = False  # a commit writes all of a changed file, however little is new
-    is_encrypted = False  # nothing of its content may be left in plain text on the host
-    append_only = False  # committed entries must stay as they are
-    remote = False  # reading may wait for a network
-    takes_reads_ahead = False  # gains by several large reads of a file at once, in any order
-    branch: str | None = None  # where commits go, in a format that has branches
-    # If others may change the head: for how many seconds a look at it stays good enough.
-    staleness: float | None = None
+    traits = Traits()
+    origin: "Store | None" = None  # of a view: the store that it shows one tree of
 
     @abstractmethod
-    def commit(self, changes: Sequence[Change], pause: Callable[[], None]) -> None:
+    def commit(
+        self, changes: Sequence[Change], pause: Callable[[], None], on_clash: OnClash | None = None
+    ) -> None:
         """Apply all of `changes` to the head and make that durable, or raise and apply none.
 
         After a failure the store stays usable, and the caller will try again with newer changes.
-        If writers share the store, the new head may hold their changes too.
+        If writers share the store, the new head may hold their changes too. `on_clash` is for
+        a store that has `Traits.shares_branch`, and defaults to `Options.on_conflict`.
 
         A store without history calls `pause` once, after the slow work and just before it alters
         what the head shows. The caller then keeps off the head until this returns.
@@ -159,10 +106,6 @@ class Store(ABC):
     @abstractmethod
     def check(self, repair: bool, progress: Progress) -> Iterator[Problem]:
         """Read and verify everything. `repair` needs a writable store, and destroys nothing."""
-
-    def advice(self, problems: Sequence[Problem]) -> str:
-        """What will help after a `check` that found these, if the format can tell."""
-        return ""
 
     @abstractmethod
     def stored_bytes(self) -> int:
@@ -191,28 +134,6 @@ class Store(ABC):
         """What a user should know, one line each: entries that cannot be read, a forced branch."""
         return []
 
-    def hidden_folders(self, tree: Tree) -> Mapping[bytes, Tree]:
-        """Other views of one of this store's trees, which a mount has in its root but never lists.
-
-        The names are always the same. It must not wait, nor must `stat(b"")` of a view.
-        """
-        return {}
-
-    def left_out(self) -> list[str]:
-        """What the store holds beside the head, and so a copy of the head lacks; a line each."""
-        return []
-
-    def gc(self, keep_ns: int, progress: Progress) -> int:
-        """Free what no head, snapshot or root younger than `keep_ns` needs. Returns the bytes.
-
-        Other threads go on reading meanwhile, and every `Reader` that is in use keeps its bytes.
-        """
-        return 0
-
-    def collectable(self, keep_ns: int) -> int:
-        """About how many bytes `gc` would free. Changes nothing, and needs no writable store."""
-        return 0
-
     def finish(self) -> list[str]:
         """The writer has made its last commit. Tidies up, and returns what a user should hear.
 
@@ -224,24 +145,6 @@ class Store(ABC):
         """For a large file that is still being written. None if the format can do nothing yet."""
         return None
 
-    def stage(self) -> Stage | None:
-        """Make the next commit a transaction's, in a format where other processes can take part.
-
-        That commit raises if it clashes with another writer's, and then changes nothing.
-        """
-        return None
-
-    def join_stage(self, ticket: bytes) -> StagedWrites:
-        """Take part in another process's transaction. The store need not be writable."""
-        raise Unsupported(f"{self.location} takes writes from one process only")
-
-    def create_alike(self, location: str) -> "Store":
-        """Of an encrypted store: a new one in that folder, open to write, with its password."""
-        raise Unsupported(f"{self.location} is not encrypted")
-
-    def change_password(self, new: bytes) -> None:
-        raise Unsupported(f"{self.location} is not an encrypted Got store, so has no password")
-
     def close(self) -> None:  # noqa: B027
         """Release the lock and the files. Commits nothing."""
 
@@ -250,76 +153,3 @@ class Store(ABC):
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    # History. The caller has checked that a new name is valid and free, and that an old one exists.
-
-    def log(self) -> Iterator[Root]:
-        """The roots that the head has been and that are still kept, newest first."""
-        raise self._no_history()
-
-    def lost_roots(self) -> list[Root]:
-        """Roots that a crash left out of the log, the likeliest newest first. `gc` keeps them."""
-        if not self.has_history:
-            raise self._no_history()
-        return []
-
-    def has_lost_roots(self) -> bool:
-        """Quick, where listing them may not be. If so, `notes` has a line on them."""
-        return False
-
-    def give_up_lost_roots(self) -> None:  # noqa: B027
-        """Have `collectable` and the next `gc` take the lost roots for garbage."""
-
-    def snapshots(self) -> Mapping[str, Root]:
-        raise self._no_history()
-
-    def tree(self, root_id: str) -> Tree:
-        """The tree with that whole id. Raises `UnknownRevision`, whatever the text is."""
-        raise self._no_history()
-
-    def add_snapshot(self, name: str, message: str = "") -> Root:
-        """Give the head a name, durably."""
-        raise self._no_history()
-
-    def delete_snapshot(self, name: str) -> None:
-        raise self._no_history()
-
-    def keep_head(self) -> None:
-        """Have the head stay in the log after the next commit, in a format where not all do."""
-        if not self.has_history:
-            raise self._no_history()
-
-    def restore(self, tree: Tree) -> None:
-        """Make one of this store's trees the head. The old head stays in the log."""
-        raise self._no_history()
-
-    # Branches.
-
-    def branches(self) -> Mapping[str, Root]:
-        raise self._no_branches()
-
-    def add_branch(self, name: str, tree: Tree) -> None:
-        raise self._no_branches()
-
-    def delete_branch(self, name: str) -> None:
-        raise self._no_branches()
-
-    def merge(self, tree: Tree, revision: str, strategy: Strategy | None, dry_run: bool) -> Merged:
-        """Commit what one of this store's trees has changed since it and the head were one.
-
-        `revision` is what `tree` was called, since several commits can have one tree. A branch is
-        taken as it is now. A dry run needs no writable store, and does not move `head`.
-        """
-        raise self._no_branches()
-
-    def pull(self, source: "Store", progress: Progress) -> int:
-        """Bring over the branches and snapshots of `source`. Returns the bytes sent."""
-        raise self._no_branches()
-
-    def _no_history(self) -> Unsupported:
-        return Unsupported(
-            f"{self.location} keeps no snapshots or history; use 'fusefs copy' to save its state"
-        )
-
-    def _no_branches(self) -> Unsupported:
-        return Unsupported(f"{self.location} has no branches, as only Got does; copy it to Got")

@@ -31,11 +31,11 @@ class Info(Struct, frozen=True, gc=False):
     rdev: int = 0
     xattrs: tuple[tuple[bytes, bytes], ...] = ()  # sorted by name
     link: int = 0  # the 63-bit id that the names of a hard-linked file share; see `link_path`
-    nlink: int = 1  # how many names have that id; without `Store.hard_links`, always 1
+    nlink: int = 1  # how many names have that id; without `Traits.hard_links`, always 1
     # Equal stamps mean equal content; on a directory, equal descendants. Comparable between trees
     # of one format, and never stored. A format without times must give one for each file.
     stamp: Hashable = None
-    # With `Store.keeps_inodes`, the number that the entry was made with; 0 if it was made without.
+    # With `Traits.keeps_inodes`, the number that the entry was made with; 0 if it was made without.
     # It is not content: comparisons ignore it, and a copy of an entry gets its own.
     inode: int = 0
     allocated: int | None = None  # of a file's bytes, those not in holes; ignored in a commit

@@ -128,7 +128,7 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         with self._lock:
             if self._spool is None:
                 try:
-                    self._spool = Spool(self._keys().whole_store.is_encrypted)
+                    self._spool = Spool(self._keys().whole_store.traits.is_encrypted)
                 except FileNotFoundError:
                     self._spool = Spool(self._address.password is not None)
             return list(self._spool.add(start, data))

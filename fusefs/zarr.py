@@ -72,7 +72,7 @@ class ZarrStore(Store, History):
         address = Address(location, format, at, password, anonymous, branch)
         self._begin(address, read_only or mode == "r")
         writer = WRITERS.open.get(address.writer)
-        if writer and writer.store.is_encrypted:
+        if writer and writer.store.traits.is_encrypted:
             address.open().close()  # sharing the open store would let any password pass
         mode = "w+" if read_only and mode == "w" else mode
         if mode == "r":
@@ -157,7 +157,7 @@ class ZarrStore(Store, History):
             reader = self._reader = replace(self._address, root=root).open()
             if self.read_only or self._transaction:
                 self._root = reader.store.head.id or None
-        staleness = reader.store.staleness
+        staleness = reader.store.traits.staleness
         if staleness and not self._root and time.monotonic() > self._fresh_until:
             self._fresh_until = time.monotonic() + staleness
             reader.committer.refresh()

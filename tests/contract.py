@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from backends import formats
 from backends.changes import Change, Content, Extent
 from backends.errors import Busy, StoreError, UnknownRevision, Unsupported
+from backends.facets import History
 from backends.store import Options
 from backends.tree import BytesReader, Reader, link_path
 from tests.mounting import SUFFIXES
@@ -62,9 +63,9 @@ class StoreContract:
 
     @pytest.fixture
     def versioned(self, store):
-        if not store.has_history:
+        if not History.find(store):
             with pytest.raises(Unsupported, match="copy"):
-                store.add_snapshot("a")
+                History.of(store)
             pytest.skip("the format has no history, and says so")
         return store
 
@@ -195,7 +196,7 @@ class StoreContract:
         wanted = {b"": info(0o40700), b"d": info(0o40750), b"d/f": info(0o100600, 1, mtime_ns=5)}
         commit(store, *(Change(path, new, path, in_place=True) for path, new in wanted.items()))
         self.holds(store, {b"d": None, b"d/f": b"1"})
-        if store.keeps_metadata:
+        if store.traits.keeps_metadata:
             for path, new in wanted.items():
                 found = store.head.stat(path)
                 assert (found.mode, found.mtime_ns) == (new.mode, new.mtime_ns)
@@ -218,7 +219,7 @@ class StoreContract:
         self.holds(store, {b"a": b"1", b"b": NOISE})
 
     def test_a_second_writer_is_refused_until_the_first_closes(self, store):
-        if store.remote:
+        if store.traits.remote:
             pytest.skip("writers share a remote store")
         with pytest.raises(Busy, match=r"process \d+"):
             formats.open_store(store.location, Options(writable=True))
@@ -227,7 +228,7 @@ class StoreContract:
 
     @pytest.mark.parametrize("writable", [False, True])
     def test_opening_and_reading_changes_no_file(self, store, writable):
-        if store.remote:
+        if store.traits.remote:
             pytest.skip("it has no files here")
         put(store, {b"a": NOISE})
         store.close()
@@ -243,9 +244,9 @@ class StoreContract:
         assert root.id == store.head.id
         put(store, {b"a": b"2", b"junk": NOISE[::-1]})
         commit(store, Change(b"junk", None))
-        before = 0 if store.remote else stored_size(store.location)
+        before = 0 if store.traits.remote else stored_size(store.location)
         store.gc(0, lambda _: None)
-        assert store.remote or stored_size(store.location) < before - len(NOISE) / 2
+        assert store.traits.remote or stored_size(store.location) < before - len(NOISE) / 2
         self.holds(store, {b"a": b"2"})
         with formats.open_store(store.location, Options()) as again:
             assert {name: each.id for name, each in again.snapshots().items()} == {"one": root.id}
@@ -272,7 +273,7 @@ class StoreContract:
             versioned.tree(text)
 
     def test_hard_links_share_one_file(self, store):
-        if not store.hard_links:
+        if not store.traits.hard_links:
             pytest.skip("the format has no hard links")
         put(store, {b"a": b"1"})
         shared = replace(store.head.stat(b"a"), link=7, nlink=2)

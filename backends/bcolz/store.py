@@ -18,6 +18,7 @@ from backends.changes import Change, Content
 from backends.common.paths import split
 from backends.errors import Damaged, StoreError
 from backends.folder.store import FolderStore, read_through, reason_of
+from backends.merges import OnClash
 from backends.store import Problem, Progress
 from backends.tree import Info, join
 
@@ -50,7 +51,9 @@ class BcolzStore(FolderStore):
             return [f"{error}; until it is mended or removed, new datasets get the default layout"]
         return []
 
-    def commit(self, changes: Sequence[Change], pause: Callable[[], None]) -> None:
+    def commit(
+        self, changes: Sequence[Change], pause: Callable[[], None], on_clash: OnClash | None = None
+    ) -> None:
         with self.sparing_others(changes) as changes:
             edits = Edits(self)
             translate(changes, self.view, self.marker(), edits)

@@ -3,6 +3,8 @@
 import errno
 import os
 
+from msgspec.structs import replace
+
 from backends.folder.store import FolderStore, make_folder
 from backends.store import Options, Store
 
@@ -10,9 +12,12 @@ from backends.store import Options, Store
 class DirStore(FolderStore):
     def __init__(self, location: str, writable: bool) -> None:
         super().__init__(location, writable)
-        # Only root can give a file to any owner.
-        self.keeps_metadata = self.host.is_native and (not self.writable or os.geteuid() == 0)
-        self.keeps_xattrs = _has_xattrs(self.host.fd)
+        self.traits = replace(
+            self.traits,
+            # Only root can give a file to any owner.
+            keeps_metadata=self.host.is_native and (not self.writable or os.geteuid() == 0),
+            keeps_xattrs=_has_xattrs(self.host.fd),
+        )
 
 
 def _has_xattrs(fd: int) -> bool:

@@ -20,7 +20,8 @@ from backends.folder.journal import Journal
 from backends.folder.plan import JOURNAL, Patch, is_in_journal
 from backends.folder.staging import Staging
 from backends.folder.tree import FolderTree
-from backends.store import Problem, Progress, Store
+from backends.merges import OnClash
+from backends.store import Problem, Progress, Store, Traits
 from backends.tree import Info, Reader, Tree, join
 
 _LONGEST_TARGET = 4095
@@ -49,8 +50,7 @@ def _old_path_at(path: bytes, origins: dict[bytes, bytes | None]) -> bytes | Non
 
 
 class FolderStore(Store):
-    staleness = 1.0
-    rewrites_files = True
+    traits = Traits(rewrites_files=True, staleness=1.0)
 
     def __init__(self, location: str, writable: bool) -> None:
         self.location = location
@@ -85,7 +85,9 @@ class FolderStore(Store):
         now, mode = time.time_ns(), stat.S_IFREG | os.fstat(self.host.fd).st_mode & 0o666
         return Info(mode, 0, os.geteuid(), os.getegid(), now, now, now)
 
-    def commit(self, changes: Sequence[Change], pause: Callable[[], None]) -> None:
+    def commit(
+        self, changes: Sequence[Change], pause: Callable[[], None], on_clash: OnClash | None = None
+    ) -> None:
         with self.sparing_others(changes) as changes:
             self.commit_to_folder(changes, (), pause)
 

@@ -8,22 +8,22 @@ In a bucket the put may succeed though its reply is lost. So each head that was 
 as a `SentHead`, and looked for in the branch's log before anything is sent again.
 """
 
+import errno
 import os
-import time
 from collections.abc import Callable, Collection
-from contextlib import suppress
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from backends.errors import Damaged
+from backends.errors import Damaged, Refused
 from backends.got import history
 from backends.got.blobs import Ref
-from backends.got.fs.merge import merge
+from backends.got.fs.merge import combine
 from backends.got.fs.replay import replay
 from backends.got.kv import GotKV
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.transaction import Transaction
+from backends.merges import Clash, Clashed, OnClash, Strategy, conflict_branch_name
 
 
 class Head(Struct, frozen=True):
@@ -55,10 +55,10 @@ class BranchUpdate:
         ours: Ref,
         sent: list[SentHead],
         contested: Collection[bytes],
-        keep_both: bool = False,
+        on_clash: OnClash = "branch",
     ) -> None:
         self._transaction, self.kv, self.base, self.ours = transaction, kv, base, ours
-        self._sent, self._contested, self._keep_both = sent, contested, keep_both
+        self._sent, self._contested, self._on_clash = sent, contested, on_clash
         self.result = base
         # Another writer could not know what an earlier try has done, or what to make of a clash.
         self.can_be_left = not (sent or contested)
@@ -79,11 +79,24 @@ class BranchUpdate:
             self.result = Head(base.name, current)
             return None
         root, contested = None, self._contested if base.name == self.base.name else ()
-        if current:
-            with suppress(Damaged):  # if their root is unreadable, ours goes to a new branch
-                roots = since, self.ours, current.head.root
-                root = None if contested else replay(self.kv, *roots)
-                root = root or merge(self.kv, *roots, contested, self._keep_both)
+        strategy: Strategy | None = "keep-both" if self._on_clash == "keep-both" else None
+        clashes: list[Clash] = []
+        try:
+            if current:
+                theirs = current.head.root
+                root = None if contested else replay(self.kv, since, self.ours, theirs)
+                if root is None:
+                    root, clashes = combine(
+                        self.kv, since, theirs, self.ours, strategy, contested, is_replay=True
+                    )
+        except Damaged:  # if their root is unreadable, ours goes to a new branch
+            if self._on_clash == "raise":
+                raise
+        if root is None and self._on_clash == "raise":
+            self._sent.clear()  # none of them can arrive now, so the head may move on
+            if current is None:
+                raise Refused(errno.ESTALE, f"branch '{os.fsdecode(base.name)}' has been deleted")
+            raise Clashed([clash.path for clash in clashes])
         if root is None:
             name, fork = _free_name(refs, base.name), self._fork(refs, base)
             branch = history.extend_contested(self._transaction, fork, self.ours, contested)
@@ -113,9 +126,7 @@ class BranchUpdate:
 
 
 def _free_name(refs: Refs, name: bytes) -> bytes:
-    stem = name.partition(b"-conflict-")[0][:200]
     while True:
-        moment = time.strftime("%Y%m%d-%H%M%S", time.gmtime())
-        name = stem + f"-conflict-{moment}-{os.urandom(2).hex()}".encode()
+        name = os.fsencode(conflict_branch_name(os.fsdecode(name)))
         if name not in refs.branches and name not in refs.snapshots:
             return name

@@ -19,6 +19,7 @@ from backends.got.packs.transaction import Transaction, fold_journal, transact
 from backends.got.sharing import lost
 from backends.got.sharing.queue import Queue
 from backends.got.tree import GotTree
+from backends.merges import OnClash
 
 STALENESS = 1.5
 
@@ -34,11 +35,9 @@ class OpenBranch:
     position: Head  # as last seen, which is what changes build on
     tree: GotTree  # the root at that position
 
-    def __init__(
-        self, repository: Repository, fs: GotFS, name: bytes, writable: bool, keeps_both: bool
-    ) -> None:
+    def __init__(self, repository: Repository, fs: GotFS, name: bytes, writable: bool) -> None:
         self._repository, self._files, self._fs = repository, repository.files, fs
-        self.writable, self._keeps_both = writable, keeps_both
+        self.writable = writable
         self._location = self._files.location
         self.opener = Opener(self._location)
         self._sent: list[SentHead] = []
@@ -85,7 +84,9 @@ class OpenBranch:
 
         transact(self._repository, lambda each: each.publish(partial(and_withdraw, each)))
 
-    def edit(self, change: Callable[[GotFS, Ref], Ref], contested: Collection[bytes] = ()) -> None:
+    def edit(
+        self, change: Callable[[GotFS, Ref], Ref], contested: Collection[bytes], on_clash: OnClash
+    ) -> None:
         """Commit the root that `change` makes of the head's. It may be called more than once."""
         self.prepare_to_write()
 
@@ -104,9 +105,7 @@ class OpenBranch:
             # The same root with new blobs means that damaged ones were stored again.
             if ours == base.branch.head.root and not (self._sent or transaction.has_added):
                 return self._seen
-            move = BranchUpdate(
-                transaction, fs.kv, base, ours, self._sent, contested, self._keeps_both
-            )
+            move = BranchUpdate(transaction, fs.kv, base, ours, self._sent, contested, on_clash)
             if self._queue:
                 self._queue.publish(transaction, move, self._require_head)
             else:

@@ -3,11 +3,12 @@
 import errno
 import os
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 
 from backends.changes import Change
 from backends.errors import Damaged, Refused, UnknownRevision, Unsupported
+from backends.facets import Branches, Keys
 from backends.got import creation, history, names
 from backends.got.blobs import Ref
 from backends.got.creation import MAIN
@@ -27,47 +28,58 @@ from backends.got.packs.refs import Entry, Refs
 from backends.got.packs.repository import Repository
 from backends.got.staging import GotStage, GotStagedWrites
 from backends.got.tree import GotTree
-from backends.merges import Merged, Strategy
-from backends.store import Options, Problem, Progress, Root, Store
+from backends.merges import Merged, OnClash, Strategy
+from backends.staging import Staging
+from backends.store import Options, Problem, Progress, Root, Store, Traits
 from backends.tree import Info, Tree
 
 MESSAGE_MAX = 16 << 10
 
 
-class GotStore(Store):
-    has_history = hard_links = keeps_metadata = keeps_xattrs = keeps_holes = keeps_inodes = True
+class GotStore(Branches, Keys, Staging):
     _stage: GotStage | None = None
 
     def __init__(self, files: Files, options: Options, key: MasterKey | None = None) -> None:
         """With `key`, no password is asked for."""
-        self.location, self.remote, self.writable = files.location, files.remote, options.writable
-        self.takes_reads_ahead = self.remote
-        self.staleness = STALENESS if self.remote or not self.writable else None
+        self.location, self.writable = files.location, options.writable
         compression = None if options.compress is None else Compression.parse(options.compress)
         if options.on_conflict not in (None, "branch", "keep-both"):
             raise Refused(errno.EINVAL, "on_conflict takes 'branch' or 'keep-both'")
         found = marker.read(files)
-        self.is_encrypted, self._key = found.is_encrypted, key
-        if self.is_encrypted:
+        self._key = key
+        self.traits = Traits(
+            immutable_roots=True,
+            hard_links=True,
+            keeps_metadata=True,
+            keeps_xattrs=True,
+            keeps_holes=True,
+            keeps_inodes=True,
+            is_encrypted=found.is_encrypted,
+            remote=files.remote,
+            takes_reads_ahead=files.remote,
+            shares_branch=files.remote and self.writable,
+            staleness=STALENESS if files.remote or not self.writable else None,
+        )
+        if self.traits.is_encrypted:
             self._key = key or MasterKey.load(files, password_for(self.location, options))
             files.cipher = KeyedCipher(self._key.secret)
         elif options.encrypt:
             cure = "'fusefs sync --encrypt' makes a copy that is"
             raise Refused(errno.EEXIST, f"{self.location} exists and is not encrypted; {cure}")
-        self._faults = [found.fault, keyfile.fault(files) if self.is_encrypted else None]
+        self._faults = [found.fault, keyfile.fault(files) if self.traits.is_encrypted else None]
         self.repository = Repository(files)
         self.repository.compression = compression or self.repository.compression
         self.fs = GotFS(self.repository)
         self._files, name = files, os.fsencode(options.branch or MAIN)
-        keeps_both = options.on_conflict == "keep-both"
-        self._open = OpenBranch(self.repository, self.fs, name, self.writable, keeps_both)
+        self._on_clash: OnClash = "keep-both" if options.on_conflict == "keep-both" else "branch"
+        self._open = OpenBranch(self.repository, self.fs, name, self.writable)
 
     @property
     def head(self) -> GotTree:  # type: ignore[override]
         return self._open.tree
 
     @property
-    def branch(self) -> str:  # type: ignore[override]
+    def branch(self) -> str:
         return self._open.name
 
     def head_start(self) -> GotHeadStart:
@@ -80,17 +92,23 @@ class GotStore(Store):
     def join_stage(self, ticket: bytes) -> GotStagedWrites:
         return GotStagedWrites(self.repository, ticket)
 
-    def commit(self, changes: Sequence[Change], pause: Callable[[], None]) -> None:
+    def commit(
+        self, changes: Sequence[Change], pause: Callable[[], None], on_clash: OnClash | None = None
+    ) -> None:
         if self._stage:
             self._open.prepare_to_write()
             self._open.move_to(self._stage.commit(self.head, changes))
             return
         head, contested = self.head, contested_paths(changes)
-        self.edit(lambda fs, _: fs.apply(head.as_directory(fs), changes), contested)
+        self._open.edit(
+            lambda fs, _: fs.apply(head.as_directory(fs), changes),
+            contested,
+            on_clash or self._on_clash,
+        )
 
-    def edit(self, change: Callable[[GotFS, Ref], Ref], contested: Collection[bytes] = ()) -> None:
+    def edit(self, change: Callable[[GotFS, Ref], Ref]) -> None:
         """Commit the root that `change` makes of the head's. It may be called more than once."""
-        self._open.edit(change, contested)
+        self._open.edit(change, (), self._on_clash)
 
     def refresh(self) -> None:
         self._open.refresh()
@@ -149,7 +167,7 @@ class GotStore(Store):
 
     def create_alike(self, location: str) -> Store:
         if self._key is None:
-            return super().create_alike(location)
+            raise Unsupported(f"{self.location} is not encrypted")
         # With this store's key, since the password is not kept and the store may be out of reach.
         files = DiskFiles(os.path.realpath(location))
         creation.require_vacant(files)
@@ -186,7 +204,7 @@ class GotStore(Store):
 
     def _known_refs(self) -> Refs:
         # A look at a bucket may take long, so there it is left to `refresh`.
-        return self.repository.refs if self.remote else self.repository.reload().refs
+        return self.repository.refs if self.traits.remote else self.repository.reload().refs
 
     def tree(self, root_id: str) -> GotTree:
         if re.fullmatch("[0-9a-f]{64}", root_id):

@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING
 from msgspec import Struct
 from msgspec.structs import replace
 
+from backends import facets
 from backends.changes import Change
 from backends.errors import Damaged, Refused, StoreError, UnknownRevision
-from backends.store import Options, Problem, Progress, Root, Store
+from backends.merges import OnClash
+from backends.store import Options, Problem, Progress, Root, Traits
 from backends.tree import Info, Tree
 from backends.zip.check import check_tree, unsupported_methods
 from backends.zip.format.catalog import Catalog
@@ -54,18 +56,21 @@ class _State(Struct, frozen=True):
     history_damage: str | None = None
 
 
-class ZipStore(Store):
+class ZipStore(facets.History):
     head: ZipTree
-    has_history = rewrites_files = True
 
     def __init__(self, archive: Archive, options: Options, policy: Policy) -> None:
         self._policy = policy
         self._archive, self.location = archive, archive.location
-        self.writable, self.append_only = archive.lock is not None, options.append_only
-        self.remote = archive.contents.source.is_remote
-        self._wanted_writable = options.writable
-        if not self.writable:
-            self.staleness = 2.0 if self.remote else 1.5
+        self.writable, self._wanted_writable = archive.lock is not None, options.writable
+        remote = archive.contents.source.is_remote
+        self.traits = Traits(
+            immutable_roots=True,
+            rewrites_files=True,
+            append_only=options.append_only,
+            remote=remote,
+            staleness=None if self.writable else 2.0 if remote else 1.5,
+        )
         when = archive.version.mtime_ns
         self._folder = Info(stat.S_IFDIR | 0o755, 0, os.getuid(), os.getgid(), when, when, when)
         self._looked_ns = time.time_ns()
@@ -100,8 +105,10 @@ class ZipStore(Store):
     def admit(self, path: bytes, info: Info) -> None:
         plan.admit(path, info)
 
-    def commit(self, changes: Sequence[Change], pause: Callable[[], None]) -> None:
-        work = plan.Plan(self.head, changes, self._policy, self.append_only)
+    def commit(
+        self, changes: Sequence[Change], pause: Callable[[], None], on_clash: OnClash | None = None
+    ) -> None:
+        work = plan.Plan(self.head, changes, self._policy, self.traits.append_only)
         if keys := list(work.edits):
             old = self._archive.catalog
             base = first_header.without_stand_in(old)
@@ -145,7 +152,9 @@ class ZipStore(Store):
         archive, looked_ns = self._archive, time.time_ns()
         try:
             source = archive.contents.source.current()
-            settled = self.remote or abs(self._looked_ns - archive.version.mtime_ns) > _TICK_NS
+            settled = (
+                self.traits.remote or abs(self._looked_ns - archive.version.mtime_ns) > _TICK_NS
+            )
             same = source is archive.contents.source and source.version() == archive.version
             if not (same and settled):
                 archive.load(source)
@@ -169,7 +178,7 @@ class ZipStore(Store):
 
     def notes(self) -> list[str]:
         catalog, notes = self.head.catalog, []
-        if self._wanted_writable and self.remote:
+        if self._wanted_writable and self.traits.remote:
             notes.append("a remote ZIP archive is read-only")
         elif self._wanted_writable and catalog.encrypted:
             notes.append(
@@ -208,7 +217,7 @@ class ZipStore(Store):
         archive, is_due, self._is_unfinished = self._archive, self._is_unfinished, False
         if not (is_due and archive.can_write) or self._is_clean:
             return []
-        if self.append_only or archive.catalog.own:
+        if self.traits.append_only or archive.catalog.own:
             return []
         try:
             from backends.zip.gc import Compaction
@@ -277,7 +286,12 @@ class ZipStore(Store):
         from backends.zip.dead import dead_bytes
 
         publications, state, known = self._publications, self._state, self._collectable
-        if self._is_clean or self.remote or state.history_damage or state.head.catalog.encrypted:
+        if (
+            self._is_clean
+            or self.traits.remote
+            or state.history_damage
+            or state.head.catalog.encrypted
+        ):
             return 0
         history = state.history.keeping(keep_ns)
         if known is None or known[:2] != (publications, history.root_ids()):
@@ -338,7 +352,7 @@ class ZipStore(Store):
         return replace(history, former_heads=[*history.former_heads, kept])
 
     def restore(self, tree: Tree) -> None:
-        if self.append_only:
+        if self.traits.append_only:
             raise Refused(errno.EPERM, f"{self.location} is open append-only")
         if tree.id == self.head.id:
             return

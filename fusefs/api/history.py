@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import TypeVar
 
+from backends import facets
 from backends.errors import StoreError
 from backends.merges import Strategy
 from backends.store import Root
@@ -32,7 +33,7 @@ class History(ABC):
 
     def snapshots(self) -> dict[str, Root]:
         with self._history(False) as keys:
-            return dict(keys.whole_store.snapshots())
+            return dict(facets.History.of(keys.whole_store).snapshots())
 
     def diff(self, old: str, new: str | None = None, path: str = "") -> list[tuple[str, str]]:
         """("A", "M" or "D", path) for each difference, by default up to the root that is open."""

@@ -16,6 +16,7 @@ from backends.common.buffers import flat_bytes
 from backends.common.lock import Opener
 from backends.common.urls import public_name
 from backends.errors import Refused, StoreError, UnknownRevision
+from backends.facets import History
 from backends.store import Options, Store
 from backends.tree import Bytes, Info, Reader, join
 from fusefs.api.keys import resolve, split_key, split_prefix
@@ -74,7 +75,8 @@ class Address:
             return at_revision(store, self.at)
         try:
             return Pinned(
-                store, store.head if store.head.id == self.root else store.tree(self.root)
+                store,
+                store.head if store.head.id == self.root else History.of(store).tree(self.root),
             )
         except UnknownRevision:
             raise UnknownRevision(
@@ -97,7 +99,7 @@ class KeyTree:
         """`store` is `whole_store`, or one of its revisions."""
         self.store, self.whole_store = store, whole_store
         self._replaces_head = False
-        self._is_unchanging = store.has_history and not store.writable
+        self._is_unchanging = store.traits.immutable_roots and not store.writable
         self.tree = WorkTree(store)
         self.committer = Committer(self.tree)
         self.is_closed = False
@@ -234,12 +236,12 @@ class KeyTree:
     def clear(self) -> None:
         with self.tree.lock:
             self.check_writable()
-            self._replaces_head = self.store.has_history
+            self._replaces_head = self.store.traits.immutable_roots
             for name, _ in [*self.tree.entries(self.tree.root)]:
                 self.tree.remove_all(self.tree.root, name)
 
     def start_empty(self) -> None:
-        if not self.store.has_history and next(self.tree.entries(self.tree.root), None):
+        if not self.store.traits.immutable_roots and next(self.tree.entries(self.tree.root), None):
             raise Refused(
                 errno.ENOTEMPTY,
                 f"{self.store.location} is not empty, and keeps no history from which to get "
@@ -283,7 +285,7 @@ class KeyTree:
         """Before a commit that follows `clear`, so that `restore` can undo it."""
         if self._replaces_head:
             with self.committer.turn:
-                self.store.keep_head()
+                History.of(self.store).keep_head()
                 self._replaces_head = False
 
     def commit(self) -> None:

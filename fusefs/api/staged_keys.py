@@ -11,7 +11,7 @@ from functools import cache
 from backends.common.buffers import flat_bytes
 from backends.common.paths import upwards
 from backends.errors import Refused
-from backends.store import StagedWrites, StageState
+from backends.staging import StagedWrites, StageState
 from backends.tree import Bytes, Info, Reader
 from fusefs.api.keys import split_key, split_prefix
 from fusefs.api.keytree import KeyTree, read_range

@@ -20,7 +20,7 @@ from backends.common.buffers import flat_bytes
 from backends.common.lock import Opener
 from backends.common.urls import public_name
 from backends.errors import Refused, Unsupported
-from backends.store import Stage
+from backends.staging import Stage, Staging
 from backends.tree import Bytes, BytesReader
 from fusefs.api.keytree import Address, KeyTree, Mode
 from fusefs.api.new_keys import NewKeys
@@ -69,7 +69,7 @@ class Transaction:
                 raise too_late()
             if self._keys is None:
                 keys = self._keys = self._address.open(self._mode)
-                self._stage = keys.store.stage()
+                self._stage = keys.store.stage() if isinstance(keys.store, Staging) else None
                 self._new = NewKeys(keys) if self._stage else None
                 self._release = weakref.finalize(self, _release, self._opener, keys, self._stage)
                 self.ticket = self.ticket._replace(root=keys.store.head.id or None)
@@ -217,7 +217,7 @@ class Guest:
         with self._lock:
             if self._shared is None:
                 base = replace(self._address, root=self.ticket.root).open()
-                writes = base.whole_store.join_stage(self.ticket.stage)
+                writes = Staging.of(base.whole_store).join_stage(self.ticket.stage)
                 self._shared = StagedKeys(writes, base, self._address.open)
             return self._shared
 

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import click
 
 from backends import formats
+from backends.facets import History
 from backends.store import Options
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -111,7 +112,7 @@ def complete_revision(context: click.Context, parameter: click.Parameter, start:
         from fusefs.commands import revisions
 
         with formats.open_store(Target(location, may_be_inside=True).location, Options()) as store:
-            names = [*store.snapshots(), *revisions.branches(store)]
+            names = [*History.of(store).snapshots(), *revisions.branches(store)]
         found = sorted(name for name in names if name.startswith(start))
         # zsh and fish quote what they insert, and bash does not.
         is_bash = os.environ.get("_FUSEFS_COMPLETE") == "bash_complete"

@@ -13,6 +13,7 @@ import click
 from backends import formats
 from backends.common.urls import public_name
 from backends.errors import NotAStore, Refused, Unsupported
+from backends.facets import Views
 from backends.store import Problem, Progress, Store
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, example
@@ -122,7 +123,7 @@ def _source(
         tree = at_revision(source, at).head
         tree = Subtree(tree, origin.path) if origin.path else tree
         leave_out = bytes(inner.relative_to(outer)) if is_within else None
-        notes = source.left_out()
+        notes = views.left_out() if (views := Views.find(source)) and not source.origin else []
         yield partial(copy_tree, Plan(tree, rules, leave_out, salvages=True))
     for note in notes:
         warn(note)

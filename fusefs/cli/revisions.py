@@ -8,6 +8,7 @@ import click
 from backends import formats
 from backends.common.urls import public_name
 from backends.errors import Unsupported
+from backends.facets import Branches, History
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, F, complete_revision, example
 from fusefs.cli.output import amount, local_time, progress, say, short_id, warn
@@ -50,7 +51,11 @@ def snapshot(target: str, name: str | None, message: str, delete: bool, **flags:
             if delete and name is not None:
                 revisions.delete_snapshot(store, name)
             else:
-                root_id = store.add_snapshot(revisions.new_snapshot_name(store, name), message).id
+                root_id = (
+                    History.of(store)
+                    .add_snapshot(revisions.new_snapshot_name(store, name), message)
+                    .id
+                )
     if not delete:
         say(root_id)
         if name and automatic_time(name, message):
@@ -83,7 +88,7 @@ def prune(target: str, dry_run: bool, **flags: Any) -> None:
     found = Target(target, **flags)
     daemon = None if dry_run else found.upkeeper()
     with found.open(writable=not (dry_run or daemon), latest=False) as store:
-        is_kept = choose(store.snapshots(), counts)
+        is_kept = choose(History.of(store).snapshots(), counts)
         for name in [name for name in reversed(is_kept) if not is_kept[name]]:
             if daemon:
                 daemon.call("delete_snapshot", name)
@@ -134,7 +139,7 @@ def branch(store: str, name: str | None, revision: str | None, delete: bool, **f
     target = Target(store, **flags)
     if name is None:
         with target.open(latest=False) as opened:
-            for each, root in sorted(opened.branches().items()):
+            for each, root in sorted(Branches.of(opened).branches().items()):
                 say(f"{each}  {short_id(root.id)}  {local_time(root.time_ns)}")
     elif daemon := target.upkeeper():
         daemon.call(*(("delete_branch", name) if delete else ("add_branch", name, revision)))
@@ -161,9 +166,9 @@ def sync(source: str, destination: str, **flags: Any) -> None:
         raise Unsupported(f"{name} would not be a Got store; use 'fusefs copy' to make it")
     sender, receiver = source_and_destination(source, destination, (), flags)
     with sender.open() as origin:
-        origin.branches()  # refuses any other format before DST is made
+        Branches.of(origin)  # refuses any other format before DST is made
         with receiver.open(True, create="got") as store, progress("sending") as advance:
-            sent = store.pull(origin, advance)
+            sent = Branches.of(store).pull(origin, advance)
             notes = store.finish()
     for note in notes:
         warn(note)

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from backends.errors import Unsupported
+from backends.facets import Keys, Recovery
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, example
 from fusefs.cli.output import amount, problem_line, progress, say, say_json, warn
@@ -41,8 +42,9 @@ def check(store: str, repair: bool, as_json: bool, **flags: Any) -> int:
     ):
         problems = list(opened.check(repair, advance))
         is_sound = all(problem.repaired for problem in problems)
-        advice = "" if is_sound else opened.advice(problems)
-        notes = opened.notes() if opened.has_lost_roots() else []
+        recovery = Recovery.find(opened)
+        advice = recovery.advice(problems) if recovery and not is_sound else ""
+        notes = opened.notes() if recovery and recovery.has_lost_roots() else []
     if as_json:
         rows = [
             {
@@ -85,13 +87,12 @@ def check(store: str, repair: bool, as_json: bool, **flags: Any) -> int:
 def gc(store: str, keep: int, drop_lost: bool, dry_run: bool, **flags: Any) -> None:
     """Free what no head, snapshot or recent root needs."""
     from fusefs.cli.target import Target
+    from fusefs.commands.revisions import collect
 
     target = Target(store, **flags)
     if dry_run:
         with target.open(latest=False) as opened, progress("measuring"):
-            if drop_lost:
-                opened.give_up_lost_roots()
-            size = opened.collectable(keep)
+            size = collect(opened, keep, drop_lost, None)
         say(f"would free about {amount(max(size, 0))}")
         return
     if daemon := target.upkeeper():
@@ -99,9 +100,7 @@ def gc(store: str, keep: int, drop_lost: bool, dry_run: bool, **flags: Any) -> N
             freed = daemon.call("gc", keep, True) if drop_lost else daemon.call("gc", keep)
     else:
         with target.open(writable=True) as opened, progress("collecting") as advance:
-            if drop_lost:
-                opened.give_up_lost_roots()
-            freed = opened.gc(keep, advance)
+            freed = collect(opened, keep, drop_lost, advance)
     say(f"freed {amount(max(freed, 0))}")
 
 
@@ -115,11 +114,9 @@ def passwd(store: str, new_password_file: str | None, **flags: Any) -> None:
     from fusefs.common.password import Password
 
     with Target(store, **flags).open(writable=True) as opened:
-        if not opened.is_encrypted:
-            raise Unsupported(
-                f"{opened.location} is not an encrypted Got store; 'copy --encrypt' makes one"
-            )
-        opened.change_password(Password(new_password_file, "new").choose())
+        if not opened.traits.is_encrypted:
+            raise Unsupported(f"{opened.location} {Keys.lacking}")
+        Keys.of(opened).change_password(Password(new_password_file, "new").choose())
 
 
 COMMANDS = (init, check, gc, passwd)

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from backends import formats
 from backends.common.mounts import mounts
 from backends.errors import Refused, StoreError
+from backends.facets import branch_of
 from backends.store import Options, Store
 from fusefs.cli.output import warn
 from fusefs.commands.paths import inside
@@ -116,6 +117,6 @@ class Target:
         if self.options.branch is None and any(each.branch for each in mounted.values()):
             with formats.open_store(self.location, self.options, self.format) as store:
                 mounted = {
-                    one: each for one, each in mounted.items() if each.branch == store.branch
+                    one: each for one, each in mounted.items() if each.branch == branch_of(store)
                 }
         return next(iter(mounted), None)

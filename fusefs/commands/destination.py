@@ -63,7 +63,7 @@ class Destination:
             first_name is old or (not first_name and self._is_unchanged(info, old, reader))
         ):
             node = old
-            if report and tree.store.keeps_metadata and _access(old.info) != _access(info):
+            if report and tree.store.traits.keeps_metadata and _access(old.info) != _access(info):
                 report("M", path)
         else:
             tree.store.admit(path, info)
@@ -146,12 +146,12 @@ class Destination:
     def set_metadata(self, info: Info, node: Node) -> None:
         tree, old = self.tree, node.info
         # A format that rounds times would otherwise look out of date for ever.
-        is_rounded = not tree.store.keeps_metadata and tree.state(node) is State.COMMITTED
+        is_rounded = not tree.store.traits.keeps_metadata and tree.state(node) is State.COMMITTED
         slack = 2 * _SECOND if is_rounded else 0
         if _access(old) != _access(info) or abs(old.mtime_ns - info.mtime_ns) > slack:
             times = {"atime_ns": info.atime_ns, "mtime_ns": info.mtime_ns}
             tree.set_info(node, mode=info.mode, uid=info.uid, gid=info.gid, **times)
-        if tree.store.keeps_xattrs and old.xattrs != info.xattrs:
+        if tree.store.traits.keeps_xattrs and old.xattrs != info.xattrs:
             for name, value in (dict.fromkeys(dict(old.xattrs)) | dict(info.xattrs)).items():
                 tree.set_xattr(node, name, value)
 

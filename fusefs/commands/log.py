@@ -10,9 +10,10 @@ from itertools import zip_longest
 from msgspec import Struct
 
 from backends.errors import Damaged, Refused
+from backends.facets import History
 from backends.store import Root, Store
 from fusefs.commands.diff import differs
-from fusefs.commands.revisions import branches
+from fusefs.commands.revisions import branches, lost_roots
 
 
 class Row(Struct, frozen=True):
@@ -25,7 +26,7 @@ class Row(Struct, frozen=True):
 
 def rows(store: Store, path: bytes = b"", only_snapshots: bool = False) -> Iterator[Row]:
     """Newest first. With `path`, those in which it differs from the one before."""
-    snapshots, heads = store.snapshots(), branches(store)
+    snapshots, heads = History.of(store).snapshots(), branches(store)
     if only_snapshots:
         named = sorted(snapshots.items(), key=lambda each: (each[1].time_ns, each[0]), reverse=True)
         found = [(root, [name]) for name, root in named]
@@ -45,20 +46,22 @@ def rows(store: Store, path: bytes = b"", only_snapshots: bool = False) -> Itera
 
 def lost_rows(store: Store, path: bytes = b"") -> Iterator[Row]:
     """The likeliest newest first. With `path`, those that have it."""
-    for root in store.lost_roots():
+    for root in lost_roots(store):
         with suppress(Damaged):
-            if not path or store.tree(root.id).stat(path):
+            if not path or History.of(store).tree(root.id).stat(path):
                 yield Row(root.id, root.time_ns, [], [], root.message)
 
 
 def _changes(store: Store, older: Root | None, root: Root, path: bytes) -> bool:
     if older is None:
-        return store.tree(root.id).stat(path) is not None
-    return older.id != root.id and differs(store.tree(older.id), store.tree(root.id), path)
+        return History.of(store).tree(root.id).stat(path) is not None
+    return older.id != root.id and differs(
+        History.of(store).tree(older.id), History.of(store).tree(root.id), path
+    )
 
 
 def _by_time(store: Store) -> list[Root]:
-    roots = list(store.log())
+    roots = list(History.of(store).log())
     roots += _other_snapshots(store, roots)
     # Stable, and with the head held first, since clocks can go back.
     roots[1:] = sorted(roots[1:], key=lambda root: -root.time_ns)
@@ -67,7 +70,7 @@ def _by_time(store: Store) -> list[Root]:
 
 def _in_order(store: Store, has_other_branches: bool) -> list[Root]:
     """Each root before the one that it followed. A snapshot of another branch followed none."""
-    roots = list(store.log())
+    roots = list(History.of(store).log())
     others = [] if has_other_branches else _other_snapshots(store, roots)
     others.sort(key=lambda root: -root.time_ns)
     return [*roots[:1], *heapq.merge(roots[1:], others, key=lambda root: -root.time_ns)]
@@ -76,7 +79,9 @@ def _in_order(store: Store, has_other_branches: bool) -> list[Root]:
 def _other_snapshots(store: Store, log: list[Root]) -> list[Root]:
     known = {root.id for root in log}
     return [
-        *{root.id: root for root in store.snapshots().values() if root.id not in known}.values()
+        *{
+            root.id: root for root in History.of(store).snapshots().values() if root.id not in known
+        }.values()
     ]
 
 

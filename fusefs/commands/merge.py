@@ -9,6 +9,7 @@ from msgspec import Struct
 from msgspec.structs import asdict
 
 from backends.errors import Refused
+from backends.facets import Branches
 from backends.merges import Clash, Merged, Strategy
 from backends.store import Store
 from backends.tree import Difference, Info, Tree
@@ -36,8 +37,8 @@ def merge(
 def merge_trees(store: Store, revision: str, strategy: Strategy | None, dry_run: bool) -> Merged:
     if strategy not in (None, *get_args(Strategy)):
         raise Refused(errno.EINVAL, f"{strategy!r} is no strategy; use ours, theirs or keep-both")
-    store.branches()  # refuses a format that has none, whatever the revision is
-    return store.merge(resolve(store, revision), revision, strategy, dry_run)
+    Branches.of(store)  # refuses a format that has none, whatever the revision is
+    return Branches.of(store).merge(resolve(store, revision), revision, strategy, dry_run)
 
 
 def summary(merged: Merged) -> MergeResult:

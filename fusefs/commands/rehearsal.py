@@ -5,6 +5,8 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from msgspec.structs import replace
+
 from backends import formats
 from backends.store import Options, Store
 from backends.tree import Info
@@ -16,14 +18,18 @@ class Rehearsal(Pinned):
 
     def __init__(self, store: Store) -> None:
         super().__init__(store, store.head)
-        self._real, self.writable = store, True
-        self.keeps_metadata, self.is_encrypted = store.keeps_metadata, store.is_encrypted
+        self.writable = True
+        self.traits = replace(
+            self.traits,
+            keeps_metadata=store.traits.keeps_metadata,
+            is_encrypted=store.traits.is_encrypted,
+        )
 
     def admit(self, path: bytes, info: Info) -> None:
-        self._real.admit(path, info)
+        self.origin.admit(path, info)
 
     def admit_change(self, path: bytes) -> None:
-        self._real.admit_change(path)
+        self.origin.admit_change(path)
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from backends.common.paths import above, ancestors, split
 from backends.errors import Refused, StoreError
+from backends.facets import History
 from backends.store import Store
 from backends.tree import Info, Tree
 from fusefs.commands.copy import Plan, TreeCopy
@@ -22,7 +23,7 @@ def restore(store: Store, tree: Tree, paths: Sequence[bytes] = ()) -> None:
     """
     wanted = {inside(b"", path) for path in paths}
     if not wanted or b"" in wanted:
-        store.restore(tree)
+        History.of(store).restore(tree)
         return
     found = {path: _existing(tree, path) for path in sorted(wanted)}
     copy = TreeCopy(Plan(tree, Rules(delete=True, exact=True)), store, lambda _: None)
@@ -37,7 +38,7 @@ def restore(store: Store, tree: Tree, paths: Sequence[bytes] = ()) -> None:
     for info, node in made:
         destination.set_metadata(info, node)
     if destination.committer.uncommitted()[0]:
-        store.keep_head()
+        History.of(store).keep_head()
         destination.commit()
 
 

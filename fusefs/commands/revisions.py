@@ -6,8 +6,9 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
-from backends.errors import Refused, UnknownRevision, Unsupported
-from backends.store import Root, Store
+from backends.errors import Refused, UnknownRevision
+from backends.facets import Branches, History, Recovery
+from backends.store import Progress, Root, Store
 from backends.tree import Tree
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.pinned import Pinned
@@ -21,39 +22,58 @@ _TICK = timedelta(microseconds=1)
 
 
 def branches(store: Store) -> Mapping[str, Root]:
-    try:
-        return store.branches()
-    except Unsupported:
-        return {}
+    found = Branches.find(store)
+    return found.branches() if found else {}
+
+
+def lost_roots(store: Store) -> list[Root]:
+    found = Recovery.find(History.of(store))
+    return found.lost_roots() if found else []
+
+
+def has_lost_roots(store: Store) -> bool:
+    found = Recovery.find(store)
+    return found is not None and found.has_lost_roots()
+
+
+def collect(store: Store, keep_ns: int, drops_lost: bool, progress: Progress | None) -> int:
+    """Returns the bytes that gc has freed, or without `progress` those that it would."""
+    if drops_lost and (recovery := Recovery.find(store)):
+        recovery.give_up_lost_roots()
+    if (history := History.find(store)) is None:
+        return 0
+    return history.gc(keep_ns, progress) if progress else history.collectable(keep_ns)
 
 
 def resolve(store: Store, revision: str) -> Tree:
     """By name, `latest`, `HEAD`, `REV~N`, root id or its start, or time, in that order."""
-    snapshots, heads = store.snapshots(), branches(store)
+    snapshots, heads = History.of(store).snapshots(), branches(store)
     if named := _named(store, revision):
-        return store.tree(named.id)
+        return History.of(store).tree(named.id)
     if revision == "HEAD":
         return store.head
     if steps := _STEPS_BACK.fullmatch(revision):
-        return store.tree(_before(store, steps[1], int(steps[2])).id)
+        return History.of(store).tree(_before(store, steps[1], int(steps[2])).id)
     with suppress(UnknownRevision):
-        return store.tree(revision)
+        return History.of(store).tree(revision)
     if _DATE.match(revision):
-        return store.tree(_root_at(store, revision).id)
+        return History.of(store).tree(_root_at(History.of(store), revision).id)
     if len(revision) >= _MIN_PREFIX:
-        known = {root.id for root in (*snapshots.values(), *heads.values(), *store.log())}
+        known = {
+            root.id for root in (*snapshots.values(), *heads.values(), *History.of(store).log())
+        }
         found = _starting(known, revision) or _starting(
-            (root.id for root in store.lost_roots()), revision
+            (root.id for root in lost_roots(store)), revision
         )
         if len(found) == 1:
-            return store.tree(found[0])
+            return History.of(store).tree(found[0])
         if found:
             raise UnknownRevision(f"'{revision}' starts {len(found)} root ids; give more of it")
     raise UnknownRevision(f"{store.location} has no revision '{revision}'; see 'fusefs log'")
 
 
 def _named(store: Store, name: str) -> Root | None:
-    snapshots = store.snapshots()
+    snapshots = History.of(store).snapshots()
     root = snapshots.get(name) or branches(store).get(name)
     if root is None and name == "latest":
         if not snapshots:
@@ -66,7 +86,11 @@ def _before(store: Store, revision: str, steps: int) -> Root:
     """The root that many places further down the log."""
     while not _named(store, revision) and (more := _STEPS_BACK.fullmatch(revision)):
         revision, steps = more[1], steps + int(more[2])
-    start, named, log = resolve(store, revision).id, _named(store, revision), list(store.log())
+    start, named, log = (
+        resolve(store, revision).id,
+        _named(store, revision),
+        list(History.of(store).log()),
+    )
     places = [place for place, root in enumerate(log) if root.id == start]
     if not places:
         raise UnknownRevision(
@@ -91,7 +115,7 @@ def at_revision(store: Store, revision: str | None) -> Store:
     return store if revision is None else Pinned(store, resolve(store, revision))
 
 
-def _root_at(store: Store, text: str) -> Root:
+def _root_at(store: History, text: str) -> Root:
     """The newest root up to the end of that day, minute or second."""
     clock = re.split(r"[Z+-]", text[11:])[0].replace(":", "")
     unit = {0: "days", 2: "hours", 4: "minutes", 6: "seconds"}.get(len(clock), "microseconds")
@@ -123,7 +147,7 @@ def check_new_name(store: Store, name: str) -> None:
             f"'{name}' cannot be a name: use 1 to {MAX_NAME_BYTES} bytes of printable text "
             "with no '/', and no '.' or '-' in front",
         )
-    if name in store.snapshots() or name in branches(store):
+    if name in History.of(store).snapshots() or name in branches(store):
         raise Refused(errno.EEXIST, f"the name '{name}' is taken; choose another, or --delete it")
 
 
@@ -136,7 +160,7 @@ def check_message(message: str) -> None:
 
 def new_snapshot_name(store: Store, name: str | None) -> str:
     """`name` if it will do, or one made from the time."""
-    taken = store.snapshots()
+    taken = History.of(store).snapshots()
     _check_writable(store)
     if name is None:
         name = stem = datetime.now(UTC).strftime("%Y%m%dT%H%M%SZ")
@@ -154,26 +178,26 @@ def commit_and_snapshot(committer: Committer, name: str | None, message: str = "
     with committer.turn:
         name = new_snapshot_name(store, name)
         committer.commit()
-        return store.add_snapshot(name, message)
+        return History.of(store).add_snapshot(name, message)
 
 
 def delete_snapshot(store: Store, name: str) -> None:
-    if name not in store.snapshots():
+    if name not in History.of(store).snapshots():
         raise UnknownRevision(f"{store.location} has no snapshot '{name}'; see 'fusefs log'")
     _check_writable(store)
-    store.delete_snapshot(name)
+    History.of(store).delete_snapshot(name)
 
 
 def add_branch(store: Store, name: str, revision: str | None) -> None:
-    store.branches()  # refuses a format that has none, whatever the name is
+    Branches.of(store)  # refuses a format that has none, whatever the name is
     check_new_name(store, name)
-    store.add_branch(name, at_revision(store, revision).head)
+    Branches.of(store).add_branch(name, at_revision(store, revision).head)
 
 
 def delete_branch(store: Store, name: str) -> None:
-    if name not in store.branches():
+    if name not in Branches.of(store).branches():
         raise UnknownRevision(f"{store.location} has no branch '{name}'; see 'fusefs branch'")
-    store.delete_branch(name)
+    Branches.of(store).delete_branch(name)
 
 
 def _check_writable(store: Store) -> None:

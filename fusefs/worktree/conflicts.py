@@ -1,4 +1,4 @@
-"""Keeping a working tree true when others change the head too (`Store.staleness`).
+"""Keeping a working tree true when others change the head too (`Traits.staleness`).
 
 A node remembers what the head had at its home (`stored`), and an edit what the head had at its name
 (`was`). When the head differs from that, another writer has been there. Two things must then hold:
@@ -20,6 +20,7 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from backends.errors import Refused, StoreError
+from backends.facets import branch_of
 from backends.tree import Bytes, Info, Reader, Tree, join
 from fusefs.worktree.content.draft import Draft
 from fusefs.worktree.ledger import State
@@ -60,7 +61,7 @@ def catch_up(overlay: Overlay, node: Node, fresh: Info | None) -> bool:
                 node.info = replace(fresh, ctime_ns=node.info.ctime_ns) if is_unchanged else fresh
         return True
     # Only a store with branches can keep both versions.
-    if overlay.store.branch is not None and fresh and fresh.is_file and not node.draft:
+    if branch_of(overlay.store) is not None and fresh and fresh.is_file and not node.draft:
         overlay.stale_reads.on_changed_by_others(node)
     if node.info.is_dir:
         if _holds_our_changes(overlay, node):

@@ -33,7 +33,7 @@ def _node_for(overlay: Overlay, place: Place, node: Node | None, info: Info | No
     if node is not None:
         # A further name of a file is not its home, and says nothing about it.
         is_home = node.home == place or node.info.link
-        if overlay.store.staleness is None or not is_home:
+        if overlay.store.traits.staleness is None or not is_home:
             return node
         if info and info.size_unknown:
             if same_entry(node.stored, info):

@@ -34,7 +34,7 @@ def follow_collection(tree: WorkTree) -> None:
     """Let go of what was read before `gc`, or an open file could keep the freed space in use."""
     with tree.lock:
         tree.follow_head()
-        if tree.store.staleness is None:
+        if tree.store.traits.staleness is None:
             for node in tree.overlay.loaded.nodes():
                 if node.home is not None:
                     node.reader = None

@@ -70,7 +70,9 @@ class Overlay:
 
     def may_be_stale(self, node: Node) -> bool:
         store = self.store
-        return store.staleness is not None and (node.checked != self.epoch or not store.has_history)
+        return store.traits.staleness is not None and (
+            node.checked != self.epoch or not store.traits.immutable_roots
+        )
 
     def stat_in_head(self, place: Place) -> Info | None:
         directory = place[0].home_path()
@@ -85,7 +87,11 @@ class Overlay:
         if info.link and (node := self.linked.get(info.link)):
             node.names += (place,)
         else:
-            home = (None, link_path(info.link)) if info.link and self.store.hard_links else place
+            home = (
+                (None, link_path(info.link))
+                if info.link and self.store.traits.hard_links
+                else place
+            )
             node = Node(info, info, home, (place,), self.epoch)
             if info.link:
                 self.linked[info.link] = node
@@ -105,7 +111,7 @@ class Overlay:
             raise Refused(errno.ESTALE)
         reader = ask(self.base.open, path)
         # Another writer has been there since we looked.
-        if self.store.staleness is not None and reader.size != node.stored.size:
+        if self.store.traits.staleness is not None and reader.size != node.stored.size:
             raise Refused(errno.ESTALE)
         return reader
 

@@ -34,9 +34,9 @@ class WorkTree(Files):
         self.label = label
         self.root = self.overlay.root
         # Prefetching needs a head that never changes unnoticed, and hides reads from `StaleReads`.
-        notes_reads = store.writable and store.remote and store.branch is not None
+        notes_reads = store.traits.shares_branch
         self.may_look_ahead = self._has_fixed_heads and not notes_reads
-        self._numbers = new_numbers() if store.keeps_inodes else repeat(0)
+        self._numbers = new_numbers() if store.traits.keeps_inodes else repeat(0)
 
     def state(self, node: Node) -> State:
         with self.lock:
@@ -103,7 +103,7 @@ class WorkTree(Files):
     def _add(self, directory: Node, name: bytes, info: Info, now: int) -> Node:
         self._check_vacant(directory, name)
         is_file = info.is_file
-        allocated = info.size if self.store.keeps_holes and is_file else None
+        allocated = info.size if self.store.traits.keeps_holes and is_file else None
         info = replace(info, ctime_ns=now, inode=next(self._numbers), allocated=allocated)
         self.store.admit(join(directory.path(), name), info)
         node = Node(info, info, None)

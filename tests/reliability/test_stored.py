@@ -47,7 +47,7 @@ def test_a_store_of_an_earlier_version_opens(archive, left, point, tmp_path):
             if archive.parent.name != "0.1.0":
                 assert opened.snapshots()["first"].message == specimen.MESSAGE
                 assert opened.head.stat(b"sparse").allocated < 4096
-                assert opened.is_encrypted == kind.encrypt
+                assert opened.traits.is_encrypted == kind.encrypt
                 assert opened.head.stat(b"moved").inode == (mounted / "moved").stat().st_ino
 
     for top in (host, mounted):

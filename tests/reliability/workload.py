@@ -33,7 +33,7 @@ class State(Struct, frozen=True):
 
 
 def stored_state(store):
-    names = store.snapshots() if store.has_history else {}
+    names = store.snapshots() if store.traits.immutable_roots else {}
     snapshots = {name: contents(store.tree(root.id)) for name, root in names.items()}
     return State(contents(store.head), snapshots)
 

@@ -13,6 +13,7 @@ from contextlib import suppress
 
 from backends.changes import Change
 from backends.errors import Damaged, Refused, StoreError, UnknownRevision
+from backends.facets import History, Recovery, Views
 from backends.flux import plan
 from backends.flux.check import Checker, reachable
 from backends.flux.disk.backing import Backing, Checkpoint, readable
@@ -25,7 +26,8 @@ from backends.flux.objects.directory import Directories, Directory
 from backends.flux.objects.treeobj import BLOBREF, PRIMARY, blobref, dirref, hash_name_of
 from backends.flux.objects.value import VALUE_BLOB_SIZE
 from backends.flux.tree import FluxTree, TreeContext
-from backends.store import Options, Problem, Progress, Root, Store
+from backends.merges import OnClash
+from backends.store import Options, Problem, Progress, Root, Traits
 from backends.tree import Bytes, Info, Tree
 
 _NO_CHECKPOINT = "there is no readable checkpoint; 'fusefs restore' makes any kept root the head"
@@ -42,16 +44,15 @@ class _LostTree(FluxTree):
         raise Damaged(_NO_CHECKPOINT)
 
 
-class DiskStore(Store):
+class DiskStore(History, Recovery, Views):
     head: FluxTree
-    has_history = True
 
     def __init__(
         self, location: str, path: str, backing: Backing, options: Options, blob_limit: int
     ) -> None:
         """`path` is the file or folder of `backing`, where `location` may be a state directory."""
         self.location, self.writable = location, options.writable
-        self.staleness = None if self.writable else 1.5
+        self.traits = Traits(immutable_roots=True, staleness=None if self.writable else 1.5)
         self.blob_size = min(VALUE_BLOB_SIZE, blob_limit)
         self.writer = DirectoryWriter(self.put, blob_limit, options.maxdirent)
         self._path, self._backing = path, backing
@@ -72,7 +73,9 @@ class DiskStore(Store):
     def admit(self, path: bytes, info: Info) -> None:
         plan.admit(info)
 
-    def commit(self, changes: Sequence[Change], pause: Callable[[], None]) -> None:
+    def commit(
+        self, changes: Sequence[Change], pause: Callable[[], None], on_clash: OnClash | None = None
+    ) -> None:
         def build() -> str:
             editor = Editor(self._context.directories, self.head.rootref)
             for change in changes:

@@ -10,6 +10,7 @@ from contextlib import suppress
 from backends.changes import Change
 from backends.common.paths import traced
 from backends.errors import Damaged, NotAStore, Refused, StoreError
+from backends.facets import Views
 from backends.flux import plan
 from backends.flux.check import Checker
 from backends.flux.jobs.tree import Jobs
@@ -22,16 +23,16 @@ from backends.flux.objects.directory import Directories
 from backends.flux.objects.treeobj import PRIMARY
 from backends.flux.objects.value import MAX_VALUE, VALUE_BLOB_SIZE
 from backends.flux.tree import TreeContext
-from backends.store import Options, Problem, Progress, Store
+from backends.merges import OnClash
+from backends.store import Options, Problem, Progress, Traits
 from backends.tree import Info, Tree, join
 
 MAX_GUEST_VALUE = 256 << 20  # it has to fit in one message
 
 
-class LiveStore(Store):
+class LiveStore(Views):
     head: LiveTree
-    remote = True
-    staleness = 0.3
+    traits = Traits(remote=True, staleness=0.3)
 
     def __init__(
         self, location: str, uri: str, options: Options, blob_limit: int, peek: Peek
@@ -65,7 +66,9 @@ class LiveStore(Store):
     def admit_change(self, path: bytes) -> None:
         key_at(self.head, path, {})
 
-    def commit(self, changes: Sequence[Change], pause: Callable[[], None]) -> None:
+    def commit(
+        self, changes: Sequence[Change], pause: Callable[[], None], on_clash: OnClash | None = None
+    ) -> None:
         if not self.writable:
             raise Refused(errno.EROFS, f"{self.location} is open only for reading")
         self._instance.client.reconnect()

@@ -28,7 +28,7 @@ from backends.got.staging.records import STATE, save
 from backends.got.staging.values import PackedValue, cut
 from backends.got.staging.writes import APPENDED, CLAIMED, GotStagedWrites
 from backends.got.tree import GotTree
-from backends.store import Stage, StagedWrite, StageState
+from backends.staging import Stage, StagedWrite, StageState
 from backends.tree import Bytes, Reader
 
 LEASE_SECONDS = 600  # for which a dead opener's writes stay in a bucket

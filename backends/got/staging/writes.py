@@ -16,7 +16,7 @@ from backends.got.staging.appended import AppendedRecords
 from backends.got.staging.claims import ClaimedRecords
 from backends.got.staging.records import STATE, Found, Records, Write, load
 from backends.got.staging.values import SMALL_MAX, PackedValue, Value, ValuePacks, cut
-from backends.store import StagedWrite, StagedWrites, StageState
+from backends.staging import StagedWrite, StagedWrites, StageState
 from backends.tree import Bytes, BytesReader
 
 APPENDED, CLAIMED = b"a", b"c"

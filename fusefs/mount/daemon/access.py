@@ -65,7 +65,7 @@ def check_new(location: str, options: Options, format: str | None) -> None:
 
 def _open(location: str, options: Options, format: str | None) -> Store:
     store = _open_when_free(location, options, format)
-    if options.encrypt and not store.is_encrypted:
+    if options.encrypt and not store.traits.is_encrypted:
         store.close()
         raise Refused(
             errno.EINVAL,

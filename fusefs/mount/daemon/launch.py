@@ -15,7 +15,7 @@ from backends import formats
 from backends.common.xdg import cache_folder
 from backends.errors import NotAStore, Refused, StoreError, Unsupported
 from backends.store import Options, Store
-from fusefs.commands.revisions import at_revision
+from fusefs.commands.revisions import at_revision, has_lost_roots
 from fusefs.common.failures import advise, describe
 from fusefs.common.folders import state_folder
 from fusefs.mount.daemon import access, mountpoints
@@ -87,13 +87,13 @@ def _serve(settings: Settings, tell: Callable[[str], None], on_ready: Callable[[
             _check_fit(settings, store, format)
             if settings.staleness is not None:
                 # Half for our look at the head, and half for the kernel's copy of our answer.
-                store.staleness = settings.staleness / 2
+                store.traits = replace(store.traits, staleness=settings.staleness / 2)
             if settings.options.writable and not store.writable:
                 tell(
                     "; ".join(store.notes())
                     or f"{store.location} is write-protected: mounted read-only"
                 )
-            elif store.has_lost_roots():
+            elif has_lost_roots(store):
                 tell("; ".join(store.notes()))
             os.makedirs(settings.point, exist_ok=True)
             from fusefs.mount.daemon.server import Daemon  # imports pyfuse3, which is slow
@@ -138,13 +138,13 @@ def _parts_of(location: str) -> set[str]:
 
 
 def _check_fit(settings: Settings, store: Store, format: str) -> None:
-    if settings.xattr and not store.keeps_xattrs:
+    if settings.xattr and not store.traits.keeps_xattrs:
         raise Unsupported(f"a {format} store keeps no extended attributes; leave out --xattr")
-    if settings.staleness is not None and store.staleness is None:
+    if settings.staleness is not None and store.traits.staleness is None:
         raise Unsupported("nobody else can change what this mount shows; leave out --staleness")
     upkeep = {"--gc": settings.gc_keep_ns, "--snapshot-every": settings.snapshot_every_ns}
     for flag in (flag for flag, value in upkeep.items() if value is not None):
-        if not store.has_history:
+        if not store.traits.immutable_roots:
             raise Unsupported(f"this {format} store keeps no history; leave out {flag}")
         if not store.writable:
             raise Unsupported(f"{flag} needs a mount that can write; leave it out")

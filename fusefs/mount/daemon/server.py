@@ -16,6 +16,7 @@ from msgspec.structs import asdict
 
 from backends.common.urls import public_name
 from backends.errors import Refused, StoreError
+from backends.facets import branch_of
 from backends.store import Store
 from fusefs.commands.sizes import sizes
 from fusefs.common.failures import describe, printable
@@ -49,14 +50,14 @@ class Daemon:
         self._operations = (XattrOperations if settings.xattr else Operations)(
             self._committer, root
         )
-        if store.takes_reads_ahead:
+        if store.traits.takes_reads_ahead:
             lengthen = partial(tuning.lengthen_read_ahead, settings.point)
             self._operations.before_first_open = lengthen
         self._upkeep = Upkeep(self._operations, settings)
         self._parting_notes: list[str] = []
         self._must_end = False  # even if the changes can be neither committed nor saved
         self._rescue_folder = rescue_folder()
-        self._first_branch = store.branch
+        self._first_branch = branch_of(store)
         self._is_serving = False
         self._token: trio.lowlevel.TrioToken | None = None
         self._told_to_stop = threading.Event()
@@ -199,7 +200,7 @@ class Daemon:
         self._has_tried.wait()
         if self._failure:
             raise StoreError(self._failure)
-        has_forked = self._store.branch != self._first_branch
+        has_forked = branch_of(self._store) != self._first_branch
         return (self._store.notes() if has_forked else []) + self._parting_notes
 
     def _status(self) -> control.Status:
@@ -213,7 +214,7 @@ class Daemon:
             format=self._format,
             read_only=not store.writable,
             at=settings.at,
-            branch=store.branch,
+            branch=branch_of(store),
             namespace=settings.options.namespace,
             head=store.head.id or None,
             uncommitted_entries=entries,

@@ -16,6 +16,7 @@ from functools import cache
 from msgspec.structs import replace
 
 from backends.errors import Refused
+from backends.facets import Branches, History
 from backends.merges import Merged, Strategy
 from backends.tree import Tree
 from fusefs.commands import revisions
@@ -61,7 +62,7 @@ class Upkeep:
     def add_branch(self, name: str, revision: str | None) -> None:
         self._operations.writeback.run()
         with self._committer.turn:
-            self._store.branches()
+            Branches.of(self._store)
             if revision is None:
                 self._committer.commit()
             revisions.add_branch(self._store, name, revision)
@@ -76,10 +77,8 @@ class Upkeep:
             with suppress(Exception):
                 self._committer.commit_as_timer()
             self._committer.refresh()
-            if drops_lost:
-                self._store.give_up_lost_roots()
             try:
-                return self._store.gc(keep_ns, self._go_on)
+                return revisions.collect(self._store, keep_ns, drops_lost, self._go_on)
             finally:
                 moved_head.follow_collection(self._tree)
                 if self._operations.snapshots:
@@ -122,7 +121,7 @@ class Upkeep:
             done.append(merge_trees(self._store, revision, strategy, dry_run=False))
 
         with self._committer.turn:
-            self._store.branches()
+            Branches.of(self._store)
             tell_kernel = self._move_head(would_change, move)
         tell_kernel()
         return as_json(summary(done[0]))
@@ -195,12 +194,12 @@ class Upkeep:
 
     def _keep_collecting(self, keep_ns: int) -> None:
         committer, store = self._committer, self._store
-        pause = _REMOTE_LOOK_SECONDS if store.remote else _LOOK_SECONDS
+        pause = _REMOTE_LOOK_SECONDS if store.traits.remote else _LOOK_SECONDS
         look_at, seen, enough = time.monotonic() + pause, 0, WORTH_COLLECTING
 
         def look() -> None:
             nonlocal enough
-            stored, free = store.stored_bytes(), store.collectable(keep_ns)
+            stored, free = store.stored_bytes(), History.of(store).collectable(keep_ns)
             if free >= max(stored // 2, WORTH_COLLECTING):
                 self.gc(keep_ns)
                 stored = store.stored_bytes()
@@ -223,12 +222,12 @@ class Upkeep:
             with self._committer.turn:
                 # As the timer does, so that a file that is being rewritten is not caught half done.
                 self._committer.commit_as_timer()
-                taken = self._store.snapshots()
+                taken = History.of(self._store).snapshots()
                 ours = [root for name, root in taken.items() if automatic_time(name, root.message)]
                 last = max(ours, key=lambda root: root.time_ns).id if ours else at_first
                 name = f"auto-{datetime.now(UTC):%Y%m%dT%H%M%SZ}"
                 if self._store.head.id != last and name not in taken:
-                    self._store.add_snapshot(name)
+                    History.of(self._store).add_snapshot(name)
 
         every, at_first = every_ns / 1e9, self._store.head.id
         while not self._stopping.wait(min(every, threading.TIMEOUT_MAX)):

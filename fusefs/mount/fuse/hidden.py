@@ -1,7 +1,10 @@
-"""The folders that a format derives from the head (`Store.hidden_folders`)."""
+"""The folders that a format derives from the head (`Views.hidden_folders`)."""
 
 from collections.abc import Iterator
 
+from msgspec.structs import replace
+
+from backends.facets import Views
 from backends.tree import Info
 from fusefs.worktree.node import Node
 from fusefs.worktree.pinned import Pinned
@@ -12,8 +15,9 @@ _STALENESS = 1.0
 
 
 def hidden_folders(shown: WorkTree) -> dict[bytes, WorkTree]:
-    store = shown.store
-    return {name: HiddenFolder(shown, name) for name in store.hidden_folders(store.head)}
+    views = Views.find(shown.store)
+    names = views.hidden_folders(shown.store.head) if views else ()
+    return {name: HiddenFolder(shown, name) for name in names}
 
 
 class HiddenFolder(WorkTree):
@@ -21,8 +25,9 @@ class HiddenFolder(WorkTree):
 
     def __init__(self, shown: WorkTree, name: bytes) -> None:
         self._origin, self._derived_from = shown.store, shown.store.head
-        view = Pinned(self._origin, self._origin.hidden_folders(self._derived_from)[name])
-        view.has_history, view.staleness = False, self._origin.staleness or _STALENESS
+        view = Pinned(self._origin, Views.of(self._origin).hidden_folders(self._derived_from)[name])
+        staleness = self._origin.traits.staleness or _STALENESS
+        view.traits = replace(view.traits, immutable_roots=False, staleness=staleness)
         super().__init__(view, label=name)
 
     def lookup(self, directory: Node, name: bytes) -> Node | None:
@@ -39,6 +44,6 @@ class HiddenFolder(WorkTree):
 
     def _derive(self) -> None:
         if (head := self._origin.head) is not self._derived_from:
-            self.store.head = self._origin.hidden_folders(head)[self.label]
+            self.store.head = Views.of(self._origin).hidden_folders(head)[self.label]
             self._derived_from = head
             self.follow_head()

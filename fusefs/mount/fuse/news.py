@@ -56,8 +56,8 @@ class News(Watcher):
     @staticmethod
     def can_follow(tree: WorkTree) -> bool:
         store = tree.store
-        is_cheap = store.head.changed_since(store.head) is not None and not store.remote
-        return is_cheap and bool(store.staleness) and not store.writable
+        is_cheap = store.head.changed_since(store.head) is not None and not store.traits.remote
+        return is_cheap and bool(store.traits.staleness) and not store.writable
 
     def on_move(self, old: Tree, new: Tree) -> None:
         self._queue.put(_Move(old, new))

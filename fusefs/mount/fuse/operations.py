@@ -57,10 +57,12 @@ class Operations(Handlers):
         self._handles = cast(Iterator[FileHandleT], count(1))
         self._files: dict[int, tuple[WorkTree, Node, int]] = {}  # with the access mode
         self._listings: dict[int, Listing] = {}
-        self._timeout = FOREVER if tree.store.staleness is None else tree.store.staleness
+        self._timeout = (
+            FOREVER if tree.store.traits.staleness is None else tree.store.traits.staleness
+        )
         self.writeback = Writeback(self._mappable, root)
         self.news = News(tree, self._inodes, self.writeback) if News.can_follow(tree) else None
-        has_history = tree.store.has_history
+        has_history = tree.store.traits.immutable_roots
         self.snapshots = snapshots.SnapshotFolder(tree.store, root.path()) if has_history else None
         self.before_first_open: Callable[[], None] | None = None
         self._hidden = {} if root.path() else hidden_folders(tree)
@@ -82,7 +84,7 @@ class Operations(Handlers):
         if tree is self._tree:
             return KEPT_SECONDS if of_file and self.news else self._timeout
         # Snapshots come and go without the kernel's knowing.
-        return 0 if tree is self.snapshots else tree.store.staleness or self._timeout
+        return 0 if tree is self.snapshots else tree.store.traits.staleness or self._timeout
 
     def _entry(self, tree: WorkTree, node: Node) -> EntryAttributes:
         """`tree` is that of the directory in which the node was found."""

@@ -40,7 +40,9 @@ class FilePrefetch:
         else:
             self.drop_guess()
             # Another opener might hold a page locked while it waits for us.
-            if inode.node.opens == 1 and (inode.tree.may_look_ahead or not inode.tree.store.remote):
+            if inode.node.opens == 1 and (
+                inode.tree.may_look_ahead or not inode.tree.store.traits.remote
+            ):
                 self._send(inode)
         if inode.node.number == self._expected and inode.tree.may_look_ahead:
             self._loop.chore = once(self._send_next)

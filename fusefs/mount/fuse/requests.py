@@ -27,7 +27,7 @@ class Handlers(pyfuse3.Operations):
         super().__init__()
         self.committer = committer
         self.loop = Loop()
-        self.is_strict = committer.tree.store.staleness == 0
+        self.is_strict = committer.tree.store.traits.staleness == 0
         self.is_traced = log.isEnabledFor(logging.DEBUG)
         self.requests = defaultdict[str, int](int)
 

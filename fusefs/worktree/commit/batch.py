@@ -35,7 +35,7 @@ MOST_REMEMBERED = 200_000
 class Batch:
     def __init__(self, overlay: Overlay, purpose: Purpose, only: Collection[Unit] | None) -> None:
         self._overlay, self._ledger, self._purpose = overlay, overlay.ledger, purpose
-        self._is_shared = overlay.store.staleness is not None
+        self._is_shared = overlay.store.traits.staleness is not None
         self._changes: dict[bytes, Change] = {}
         self._outcomes: dict[Node, Outcome] = {}
         self._named: dict[Place, Node | None] = {}  # what the commit leaves at each edited name
@@ -91,7 +91,7 @@ class Batch:
         if waits and not self._has_other_changes(node):
             return
         draft = None if waits else node.draft
-        if node.info.nlink > 1 and not node.info.link and overlay.store.hard_links:
+        if node.info.nlink > 1 and not node.info.link and overlay.store.traits.hard_links:
             self._share(node)
         info = node.info
         if waits:
@@ -164,7 +164,7 @@ class Batch:
     @property
     def growth(self) -> int:
         """About how many bytes it adds to the store, or turns into garbage."""
-        is_whole = self._overlay.store.rewrites_files
+        is_whole = self._overlay.store.traits.rewrites_files
         return self._destroyed + sum(
             each.info.size if is_whole else each.draft.written
             for each in self._outcomes.values()
@@ -202,15 +202,15 @@ class Batch:
         for place in self._contested:
             if (node := self._named.get(place)) and not self._outcomes[node].is_partial:
                 node.is_contested = False
-        if remember and not (store.hard_links and store.keeps_metadata):
+        if remember and not (store.traits.hard_links and store.traits.keeps_metadata):
             for node in self._outcomes:
-                has_copies = node.info.nlink > 1 and not store.hard_links
-                if not node.is_removed and (has_copies or not store.keeps_metadata):
+                has_copies = node.info.nlink > 1 and not store.traits.hard_links
+                if not node.is_removed and (has_copies or not store.traits.keeps_metadata):
                     overlay.remembered[node] = None
             excess = max(len(overlay.remembered) - MOST_REMEMBERED, 0)
             for node in list(islice(overlay.remembered, excess)):
                 del overlay.remembered[node]
-        if self._purpose is Purpose.TIMER and store.rewrites_files:
+        if self._purpose is Purpose.TIMER and store.traits.rewrites_files:
             for node, outcome in self._outcomes.items():
                 if node.writers and outcome.draft and outcome.info.size > SMALL_FILE:
                     node.rewritten += outcome.info.size

@@ -139,7 +139,7 @@ class Committer:
     ) -> bool:
         """True if the store was changed. If it fails, its units are put in `failed`."""
         tree, ledger, store = self.tree, self._ledger, self.tree.store
-        if store.remote:
+        if store.traits.remote:
             with tree.lock:
                 paths = paths_to_compare(self._overlay)
             _have_cached(self._overlay.base, paths)
@@ -168,7 +168,7 @@ class Committer:
                     with tree.lock:
                         ledger.put_aside(node, plain(error))
                 raise
-            if store.remote:
+            if store.traits.remote:
                 _have_cached(store.head, (change.path for change in batch.changes))
             with tree.lock:
                 batch.settle(remember=self._for_mount)
@@ -247,7 +247,7 @@ class Committer:
             self._timer.join()
 
     def _keep_time(self) -> None:
-        overlay, staleness = self._overlay, self.tree.store.staleness
+        overlay, staleness = self._overlay, self.tree.store.traits.staleness
         # At 0 every lookup looks for itself, but a file that is held open has none.
         look_every = staleness or _STRICT_LOOK_SECONDS
         next_commit = time.monotonic() + INTERVAL

@@ -33,7 +33,7 @@ def may_be_about_a_change(error: Exception, store: Store) -> bool:
     """False if no commit could succeed now, as with a full disk or a network that is down."""
     if isinstance(error, Refused | OSError):
         is_the_disk = isinstance(error, OSError) and error.errno in (None, errno.EIO)
-        are_the_keys = store.remote and error.errno == errno.EACCES
+        are_the_keys = store.traits.remote and error.errno == errno.EACCES
         return not (error.errno in _ABOUT_THE_STORE or is_the_disk or are_the_keys)
     is_a_bug = not is_expected(error) and not isinstance(error, MemoryError)
     return is_a_bug or isinstance(error, Damaged | Unsupported)

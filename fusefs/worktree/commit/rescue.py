@@ -17,6 +17,7 @@ from backends.changes import Change, Content, Extent
 from backends.common.durable import sync_path
 from backends.common.paths import ancestors
 from backends.errors import StoreError
+from backends.facets import Keys
 from backends.tree import Bytes, BytesReader, Info, Reader, join
 from fusefs.worktree.content.draft import Draft
 from fusefs.worktree.node import Node
@@ -57,7 +58,7 @@ def rescue(tree: WorkTree, folder: Path) -> list[bytes]:
         if rows:
             text = json.dumps({"version": VERSION, "changes": rows}, indent=2).encode() + b"\n"
             entries[RECORD] = Info(stat.S_IFREG | 0o600, len(text)), Content.of(BytesReader(text))
-        if tree.store.is_encrypted:
+        if tree.store.traits.is_encrypted:
             _save_in_store(tree, entries, folder)
         else:
             _save_in_folder(entries, os.fsencode(folder))
@@ -173,5 +174,5 @@ def _save_in_store(tree: WorkTree, entries: dict[bytes, _Entry], folder: Path) -
             changes[above] = Change(above, directory)
         info = replace(info, link=0, nlink=1)
         changes[path] = Change(path, info, content=content and Content.of(content))
-    with tree.store.create_alike(str(folder)) as store:
+    with Keys.of(tree.store).create_alike(str(folder)) as store:
         store.commit([changes[path] for path in sorted(changes)], lambda: None)

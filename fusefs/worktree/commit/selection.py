@@ -208,11 +208,15 @@ class Selection:
 
     def _reason_to_wait(self, node: Node, draft: Draft) -> str | None:
         store = self._overlay.store
-        if store.append_only:
+        if store.traits.append_only:
             return "it is open, and an append-only store takes it when it is closed"
         # So each rewrite at most doubles the bytes written, and with the last they are threefold.
         is_large = max(draft.written, SMALL_FILE) < draft.size < node.rewritten
-        if store.rewrites_files and is_large and not 0 < draft.written_at <= self._last_unheld:
+        if (
+            store.traits.rewrites_files
+            and is_large
+            and not 0 < draft.written_at <= self._last_unheld
+        ):
             return "it is open and large, and is rewritten when it has grown or is closed"
         try:
             old = self._overlay.reader(node) if draft.uses_old else None

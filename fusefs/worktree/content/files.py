@@ -34,10 +34,12 @@ class Files:
         self.overlay = Overlay(store)  # for this package alone
         self._ledger = self.overlay.ledger
         self._stale_reads = self.overlay.stale_reads
-        self._is_shared = store.staleness is not None
-        self._has_fixed_heads = store.has_history or store.remote  # none changes unnoticed
-        self._keeps_old_heads = store.has_history and not store.remote
-        self._spool = Spool(store.is_encrypted)
+        self._is_shared = store.traits.staleness is not None
+        self._has_fixed_heads = (
+            store.traits.immutable_roots or store.traits.remote
+        )  # none changes unnoticed
+        self._keeps_old_heads = store.traits.immutable_roots and not store.traits.remote
+        self._spool = Spool(store.traits.is_encrypted)
         self.compaction = Compaction(self._spool, self.overlay, self.lock)
         self.head_starts = HeadStarts(self.overlay, self.lock)
 
@@ -52,7 +54,7 @@ class Files:
         self._check_writable(node)
         if node.draft is None and (path := node.home_path()):
             ask(self.store.admit_change, path)
-        if self.store.append_only and self._is_in_store(node):
+        if self.store.traits.append_only and self._is_in_store(node):
             raise Refused(errno.EPERM, "the store is append-only")
 
     def _is_in_store(self, node: Node) -> bool:
@@ -120,7 +122,7 @@ class Files:
             if self._is_shared and not node.is_superseded:
                 self._stale_reads.on_read(node)
             # Without history, a commit may change the bytes under a reader.
-            if not self.store.has_history:
+            if not self.store.traits.immutable_roots:
                 return _read(node, reader, offset, size)
         return _read(node, reader, offset, size)
 
@@ -165,7 +167,7 @@ class Files:
 
     def _admit_ahead(self, node: Node, draft: Draft, end: int) -> None:
         """So that the next small writes need not ask."""
-        if self.store.append_only:
+        if self.store.traits.append_only:
             return  # the file's commit ends that
         with suppress(Refused, WouldWait):
             self._check_size(node, size := max(end, draft.size) + _ADMITTED_AHEAD)
@@ -222,7 +224,7 @@ class Files:
             allocated = min(allocated + added, draft.size)
         info = replace(node.info, size=draft.size, mtime_ns=now, ctime_ns=now, allocated=allocated)
         self.overlay.set_info(node, info)
-        if draft.is_overgrown and not self.store.append_only:
+        if draft.is_overgrown and not self.store.traits.append_only:
             self._ledger.make_due(node)
 
 

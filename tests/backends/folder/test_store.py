@@ -133,7 +133,7 @@ def test_a_second_name_outside_the_store_is_left_alone(store, top):
 
 
 def test_a_second_name_keeps_its_extended_attributes(store, top):
-    if not store.keeps_xattrs:
+    if not store.traits.keeps_xattrs:
         pytest.skip("the filesystem has no extended attributes")
     put(store, {b"f": b"1"})
     os.link(top / "f", top.parent / "backup")
@@ -166,7 +166,7 @@ def test_pause_comes_once_before_anything_shows(store):
 
 @needs_root
 def test_every_kind_of_entry_keeps_its_metadata(store):
-    labels = ((b"user.a", b"1"),) if store.keeps_xattrs else ()
+    labels = ((b"user.a", b"1"),) if store.traits.keeps_xattrs else ()
     wanted = {
         b"block": info(stat.S_IFBLK | 0o640, rdev=os.makedev(240, 1)),
         b"d": info(0o42550, uid=3, gid=4, xattrs=labels),
@@ -284,7 +284,7 @@ def test_a_user_can_change_what_is_in_closed_directories(users_top):
 @needs_root
 def test_a_user_keeps_files_of_other_owners_without_their_privileges(users_top):
     with as_user(), opened(users_top) as store:
-        assert not store.keeps_metadata
+        assert not store.traits.keeps_metadata
         commit(store, Change(b"f", info(0o106755, uid=5, gid=5)))
         with pytest.raises(Refused, match="only root"):
             store.admit(b"device", info(stat.S_IFCHR))

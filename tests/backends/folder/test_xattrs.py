@@ -17,7 +17,7 @@ from tests.trees import commit, contents, info, new_file, put
 def store(tmp_path):
     (tmp_path / "s").mkdir()
     with DirStore(str(tmp_path / "s"), True) as store:
-        if not store.keeps_xattrs:
+        if not store.traits.keeps_xattrs:
             pytest.skip("the host has no extended attributes")
         put(store, {b"f": b"1"})
         yield store

@@ -10,4 +10,4 @@ class TestGot(StoreContract):
 @pytest.mark.usefixtures("encrypting")
 class TestEncryptedGot(TestGot):
     def test_it_is_encrypted(self, store):
-        assert store.is_encrypted
+        assert store.traits.is_encrypted

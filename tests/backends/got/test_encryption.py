@@ -105,7 +105,7 @@ def test_a_bucket_and_its_cache_show_nothing(s3, tmp_path):
 def test_a_password_is_asked_for_only_where_there_is_one(location, tmp_path):
     got.create(str(tmp_path / "plain"), Options(password=never))
     with got.open_store(str(tmp_path / "plain"), Options(writable=True, password=never)) as plain:
-        assert not plain.is_encrypted
+        assert not plain.traits.is_encrypted
         with pytest.raises(Unsupported, match="not encrypted"):
             plain.change_password(b"new")
     with pytest.raises(Refused, match="exists and is not encrypted"):
@@ -246,7 +246,7 @@ def test_a_store_made_alike_has_the_latest_password(store, location, tmp_path):
     store.change_password(b"new")
     shutil.rmtree(location)
     with store.create_alike(str(tmp_path / "rescue")) as alike:
-        assert alike.is_encrypted
+        assert alike.traits.is_encrypted
         put(alike, {b"a": b"1"})
     assert passwords_of(tmp_path / "rescue") == {b"new"}
     with pytest.raises(Refused, match="already exists"):

@@ -117,7 +117,7 @@ def test_a_root_that_is_a_file_can_be_committed_and_built_on(store, reopen):
 
 def test_a_reader_follows_its_branch_and_needs_no_write_access(store, reopen, monkeypatch):
     reader = reopen()
-    assert (reader.staleness, store.staleness) == (1.5, None)
+    assert (reader.traits.staleness, store.traits.staleness) == (1.5, None)
     head = reader.head
     store.add_snapshot("not\udcffutf8")
     reader.refresh()

@@ -119,7 +119,7 @@ def test_an_opener_that_is_killed_leaves_the_old_data_and_gc_frees_the_new(
     assert done.returncode == -signal.SIGKILL, done.stderr
     assert_holds(location, OLD)
     with formats.open_store(location, Options(writable=True)) as store:
-        if store.remote:
+        if store.traits.remote:
             assert store.gc(0, lambda _: None) < 100_000
             later = {**vars(time), "time": lambda: time.time() + 700}
             monkeypatch.setattr(bucket, "time", SimpleNamespace(**later))

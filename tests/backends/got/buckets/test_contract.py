@@ -14,4 +14,4 @@ class TestGotInABucket(StoreContract):
 @pytest.mark.usefixtures("encrypting")
 class TestEncryptedGotInABucket(TestGotInABucket):
     def test_it_is_encrypted(self, store):
-        assert store.is_encrypted
+        assert store.traits.is_encrypted

@@ -47,7 +47,7 @@ def test_a_writer_that_loses_power_after_any_request_leaves_a_sound_store(
         s3.fault = None
         again = reopen()
         states.append(contents(again.head))
-        assert again.is_encrypted and list(again.check(False, ignore)) == []
+        assert again.traits.is_encrypted and list(again.check(False, ignore)) == []
         if is_done:
             break
     assert len(states) >= 3 and (states[0], states[-1]) == (OLD, new)

@@ -100,7 +100,7 @@ def test_check_reads_the_bucket_and_not_the_cache(s3, reopen):
 
 def test_a_look_at_an_unchanged_branch_is_one_empty_reply(s3, reopen):
     reader, writer = reopen(), reopen(writable=True)
-    assert reader.staleness == writer.staleness == 1.5 and writer.remote
+    assert reader.traits.staleness == writer.traits.staleness == 1.5 and writer.traits.remote
     s3.requests.clear()
     reader.refresh()
     assert [request.status for request in s3.requests] == [304]

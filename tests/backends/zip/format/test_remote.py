@@ -68,7 +68,7 @@ def test_reading_in_order_takes_few_requests_and_fetches_each_byte_once(s3):
     files = {f"small/{n}": prose(3000, 0) + b"%d" % n for n in range(20)} | {"big": noise(12 << 20)}
     s3.put("a.zip", data := archive(files, zipfile.ZIP_DEFLATED))
     with opened(s3.url("a.zip"), writable=True) as store:
-        assert not store.writable and store.remote
+        assert not store.writable and store.traits.remote
         assert {name: read(store.head, name.encode()) for name in files} == files
         assert store.stored_bytes() == len(data)
     assert len(s3.requests) <= 12

@@ -49,7 +49,7 @@ def test_a_rescue_is_an_encrypted_store_with_the_same_password(tmp_path):
     assert not any(SECRET in each for each in folder_contents(tmp_path / "saved").values() if each)
     password = Options(password=lambda: os.fsencode(PASSWORD))
     with formats.open_store(str(tmp_path / "saved"), password) as saved:
-        assert saved.is_encrypted
+        assert saved.traits.is_encrypted
         found = contents(saved.head)
     assert b'"deleted"' in found.pop(RECORD)
     assert found == {b"edited": b"new bytes", b"d": None, b"d/" + SECRET: SECRET}

@@ -5,6 +5,7 @@ import gc
 import stat
 
 import pytest
+from msgspec.structs import replace
 
 from backends import formats
 from backends.errors import Damaged, Refused
@@ -32,7 +33,7 @@ def store(tmp_path):
 def test_changes_made_during_a_commit_are_neither_lost_nor_in_it(format, seed, tmp_path):
     with open_new(tmp_path, format) as store:
         if seed % 2 and format != "zip":  # as if it were remote, though nobody else writes
-            store.staleness = 1.0
+            store.traits = replace(store.traits, staleness=1.0)
         tree = WorkTree(store)
         model, committer, real_commit = Model(tree, seed), Committer(tree, True), store.commit
 
@@ -119,7 +120,7 @@ def test_our_own_write_to_a_hard_link_does_not_contest_its_other_names(store):
     linker = WorkTree(store)
     linker.link(linker.lookup(linker.root, b"one"), linker.root, b"two")
     Committer(linker).commit()
-    store.staleness = 1.0
+    store.traits = replace(store.traits, staleness=1.0)
     tree, real_commit, seen = WorkTree(store), store.commit, []
 
     def commit(changes, pause):

@@ -6,6 +6,7 @@ import stat
 from collections import Counter
 
 import pytest
+from msgspec import structs
 
 from backends import formats
 from backends.errors import Damaged, Refused
@@ -256,7 +257,8 @@ def test_many_bad_changes_settle_and_block_no_fsync(tmp_path):
 @pytest.mark.parametrize("method", ["open", "stat"])
 def test_a_file_that_the_head_cannot_give_is_set_aside(tree, method):
     committer, head = Committer(tree, for_mount=True), tree.store.head
-    tree.store.staleness, real = 1.0, getattr(head, method)
+    tree.store.traits = structs.replace(tree.store.traits, staleness=1.0)
+    real = getattr(head, method)
     node = opened(tree, b"source", b"n")
     tree.close(node, writing=True)
     tree.overlay.epoch, node.reader = 1, None
@@ -363,7 +365,7 @@ class Tagged(Model):
 def test_whatever_is_left_out_nothing_stored_goes_missing(format, seed, tmp_path, monkeypatch):
     with open_new(tmp_path, format) as store:
         if seed % 2 and format != "zip":  # as if it were remote, though nobody else writes
-            store.staleness = 1.0
+            store.traits = structs.replace(store.traits, staleness=1.0)
         model = Tagged(tree := WorkTree(store), seed)
         committer, rng, bad_paths, in_store = Committer(tree, True), model.rng, set(), set()
         store.is_complete = lambda path, content: rng.random() < (0.1 if path == b"out" else 0.7)

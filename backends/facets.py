@@ -1,0 +1,156 @@
+"""What only some stores can do. A format's store inherits from each facet that it has."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from typing import ClassVar, Self
+
+from backends.errors import Unsupported
+from backends.merges import Merged, Strategy
+from backends.store import Problem, Progress, Root, Store
+from backends.tree import Tree
+
+
+class Facet(Store):
+    lacking: ClassVar[str]  # what is said of a store without this facet
+
+    @classmethod
+    def find(cls, store: Store) -> Self | None:
+        """The store as this facet, if it or the store that it is a view of has it."""
+        while store.origin:
+            store = store.origin
+        return store if isinstance(store, cls) else None
+
+    @classmethod
+    def of(cls, store: Store) -> Self:
+        """The same for a caller that cannot do without it."""
+        if found := cls.find(store):
+            return found
+        raise Unsupported(f"{store.location} {cls.lacking}")
+
+
+class History(Facet):
+    """Roots that never change, and names for them.
+
+    The caller has checked that a new name is valid and free, and that an old one exists.
+    """
+
+    lacking = "keeps no snapshots or history; use 'fusefs copy' to save its state"
+
+    @abstractmethod
+    def log(self) -> Iterator[Root]:
+        """The roots that the head has been and that are still kept, newest first."""
+
+    @abstractmethod
+    def snapshots(self) -> Mapping[str, Root]: ...
+
+    @abstractmethod
+    def tree(self, root_id: str) -> Tree:
+        """The tree with that whole id. Raises `UnknownRevision`, whatever the text is."""
+
+    @abstractmethod
+    def add_snapshot(self, name: str, message: str = "") -> Root:
+        """Give the head a name, durably."""
+
+    @abstractmethod
+    def delete_snapshot(self, name: str) -> None: ...
+
+    def keep_head(self) -> None:
+        """Have the head stay in the log after the next commit, in a format where not all do."""
+
+    @abstractmethod
+    def restore(self, tree: Tree) -> None:
+        """Make one of this store's trees the head. The old head stays in the log."""
+
+    @abstractmethod
+    def gc(self, keep_ns: int, progress: Progress) -> int:
+        """Free what no head, snapshot or root younger than `keep_ns` needs. Returns the bytes.
+
+        Other threads go on reading meanwhile, and every `Reader` that is in use keeps its bytes.
+        """
+
+    @abstractmethod
+    def collectable(self, keep_ns: int) -> int:
+        """About how many bytes `gc` would free. Changes nothing, and needs no writable store."""
+
+
+class Branches(History):
+    lacking = "has no branches, as only Got does; copy it to Got"
+
+    @property
+    @abstractmethod
+    def branch(self) -> str:
+        """Where commits go."""
+
+    @abstractmethod
+    def branches(self) -> Mapping[str, Root]: ...
+
+    @abstractmethod
+    def add_branch(self, name: str, tree: Tree) -> None: ...
+
+    @abstractmethod
+    def delete_branch(self, name: str) -> None: ...
+
+    @abstractmethod
+    def merge(self, tree: Tree, revision: str, strategy: Strategy | None, dry_run: bool) -> Merged:
+        """Commit what one of this store's trees has changed since it and the head were one.
+
+        `revision` is what `tree` was called, since several commits can have one tree. A branch is
+        taken as it is now. A dry run needs no writable store, and does not move `head`.
+        """
+
+    @abstractmethod
+    def pull(self, source: Store, progress: Progress) -> int:
+        """Bring over the branches and snapshots of `source`. Returns the bytes sent."""
+
+
+class Recovery(Facet):
+    """For a format in which another program's crash can leave roots out of the log."""
+
+    @abstractmethod
+    def lost_roots(self) -> list[Root]:
+        """The likeliest newest first. `gc` keeps them."""
+
+    @abstractmethod
+    def has_lost_roots(self) -> bool:
+        """Quick, where listing them may not be. If so, `notes` has a line on them."""
+
+    @abstractmethod
+    def give_up_lost_roots(self) -> None:
+        """Have `collectable` and the next `gc` take the lost roots for garbage."""
+
+    @abstractmethod
+    def advice(self, problems: Sequence[Problem]) -> str:
+        """What will help after a `check` that found these."""
+
+
+class Keys(Facet):
+    """For a format that can encrypt. `Traits.is_encrypted` says whether this store does."""
+
+    lacking = "is not an encrypted Got store; 'copy --encrypt' makes one"
+
+    @abstractmethod
+    def create_alike(self, location: str) -> Store:
+        """A new store in that folder, open to write, with this one's password."""
+
+    @abstractmethod
+    def change_password(self, new: bytes) -> None: ...
+
+
+class Views(Facet):
+    """For a format that has more to show than its head."""
+
+    @abstractmethod
+    def hidden_folders(self, tree: Tree) -> Mapping[bytes, Tree]:
+        """Other views of one of this store's trees, which a mount has in its root but never lists.
+
+        The names are always the same. It must not wait, nor must `stat(b"")` of a view.
+        """
+
+    def left_out(self) -> list[str]:
+        """What the store holds beside the head, and so a copy of the head lacks; a line each."""
+        return []
+
+
+def branch_of(store: Store) -> str | None:
+    """Where its commits go, if it has branches and is not a view of one revision."""
+    return store.branch if isinstance(store, Branches) else None
