@@ -108,7 +108,7 @@ class ZipStore(facets.History):
     def commit(
         self, changes: Sequence[Change], pause: Callable[[], None], on_clash: OnClash | None = None
     ) -> None:
-        work = plan.Plan(self.head, changes, self._policy, self.traits.append_only)
+        work = plan.CommitPlan(self.head, changes, self._policy, self.traits.append_only)
         if keys := list(work.edits):
             old = self._archive.catalog
             base = first_header.without_stand_in(old)

@@ -123,17 +123,17 @@ class KeyTree:
                 return read_range(head.open(path), start, stop)
         with tree.lock:
             node = self.file(key)
-            if mapped and (view := tree.view(node)) is not None:
+            if mapped and (view := tree.files.view(node)) is not None:
                 return view
-            tree.open(node, writing=False)
+            tree.files.open(node, writing=False)
             start, stop, _ = slice(start, stop).indices(node.info.size)
         try:
-            data = tree.read(node, start, max(stop - start, 0))
+            data = tree.files.read(node, start, max(stop - start, 0))
             if start + len(data) < stop:  # it stops short of a lost piece, and this raises
-                tree.read(node, start + len(data), 1)
+                tree.files.read(node, start + len(data), 1)
             return data
         finally:
-            tree.close(node, writing=False)
+            tree.files.close(node, writing=False)
 
     def file(self, key: str) -> Node:
         node = self._find(split_key(key))
@@ -183,12 +183,12 @@ class KeyTree:
                 path = join(path, name)
                 self.store.admit(path, Info(stat.S_IFDIR))
             self.store.admit(join(path, missing[-1]), Info(mode, size))
-            content = data if isinstance(data, Content) else tree.spooled(data)
+            content = data if isinstance(data, Content) else tree.files.spooled(data)
             if old is not None:
                 tree.remove(directory, missing[0], is_dir=False)
             for name in missing[:-1]:
                 directory = self._create(directory, name, self.directory_mode)
-            tree.set_content(self._create(directory, missing[-1], mode), content)
+            tree.files.set_content(self._create(directory, missing[-1], mode), content)
 
     def make_prefix(self, prefix: str) -> None:
         """Make a directory, with those above it, unless it is there."""

@@ -46,7 +46,7 @@ class NewKeys:
     def hold(self, data: Bytes) -> Value:
         """A copy that lasts until the commit."""
         self._held += len(data)
-        return bytes(data) if self._held <= HELD_MAX else self._keys.tree.spooled(data)
+        return bytes(data) if self._held <= HELD_MAX else self._keys.tree.files.spooled(data)
 
     def set(self, key: str, value: Value) -> None:
         path = b"/".join(split_key(key))

@@ -98,7 +98,7 @@ def _source(
     origin: "Target", target: "Target", at: str | None, rules: "Rules"
 ) -> Iterator[Callable[[Store, Progress], list[Problem]]]:
     """Opens SRC, so that a bad one is refused before DST is made."""
-    from fusefs.commands.copy import Plan, copy_tree
+    from fusefs.commands.copy import CopyJob, copy_tree
     from fusefs.commands.paths import Subtree
     from fusefs.commands.revisions import at_revision
     from fusefs.commands.tar import is_tar, open_tar
@@ -124,7 +124,7 @@ def _source(
         tree = Subtree(tree, origin.path) if origin.path else tree
         leave_out = bytes(inner.relative_to(outer)) if is_within else None
         notes = views.left_out() if (views := Views.find(source)) and not source.origin else []
-        yield partial(copy_tree, Plan(tree, rules, leave_out, salvages=True))
+        yield partial(copy_tree, CopyJob(tree, rules, leave_out, salvages=True))
     for note in notes:
         warn(note)
 

@@ -23,35 +23,35 @@ from fusefs.worktree.node import Node
 _SPARSE_FROM = 1 << 20
 
 
-class Plan(Struct, frozen=True):
+class CopyJob(Struct, frozen=True):
     source: Tree
     rules: Rules = field(default_factory=Rules)
     leave_out: bytes | None = None  # the destination itself, when it lies in the source
     salvages: bool = False  # copy what is left of a damaged file, as a `repaired` problem
 
 
-def copy_tree(plan: Plan, store: Store, progress: Progress) -> list[Problem]:
+def copy_tree(job: CopyJob, store: Store, progress: Progress) -> list[Problem]:
     """Returns what could not be copied. All the rest is, so a damaged store can be salvaged."""
-    first = TreeCopy(plan, store, progress)
+    first = TreeCopy(job, store, progress)
     try:
         return first.run()
     except (StoreError, OSError):
         if not first.source_has_failed:
             raise
     # The slow way, in which each file fails alone: it goes through the spool.
-    return TreeCopy(plan, store, progress, read_first=True).run()
+    return TreeCopy(job, store, progress, read_first=True).run()
 
 
 class TreeCopy:
     def __init__(
-        self, plan: Plan, store: Store, progress: Progress, read_first: bool = False
+        self, job: CopyJob, store: Store, progress: Progress, read_first: bool = False
     ) -> None:
-        self._plan, self._read_first = plan, read_first
-        self.source, self.progress = plan.source, progress
+        self._job, self._read_first = job, read_first
+        self.source, self.progress = job.source, progress
         self.source_has_failed = False
         # A commit may hold more files than there are descriptors, so each is opened when read.
-        self.open = lru_cache(maxsize=8)(plan.source.open)
-        self.destination = Destination(store, plan.rules)
+        self.open = lru_cache(maxsize=8)(job.source.open)
+        self.destination = Destination(store, job.rules)
         self.problems: list[Problem] = []
         self._links: dict[int, Node] = {}
 
@@ -83,11 +83,11 @@ class TreeCopy:
         except (StoreError, OSError) as error:
             self.problems.append(Problem(path, describe(error)))
             return
-        if self._plan.rules.delete:
+        if self._job.rules.delete:
             destination.delete_all_but(path, into, entries)
         for name, entry in entries.items():
             below = join(path, name)
-            if below == self._plan.leave_out or destination.is_excluded(below, entry.is_dir):
+            if below == self._job.leave_out or destination.is_excluded(below, entry.is_dir):
                 continue
             try:
                 node = self.put(below, entry, into)
@@ -110,7 +110,7 @@ class TreeCopy:
         """Returns what the copy lacks. It replaces nothing, which may be an older, whole copy."""
         destination = self.destination
         with suppress(StoreError, OSError):
-            is_wanted = self._plan.salvages and not destination.tree.lookup(
+            is_wanted = self._job.salvages and not destination.tree.lookup(
                 directory, split(path)[1]
             )
             if found := is_wanted and self.source.salvage(path):

@@ -111,7 +111,7 @@ class Destination:
         if not exact and old.mtime_ns == info.mtime_ns and info.mtime_ns % _SECOND:
             return True
         try:
-            ours = self.tree.open_committed(node)
+            ours = self.tree.files.open_committed(node)
             return same_content(reader(), ours)
         except Damaged:
             return False
@@ -159,7 +159,7 @@ class Destination:
         """A file that must be read now, from its blocks with their offsets."""
         extents: list[Extent] = []
         for start, block in blocks:
-            extents += self.tree.spooled(block, start).extents
+            extents += self.tree.files.spooled(block, start).extents
             self._spooled_bytes += len(block)
         return Content(size, extents)
 

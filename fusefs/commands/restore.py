@@ -10,7 +10,7 @@ from backends.errors import Refused, StoreError
 from backends.facets import History
 from backends.store import Store
 from backends.tree import Info, Tree
-from fusefs.commands.copy import Plan, TreeCopy
+from fusefs.commands.copy import CopyJob, TreeCopy
 from fusefs.commands.destination import Rules
 from fusefs.commands.paths import inside
 from fusefs.worktree.node import Node
@@ -26,7 +26,7 @@ def restore(store: Store, tree: Tree, paths: Sequence[bytes] = ()) -> None:
         History.of(store).restore(tree)
         return
     found = {path: _existing(tree, path) for path in sorted(wanted)}
-    copy = TreeCopy(Plan(tree, Rules(delete=True, exact=True)), store, lambda _: None)
+    copy = TreeCopy(CopyJob(tree, Rules(delete=True, exact=True)), store, lambda _: None)
     destination, made = copy.destination, list[tuple[Info, Node]]()
     for path, info in found.items():
         if wanted.isdisjoint(above(path)):

@@ -48,7 +48,7 @@ def catch_up(overlay: Overlay, node: Node, fresh: Info | None) -> bool:
         return True
     if fresh == node.stored:
         # A hard link's other names may have gone, so it is checked at every lookup.
-        node.checked = -1 if node.info.link else overlay.epoch
+        node.checked = -1 if node.info.link else overlay.generation
         return True
     state = overlay.ledger.state(node)
     if same_entry(node.stored, fresh):

@@ -59,7 +59,7 @@ class Entries(Iterator[tuple[bytes, Node]]):
         with lock:
             self._edited = deque(directory.edits or ())
             self._path = None if directory.is_removed else directory.home_path()
-            self._base, self._epoch = overlay.base, overlay.epoch
+            self._base, self._generation = overlay.base, overlay.generation
         self._done = set(self._edited)
         self._list = self._base.list if needs_sizes else self._base.list_names
         self._stored = _listing(self._list, self._path, 0)
@@ -81,7 +81,9 @@ class Entries(Iterator[tuple[bytes, Node]]):
                 name, info = ready[0]
                 if name in self._done:
                     node = None
-                elif self._epoch != overlay.epoch or (directory.edits and name in directory.edits):
+                elif self._generation != overlay.generation or (
+                    directory.edits and name in directory.edits
+                ):
                     node = find(overlay, directory, name)
                 elif node := overlay.loaded.get(place := (directory, name)):
                     node = _node_for(overlay, place, node, info)

@@ -23,7 +23,7 @@ class Node(Struct, eq=False, weakref=True):
     stored: Info  # what the head has; meaningless without a home
     home: Home | None  # once the node is made, only the ledger writes this
     names: tuple[Place, ...] = ()  # of a committed hard link, only those seen so far
-    checked: int = -1  # the epoch of the head that `stored` was last compared with
+    checked: int = -1  # the generation of the head that `stored` was last compared with
     number: int = 0  # by which the kernel knows it, while it does
     edits: "dict[bytes, Node | None] | None" = None  # uncommitted names; None is a removal
     draft: Draft | None = None

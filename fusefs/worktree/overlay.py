@@ -5,7 +5,7 @@ while something holds it. The invariant is that each entry has at most one node,
 would change two copies of it. `loaded` and `linked` find that node again, by name and by link id.
 They hold it weakly; the ledger holds it for as long as it differs from the head.
 
-This module records changes and checks nothing. POSIX's rules are in `tree.py`.
+POSIX's rules are in `tree.py` and `content/files.py`, which ask here whether a node may change.
 """
 
 import errno
@@ -20,7 +20,7 @@ from backends.errors import Damaged, Refused, StoreError
 from backends.store import Store
 from backends.tree import Info, Reader, Tree, join, link_path
 from fusefs.common.failures import plain
-from fusefs.worktree.ledger import Edit, Ledger, Unit
+from fusefs.worktree.ledger import Edit, Ledger, State, Unit
 from fusefs.worktree.loaded import Loaded
 from fusefs.worktree.node import Node, Place
 from fusefs.worktree.stale_reads import StaleReads
@@ -41,7 +41,7 @@ class Overlay:
     def __init__(self, store: Store) -> None:
         self.store = store
         self.base = store.head  # the head as we last saw it, which is what `home`s refer to
-        self.epoch = 0  # counts the moves of `base`
+        self.generation = 0  # counts the moves of `base`
         self.names_set = 0  # counts the calls of `set_name`
         self.ledger = Ledger()
         self.loaded = Loaded()
@@ -64,14 +64,14 @@ class Overlay:
                 self.reader(self.unread.pop())
         self.watcher.on_move(self.base, self.store.head)
         self.base = self.store.head
-        self.epoch += 1
+        self.generation += 1
 
     # Reading the head.
 
     def may_be_stale(self, node: Node) -> bool:
         store = self.store
         return store.traits.staleness is not None and (
-            node.checked != self.epoch or not store.traits.immutable_roots
+            node.checked != self.generation or not store.traits.immutable_roots
         )
 
     def stat_in_head(self, place: Place) -> Info | None:
@@ -92,7 +92,7 @@ class Overlay:
                 if info.link and self.store.traits.hard_links
                 else place
             )
-            node = Node(info, info, home, (place,), self.epoch)
+            node = Node(info, info, home, (place,), self.generation)
             if info.link:
                 self.linked[info.link] = node
         self.loaded.put(place, node)
@@ -100,7 +100,7 @@ class Overlay:
 
     def reader(self, node: Node) -> Reader:
         if node.reader is None:
-            is_current = node.checked == self.epoch and node.home is not None
+            is_current = node.checked == self.generation and node.home is not None
             reader = ask(self.base.open_by_stamp, node.stored.stamp) if is_current else None
             node.reader = reader or self._open_home(node)
         return node.reader
@@ -123,7 +123,27 @@ class Overlay:
         except (Damaged, PermissionError) as error:
             self.ledger.put_aside(unit, plain(error))
 
-    # Recording changes.
+    # What may change.
+
+    def check_writable(self, node: Node) -> None:
+        if not self.store.writable:
+            raise Refused(errno.EROFS)
+        # The kernel may still have a name for it. On ESTALE it looks that up again and retries.
+        if node.is_superseded:
+            raise Refused(errno.ESTALE)
+
+    def check_changeable(self, node: Node) -> None:
+        self.check_writable(node)
+        if node.draft is None and (path := node.home_path()):
+            ask(self.store.admit_change, path)
+        if self.store.traits.append_only and self.is_in_store(node):
+            raise Refused(errno.EPERM, "the store is append-only")
+
+    def is_in_store(self, node: Node) -> bool:
+        """Whether the head has the node, or will when the running commit ends."""
+        return node.home is not None or self.ledger.state(node) is State.COMMITTING
+
+    # Recording changes. These check nothing.
 
     def touch(self, node: Node, **fields: object) -> None:
         """Change a node's Info, and with it the ctime."""

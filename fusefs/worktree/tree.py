@@ -5,6 +5,7 @@ import stat
 import time
 from collections.abc import Iterator
 from itertools import repeat
+from threading import RLock
 
 from msgspec.structs import replace
 
@@ -18,24 +19,26 @@ from fusefs.worktree.entries import Entries, find
 from fusefs.worktree.ledger import State
 from fusefs.worktree.node import Node, Place
 from fusefs.worktree.numbers import new_numbers
-from fusefs.worktree.overlay import Watcher
+from fusefs.worktree.overlay import Overlay, Watcher
 
 MAX_XATTR_BYTES = 64 << 10
 # A directory that moves to a path this long has all the paths below it checked.
 _DEEP = 2048
 
 
-class WorkTree(Files):
+class WorkTree:
     """Safe from several threads. Hold `lock` to make several calls one step."""
 
     def __init__(self, store: Store, label: bytes = b"") -> None:
         """`label` keeps the inode numbers of trees apart that one mount shows."""
-        super().__init__(store)
-        self.label = label
+        self.store, self.label, self.lock = store, label, RLock()
+        self.overlay = Overlay(store)  # for this package alone
+        self.files = Files(self.overlay, self.lock)
+        self._ledger, self._stale_reads = self.overlay.ledger, self.overlay.stale_reads
         self.root = self.overlay.root
         # Prefetching needs a head that never changes unnoticed, and hides reads from `StaleReads`.
         notes_reads = store.traits.shares_branch
-        self.may_look_ahead = self._has_fixed_heads and not notes_reads
+        self.may_look_ahead = self.files.has_fixed_heads and not notes_reads
         self._numbers = new_numbers() if store.traits.keeps_inodes else repeat(0)
 
     def state(self, node: Node) -> State:
@@ -76,7 +79,7 @@ class WorkTree(Files):
 
     def version(self, directory: Node) -> object:
         """With history, a directory has the same entries for as long as this is equal."""
-        return self.overlay.epoch, self.overlay.names_set, directory.is_removed
+        return self.overlay.generation, self.overlay.names_set, directory.is_removed
 
     def create(self, directory: Node, name: bytes, info: Info) -> Node:
         """Make an entry of any type. `info` needs no times."""
@@ -122,7 +125,7 @@ class WorkTree(Files):
                 raise Refused(errno.EPERM)
             if node.is_removed:
                 raise Refused(errno.ENOENT)
-            self._check_changeable(node)
+            self.overlay.check_changeable(node)
             self.store.admit(join(directory.path(), name), node.info)
             self._set_name((directory, name), node, time.time_ns())
             self.overlay.touch(node, nlink=node.info.nlink + 1)
@@ -139,7 +142,7 @@ class WorkTree(Files):
         with self.lock:
             found = [(directory, name, self._existing(directory, name))]
             for _, _, node in found:
-                self._check_changeable(node)
+                self.overlay.check_changeable(node)
                 if node.info.is_dir:
                     found += [(node, *entry) for entry in self.entries(node)]
             now = time.time_ns()
@@ -159,7 +162,7 @@ class WorkTree(Files):
                 self._check_removable(target, node.info.is_dir)
             # The content is committed with the move. Otherwise a crash could leave a part of the
             # file, or its old bytes, under the new name.
-            if target is not None or self._is_in_store(node):
+            if target is not None or self.overlay.is_in_store(node):
                 self._ledger.make_due(node)
             now = time.time_ns()
             self._set_name(old, None, now)
@@ -197,22 +200,22 @@ class WorkTree(Files):
         return node
 
     def _check_vacant(self, directory: Node, name: bytes) -> None:
-        self._check_writable(directory)
+        self.overlay.check_writable(directory)
         if directory.is_removed:
             raise Refused(errno.ENOENT)
         if self.lookup(directory, name) is not None:
             raise Refused(errno.EEXIST)
 
     def _check_removable(self, node: Node, is_dir: bool) -> None:
-        self._check_changeable(node)
+        self.overlay.check_changeable(node)
         if node.info.is_dir != is_dir:
             raise Refused(errno.ENOTDIR if is_dir else errno.EISDIR)
         if is_dir and next(self.entries(node), None):
             raise Refused(errno.ENOTEMPTY)
 
     def _check_movable(self, node: Node, to: Place) -> None:
-        self._check_changeable(node)
-        self._check_writable(to[0])
+        self.overlay.check_changeable(node)
+        self.overlay.check_writable(to[0])
         if to[0].is_removed:
             raise Refused(errno.ENOENT)
         if to[0].is_within(node):
@@ -234,7 +237,10 @@ class WorkTree(Files):
         """Set any of mode, uid, gid, atime_ns and mtime_ns."""
         with self.lock:
             # Tools set a directory's times after filling it, so that must work in any store.
-            (self._check_writable if node.info.is_dir else self._check_changeable)(node)
+            if node.info.is_dir:
+                self.overlay.check_writable(node)
+            else:
+                self.overlay.check_changeable(node)
             if "mode" in fields:
                 fields["mode"] = stat.S_IFMT(node.info.mode) | stat.S_IMODE(fields["mode"])
             for name in fields.keys() & {"atime_ns", "mtime_ns"}:
@@ -244,7 +250,7 @@ class WorkTree(Files):
     def set_xattr(self, node: Node, name: bytes, value: bytes | None) -> None:
         """None removes it."""
         with self.lock:
-            self._check_changeable(node)
+            self.overlay.check_changeable(node)
             xattrs = dict(node.info.xattrs)
             if value is not None:
                 xattrs[name] = value

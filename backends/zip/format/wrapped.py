@@ -28,8 +28,8 @@ def unwrapped(source: Source, found: Scan, start: int) -> Scan | None:
         _find_offsets(source, entries, start)
         ends = [*(entry.offset for entry in entries[1:]), start]
         for number, (entry, end) in enumerate(zip(entries, ends, strict=False)):
-            if (turns := (end - entry.offset - entry.packed_size) // WRAP) > 0:
-                entry.packed_size += turns * WRAP
+            if (wraps := (end - entry.offset - entry.packed_size) // WRAP) > 0:
+                entry.packed_size += wraps * WRAP
                 doubtful[number] = entry
     for entry in doubtful.values():
         entry.size = _true_size(source, entry)

@@ -1,8 +1,8 @@
 """From the changes of a commit to the entries that must be written.
 
 The writer has to know how far a commit will reach before it starts, and a refused change must leave
-the file alone. So a `Plan` first works out the directory edits and their size without writing, and
-`Plan.write` then produces the entries.
+the file alone. So a `CommitPlan` first works out the directory edits and their size without
+writing, and its `write` then produces the entries.
 
 Committed data is never changed, because snapshots and open readers point at it. New content is a
 new entry. A rename copies the entry, because its name is also in the local header. A new mode or
@@ -80,7 +80,7 @@ class _Write(Struct, frozen=True, gc=False):
     is_copy: bool = False  # of the old entry's bytes as they are packed
 
 
-class Plan:
+class CommitPlan:
     def __init__(
         self, tree: ZipTree, changes: Sequence[Change], policy: Policy, append_only: bool
     ) -> None:

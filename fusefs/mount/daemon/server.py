@@ -224,7 +224,7 @@ class Daemon:
             log=str(self._log),
             rescue_folder=str(self._rescue_folder),
             requests=dict(self._operations.requests),
-            spool_bytes=self._committer.tree.spool_bytes(),
+            spool_bytes=self._committer.tree.files.spool_bytes(),
             set_aside=self._committer.set_aside(),
             waiting=self._committer.waiting(),
             subdir=settings.subdir,

@@ -26,7 +26,7 @@ from fusefs.commands.prune import automatic_time
 from fusefs.commands.restore import restore
 from fusefs.common.failures import describe, is_expected
 from fusefs.mount.daemon.settings import Settings
-from fusefs.mount.fuse.news import invalidate
+from fusefs.mount.fuse.invalidation import invalidate
 from fusefs.mount.fuse.operations import Operations
 from fusefs.worktree import moved_head
 
@@ -44,7 +44,9 @@ class Upkeep:
         self._committer = operations.committer
         self._tree, self._store = self._committer.tree, self._committer.tree.store
         self._subdir = os.fsencode(settings.subdir or "")
-        self._helpers = [each for each in (operations.news, self._tree.head_starts) if each]
+        self._helpers = [
+            each for each in (operations.invalidator, self._tree.files.head_starts) if each
+        ]
         self._stopping = threading.Event()
         self._threads: list[threading.Thread] = []
         self.failures: dict[str, str] = {}  # of what runs by itself, for `status`

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from backends.facets import Views
-from backends.tree import Info
 from fusefs.worktree.node import Node
 from fusefs.worktree.pinned import Pinned
 from fusefs.worktree.tree import WorkTree
@@ -29,6 +28,7 @@ class HiddenFolder(WorkTree):
         staleness = self._origin.traits.staleness or _STALENESS
         view.traits = replace(view.traits, immutable_roots=False, staleness=staleness)
         super().__init__(view, label=name)
+        self.files.before_stat = self._derive
 
     def lookup(self, directory: Node, name: bytes) -> Node | None:
         self._derive()
@@ -37,10 +37,6 @@ class HiddenFolder(WorkTree):
     def entries(self, directory: Node, needs_sizes: bool = True) -> Iterator[tuple[bytes, Node]]:
         self._derive()
         return super().entries(directory, needs_sizes)
-
-    def stat(self, node: Node) -> Info:
-        self._derive()
-        return super().stat(node)
 
     def _derive(self) -> None:
         if (head := self._origin.head) is not self._derived_from:

@@ -113,7 +113,7 @@ class ListingPrefetch:
 
     def drop_guess(self) -> None:
         if self._next:
-            self._next = self._loop.chore = None
+            self._next = self._loop.idle_task = None
 
     def on_listed(self, subdirectories: list[int]) -> None:
         """After each part of a listing."""
@@ -122,4 +122,4 @@ class ListingPrefetch:
             inode = self._inodes.get(self._found[0] if self._found else self._expected[-1])
             if inode and inode.tree.may_look_ahead:
                 self._next = Listing(inode)
-                self._loop.chore = self._next.prepare()
+                self._loop.idle_task = self._next.prepare()

@@ -39,15 +39,15 @@ R = TypeVar("R")
 # gone to sleep costs more. With one core, looking would only keep the program from running.
 _LOOK_SECONDS = 60e-6
 _DOZE_MILLISECONDS = 2
-_WAIT_MILLISECONDS = 20  # for a thread, before trio has its turn
+_WAIT_MILLISECONDS = 20  # for a thread, before trio's scheduler runs
 # So that trio hears of signals under a steady stream of requests.
-_REQUESTS_PER_TURN = 512
+_REQUESTS_PER_YIELD = 512
 # Each task has a buffer for one request. The second is how many requests may be slow at once.
 _MOST_IDLE, _MOST_TASKS = 8, 1024
 
 
 def once(work: Callable[[], None]) -> Iterator[None]:
-    """A chore of one step."""
+    """An idle task of one step."""
     work()
     yield from ()
 
@@ -55,7 +55,7 @@ def once(work: Callable[[], None]) -> Iterator[None]:
 class Loop:
     def __init__(self) -> None:
         # For a handler to set: work for after its reply, done in steps until a request waits.
-        self.chore: Iterator[None] | None = None
+        self.idle_task: Iterator[None] | None = None
         self._poll = select.poll()
         self._reader: trio.lowlevel.Task | None = None
         self._parked = trio.lowlevel.ParkingLot()
@@ -63,7 +63,7 @@ class Loop:
         self._worker = Worker()
         self._others = 0  # tasks that need trio's scheduler: those on threads, and new ones
         self._has_ended = False
-        self._is_trios_turn = cycle([True] + [False] * _REQUESTS_PER_TURN)
+        self._must_yield = cycle([True] + [False] * _REQUESTS_PER_YIELD)
         self._look = _LOOK_SECONDS if len(os.sched_getaffinity(0)) > 1 else 0
 
     def hooks(self) -> SimpleNamespace:
@@ -136,11 +136,11 @@ class Loop:
             if self._has_ended:
                 raise trio.ClosedResourceError  # which pyfuse3 takes for the session's end
             self._reader = current_task()
-        if self._others or next(self._is_trios_turn):
+        if self._others or next(self._must_yield):
             self._poll.register(fd, select.POLLIN)
         else:
             poll = self._poll.poll
-            if (self.chore and self._do_chore(self.chore)) or poll(0):
+            if (self.idle_task and self._do_idle_task(self.idle_task)) or poll(0):
                 return
             deadline = time.perf_counter() + self._look
             while time.perf_counter() < deadline:
@@ -150,13 +150,13 @@ class Loop:
                 return
         await trio.lowlevel.wait_readable(fd)
 
-    def _do_chore(self, chore: Iterator[None]) -> bool:
+    def _do_idle_task(self, idle_task: Iterator[None]) -> bool:
         """True if a request has come first."""
         try:
-            for _ in chore:
+            for _ in idle_task:
                 if self._poll.poll(0):
                     return True
         except (Exception, WouldWait) as error:
             log.debug("ahead of a request, which will meet it too: %r", error)
-        self.chore = None
+        self.idle_task = None
         return False

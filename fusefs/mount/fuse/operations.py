@@ -21,14 +21,15 @@ from fusefs.commands import revisions
 from fusefs.mount.fuse import snapshots
 from fusefs.mount.fuse.hidden import hidden_folders
 from fusefs.mount.fuse.inodes import FOREVER, Inodes, attributes, blank, fill
+from fusefs.mount.fuse.invalidation import KEPT_SECONDS, Invalidator, is_reported
 from fusefs.mount.fuse.listings import Listing, ListingPrefetch
 from fusefs.mount.fuse.loop import once
-from fusefs.mount.fuse.news import KEPT_SECONDS, News, is_reported
 from fusefs.mount.fuse.prefetch import FilePrefetch
 from fusefs.mount.fuse.requests import Handlers, request
 from fusefs.mount.fuse.writeback import Writeback
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.commit.isolation import NO_ROOM
+from fusefs.worktree.content.files import Files
 from fusefs.worktree.content.spool import HELD
 from fusefs.worktree.node import Node
 from fusefs.worktree.numbers import seed_of
@@ -55,13 +56,17 @@ class Operations(Handlers):
         self._file_prefetch = FilePrefetch(self._inodes, self.loop)
         self._listing_prefetch = ListingPrefetch(self._inodes, self.loop)
         self._handles = cast(Iterator[FileHandleT], count(1))
-        self._files: dict[int, tuple[WorkTree, Node, int]] = {}  # with the access mode
+        self._files: dict[int, tuple[Files, Node, int]] = {}  # with the access mode
         self._listings: dict[int, Listing] = {}
         self._timeout = (
             FOREVER if tree.store.traits.staleness is None else tree.store.traits.staleness
         )
         self.writeback = Writeback(self._mappable, root)
-        self.news = News(tree, self._inodes, self.writeback) if News.can_follow(tree) else None
+        self.invalidator = (
+            Invalidator(tree, self._inodes, self.writeback)
+            if Invalidator.can_follow(tree)
+            else None
+        )
         has_history = tree.store.traits.immutable_roots
         self.snapshots = snapshots.SnapshotFolder(tree.store, root.path()) if has_history else None
         self.before_first_open: Callable[[], None] | None = None
@@ -82,7 +87,7 @@ class Operations(Handlers):
     def _timeout_in(self, tree: WorkTree, of_file: bool = False) -> float:
         """How long the kernel may keep what it is told. `of_file` is for one that `is_reported`."""
         if tree is self._tree:
-            return KEPT_SECONDS if of_file and self.news else self._timeout
+            return KEPT_SECONDS if of_file and self.invalidator else self._timeout
         # Snapshots come and go without the kernel's knowing.
         return 0 if tree is self.snapshots else tree.store.traits.staleness or self._timeout
 
@@ -136,8 +141,8 @@ class Operations(Handlers):
                 node, entry = self._make(parent, name, mode, ctx)
             except Refused as error:
                 # Another writer has made it since the kernel looked. This has it look again.
-                is_news = error.errno == errno.EEXIST and not flags & os.O_EXCL
-                raise Refused(errno.ESTALE) if is_news else error from None
+                is_theirs = error.errno == errno.EEXIST and not flags & os.O_EXCL
+                raise Refused(errno.ESTALE) if is_theirs else error from None
             return self._open(self._tree, node, flags & ~os.O_TRUNC), entry
 
     @request(adds=True)
@@ -246,7 +251,7 @@ class Operations(Handlers):
                 if info.size_unknown:
                     entry = passing  # so that the kernel asks again
                 else:
-                    entry = of_file if self.news and is_reported(info) else usual
+                    entry = of_file if self.invalidator and is_reported(info) else usual
                 fill(entry, number, node, info)
                 if not pyfuse3.readdir_reply(token, name, entry, position):
                     break
@@ -281,8 +286,8 @@ class Operations(Handlers):
     @request()
     def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
         tree, node = self._find(inode)
-        info = tree.stat(node)
-        if self.news and node.is_superseded and info.is_file and not node.opens:
+        info = tree.files.stat(node)
+        if self.invalidator and node.is_superseded and info.is_file and not node.opens:
             raise Refused(errno.ESTALE)  # which has the kernel look its name up again
         return attributes(node, info, self._timeout_in(tree, is_reported(info)))
 
@@ -297,7 +302,7 @@ class Operations(Handlers):
     ) -> EntryAttributes:
         tree, node = self._find(inode)
         if fields.update_size:
-            tree.truncate(node, new.st_size)
+            tree.files.truncate(node, new.st_size)
         changed = {
             name: getattr(new, f"st_{name}")
             for flag, name in _SETTABLE.items()
@@ -329,8 +334,8 @@ class Operations(Handlers):
         tree, node = inode.tree, inode.node
         # Not in a snapshot, whose open files are spared by gc only through their readers.
         if inode.was_read_whole and tree is self._tree and not flags & _CHANGING:
-            tree.open_again(node)
-            self._files[handle := next(self._handles)] = tree, node, os.O_RDONLY
+            tree.files.open_again(node)
+            self._files[handle := next(self._handles)] = tree.files, node, os.O_RDONLY
             opened = FileInfo(handle)
         else:
             opened = self._open(tree, node, flags)
@@ -342,9 +347,9 @@ class Operations(Handlers):
 
     def _open(self, tree: WorkTree, node: Node, flags: int) -> FileInfo:
         access = flags & os.O_ACCMODE
-        tree.open(node, access != os.O_RDONLY, truncating=bool(flags & os.O_TRUNC))
+        tree.files.open(node, access != os.O_RDONLY, truncating=bool(flags & os.O_TRUNC))
         handle = next(self._handles)
-        self._files[handle] = tree, node, access
+        self._files[handle] = tree.files, node, access
         if node.reader and node.reader.intact is not None:
             # Through the page cache, the damage would take its whole page with it.
             return FileInfo(handle, direct_io=True)
@@ -360,8 +365,8 @@ class Operations(Handlers):
 
     @request()
     def read(self, handle: int, offset: int, size: int) -> bytes:
-        tree, node, _ = self._files[handle]
-        return cast(bytes, tree.read(node, offset, size))  # any buffer will do
+        files, node, _ = self._files[handle]
+        return cast(bytes, files.read(node, offset, size))  # any buffer will do
 
     async def write(self, handle: FileHandleT, offset: int, data: bytes) -> int:
         try:
@@ -374,11 +379,11 @@ class Operations(Handlers):
 
     @request(adds=True)
     def write_data(self, handle: int, offset: int, data: bytes) -> int:
-        tree, node, _ = self._files[handle]
-        tree.write(node, offset, data)
+        files, node, _ = self._files[handle]
+        files.write(node, offset, data)
         if len(data) > HELD:
             # After the reply, while the program fetches its next block on another core.
-            self.loop.chore = once(tree.flush_spool)
+            self.loop.idle_task = once(files.flush_spool)
         return len(data)
 
     @request(slow=True)
@@ -391,5 +396,5 @@ class Operations(Handlers):
 
     @request()
     def release(self, handle: int) -> None:
-        tree, node, access = self._files.pop(handle)
-        tree.close(node, access != os.O_RDONLY)
+        files, node, access = self._files.pop(handle)
+        files.close(node, access != os.O_RDONLY)

@@ -45,7 +45,7 @@ class FilePrefetch:
             ):
                 self._send(inode)
         if inode.node.number == self._expected and inode.tree.may_look_ahead:
-            self._loop.chore = once(self._send_next)
+            self._loop.idle_task = once(self._send_next)
         self._expected = inode.next_file
 
     def _send_next(self) -> None:
@@ -59,7 +59,7 @@ class FilePrefetch:
         if 0 < node.info.size <= LIMIT and not inode.is_prefetched:
             inode.is_prefetched = True
             try:
-                _notify_store(node.number, 0, inode.tree.read_all(node))
+                _notify_store(node.number, 0, inode.tree.files.read_all(node))
                 inode.was_read_whole = True
             except (StoreError, OSError, WouldWait):
                 return  # it fails again in `open` or `read`, which can report it

@@ -189,7 +189,7 @@ class Committer:
     @property
     def is_crowded(self) -> bool:
         """True if `make_room` must come before more is written."""
-        return self._needs_a_commit or self.tree.compaction.is_due
+        return self._needs_a_commit or self.tree.files.compaction.is_due
 
     @property
     def _needs_a_commit(self) -> bool:
@@ -200,7 +200,7 @@ class Committer:
         )
 
     def make_room(self) -> None:
-        if self.tree.compaction.is_due:
+        if self.tree.files.compaction.is_due:
             self._compact_spool()
         if self._needs_a_commit:
             with self.turn:
@@ -210,7 +210,7 @@ class Committer:
     def _compact_spool(self) -> None:
         # On a full disk the write that follows fails too, and `empty_spool` is called.
         with suppress(OSError, StoreError):
-            self.tree.compaction.run()
+            self.tree.files.compaction.run()
 
     def empty_spool(self) -> None:
         """The spool's disk is full. The store may be on another, so move open files there too."""
@@ -252,7 +252,7 @@ class Committer:
         look_every = staleness or _STRICT_LOOK_SECONDS
         next_commit = time.monotonic() + INTERVAL
         next_look = inf if staleness is None else time.monotonic() + look_every
-        epoch = overlay.epoch
+        generation = overlay.generation
         while not self._stopping.wait(min(next_commit, next_look) - time.monotonic()):
             if time.monotonic() >= next_commit:
                 next_commit = time.monotonic() + INTERVAL
@@ -263,11 +263,11 @@ class Committer:
             if time.monotonic() >= next_look:
                 try:
                     # Unless a commit has just looked, since a look at a bucket is a request.
-                    if epoch == overlay.epoch:
+                    if generation == overlay.generation:
                         self.refresh()
                 except Exception as error:
                     log.debug("no refresh: %s", describe(error), exc_info=not is_expected(error))
-                next_look, epoch = time.monotonic() + look_every, overlay.epoch
+                next_look, generation = time.monotonic() + look_every, overlay.generation
 
     def refresh(self) -> None:
         """See what others have committed by now. Callers that queue up share one look."""

@@ -68,7 +68,7 @@ class Isolation:
             self._commit(self._set_aside_before)
 
     def _commit(self, known: Collection[Unit]) -> None:
-        """`known` are the units whose failure is no news."""
+        """`known` are the units that have failed before."""
         aside, units, found = self._ledger.set_aside, list[Unit](), list[Unit]()
         is_sound = False
         for attempt in itertools.count():

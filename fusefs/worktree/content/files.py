@@ -1,16 +1,16 @@
-"""The half of the working tree that reads and writes files. `tree.py` adds the names."""
+"""The half of the working tree that reads and writes files. `tree.py` has the names."""
 
 import errno
-import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from threading import RLock
 
 from msgspec.structs import replace
 
 from backends.changes import Content
 from backends.errors import Damaged, Refused
-from backends.store import Store
 from backends.tree import Bytes, Info, Reader
 from backends.waiting import WouldWait
 from fusefs.worktree.conflicts import catch_up
@@ -18,91 +18,72 @@ from fusefs.worktree.content.compaction import Compaction
 from fusefs.worktree.content.draft import Draft
 from fusefs.worktree.content.head_starts import LARGE_WRITE, STEP, HeadStarts
 from fusefs.worktree.content.spool import Spool
-from fusefs.worktree.ledger import State
 from fusefs.worktree.node import Node
 from fusefs.worktree.overlay import Overlay
-from fusefs.worktree.waits import answer, ask
+from fusefs.worktree.waits import answer
 
 MAX_INT64 = (1 << 63) - 1
 _ADMITTED_AHEAD = 1 << 20
 
 
 class Files:
-    def __init__(self, store: Store) -> None:
-        self.store = store
-        self.lock = threading.RLock()
-        self.overlay = Overlay(store)  # for this package alone
-        self._ledger = self.overlay.ledger
-        self._stale_reads = self.overlay.stale_reads
-        self._is_shared = store.traits.staleness is not None
-        self._has_fixed_heads = (
-            store.traits.immutable_roots or store.traits.remote
-        )  # none changes unnoticed
-        self._keeps_old_heads = store.traits.immutable_roots and not store.traits.remote
-        self._spool = Spool(store.traits.is_encrypted)
-        self.compaction = Compaction(self._spool, self.overlay, self.lock)
-        self.head_starts = HeadStarts(self.overlay, self.lock)
-
-    def _check_writable(self, node: Node) -> None:
-        if not self.store.writable:
-            raise Refused(errno.EROFS)
-        # The kernel may still have a name for it. On ESTALE it looks that up again and retries.
-        if node.is_superseded:
-            raise Refused(errno.ESTALE)
-
-    def _check_changeable(self, node: Node) -> None:
-        self._check_writable(node)
-        if node.draft is None and (path := node.home_path()):
-            ask(self.store.admit_change, path)
-        if self.store.traits.append_only and self._is_in_store(node):
-            raise Refused(errno.EPERM, "the store is append-only")
-
-    def _is_in_store(self, node: Node) -> bool:
-        """Whether the head has the node, or will when the running commit ends."""
-        return node.home is not None or self._ledger.state(node) is State.COMMITTING
+    def __init__(self, overlay: Overlay, lock: RLock) -> None:
+        self._overlay, self._lock, self._store = overlay, lock, overlay.store
+        self._stale_reads = overlay.stale_reads
+        traits = overlay.store.traits
+        self._is_shared = traits.staleness is not None
+        # No head of such a store changes unnoticed.
+        self.has_fixed_heads = traits.immutable_roots or traits.remote
+        self._keeps_old_heads = traits.immutable_roots and not traits.remote
+        self._spool = Spool(traits.is_encrypted)
+        self.compaction = Compaction(self._spool, overlay, lock)
+        self.head_starts = HeadStarts(overlay, lock)
+        self.before_stat: Callable[[], None] | None = None  # may move the head
 
     def stat(self, node: Node) -> Info:
-        if node.home is not None and self.overlay.may_be_stale(node):
-            with self.lock:
-                catch_up(self.overlay, node, self.overlay.stat_home(node))
+        if self.before_stat:
+            self.before_stat()
+        if node.home is not None and self._overlay.may_be_stale(node):
+            with self._lock:
+                catch_up(self._overlay, node, self._overlay.stat_home(node))
         return node.info
 
     def _bring_up_to_date(self, node: Node) -> None:
         """As `stat`, without asking a head what it has already said."""
-        is_current = self._has_fixed_heads and node.checked == self.overlay.epoch
+        is_current = self.has_fixed_heads and node.checked == self._overlay.generation
         if not is_current or node.info.size_unknown:
             self.stat(node)
 
     def open(self, node: Node, writing: bool, truncating: bool = False) -> None:
-        with self.lock:
+        with self._lock:
             if self._is_shared and node.draft is None:
                 self._bring_up_to_date(node)
             if writing:
-                self._check_changeable(node)
+                self._overlay.check_changeable(node)
             if truncating:
                 self.truncate(node, 0)
             elif node.draft is None and node.reader is None:
                 # So that a file that cannot be read fails here, even if it claims to be empty.
-                self.overlay.reader(node)
+                self._overlay.reader(node)
             node.opens += 1
             node.writers += writing
 
     def open_again(self, node: Node) -> None:
         """Open for reading a file that was read whole, and so may not be read this time."""
-        with self.lock:
-            if self._is_shared and node.checked != self.overlay.epoch:
+        with self._lock:
+            if self._is_shared and node.checked != self._overlay.generation:
                 self.stat(node)
             if node.home is None or not self._keeps_old_heads:
                 self.open(node, False)
             else:
                 node.opens += 1
-                self.overlay.unread.add(node)
+                self._overlay.unread.add(node)
 
     def close(self, node: Node, writing: bool) -> None:
-        with self.lock:
+        with self._lock:
             node.opens -= 1
             if not node.opens:
-                self.overlay.unread.discard(node)
+                self._overlay.unread.discard(node)
             node.writers -= writing
             if not node.writers:
                 node.rewritten = 0
@@ -110,19 +91,19 @@ class Files:
 
     def read_all(self, node: Node) -> Bytes:
         """A small file. If it is not open, `Node.drop_reader` must follow."""
-        with self.lock:
+        with self._lock:
             if not node.opens:
                 self._bring_up_to_date(node)
             size = node.info.size
             return self._content(node, 0, size).read(0, size)
 
     def read(self, node: Node, offset: int, size: int) -> Bytes:
-        with self.lock:
+        with self._lock:
             reader = self._content(node, offset, size)
             if self._is_shared and not node.is_superseded:
                 self._stale_reads.on_read(node)
             # Without history, a commit may change the bytes under a reader.
-            if not self.store.traits.immutable_roots:
+            if not self._store.traits.immutable_roots:
                 return _read(node, reader, offset, size)
         return _read(node, reader, offset, size)
 
@@ -130,24 +111,24 @@ class Files:
         if node.draft is None:
             if node.reader is None and node.opens:
                 self.stat(node)  # or it might go on in another writer's version
-            return node.reader or self.overlay.reader(node)
+            return node.reader or self._overlay.reader(node)
         extents = node.draft.overlapping(offset, offset + size)
         uses_old = any(extent.data is None for extent in extents)
-        return Content(node.draft.size, extents, self.overlay.reader(node) if uses_old else None)
+        return Content(node.draft.size, extents, self._overlay.reader(node) if uses_old else None)
 
     def open_committed(self, node: Node) -> Reader:
         """A file's bytes in the head, through a reader that the node does not keep."""
-        with self.lock:
-            return self.overlay.base.open(node.home_path() or node.path())
+        with self._lock:
+            return self._overlay.base.open(node.home_path() or node.path())
 
     def view(self, node: Node) -> memoryview | None:
         """A whole committed file without a copy, if the format can map it."""
-        with self.lock:
+        with self._lock:
             path = None if node.draft else node.home_path()
-            return None if path is None else self.overlay.base.view(path)
+            return None if path is None else self._overlay.base.view(path)
 
     def write(self, node: Node, offset: int, data: Bytes) -> None:
-        with self.lock:
+        with self._lock:
             draft, end = node.draft, offset + len(data)
             if draft is None or end > draft.admitted or node.is_superseded:
                 self._check_size(node, end)
@@ -167,14 +148,14 @@ class Files:
 
     def _admit_ahead(self, node: Node, draft: Draft, end: int) -> None:
         """So that the next small writes need not ask."""
-        if self.store.traits.append_only:
+        if self._store.traits.append_only:
             return  # the file's commit ends that
         with suppress(Refused, WouldWait):
             self._check_size(node, size := max(end, draft.size) + _ADMITTED_AHEAD)
             draft.admitted = size
 
     def truncate(self, node: Node, size: int) -> None:
-        with self.lock:
+        with self._lock:
             self._check_size(node, size)
             draft = self._draft(node, keeps_old=size > 0)
             if size < draft.size:
@@ -184,36 +165,36 @@ class Files:
 
     def set_content(self, node: Node, content: Content) -> None:
         """Replace all of a file. The extents are read only at the commit, so must not change."""
-        with self.lock:
+        with self._lock:
             self._check_size(node, content.size)
             draft = self._draft(node, keeps_old=False)
             draft.replace(content)
             self._wrote(node, draft, content.size)
 
     def flush_spool(self) -> None:
-        with self.lock:
+        with self._lock:
             self._spool.flush()
 
     def spool_bytes(self) -> int:
         return self._spool.used()
 
     def spooled(self, data: Bytes, start: int = 0) -> Content:
-        with self.lock:
+        with self._lock:
             return Content(start + len(data), self._spool.add(start, data))
 
     def _check_size(self, node: Node, size: int) -> None:
-        self._check_changeable(node)
+        self._overlay.check_changeable(node)
         if size > MAX_INT64:
             raise Refused(errno.EFBIG)
         if (size > node.info.size or node.draft is None) and node.names:
-            self.store.admit(node.path(), replace(node.info, size=size))
+            self._store.admit(node.path(), replace(node.info, size=size))
 
     def _draft(self, node: Node, keeps_old: bool) -> Draft:
         if node.draft is None:
             if keeps_old and node.info.size:
-                if self.overlay.reader(node).intact is not None:
+                if self._overlay.reader(node).intact is not None:
                     raise Damaged("a file that has lost a piece can be replaced, but not changed")
-                self.overlay.old_files_edited += 1
+                self._overlay.old_files_edited += 1
             node.draft = Draft(node.info.size)
         return node.draft
 
@@ -223,9 +204,9 @@ class Files:
             # At most this. Counting the extents would cost too much for every write.
             allocated = min(allocated + added, draft.size)
         info = replace(node.info, size=draft.size, mtime_ns=now, ctime_ns=now, allocated=allocated)
-        self.overlay.set_info(node, info)
-        if draft.is_overgrown and not self.store.traits.append_only:
-            self._ledger.make_due(node)
+        self._overlay.set_info(node, info)
+        if draft.is_overgrown and not self._store.traits.append_only:
+            self._overlay.ledger.make_due(node)
 
 
 def _read(node: Node, reader: Reader, offset: int, size: int) -> Bytes:

@@ -3,7 +3,7 @@ import random
 from backends import formats
 from backends.store import Options
 from backends.tree import Info
-from fusefs.commands.copy import Plan, copy_tree
+from fusefs.commands.copy import CopyJob, copy_tree
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.tree import WorkTree
 from tests.trees import contents
@@ -24,7 +24,7 @@ def test_a_source_file_that_is_replaced_during_the_copy_arrives_whole(tmp_path):
         formats.open_store(str(source), Options()) as origin,
         formats.open_store(target, Options(writable=True)) as store,
     ):
-        assert copy_tree(Plan(origin.head), store, replace_b) == []
+        assert copy_tree(CopyJob(origin.head), store, replace_b) == []
         assert contents(store.head) == {b"a": b"first", b"b": b"rather longer"}
 
 
@@ -43,7 +43,7 @@ def test_names_that_are_no_longer_linked_get_their_own_modes(tmp_path):
         tree = WorkTree(store)
         tree.link(tree.create(tree.root, b"a", Info(0o100644)), tree.root, b"b")
         Committer(tree).commit()
-        assert copy_tree(Plan(origin.head), store, lambda _: None) == []
+        assert copy_tree(CopyJob(origin.head), store, lambda _: None) == []
         assert {name.decode(): each.mode for name, each in store.head.list(b"")} == modes
 
 
@@ -56,5 +56,5 @@ def test_progress_counts_each_byte_once(tmp_path):
         formats.open_store(str(source), Options()) as origin,
         formats.open_store(target, Options(writable=True)) as store,
     ):
-        assert copy_tree(Plan(origin.head), store, steps.append) == []
+        assert copy_tree(CopyJob(origin.head), store, steps.append) == []
     assert sum(steps) == 9 << 20

@@ -6,7 +6,7 @@ import fusefs
 from backends import formats
 from backends.errors import Refused
 from backends.store import Options
-from fusefs.commands.copy import Plan, copy_tree
+from fusefs.commands.copy import CopyJob, copy_tree
 from fusefs.commands.destination import Rules
 from fusefs.commands.restore import restore
 from fusefs.commands.revisions import resolve
@@ -80,11 +80,11 @@ def test_metadata_comes_back_and_other_names_of_a_file_stay(tmp_path):
         formats.open_store(str(source), Options()) as origin,
         formats.open_store(location, Options(writable=True)) as store,
     ):
-        copy_tree(Plan(origin.head), store, lambda _: None)
+        copy_tree(CopyJob(origin.head), store, lambda _: None)
         old = store.head
         (source / "a").chmod(0o644)
         (source / "big").unlink()
-        copy_tree(Plan(origin.head, Rules(delete=True)), store, lambda _: None)
+        copy_tree(CopyJob(origin.head, Rules(delete=True)), store, lambda _: None)
         size = store.stored_bytes()
         restore(store, old, [b"a", b"big"])
         a, b = store.head.stat(b"a"), store.head.stat(b"b")

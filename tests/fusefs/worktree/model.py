@@ -26,8 +26,8 @@ def open_new(tmp_path, format="got"):
 
 def opened(tree, name, data, truncating=False):
     node = tree.lookup(tree.root, name) or tree.create(tree.root, name, FILE)
-    tree.open(node, writing=True, truncating=truncating)
-    tree.write(node, 0, data)
+    tree.files.open(node, writing=True, truncating=truncating)
+    tree.files.write(node, 0, data)
     return node
 
 
@@ -37,7 +37,7 @@ def shown(tree, directory=None, prefix=b""):
         if node.info.is_dir:
             found |= {prefix + name: None} | shown(tree, node, prefix + name + b"/")
         else:
-            found[prefix + name] = bytes(tree.read(node, 0, 1 << 20))
+            found[prefix + name] = bytes(tree.files.read(node, 0, 1 << 20))
     return found
 
 
@@ -107,28 +107,29 @@ class Model:
     def open_file(self, directory, model, name):
         if isinstance(model.get(name), bytearray) and len(self.open) < 4:
             node = self.tree.lookup(directory, name)
-            self.tree.open(node, writing=True)
+            self.tree.files.open(node, writing=True)
             self.open.append((node, model[name]))
 
     def close(self, *_):
         if self.open:
-            self.tree.close(self.open.pop(self.rng.randrange(len(self.open)))[0], writing=True)
+            node, _ = self.open.pop(self.rng.randrange(len(self.open)))
+            self.tree.files.close(node, writing=True)
 
     def write(self, *_):
         if self.open:
             (node, data), offset = self.rng.choice(self.open), self.rng.randrange(200)
             new = self.rng.randbytes(self.rng.randrange(1, 60))
-            self.tree.write(node, offset, new)
+            self.tree.files.write(node, offset, new)
             data[:] = data.ljust(offset, b"\0")
             data[offset : offset + len(new)] = new
 
     def truncate(self, *_):
         if self.open:
             (node, data), size = self.rng.choice(self.open), self.rng.randrange(200)
-            self.tree.truncate(node, size)
+            self.tree.files.truncate(node, size)
             data[:] = data[:size].ljust(size, b"\0")
 
     def compare(self):
         assert shown(self.tree) == flatten(self.root)
         for node, data in self.open:
-            assert bytes(self.tree.read(node, 0, 999)) == data
+            assert bytes(self.tree.files.read(node, 0, 999)) == data

@@ -41,10 +41,10 @@ def test_a_read_on_the_host_does_not_move_the_ctime_that_we_showed(tmp_path):
         tree = WorkTree(store)
         link = tree.create(tree.root, b"link", Info(stat.S_IFLNK | 0o777, 1, target=b"t"))
         file = tree.create(tree.root, b"file", Info(stat.S_IFREG | 0o644))
-        tree.write(file, 0, b"1")
+        tree.files.write(file, 0, b"1")
         shown = [each.info.ctime_ns for each in (link, file)]
         Committer(tree).commit()
         (tmp_path / "link").readlink(), (tmp_path / "file").read_bytes()  # which moves their atimes
-        assert [tree.stat(each).ctime_ns for each in (link, file)] == shown
+        assert [tree.files.stat(each).ctime_ns for each in (link, file)] == shown
         (tmp_path / "file").chmod(0o600)
-        assert tree.stat(file).mode == 0o100600
+        assert tree.files.stat(file).mode == 0o100600

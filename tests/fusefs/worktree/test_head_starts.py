@@ -27,22 +27,22 @@ class Writer:
     def __init__(self, store):
         self.store, self.tree = store, WorkTree(store)
         self.committer = Committer(self.tree, for_mount=True)
-        self.tree.head_starts._is_running = True
+        self.tree.files.head_starts._is_running = True
         self.node, self.expected = opened(self.tree, b"f", b""), bytearray()
 
     def write(self, offset, data):
         for at in range(0, len(data), MIB):
-            self.tree.write(self.node, offset + at, data[at : at + MIB])
+            self.tree.files.write(self.node, offset + at, data[at : at + MIB])
             self.catch_up()
         self.expected += bytes(max(offset - len(self.expected), 0))
         self.expected[offset : offset + len(data)] = data
 
     def truncate(self, size):
-        self.tree.truncate(self.node, size)
+        self.tree.files.truncate(self.node, size)
         self.expected = self.expected[:size].ljust(size, b"\0")
 
     def catch_up(self):
-        while self.tree.head_starts._step():
+        while self.tree.files.head_starts._step():
             pass
 
     def commit_and_check(self):
@@ -140,7 +140,7 @@ def test_a_file_that_is_removed_leaves_nothing(writer):
     writer.tree.remove(writer.tree.root, b"f", is_dir=False)
     writer.catch_up()
     assert stored_size(writer.store.location) < MIB
-    assert writer.tree.read(writer.node, 0, len(DATA)) == DATA
+    assert writer.tree.files.read(writer.node, 0, len(DATA)) == DATA
 
 
 @pytest.mark.parametrize("call", ["fsync", "rename"], ids=["its packs", "the refs"])

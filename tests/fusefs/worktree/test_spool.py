@@ -95,12 +95,12 @@ def test_the_spool_holds_at_most_twice_its_live_bytes_and_a_little(tmp_path, is_
         for number in range(50):
             if committer.is_crowded:
                 committer.make_room()
-            tree.write(node, 0, bytes([number]) * hot)
-            tree.write(node, hot + 3 * number, b"%03d" % number)
-            most = max(most, tree.spool_bytes())
+            tree.files.write(node, 0, bytes([number]) * hot)
+            tree.files.write(node, hot + 3 * number, b"%03d" % number)
+            most = max(most, tree.files.spool_bytes())
         assert hot < most <= 2 * node.info.size + (64 << 20)
         records = b"".join(b"%03d" % number for number in range(50))
-        assert bytes(tree.read(node, 0, 2 * hot)) == bytes([49]) * hot + records
+        assert bytes(tree.files.read(node, 0, 2 * hot)) == bytes([49]) * hot + records
 
 
 def test_bytes_written_during_a_commit_outlast_a_compaction(tmp_path):
@@ -110,11 +110,11 @@ def test_bytes_written_during_a_commit_outlast_a_compaction(tmp_path):
 
         def commit(changes, pause):
             for number in range(10):
-                tree.write(log, 1 + number, b"%d" % number)
-                tree.write(scratch, 0, bytes(spool.SLOT))
-            before = tree.spool_bytes()
-            tree.compaction.run()
-            assert tree.spool_bytes() < before / 2
+                tree.files.write(log, 1 + number, b"%d" % number)
+                tree.files.write(scratch, 0, bytes(spool.SLOT))
+            before = tree.files.spool_bytes()
+            tree.files.compaction.run()
+            assert tree.files.spool_bytes() < before / 2
             real_commit(changes, pause)
 
         store.commit = commit

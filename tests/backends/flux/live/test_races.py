@@ -53,7 +53,7 @@ class Shell:
 
     def append(self, path, data):
         node = self.node(path) or self.tree.create(*self.place(path), info(0o100644))
-        self.tree.write(node, node.info.size, data)
+        self.tree.files.write(node, node.info.size, data)
 
     def files(self):
         """As another client finds them."""
@@ -116,7 +116,7 @@ def test_an_append_to_a_file_that_is_back_at_its_old_path_keeps_its_start(shell)
 def test_an_append_does_not_go_to_the_file_that_is_replaced(shell):
     shell.put({b"log": b"one"})
     node = shell.node(b"log")
-    shell.tree.open(node, writing=True)
+    shell.tree.files.open(node, writing=True)
     shell.mv(b"log", b"aside")
     shell.append(b"log", b"other")
     shell.commit()
@@ -130,7 +130,7 @@ def test_an_append_does_not_go_to_the_file_that_is_replaced(shell):
 def test_appends_merge_after_an_open_file_was_moved(shell, broker, seen):
     shell.put({b"log": b"one"})
     node = shell.node(b"log")
-    shell.tree.open(node, writing=True)
+    shell.tree.files.open(node, writing=True)
     shell.mv(b"log", b"new")
     shell.commit()
     shell.append(b"new", b"ours")

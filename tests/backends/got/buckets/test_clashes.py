@@ -37,7 +37,7 @@ def test_keep_both_stays_on_the_branch_and_loses_neither(reopen, how, has_looked
         each.refresh()
 
     def write(tree, data):
-        tree.write(tree.lookup(tree.lookup(tree.root, b"d"), b"f"), 0, data)
+        tree.files.write(tree.lookup(tree.lookup(tree.root, b"d"), b"f"), 0, data)
 
     if how == "linked":
         ours.link(ours.lookup(ours.lookup(ours.root, b"d"), b"f"), ours.root, b"link")
@@ -54,7 +54,7 @@ def test_keep_both_stays_on_the_branch_and_loses_neither(reopen, how, has_looked
     files = contents(reopen().head)
     assert files[b"e/f" if "moved" in how else b"d/f"] == b"ours"
     assert [data for path, data in files.items() if b".conflict-" in path and data] == [b"them"]
-    ours.close(opened(ours, b"later", b""), writing=True)
+    ours.files.close(opened(ours, b"later", b""), writing=True)
     committer.commit()
     assert contents(reopen().head) == files | {b"later": b""}
 
@@ -80,11 +80,11 @@ def test_an_open_file_follows_another_writers_appends(reopen):
     put(writer, {b"log": b"1\n"})
     theirs, committer = Committer(WorkTree(writer)), Committer(ours := WorkTree(reopen()))
     node = ours.lookup(ours.root, b"log")
-    assert ours.read(node, 0, 99) == b"1\n"
-    theirs.tree.write(theirs.tree.lookup(theirs.tree.root, b"log"), 2, b"2\n")
+    assert ours.files.read(node, 0, 99) == b"1\n"
+    theirs.tree.files.write(theirs.tree.lookup(theirs.tree.root, b"log"), 2, b"2\n")
     theirs.commit()
     committer.refresh()
-    assert ours.stat(node).size == 4 and ours.read(node, 2, 99) == b"2\n"
+    assert ours.files.stat(node).size == 4 and ours.files.read(node, 2, 99) == b"2\n"
 
 
 def test_a_mount_of_a_bucket_keeps_both_and_merges(s3, reopen, mount):

@@ -13,15 +13,15 @@ from tests.trees import contents, put
 
 
 def rewrite(tree):
-    tree.close(opened(tree, b"f", b"ours", truncating=True), writing=True)
+    tree.files.close(opened(tree, b"f", b"ours", truncating=True), writing=True)
 
 
 def patch(tree):
-    tree.close(opened(tree, b"f", b"ours"), writing=True)
+    tree.files.close(opened(tree, b"f", b"ours"), writing=True)
 
 
 def rename_over(tree):
-    tree.close(opened(tree, b"tmp", b"ours"), writing=True)
+    tree.files.close(opened(tree, b"tmp", b"ours"), writing=True)
     tree.rename((tree.root, b"tmp"), (tree.root, b"f"))
 
 
@@ -32,11 +32,11 @@ def recreate(tree):
 
 def append(tree):
     node = tree.lookup(tree.root, b"f")
-    tree.write(node, node.info.size, b" ours")
+    tree.files.write(node, node.info.size, b" ours")
 
 
 def read(tree):
-    tree.read(node := tree.lookup(tree.root, b"f"), 0, 99)
+    tree.files.read(node := tree.lookup(tree.root, b"f"), 0, 99)
     return node
 
 

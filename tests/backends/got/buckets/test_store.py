@@ -424,7 +424,7 @@ def test_a_working_tree_that_slept_past_its_lease_commits_on_the_new_head(reopen
     put(admin, {b"f": noise(1 << 20)})
     tree = WorkTree(reopen(writable=True))
     committer = Committer(tree)
-    tree.write(tree.create(tree.root, b"g", info(0o100644)), 0, b"ours")
+    tree.files.write(tree.create(tree.root, b"g", info(0o100644)), 0, b"ours")
     commit(admin, Change(b"f", None))
     monkeypatch.setattr(bucket, "LEASE_SECONDS", -9)
     admin.gc(0, ignore)

@@ -43,7 +43,7 @@ def test_a_rescue_is_an_encrypted_store_with_the_same_password(tmp_path):
         tree = WorkTree(store)
         opened(tree, b"edited", b"new")
         tree.remove(tree.root, b"deleted", is_dir=False)
-        tree.write(tree.create(tree.create(tree.root, b"d", DIR), SECRET, FILE), 0, SECRET)
+        tree.files.write(tree.create(tree.create(tree.root, b"d", DIR), SECRET, FILE), 0, SECRET)
         (tmp_path / "saved").mkdir()
         assert rescue(tree, tmp_path / "saved") == []
     assert not any(SECRET in each for each in folder_contents(tmp_path / "saved").values() if each)

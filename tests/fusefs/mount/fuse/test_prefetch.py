@@ -60,7 +60,7 @@ class Kernel:
         return list(found)
 
     def idle(self, steps):
-        for _ in zip(range(steps), self.loop.chore or (), strict=False):
+        for _ in zip(range(steps), self.loop.idle_task or (), strict=False):
             pass
 
     def walk_up_to_b(self, steps=99):
@@ -82,7 +82,7 @@ def test_one_listing_is_not_taken_for_a_walk(location):
         kernel = Kernel(WorkTree(store))
         kernel.list(b"")
         kernel.list(b"b")
-        assert kernel.loop.chore is None
+        assert kernel.loop.idle_task is None
 
 
 @pytest.mark.parametrize("steps", [0, 1, 99])
@@ -109,16 +109,16 @@ def test_a_listed_file_is_opened_without_looking_it_up_again(location):
         kernel = Kernel(tree := WorkTree(store))
         nodes = dict(tree.entries(kernel.node(b"b")))
         store.head.open = store.head.stat = None
-        assert tree.read_all(nodes[b"07"]) == b"07" * (SIZE // 2)
+        assert tree.files.read_all(nodes[b"07"]) == b"07" * (SIZE // 2)
 
 
 def test_a_listed_file_that_we_have_since_committed_gives_its_new_bytes(location):
     with formats.open_store(location, Options(writable=True)) as store:
         tree = WorkTree(store)
         node = Kernel(tree).node(b"b/00")
-        tree.write(node, 0, b"new")
+        tree.files.write(node, 0, b"new")
         Committer(tree).commit()
-        assert bytes(tree.read_all(node)[:4]) == b"new0"
+        assert bytes(tree.files.read_all(node)[:4]) == b"new0"
 
 
 def test_a_listed_file_never_gives_the_bytes_that_another_writer_put_in_its_place(location):
@@ -130,7 +130,7 @@ def test_a_listed_file_never_gives_the_bytes_that_another_writer_put_in_its_plac
             commit(other, replace(change, info=replace(change.info, ctime_ns=1)))
         Committer(tree).refresh()
         with pytest.raises(Refused) as refused:
-            tree.read_all(node)
+            tree.files.read_all(node)
         assert refused.value.errno == errno.ESTALE
 
 

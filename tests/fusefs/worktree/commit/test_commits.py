@@ -130,7 +130,7 @@ def test_our_own_write_to_a_hard_link_does_not_contest_its_other_names(store):
         real_commit(changes, pause)
 
     store.commit = commit
-    tree.close(opened(tree, b"one", b"longer"), writing=True)
+    tree.files.close(opened(tree, b"one", b"longer"), writing=True)
     Committer(tree).commit()
     Committer(tree).commit()
     assert contents(store.head) == {b"one": b"longer"}
@@ -140,7 +140,7 @@ def test_our_own_write_to_a_hard_link_does_not_contest_its_other_names(store):
 def test_the_timer_leaves_out_open_files_and_keeps_what_they_replace(store):
     put(store, {b"rewritten": b"old", b"recreated": b"old", b"backed up": b"old"})
     tree = WorkTree(store)
-    tree.close(opened(tree, b"closed", b"new"), writing=True)
+    tree.files.close(opened(tree, b"closed", b"new"), writing=True)
     tree.remove(tree.root, b"recreated", is_dir=False)
     tree.rename((tree.root, b"backed up"), (tree.root, b"backup"))
     names = (b"fresh", b"rewritten", b"recreated", b"backed up")
@@ -149,7 +149,7 @@ def test_the_timer_leaves_out_open_files_and_keeps_what_they_replace(store):
     expected = {b"closed": b"new", b"backup": b"old"}
     assert contents(store.head) == expected | dict.fromkeys(names[1:], b"old")
     for node in nodes:
-        tree.close(node, writing=True)
+        tree.files.close(node, writing=True)
     Committer(tree).commit_as_timer()
     assert contents(store.head) == expected | dict.fromkeys(names, b"new")
 
@@ -167,7 +167,7 @@ def test_a_file_renamed_over_another_while_open_arrives_whole(store):
     tree = WorkTree(store)
     node = opened(tree, b"tmp", b"ha")
     Committer(tree).commit()
-    tree.write(node, 2, b"lf and the rest")
+    tree.files.write(node, 2, b"lf and the rest")
     tree.rename((tree.root, b"tmp"), (tree.root, b"f"))
     Committer(tree).commit_as_timer()
     assert contents(store.head) == {b"f": b"half and the rest"}
@@ -193,8 +193,8 @@ def test_an_edit_of_a_damaged_file_does_not_hold_up_the_others(tmp_path):
         tree.lookup(tree.root, b"bad")
         bad = opened(tree, b"bad", b"n")
         bad.reader = Rotten()
-        tree.close(bad, writing=True)
-        tree.close(opened(tree, b"good", b"1"), writing=True)
+        tree.files.close(bad, writing=True)
+        tree.files.close(opened(tree, b"good", b"1"), writing=True)
         real_commit = store.commit
 
         def reading_commit(changes, pause):
@@ -241,7 +241,7 @@ def test_a_failed_look_after_a_commit_loses_no_later_write(tmp_path, monkeypatch
         node = opened(tree, b"f", b"first")
 
         def commit_and_fail_after(changes, pause):
-            tree.write(node, 5, b" second")
+            tree.files.write(node, 5, b" second")
             real_commit(changes, pause)
             monkeypatch.setattr(store.head, "stat", no_descriptors)
 

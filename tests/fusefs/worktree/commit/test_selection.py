@@ -39,7 +39,7 @@ def aged(monkeypatch):
 
 
 def saved(tree, name, data):
-    tree.close(node := opened(tree, name, data, truncating=True), writing=True)
+    tree.files.close(node := opened(tree, name, data, truncating=True), writing=True)
     return node
 
 
@@ -96,7 +96,7 @@ def test_an_open_file_that_is_taken_in_brings_what_was_written_before_its_own_tr
     first = opened(tree, b"other", b"1")
     delete(tree)
     opened(tree, b"copy of other", b"1ld")
-    tree.truncate(first, 0)
+    tree.files.truncate(first, 0)
     Committer(tree).commit_as_timer()
     assert contents(tree.store.head) == {b"other": b"", b"copy of other": b"1ld"}
 
@@ -136,7 +136,7 @@ def test_deletions_alone_wait_for_a_file_that_must_wait(tree):
         {"path": "output", "reason": "it is open, and not yet complete"},
         {"path": "d", "reason": "its deletion waits for output"},
     ]
-    tree.write(output, 4, b" and half")
+    tree.files.write(output, 4, b" and half")
     committer.commit_as_timer()
     assert contents(tree.store.head) == expected | {b"output": b"half and half"}
     assert committer.waiting() == []
@@ -150,10 +150,10 @@ def test_append_only_waits_for_the_close(tmp_path, aged, monkeypatch):
         committer.commit_as_timer()
         assert contents(store.head) == {}
         monkeypatch.setattr(Draft, "is_overgrown", True)
-        tree.write(node, 1, b"")
+        tree.files.write(node, 1, b"")
         committer.commit_as_timer()
-        tree.write(node, 1, b"2")
-        tree.close(node, writing=True)
+        tree.files.write(node, 1, b"2")
+        tree.files.close(node, writing=True)
         committer.commit_as_timer()
         assert contents(store.head) == {b"log": b"12"}
 
@@ -164,7 +164,7 @@ def test_a_large_growing_file_is_written_about_three_times_over(format, tmp_path
         committer, step = Committer(tree := WorkTree(store)), bytes(selection.SMALL_FILE // 2 + 1)
         tried, node = refuse(store, lambda _: False), opened(tree, b"log", b"")
         for _ in range(48):
-            tree.write(node, node.info.size, step)
+            tree.files.write(node, node.info.size, step)
             committer.commit_as_timer()
             assert store.head.stat(b"log").size >= node.info.size // 2
         committer.commit()
@@ -179,7 +179,7 @@ def test_a_bad_change_is_set_aside_with_what_depends_on_it(tree, tmp_path):
         saved(tree, name, b"x")
     bad = tree.create(tree.root, b"bad", DIR)
     inside = tree.create(bad, b"new", FILE)
-    tree.write(inside, 0, b"precious")
+    tree.files.write(inside, 0, b"precious")
     tree.rename((tree.root, b"other"), (bad, b"moved"))
     delete(tree)
     tried = refuse(tree.store, lambda change: change.path == b"bad")
@@ -260,8 +260,8 @@ def test_a_file_that_the_head_cannot_give_is_set_aside(tree, method):
     tree.store.traits = structs.replace(tree.store.traits, staleness=1.0)
     real = getattr(head, method)
     node = opened(tree, b"source", b"n")
-    tree.close(node, writing=True)
-    tree.overlay.epoch, node.reader = 1, None
+    tree.files.close(node, writing=True)
+    tree.overlay.generation, node.reader = 1, None
 
     def damaged(path):
         if path == b"source":
@@ -280,7 +280,7 @@ def test_a_large_open_file_is_taken_in_for_a_deletion_that_cannot_wait(tmp_path,
         committer = Committer(tree := WorkTree(store))
         output = opened(tree, b"output", bytes(2 * selection.SMALL_FILE))
         for data in (b"1", b"2", b"precious"):
-            tree.write(output, output.info.size, data)
+            tree.files.write(output, output.info.size, data)
             committer.commit_as_timer()
         assert committer.waiting()
         tree.remove_all(tree.root, b"work")
@@ -340,7 +340,7 @@ class Tagged(Model):
         if b"out" not in self.root:
             self.root[b"out"] = bytearray()
             self.output = opened(self.tree, b"out", b"")
-        self.tree.write(self.output, len(self.root[b"out"]), b"+")
+        self.tree.files.write(self.output, len(self.root[b"out"]), b"+")
         self.root[b"out"] += b"+"
         directory, model, name = self.place()
         if name in model:
@@ -419,7 +419,7 @@ def test_a_rescue_saves_a_path_that_is_too_long_for_the_host(tree, tmp_path):
     directory = tree.root
     for _ in range(20):
         directory = tree.create(directory, b"d" * 250, DIR)
-    tree.write(tree.create(directory, b"f", FILE), 0, b"deep")
+    tree.files.write(tree.create(directory, b"f", FILE), 0, b"deep")
     tree.create(tree.root, b"fifo", Info(stat.S_IFIFO | 0o600))
     rescue(tree, tmp_path / "saved")
     rows = json.loads((tmp_path / "saved" / RECORD.decode()).read_text())["changes"]

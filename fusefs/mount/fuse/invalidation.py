@@ -42,15 +42,15 @@ class _Move(Struct, frozen=True):
     new: Tree
 
 
-class _Notice(Struct, frozen=True):
+class _Invalidation(Struct, frozen=True):
     number: int
     names: tuple[Place, ...]
 
 
-class News(Watcher):
+class Invalidator(Watcher):
     def __init__(self, tree: WorkTree, inodes: Inodes, writeback: Writeback) -> None:
         self._tree, self._inodes, self._writeback = tree, inodes, writeback
-        self._queue = SimpleQueue[_Move | _Notice | None]()
+        self._queue = SimpleQueue[_Move | _Invalidation | None]()
         tree.watch(self)
 
     @staticmethod
@@ -65,7 +65,7 @@ class News(Watcher):
     def on_superseded(self, node: Node) -> None:
         if node.number and node.info.is_file:
             # Whoever has it open must go on getting its attributes, so there can be no ESTALE.
-            self._queue.put(_Notice(node.number, node.names if node.opens else ()))
+            self._queue.put(_Invalidation(node.number, node.names if node.opens else ()))
 
     def run(self) -> None:
         """For a thread of its own, since the kernel takes back a name only between requests."""
@@ -74,32 +74,32 @@ class News(Watcher):
             items += [self._queue.get() for _ in range(self._queue.qsize())]
             if None in items:
                 return
-            notices = [each for each in items if isinstance(each, _Notice)]
+            due = [each for each in items if isinstance(each, _Invalidation)]
             try:
-                notices += self._notices([each for each in items if isinstance(each, _Move)])
+                due += self._invalidations([each for each in items if isinstance(each, _Move)])
             except Exception as error:
                 log.error("following the head: %s", describe(error), exc_info=True)
-                notices += [_Notice(number, ()) for number in list(self._inodes)]
-            entries = [(at.number, name) for each in notices for at, name in each.names]
-            self._writeback.while_mounted(invalidate, entries, [each.number for each in notices])
+                due += [_Invalidation(number, ()) for number in list(self._inodes)]
+            entries = [(at.number, name) for each in due for at, name in each.names]
+            self._writeback.while_mounted(invalidate, entries, [each.number for each in due])
 
     def stop(self) -> None:
         self._queue.put(None)
 
-    def _notices(self, moves: list[_Move]) -> Iterable[_Notice]:
+    def _invalidations(self, moves: list[_Move]) -> Iterable[_Invalidation]:
         """However many moves have piled up, it costs at most a look at each known file."""
         tree, pairs = self._tree, [(each.old, each.new) for each in moves]
         for node in changed_files(tree, pairs, most=len(self._inodes) + 100):
             with tree.lock:
                 names, before = node.names, node.info
-                notice: _Notice | None = _Notice(node.number, ())
+                invalidation: _Invalidation | None = _Invalidation(node.number, ())
                 with suppress(StoreError, OSError):
-                    if tree.stat(node) == before:
-                        notice = None
+                    if tree.files.stat(node) == before:
+                        invalidation = None
                     elif node.is_superseded and names and self._is_other_kind(names[0]):
-                        notice = _Notice(node.number, names)
-            if notice:
-                yield notice
+                        invalidation = _Invalidation(node.number, names)
+            if invalidation:
+                yield invalidation
 
     def _is_other_kind(self, place: Place) -> bool:
         """The kernel would refuse a path through the name, without asking."""
