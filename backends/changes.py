@@ -1,7 +1,7 @@
 """The write side of the protocol: what a commit is given."""
 
 from abc import ABC, abstractmethod
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 
 from msgspec import Struct
@@ -18,16 +18,25 @@ class Extent(Struct, frozen=True):
     offset: int = 0  # where in `data` they begin
 
 
-class HeadStart(ABC):
-    """What a store has done for a file ahead of its commit. Safe from several threads."""
+class Uploaded(Reader):
+    """The data of an extent that an `Upload` has stored."""
+
+
+class Upload(ABC):
+    """Stores bytes ahead of their commit. Safe from several threads."""
 
     @abstractmethod
-    def add(self, content: "Content", start: int, end: int) -> int:
-        """Work on a range of new bytes. Returns where the next range should start."""
+    def add(self, content: "Content", start: int, end: int, is_last: bool = True) -> list[Extent]:
+        """Extents with the bytes of that range, which a commit of this store links unread.
+
+        For a part that it declines, they point where those of `content` do. Without `is_last` they
+        may stop short of `end`. They can be read until `close`, and afterwards if a commit has
+        linked them or the upload keeps the originals.
+        """
 
     @abstractmethod
     def close(self) -> None:
-        """Undo what no commit has taken."""
+        """Undo what no commit has linked."""
 
 
 class Content(Reader):
@@ -35,9 +44,6 @@ class Content(Reader):
 
     A simple backend reads it like any file. One that can keep old bytes looks at `extents`.
     """
-
-    head_start: HeadStart | None = None
-    rewritten = 0, 0  # a range, outside which the head start has seen these very bytes
 
     def __init__(self, size: int, extents: Sequence[Extent], old: Reader | None = None) -> None:
         self.size = size
@@ -49,6 +55,17 @@ class Content(Reader):
         """All of `reader`, as new data."""
         ranges = reader.data_ranges()
         return cls(reader.size, [Extent(start, end, reader, start) for start, end in ranges])
+
+    def within(self, start: int, end: int) -> list[Extent]:
+        """The extents of a range, cut to fit it."""
+        first = bisect_right(self.extents, start, key=lambda extent: extent.end)
+        stop = bisect_left(self.extents, end, first, key=lambda extent: extent.start)
+        found = []
+        for each in self.extents[first:stop]:
+            low = max(each.start, start)
+            offset = each.offset + low - each.start if each.data else 0
+            found.append(Extent(low, min(each.end, end), each.data, offset))
+        return found
 
     def read(self, offset: int, size: int) -> Bytes:
         end = min(offset + size, self.size)

@@ -18,7 +18,7 @@ from typing import Self
 
 from msgspec import Struct
 
-from backends.changes import Change, Content, HeadStart
+from backends.changes import Change, Content, Upload
 from backends.merges import OnClash
 from backends.tree import Info, Tree
 
@@ -141,8 +141,12 @@ class Store(ABC):
         """
         return []
 
-    def head_start(self) -> HeadStart | None:
-        """For a large file that is still being written. None if the format can do nothing yet."""
+    def upload(self, keeps_originals: bool = False) -> Upload | None:
+        """A way to store bytes ahead of their commit, or None if the format can do nothing yet.
+
+        With `keeps_originals` its extents hold on to the readers that they were made from, which
+        suits bytes that lie in a spool. A store that might lose an upload gives none without that.
+        """
         return None
 
     def close(self) -> None:  # noqa: B027

@@ -131,14 +131,22 @@ class _Collection:
         chosen = [self._choose(ref, places) for ref in self._marks.live]
         in_use = {run.file for run in refs.runs} | listed
         orphans = {file for file in self._sizes if file[:TAG_SIZE] not in self._writers} - in_use
-        orphans.difference_update(*list(self._repository.packs_ahead.values()))
-        self._kept = self._worth_keeping(chosen, places)
+        self._kept = self._worth_keeping(chosen, places) | set(filter(self._is_held, listed))
         has_garbage = len(places) > len(chosen) or any(
             file[-1] == FileKind.PACKS and file not in self._kept for file in listed
         )
         if not has_garbage and not orphans and self._marks.without_expired(refs) == refs:
             return None
         return _Plan(chosen, in_use | orphans)
+
+    def _is_held(self, file: FileId) -> bool:
+        """Whether a later commit may link more of a pack, as it may of an open upload's.
+
+        The writer of a pack that came after our listing is not known, so it may be such a one.
+        """
+        lease = self._writers.get(file[:TAG_SIZE])
+        is_held = file not in self._sizes or bool(lease and lease.seconds)
+        return is_held and file[-1] == FileKind.PACKS
 
     def _read_tables(self) -> tuple[Refs, dict[Ref, list[Place]], set[FileId]]:
         """Every place of every blob, and the packs that those are in."""

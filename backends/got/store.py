@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from weakref import WeakSet
 
 from backends.changes import Change
 from backends.errors import Damaged, Refused, UnknownRevision, Unsupported
@@ -14,7 +15,6 @@ from backends.got.blobs import Ref
 from backends.got.creation import MAIN
 from backends.got.fs.gotfs import GotFS, admit
 from backends.got.fs.sides import contested_paths
-from backends.got.head_start import GotHeadStart
 from backends.got.merging import conflict_branches
 from backends.got.merging.commit import BranchMerge
 from backends.got.open_branch import STALENESS, OpenBranch
@@ -28,6 +28,7 @@ from backends.got.packs.refs import Entry, Refs
 from backends.got.packs.repository import Repository
 from backends.got.staging import GotStage, GotStagedWrites
 from backends.got.tree import GotTree
+from backends.got.upload import GotUpload
 from backends.merges import Merged, OnClash, Strategy
 from backends.staging import Staging
 from backends.store import Options, Problem, Progress, Root, Store, Traits
@@ -72,6 +73,7 @@ class GotStore(Branches, Keys, Staging):
         self.fs = GotFS(self.repository)
         self._files, name = files, os.fsencode(options.branch or MAIN)
         self._on_clash: OnClash = "keep-both" if options.on_conflict == "keep-both" else "branch"
+        self._uploads = WeakSet[GotUpload]()
         self._open = OpenBranch(self.repository, self.fs, name, self.writable)
 
     @property
@@ -82,11 +84,15 @@ class GotStore(Branches, Keys, Staging):
     def branch(self) -> str:
         return self._open.name
 
-    def head_start(self) -> GotHeadStart:
-        return GotHeadStart(self.repository)
+    def upload(self, keeps_originals: bool = False) -> GotUpload | None:
+        # In a bucket the packs depend on a lease, which a laptop's sleep outlasts.
+        if not self.writable or (self.traits.remote and not keeps_originals):
+            return None
+        self._uploads.add(upload := GotUpload(self.repository, keeps_originals))
+        return upload
 
     def stage(self) -> GotStage:
-        self._stage = GotStage(self.repository, self._open.position)
+        self._stage = GotStage(self.repository, self._open.position, self.upload())
         return self._stage
 
     def join_stage(self, ticket: bytes) -> GotStagedWrites:
@@ -185,6 +191,8 @@ class GotStore(Branches, Keys, Staging):
     def close(self) -> None:
         # In a forked child the threads are gone, and the lease is still the parent's.
         if self._open.opener.is_us:
+            for upload in list(self._uploads):
+                upload.close()
             self._open.close()
             self.fs.close()
             self._files.close()

@@ -97,7 +97,7 @@ class Transaction:
             keys = self.base()
             if not (shared := self._shared):
                 if new := self._new:
-                    new.set(key, Content.of(stored) if stored else new.hold(data))
+                    new.set(key, stored if isinstance(stored, Content) else new.hold(data))
                 else:
                     keys.set(key, data)
                 self._written.add(key)
@@ -184,7 +184,7 @@ def _take_in(stage: Stage, keys: NewKeys) -> None:
         elif isinstance(content, BytesReader):
             written.append((key, keys.hold(content.read(0, content.size))))
         else:
-            written.append((key, Content.of(content)))
+            written.append((key, content if isinstance(content, Content) else Content.of(content)))
     for key in sorted(removed, reverse=True):  # a directory after what is in it
         if not any(keys.list_prefix(key)):
             with suppress(KeyError):

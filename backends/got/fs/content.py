@@ -1,13 +1,12 @@
 """Turning a changed file into extents: which bytes are kept, and how new ones are cut."""
 
-from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cache
 from typing import TYPE_CHECKING
 
 from msgspec import Struct
 
-from backends.changes import Content, HeadStart
+from backends.changes import Content, Uploaded
 from backends.errors import Damaged, StoreError
 from backends.got.blobs import Blobs, Ref
 from backends.tree import BLOCK, Bytes
@@ -27,21 +26,26 @@ class Stretch(Struct, frozen=True, gc=False):
     is_new: bool
 
 
-class CutChunk(Struct, frozen=True, gc=False):
-    end: int
-    ref: Ref | None  # None for zeros
+class Chunk(Uploaded):
+    """A chunk that was cut ahead of its commit. Unless a subclass has a blob, it is all zeros."""
 
+    ref: Ref | None = None
 
-class Precut(HeadStart):
-    @abstractmethod
-    def chunks_in(self, blobs: Blobs) -> Mapping[int, CutChunk]:
-        """By their starts, the chunks that `blobs` has from now on."""
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def read(self, offset: int, size: int) -> Bytes:
+        return bytes(max(min(size, self.size - offset), 0))
+
+    def link(self, blobs: Blobs) -> bool:
+        """Whether `blobs` has it from now on. If not, it is read like any other data."""
+        return True
 
 
 def is_all_new(content: Content) -> bool:
-    """In one extent."""
+    """In one extent, which has yet to be stored."""
     extents = content.extents
-    if len(extents) != 1:
+    if len(extents) != 1 or isinstance(extents[0].data, Chunk):
         return False
     return extents[0].data is not None and extents[0].start == 0 and extents[0].end == content.size
 
@@ -54,9 +58,7 @@ def stretches(content: Content) -> list[Stretch]:
     if is_all_new(content):
         return [Stretch(0, content.size, True)]
     found: list[Stretch] = []
-    for extent in content.extents:
-        start, end = extent.start, min(extent.end, content.size)
-        is_new = extent.data is not None
+    for start, end, is_new in _joined(content):
         if start >= end:
             continue
         if is_new:
@@ -74,6 +76,17 @@ def stretches(content: Content) -> list[Stretch]:
             start = max(start, found[-1].end)
         if start < end:
             found.append(Stretch(start, end, is_new))
+    return found
+
+
+def _joined(content: Content) -> list[tuple[int, int, bool]]:
+    """The extents' ranges, and whether each is new. New ones that touch are made one."""
+    found: list[tuple[int, int, bool]] = []
+    for extent in content.extents:
+        start, is_new = extent.start, extent.data is not None
+        if is_new and found and found[-1][1:] == (start, True):
+            start = found.pop()[0]
+        found.append((start, min(extent.end, content.size), is_new))
     return found
 
 

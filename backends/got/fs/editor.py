@@ -21,8 +21,7 @@ from backends.changes import Change, Content
 from backends.errors import Damaged, Refused
 from backends.got.blobs import Ref, ref_of
 from backends.got.fs.content import (
-    CutChunk,
-    Precut,
+    Chunk,
     Stretch,
     chunks,
     is_all_new,
@@ -209,31 +208,24 @@ class Editor:
     def _write(self, key: bytes, content: Content, part: Stretch) -> int:
         """Returns how many bytes were zeros, and so became holes."""
         zeros, start = 0, part.start
-        precut = content.head_start
-        known = precut.chunks_in(self._blobs) if isinstance(precut, Precut) else {}
-        low, high = content.rewritten
-
-        def known_at(start: int) -> CutChunk | None:
-            chunk = known.get(start)
-            is_true = chunk and chunk.end <= part.end and (chunk.end <= low or high <= start)
-            return chunk if is_true else None
-
-        while start < part.end:
-            if chunk := known_at(start):
+        for extent in content.within(start, part.end):
+            chunk, length = extent.data, extent.end - extent.start
+            if isinstance(chunk, Chunk) and length == chunk.size and chunk.link(self._blobs):
+                zeros += self._cut(key, content, start, extent.start)
+                start = extent.end
                 if chunk.ref:
-                    length = chunk.end - start
-                    self._emit((extent_key(key, chunk.end), encode_extent(chunk.ref, 0, length)))
+                    self._emit((extent_key(key, start), encode_extent(chunk.ref, 0, length)))
                 else:
-                    zeros += chunk.end - start
-                start = chunk.end
-                continue
-            for start, data in chunks(content, start, part.end):  # noqa: B020
-                if is_zeros(data):
-                    zeros += len(data)
-                else:
-                    self._store(extent_key(key, start), data, len(data) == content.size)
-                if known_at(start):
-                    break
+                    zeros += length
+        return zeros + self._cut(key, content, start, part.end)
+
+    def _cut(self, key: bytes, content: Content, start: int, end: int) -> int:
+        zeros = 0
+        for stop, data in chunks(content, start, end) if start < end else ():
+            if is_zeros(data):
+                zeros += len(data)
+            else:
+                self._store(extent_key(key, stop), data, len(data) == content.size)
         return zeros
 
     def _keep_bytes(self, key: bytes, source: bytes, start: int, end: int) -> None:

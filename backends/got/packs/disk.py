@@ -233,7 +233,7 @@ class DiskFiles(Files):
         for name in self._names("locks"):
             if re.fullmatch(rf"[0-9a-f]{{8}}\{_HELD}", name):
                 if self.is_writer(tag := bytes.fromhex(name[:8])):
-                    writers[tag] = None
+                    writers[tag] = Lease(b"", 0, seconds=1)
                 elif tidy:
                     _remove(self._path(f"locks/{name}"))
         for tag in tags - {self.tag}:

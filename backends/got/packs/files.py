@@ -64,7 +64,9 @@ class Lease(Struct, frozen=True, array_like=True):
 
     branch: bytes
     position: int
-    seconds: int = 0  # after which it lapses unless renewed; 0 for the usual seven days
+    # After so long it lapses, unless renewed. Only a tag from `as_new_writer` has a time of its
+    # own, and gc leaves the packs of such a tag as they are. 0 stands for the usual seven days.
+    seconds: int = 0
 
 
 class PendingName(Struct, frozen=True):

@@ -9,7 +9,7 @@ import errno
 import heapq
 import os
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 
@@ -31,10 +31,93 @@ _WRITING_MAX = 3
 _VIEWED_MAX = 2 * PACK_SIZE
 
 
+class PackBuilder:
+    """Lays blobs out in a pack, and writes it. For one thread at a time."""
+
+    def __init__(self, files: Files, may_fill: bool = False) -> None:
+        self._files, self._may_fill = files, may_fill
+        # In parts, since growing one buffer would cost more than hashing what goes into it.
+        self.blobs: dict[Ref, tuple[int, Bytes, int]] = {}  # offset, stored bytes, size
+        self.size = 0
+        self.sent: list[FileId] = []
+        self._viewed: dict[int, int] = {}  # the sizes of the blocks that `blobs` has views of
+        self._pool = Pool(_WRITING_MAX, "got-write")
+        self._writes: deque[Future[None]] = deque()
+
+    @property
+    def is_full(self) -> bool:
+        return self.size >= PACK_SIZE
+
+    def append(self, ref: Ref, stored: Bytes, size: int) -> Bytes:
+        """Returns the stored bytes as they are kept, where nothing can change them."""
+        if ref not in self.blobs:
+            offset = self.size + header_size(self._files.cipher)
+            self.blobs[ref] = offset, self._lasting(stored), size
+            self.size = offset + len(stored) + self._files.cipher.overhead
+        return self.blobs[ref][1]
+
+    def _lasting(self, stored: Bytes) -> Bytes:
+        """A view saves a copy, but keeps alive the whole block that it was cut from."""
+        if isinstance(stored, memoryview) and isinstance(block := stored.obj, bytes):
+            self._viewed[id(block)] = len(block)
+            if sum(self._viewed.values()) <= _VIEWED_MAX:
+                return stored
+            del self._viewed[id(block)]
+        return bytes(stored)
+
+    def take(self, file: FileId) -> list[tuple[Place, Bytes]]:
+        """End the pack, for the caller to `write`."""
+        blobs, self.blobs, self.size, self._viewed = self.blobs, {}, 0, {}
+        return [
+            (Place(ref, file, offset, len(stored), size), stored)
+            for ref, (offset, stored, size) in blobs.items()
+        ]
+
+    def write(
+        self, file: FileId, blobs: list[tuple[Place, Bytes]], pages: Sequence[bytes] = ()
+    ) -> None:
+        """Empties `blobs`, so that a pack is not held both plain and encrypted."""
+        files, pack = self._files, list[Bytes]()
+        blobs.reverse()
+        while blobs:
+            place, stored = blobs.pop()
+            pack += place.parts(files.cipher, stored)
+        pack += pages
+        size = sum(map(len, pack))
+        if size > RESERVE // 8 and not self._may_fill and files.room() < size + RESERVE:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), files.location)
+        has_large_parts = size > len(pack) * (64 << 10) and not files.remote
+        files.write(file, pack if has_large_parts else [b"".join(pack)])
+
+    def send(
+        self, file: FileId, on_written: Callable[[list[Place]], None] = lambda _: None
+    ) -> list[Place]:
+        """End the pack, and have another thread write it. Raises if an earlier one has failed."""
+        self.wait(_WRITING_MAX - 1)
+        blobs = self.take(file)
+        places = [place for place, _ in blobs]
+
+        def write() -> None:
+            self.write(file, blobs)
+            on_written(places)
+
+        self.sent.append(file)
+        self._writes.append(self._pool.submit(write))
+        return places
+
+    def wait(self, at_most: int) -> None:
+        while len(self._writes) > at_most:
+            self._writes[0].result()
+            self._writes.popleft()
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+
 class Packer:
     def __init__(self, repository: Repository, base: Sequence[Run], may_fill: bool) -> None:
         self._repository, self._files = repository, repository.files
-        self._cipher, self._may_fill = repository.files.cipher, may_fill
+        self._cipher = repository.files.cipher
         self.written: list[FileId] = []
         self.replaced: set[FileId] = set()  # runs whose content is now in one of ours
         self.added: list[Run] = []
@@ -45,14 +128,9 @@ class Packer:
         self._sent_runs: list[Run] = []  # of an earlier try, with its packs
         self._sent_packs: set[FileId] = set()
         self.runs = tuple(base)
-        # In parts, since growing one buffer would cost more than hashing what goes into it.
-        self._pack: dict[Ref, tuple[int, Bytes, int]] = {}  # offset, stored bytes, size
-        self._size = 0
-        self._viewed: dict[int, int] = {}  # the sizes of the blocks that `_pack` has views of
+        self._pack = PackBuilder(self._files, may_fill)
         self._places: dict[Ref, bytes] = {}  # records of full packs, for the next index
         self.pieces: dict[bytes, bytes] = {}
-        self._pool = Pool(_WRITING_MAX, "got-write")
-        self._writes: deque[Future[None]] = deque()
 
     def rebase(self, base: Sequence[Run]) -> None:
         """Let `runs` be ours, followed by those of `base` that ours do not replace."""
@@ -66,13 +144,13 @@ class Packer:
 
     def holds(self, ref: Ref) -> bool:
         """Whether the blob was added since the last run was written."""
-        return ref in self._pack or ref in self._places
+        return ref in self._pack.blobs or ref in self._places
 
     def read(self, ref: Ref) -> bytes:
-        if ref in self._pack:
-            offset, stored, size = self._pack[ref]
+        if ref in self._pack.blobs:
+            offset, stored, size = self._pack.blobs[ref]
             return Place(ref, bytes(12), offset, len(stored), size).verify(bytes(stored))
-        self._wait(0)
+        self._pack.wait(0)
         place = Place.of(self._places[ref])
         return place.verify(place.read(self._files))
 
@@ -81,8 +159,8 @@ class Packer:
             return
         if inline := self._inline_with_room_for(len(stored)):
             inline[0].append(Inline(ref, bytes(stored), size))
-        self._append(ref, stored, size)
-        if self._size >= PACK_SIZE:
+        self._pack.append(ref, stored, size)
+        if self._pack.is_full:
             self._end_pack()
         self._bound_records()
 
@@ -110,7 +188,7 @@ class Packer:
         self.replaced.update(file for file in self.written if file not in self._sent_packs)
 
     def sent_runs(self) -> list[Run]:
-        self._wait(0)
+        self._pack.wait(0)
         if self._places:
             self._merge([])
         return [run for run in (*self.added, *self._sent_runs) if run.file[-1] == FileKind.INDEX]
@@ -129,33 +207,18 @@ class Packer:
 
     def flush(self, folds: bool = True) -> None:
         """Make all that was added durable, and reachable through `runs`."""
-        if self._pack:
+        if self._pack.blobs:
             if folds:
                 self._fold_recent()
             if self._weight >= RECENT_MAX:
                 self._end_pack()
-        if self._places or (self.pieces and not self._pack):
+        if self._places or (self.pieces and not self._pack.blobs):
             self._write_index(folds)
-        if self._pack:
+        if self._pack.blobs:
             self._write_recent()
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
-
-    def _append(self, ref: Ref, stored: Bytes, size: int) -> None:
-        if ref not in self._pack:
-            offset = self._size + header_size(self._cipher)
-            self._pack[ref] = offset, self._lasting(stored), size
-            self._size = offset + len(stored) + self._cipher.overhead
-
-    def _lasting(self, stored: Bytes) -> Bytes:
-        """A view saves a copy, but keeps alive the whole block that it was cut from."""
-        if isinstance(stored, memoryview) and isinstance(block := stored.obj, bytes):
-            self._viewed[id(block)] = len(block)
-            if sum(self._viewed.values()) <= _VIEWED_MAX:
-                return stored
-            del self._viewed[id(block)]
-        return bytes(stored)
+        self._pack.close()
 
     def _bound_records(self) -> None:
         if len(self._places) + len(self.pieces) >= RECORDS_MAX:
@@ -165,30 +228,9 @@ class Packer:
         self.written.append(new_id(self._files.tag, kind))
         return self.written[-1]
 
-    def _take_pack(self, file: FileId) -> list[tuple[Place, Bytes]]:
-        pack, self._pack, self._size = self._pack, {}, 0
-        self._viewed = {}
-        return [
-            (Place(ref, file, offset, len(stored), size), stored)
-            for ref, (offset, stored, size) in pack.items()
-        ]
-
     def _end_pack(self) -> None:
-        file = self._new_file(FileKind.PACKS)
-        blobs = self._take_pack(file)
-        self._places |= {place.ref: place.record() for place, _ in blobs}
-        self._wait(_WRITING_MAX - 1)
-        self._writes.append(self._pool.submit(self._write_pack, file, blobs, []))
-
-    def _write_pack(
-        self, file: FileId, blobs: list[tuple[Place, Bytes]], pages: list[bytes]
-    ) -> None:
-        write_pack(self._files, file, blobs, pages, self._may_fill)
-
-    def _wait(self, at_most: int) -> None:
-        while len(self._writes) > at_most:
-            self._writes[0].result()
-            self._writes.popleft()
+        places = self._pack.send(self._new_file(FileKind.PACKS))
+        self._places |= {place.ref: place.record() for place in places}
 
     def _foldable(self, kind: FileKind) -> list[Run]:
         skipped = self._repository.unfoldable | {run.file for run in self.foreign}
@@ -196,7 +238,7 @@ class Packer:
 
     @property
     def _weight(self) -> int:
-        return _weight(self._size, len(self._pack), len(self.pieces))
+        return _weight(self._pack.size, len(self._pack.blobs), len(self.pieces))
 
     def _fold_recent(self) -> None:
         if self._files.room() < 4 * RECENT_MAX:
@@ -225,24 +267,24 @@ class Packer:
             place.verify(stored)
         for place, stored in blobs:
             if not self.holds(place.ref):
-                self._append(place.ref, stored, place.size)
+                self._pack.append(place.ref, stored, place.size)
         for record in pieces:
             self.pieces.setdefault(record[:REF_SIZE], record)
         self.replaced.add(run.file)
 
     def _write_recent(self) -> None:
         file = self._new_file(FileKind.RECENT)
-        size = self._size
-        blobs = self._take_pack(file)
+        size = self._pack.size
+        blobs = self._pack.take(file)
         places = TableWriter(self._cipher, file, size, PLACE.size, len(blobs))
         pages = list(places.pages(sorted(place.record() for place, _ in blobs)))
         pieces = TableWriter(self._cipher, file, places.table.end, PIECE.size, len(self.pieces))
         pages += pieces.pages(sorted(self.pieces.values()))
-        self._write_pack(file, blobs, pages)
+        self._pack.write(file, blobs, pages)
         self._add_run(Run(file, places.table, pieces.table))
 
     def _write_index(self, folds: bool = True) -> None:
-        self._wait(0)
+        self._pack.wait(0)
         count, merged = len(self._places) + len(self.pieces), []
         for run in sorted(self._foldable(FileKind.INDEX), key=_records) if folds else ():
             if _records(run) > 3 * count or 256 * (count + _records(run)) > self._files.room():
@@ -279,27 +321,6 @@ class Packer:
         self.pieces = {}
         self.added.insert(0, run)
         self.rebase(self.runs)
-
-
-def write_pack(
-    files: Files,
-    file: FileId,
-    blobs: list[tuple[Place, Bytes]],
-    pages: Sequence[bytes] = (),
-    may_fill: bool = False,
-) -> None:
-    """Empties `blobs`, so that a pack is not held both plain and encrypted."""
-    pack: list[Bytes] = []
-    blobs.reverse()
-    while blobs:
-        place, stored = blobs.pop()
-        pack += place.parts(files.cipher, stored)
-    pack += pages
-    size = sum(map(len, pack))
-    if size > RESERVE // 8 and not may_fill and files.room() < size + RESERVE:
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), files.location)
-    has_large_parts = size > len(pack) * (64 << 10) and not files.remote
-    files.write(file, pack if has_large_parts else [b"".join(pack)])
 
 
 def _weight(size: int, places: int, pieces: int) -> int:

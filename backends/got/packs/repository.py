@@ -57,7 +57,6 @@ class Repository(Blobs):
         self.tables = Tables(files)
         self.journal_writer = JournalWriter(files)
         self.is_distant = files.remote
-        self.packs_ahead: dict[object, list[FileId]] = {}  # of each head start, for gc to spare
         self.unfoldable: set[FileId] = set()  # runs that a writer found it could not read
         self._last_run = 0
         self._ranking: tuple[Sequence[Run], list[int], list[int]] = (), [], []

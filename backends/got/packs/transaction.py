@@ -29,7 +29,7 @@ from backends.got.packs.compressing import Compressing
 from backends.got.packs.files import FileKind, new_id
 from backends.got.packs.journal.tip import journal_runs, without_live_journal
 from backends.got.packs.journal.writer import COMMIT_MAX, ROOM_TO_FOLD, only_moved_branch
-from backends.got.packs.pack import PIECE
+from backends.got.packs.pack import PIECE, Place
 from backends.got.packs.packer import Packer
 from backends.got.packs.pending import Pending
 from backends.got.packs.refs import Refs
@@ -62,6 +62,11 @@ class Transaction(Blobs):
         self._sent: list[Refs] = []  # each that may have replaced the store's
         self._last_added: Ref | None = None
         self._version = 1
+        # Each links a blob, if its upload has it. A file may have bytes that are still on the way.
+        self.uploads: list[Callable[[Ref, Transaction], bool]] = []
+        self.needed_tags: set[bytes] = set()  # of linked packs that are the only copy
+        self.at_close = ExitStack()
+        self.is_closed = False
 
     def get(self, ref: Ref) -> bytes:
         if ref in self._compressing.blobs:
@@ -94,13 +99,28 @@ class Transaction(Blobs):
         if not self._names_last_added(data) and self._may_reuse(ref):
             return ref
         self.has_added, self._last_added = True, ref
-        if self.packer.adopt_sent(ref):
+        if self.packer.adopt_sent(ref) or any(link(ref, self) for link in self.uploads):
             return ref
         if compress and self._compression.is_worth_trying(data):
             self._compressing.put(ref, data)
         else:
             self.packer.add(ref, data, len(data))
         return ref
+
+    def link(self, place: Place) -> None:
+        """Have a blob where it is, in a pack that gc spares."""
+        if not self.packer.holds(place.ref):
+            self.has_added = True
+            self.packer.adopt(place)
+
+    def _require_tags(self) -> None:
+        files = self.repository.files
+        if not all(map(files.is_writer, self.needed_tags)):
+            raise Refused(
+                errno.ESTALE,
+                f"nothing was committed: the transaction has ended, or was out of touch with "
+                f"{files.location} for so long that gc may have freed its writes; write it again",
+            )
 
     def note_version(self, version: int) -> None:
         self._version = max(self._version, version)
@@ -128,6 +148,7 @@ class Transaction(Blobs):
 
     def export(self, change: bytes) -> Pending:
         """All that was put, as a record for another process to `take`. Its files now stay."""
+        self._require_tags()
         self._compressing.flush()
         epoch, packer = self.start.refs.epoch, self.packer
         if packer.inline:
@@ -209,6 +230,7 @@ class Transaction(Blobs):
             return True
         if state.refs.epoch != self.start.refs.epoch:
             raise _EpochChanged
+        self._require_tags()
         self._compressing.flush()
         refs = replace(refs, version=max(refs.version, self._version))
         repository, writer = self.repository, self.repository.journal_writer
@@ -273,11 +295,13 @@ class Transaction(Blobs):
         return is_done
 
     def close(self) -> None:
+        self.is_closed = True
         self._compressing.close()
         self.packer.close()
         if not self.may_be_published:
             with suppress(OSError, StoreError):
                 self.repository.files.delete(self.packer.written)
+        self.at_close.close()
 
 
 def fold_journal(repository: Repository, branch: bytes) -> None:

@@ -29,7 +29,7 @@ from backends.common.mounts import is_on_local_disk
 from backends.errors import Damaged
 from backends.got.packs.files import Files
 from backends.got.staging.records import Found, Records, Write, parse_write
-from backends.got.staging.values import identity
+from backends.got.upload import identity
 
 _LIST, _RECORDS = "list", "records"
 # The path's hash, the record's offset and length, and a checksum of that hash and the record.

@@ -17,7 +17,7 @@ from backends.common.pool import Pool
 from backends.errors import Damaged
 from backends.got.packs.files import STAGED, Files
 from backends.got.staging.records import STATE, Found, Records, Write, load, parse_write, save
-from backends.got.staging.values import identity
+from backends.got.upload import identity
 
 _AT_ONCE = 256
 

@@ -8,35 +8,31 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from backends.changes import Change, Content
+from backends.changes import Change, Content, Upload
 from backends.errors import Damaged, Refused, StoreError
 from backends.got import history
-from backends.got.blobs import Ref
 from backends.got.fs.gotfs import GotFS
-from backends.got.fs.keys import extent_key, info_key
 from backends.got.fs.merge import combine
-from backends.got.fs.values import PIECE_MAX, encode_extent, encode_info
+from backends.got.fs.values import PIECE_MAX
 from backends.got.heads import Head
-from backends.got.packs.files import STAGED, TAG_SIZE, FileId, Files, Lease, PendingName
-from backends.got.packs.pack import Place
+from backends.got.packs.files import STAGED, TAG_SIZE, Files, Lease, PendingName
 from backends.got.packs.refs import Refs
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import Transaction, transact
 from backends.got.staging.appended import AppendedRecords, can_append
 from backends.got.staging.claims import ClaimedRecords
 from backends.got.staging.records import STATE, save
-from backends.got.staging.values import PackedValue, cut
 from backends.got.staging.writes import APPENDED, CLAIMED, GotStagedWrites
 from backends.got.tree import GotTree
 from backends.staging import Stage, StagedWrite, StageState
-from backends.tree import Bytes, Reader
+from backends.tree import Bytes, BytesReader, Reader
 
 LEASE_SECONDS = 600  # for which a dead opener's writes stay in a bucket
 _MOST_NAMED = 20
 
 
 class GotStage(GotStagedWrites, Stage):
-    def __init__(self, repository: Repository, base: Head) -> None:
+    def __init__(self, repository: Repository, base: Head, upload: Upload | None) -> None:
         super().__init__(repository, b"")
         self._base, self._state = base, StageState(base.branch.head.root.hex())
         self._lease = Lease(base.name, base.branch.length, LEASE_SECONDS)
@@ -46,7 +42,7 @@ class GotStage(GotStagedWrites, Stage):
         self._lock = threading.Lock()
         self._ticket, self._may_be_committed = b"", False
         self._included: Sequence[Change] = ()
-        self._listed_packs: set[FileId] = set()
+        self._upload = upload
 
     def _tag_for_packs(self) -> bytes:
         with self._lock:
@@ -74,14 +70,11 @@ class GotStage(GotStagedWrites, Stage):
         return self._ticket
 
     def store_early(self, data: Bytes) -> Reader | None:
-        # In a bucket the packs would depend on a lease, which a laptop's sleep outlasts.
-        if len(data) <= PIECE_MAX or self._files.remote:
+        if len(data) <= PIECE_MAX or self._upload is None:
             return None
-        parts = cut(bytes(data))
-        # Only the commit can share a blob with the store, as it has the bytes if gc frees that.
-        if any(self._repository.has(part.ref) for part in parts):
-            return None
-        return PackedValue(self._packs, self._packs.add(parts, data))
+        reader = BytesReader(bytes(data))
+        extents = self._upload.add(Content.of(reader), 0, len(data))
+        return None if any(each.data is reader for each in extents) else Content(len(data), extents)
 
     def include(self, changes: Sequence[Change]) -> None:
         self._included = changes
@@ -133,7 +126,7 @@ class GotStage(GotStagedWrites, Stage):
             if not self._repository.has(base.head.root):
                 raise Refused(errno.ESTALE, "gc has freed the root that the transaction began at")
             fs = GotFS(transaction)
-            ours = self._apply(transaction, fs, head.as_directory(fs), changes)
+            ours = fs.apply(head.as_directory(fs), changes)
 
             def update(refs: Refs) -> Refs | None:
                 nonlocal result
@@ -159,39 +152,9 @@ class GotStage(GotStagedWrites, Stage):
         transact(self._repository, work)
         return result
 
-    def _apply(
-        self, transaction: Transaction, fs: GotFS, root: Ref, changes: Sequence[Change]
-    ) -> Ref:
-        """A packed value is first made as one hole, and then given its extents."""
-        plain: list[Change] = []
-        edits: dict[bytes, bytes | None] = {}
-        adopted: set[Ref] = set()
-        for change in changes:
-            extents = change.content.extents if change.content else ()
-            value = extents[0].data if len(extents) == 1 else None
-            if not (change.info and isinstance(value, PackedValue)):
-                plain.append(change)
-                continue
-            plain.append(replace(change, content=Content(value.size, ())))
-            key, allocated = info_key(change.path), sum(place.size for _, place in value.blobs)
-            edits[key] = encode_info(replace(change.info, allocated=allocated))
-            for end, place in value.blobs:
-                edits[extent_key(key, end)] = encode_extent(place.ref, 0, place.size)
-                if place.ref not in adopted:
-                    adopted.add(place.ref)
-                    self._list(transaction, place)
-        root = fs.apply(root, plain)
-        return fs.kv.edit(root, edits) if edits else root
-
-    def _list(self, transaction: Transaction, place: Place) -> None:
-        stored = self._packs.unwritten(place)
-        if stored is None:
-            self._listed_packs.add(place.file)
-            transaction.packer.adopt(place)
-        else:
-            transaction.packer.add(place.ref, stored, place.size)
-
     def close(self) -> None:
+        if self._upload:
+            self._upload.close()
         with self._lock:
             was_closed = self._closing.is_set()
             self._closing.set()
@@ -206,9 +169,7 @@ class GotStage(GotStagedWrites, Stage):
                 # The state goes first, or a reader could take a deleted record for no write.
                 files.delete_pending([PendingName(STAGED, tag, STATE)])
                 files.delete_pending(each for each in files.list_pending(STAGED) if each.tag == tag)
-            if self._may_be_committed:
-                files.delete(set(self._packs.written) - self._listed_packs)
-            else:
+            if not self._may_be_committed:
                 files.delete([file for file in files.sizes() if file[:TAG_SIZE] == tag])
         self._held.close()
 

@@ -9,7 +9,7 @@ from msgspec.msgpack import Decoder, encode
 from backends.got.blobs import parse
 from backends.got.packs import pending
 from backends.got.packs.files import STAGED, Files, PendingName
-from backends.got.staging.values import Value
+from backends.got.upload import Value
 
 STATE = "state"
 

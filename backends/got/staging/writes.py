@@ -15,7 +15,7 @@ from backends.got.packs.repository import Repository
 from backends.got.staging.appended import AppendedRecords
 from backends.got.staging.claims import ClaimedRecords
 from backends.got.staging.records import STATE, Found, Records, Write, load
-from backends.got.staging.values import SMALL_MAX, PackedValue, Value, ValuePacks, cut
+from backends.got.upload import Value, content_of, store_value
 from backends.staging import StagedWrite, StagedWrites, StageState
 from backends.tree import Bytes, BytesReader
 
@@ -33,7 +33,6 @@ class GotStagedWrites(StagedWrites):
             if ticket[TAG_SIZE:] == APPENDED
             else ClaimedRecords(self._files, self._tag, self._is_open)
         )
-        self._packs = ValuePacks(repository, self._tag_for_packs)
         self._alive_at = -math.inf
 
     def _tag_for_packs(self) -> bytes:
@@ -59,12 +58,7 @@ class GotStagedWrites(StagedWrites):
         return self._records.add(Write(path, after, None if data is None else self._store(data)))
 
     def _store(self, data: Bytes) -> Value:
-        if len(data) <= SMALL_MAX:
-            return Value(len(data), bytes(data))
-        packs = ValuePacks(self._repository, self._tag_for_packs)
-        value = packs.add(cut(data), data)
-        packs.flush()
-        return value
+        return store_value(self._repository, self._tag, data)
 
     def get(self, path: bytes) -> StagedWrite | None:
         found = self._records.last(path)
@@ -79,4 +73,4 @@ class GotStagedWrites(StagedWrites):
             return StagedWrite(path, None, found.turn)
         if len(value.small) == value.size:
             return StagedWrite(path, BytesReader(value.small), found.turn)
-        return StagedWrite(path, PackedValue(self._packs, value), found.turn)
+        return StagedWrite(path, content_of(self._repository, value), found.turn)

@@ -45,7 +45,7 @@ class Upkeep:
         self._tree, self._store = self._committer.tree, self._committer.tree.store
         self._subdir = os.fsencode(settings.subdir or "")
         self._helpers = [
-            each for each in (operations.invalidator, self._tree.files.head_starts) if each
+            each for each in (operations.invalidator, self._tree.files.uploads) if each
         ]
         self._stopping = threading.Event()
         self._threads: list[threading.Thread] = []

@@ -2,9 +2,10 @@
 
 import time
 from bisect import bisect_left, bisect_right
+from collections.abc import Callable
 from operator import attrgetter
 
-from backends.changes import Content, Extent, HeadStart
+from backends.changes import Content, Extent
 from backends.tree import Reader
 
 _START, _END = attrgetter("start"), attrgetter("end")
@@ -18,8 +19,8 @@ class Draft:
     """Extents that point into the committed file or at new data, with holes between."""
 
     __slots__ = (
-        "_rewritten", "_since", "admitted", "changed_at", "cut_at", "extents", "head_start",
-        "reach", "row_end", "row_start", "size", "written", "written_at",
+        "_since", "admitted", "changed_at", "cut_at", "extents", "on_committed", "row_end",
+        "row_start", "size", "written", "written_at",
     )  # fmt: skip
 
     def __init__(self, committed_size: int) -> None:
@@ -32,9 +33,7 @@ class Draft:
         self._since: Draft | None = None
         self.admitted = 0  # the store is known to take the file at up to this size
         self.row_start = self.row_end = 0  # of the last writes that each followed the one before
-        self.head_start: HeadStart | None = None
-        self.reach = 0  # how far the head start has read
-        self._rewritten = 0, 0  # spans all that has changed below that since
+        self.on_committed: Callable[[], None] | None = None
 
     @property
     def uses_old(self) -> bool:
@@ -56,20 +55,11 @@ class Draft:
         start, end = new.start, new.end
         if start != self.row_end:
             self.row_start = start
-        if start < self.reach:
-            self._note_rewritten(start, end)
         self.written += end - start
         self.row_end = end
         if end > self.size:
             self.size = end
         self._put(new)
-
-    def begin_head_start(self, head_start: HeadStart) -> None:
-        self.head_start, self.reach, self._rewritten = head_start, 0, (0, 0)
-
-    def _note_rewritten(self, start: int, end: int) -> None:
-        low, high = self._rewritten
-        self._rewritten = (min(low, start), max(high, end)) if high else (start, end)
 
     def move(self, new: Extent) -> None:
         """Have some of the file's bytes come from another place, which holds the same."""
@@ -99,8 +89,6 @@ class Draft:
             self.cut_at = now
             self._cut(size, self.size)
             self.row_start = self.row_end = size
-            if size < self.reach:
-                self.head_start, self.reach = None, 0
         self.size = size
 
     def replace(self, content: Content) -> None:
@@ -121,18 +109,18 @@ class Draft:
 
     def content(self, old: Reader | None) -> Content:
         """The file as it is now, which later writes leave alone."""
-        content = Content(self.size, tuple(self.extents), old)
-        content.head_start, content.rewritten = self.head_start, self._rewritten
-        return content
+        return Content(self.size, tuple(self.extents), old)
 
     def begin_commit(self) -> None:
-        self._since, self.head_start = Draft(self.size), None
+        self._since = Draft(self.size)
 
     def abandon_commit(self) -> None:
         self._since = None
 
     def end_commit(self) -> "Draft | None":
         """The draft that takes this one's place, if the file has changed since the commit began."""
+        if self.on_committed:
+            self.on_committed()
         return self._since if self._since and self._since.changed_at else None
 
     def _span(self, start: int, end: int) -> tuple[int, int]:

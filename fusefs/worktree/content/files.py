@@ -16,8 +16,8 @@ from backends.waiting import WouldWait
 from fusefs.worktree.conflicts import catch_up
 from fusefs.worktree.content.compaction import Compaction
 from fusefs.worktree.content.draft import Draft
-from fusefs.worktree.content.head_starts import LARGE_WRITE, STEP, HeadStarts
 from fusefs.worktree.content.spool import Spool
+from fusefs.worktree.content.uploads import LARGE_WRITE, STEP, Uploads
 from fusefs.worktree.node import Node
 from fusefs.worktree.overlay import Overlay
 from fusefs.worktree.waits import answer
@@ -37,7 +37,7 @@ class Files:
         self._keeps_old_heads = traits.immutable_roots and not traits.remote
         self._spool = Spool(traits.is_encrypted)
         self.compaction = Compaction(self._spool, overlay, lock)
-        self.head_starts = HeadStarts(overlay, lock)
+        self.uploads = Uploads(overlay, lock)
         self.before_stat: Callable[[], None] | None = None  # may move the head
 
     def stat(self, node: Node) -> Info:
@@ -144,7 +144,7 @@ class Files:
                 draft.write(extent)
             self._wrote(node, draft, len(data))
             if len(data) >= LARGE_WRITE and end - draft.row_start >= 2 * STEP:
-                self.head_starts.offer(node)
+                self.uploads.offer(node)
 
     def _admit_ahead(self, node: Node, draft: Draft, end: int) -> None:
         """So that the next small writes need not ask."""

@@ -21,7 +21,7 @@ from backends.got.fs.gotfs import new_info
 from backends.got.fs.reader import DataCache
 from backends.got.packs import packer
 from backends.got.packs.disk import DiskFiles
-from backends.got.staging import appended, values
+from backends.got.staging import appended
 from backends.store import Options
 from fusefs.api import new_keys
 from fusefs.api.keytree import Address
@@ -31,6 +31,7 @@ from fusefs.worktree.node import Node
 from fusefs.worktree.overlay import Overlay
 from fusefs.zarr import ZarrStore
 from tests.fusefs.api.test_transactions import OLD, committed, fill, guest_of, put, seen
+from tests.mounting import wait_until
 
 
 def noise(count, size=200_000):
@@ -48,7 +49,7 @@ def assert_sound(path, **options):
 
 @pytest.fixture
 def got(tmp_path, monkeypatch):
-    monkeypatch.setattr(values, "PACK_SIZE", 500_000)
+    monkeypatch.setattr(packer, "PACK_SIZE", 500_000)
     return fill(tmp_path / "s.got", OLD)
 
 
@@ -143,7 +144,7 @@ def test_large_values_are_written_once_and_gc_spares_them(tmp_path, got, monkeyp
     monkeypatch.setattr(Spool, "add", None)
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda key: put(store, key, large[key]), large))
-    assert len(files_in(path / "packs")) == 3
+    wait_until(lambda: len(files_in(path / "packs")) == 3)
     with formats.open_store(str(path), Options(writable=True, **options)) as opened:
         opened.gc(0, lambda _: None)
     assert seen(store) == large
@@ -170,7 +171,7 @@ def test_an_abort_takes_back_the_packs(got):
     before, store = files_in(got), ZarrStore(got, "w", transaction=True)
     for key, value in noise(7).items():
         put(store, key, value)
-    assert sum(files_in(got).values()) > 1_000_000
+    wait_until(lambda: sum(files_in(got).values()) > 1_000_000)
     store.abort()
     assert {each: size for each, size in files_in(got).items() if size} == {
         each: size for each, size in before.items() if size
@@ -185,9 +186,10 @@ def test_a_pack_that_cannot_be_written_loses_no_earlier_value(got, monkeypatch):
     with ZarrStore(got, "w", transaction=True) as store:
         for key, value in large.items():
             put(store, key, value)
-        with monkeypatch.context() as patch, pytest.raises(OSError, match="full"):
+        with monkeypatch.context() as patch:
             patch.setattr(DiskFiles, "write", full)
-            put(store, "refused", os.urandom(200_000))
+            for key, value in (large := noise(16)).items():
+                put(store, key, value)
     assert committed(got) == large
     assert_sound(got)
 
@@ -240,6 +242,7 @@ def test_a_large_value_is_read_in_place_and_checked(got, monkeypatch):
 def test_a_commit_copies_no_chunk_unless_its_block_would_take_too_much_memory(got, monkeypatch):
     parts, write = [], DiskFiles.write
     monkeypatch.setattr(packer, "_VIEWED_MAX", 4 << 20)
+    monkeypatch.setattr(packer, "PACK_SIZE", 16 << 20)
     monkeypatch.setattr(
         DiskFiles,
         "write",

@@ -1,13 +1,13 @@
 """Having the store begin on a large file while a program is still writing it.
 
-The file's bytes stay in the spool until its commit, which then has little left to do. One file has
-a head start at a time, which bounds the memory, and stores equal files once.
+The file's bytes stay in the spool until its commit, which then has little left to do. One file is
+uploaded at a time, which bounds the memory, and stores equal files once.
 """
 
 import logging
 import threading
 
-from backends.changes import Content, HeadStart
+from backends.changes import Content, Upload
 from fusefs.common.failures import describe, is_expected
 from fusefs.worktree.content.draft import Draft
 from fusefs.worktree.ledger import State
@@ -22,11 +22,11 @@ LARGE_WRITE = 64 << 10
 _LOOK_SECONDS = 0.5
 
 
-class HeadStarts:
+class Uploads:
     def __init__(self, overlay: Overlay, lock: threading.RLock) -> None:
         self._overlay, self._lock = overlay, lock
         self._offered: Node | None = None
-        self._current: tuple[Node, HeadStart] | None = None
+        self._current: tuple[Node, Draft, Upload] | None = None
         self._position = 0  # where the current one goes on
         self._has_work = threading.Event()
         self._is_running = self._is_stopping = False
@@ -48,7 +48,7 @@ class HeadStarts:
                     pass
             except Exception as error:
                 # The commit meets that too, and can report it.
-                log.debug("no head start: %s", describe(error), exc_info=not is_expected(error))
+                log.debug("no upload: %s", describe(error), exc_info=not is_expected(error))
 
     def stop(self) -> None:
         self._is_stopping = True
@@ -61,35 +61,41 @@ class HeadStarts:
             if self._current is None and not (offered and self._begin(offered)):
                 return False
             assert self._current
-            node, head_start = self._current
+            node, draft, upload = self._current
             if self._overlay.ledger.state(node) is State.COMMITTING:
                 return False
-            work = None
-            if node.draft and node.is_removed:
-                node.draft.head_start = None
-            if node.draft and node.draft.head_start is head_start:
-                if (work := self._next_range(node.draft)) is None:
-                    return False
-            else:
+            start = max(self._position, draft.row_start)
+            end, content = start + STEP, None
+            if not self._is_pending(node, draft) or draft.size < self._position:
                 self._current, self._offered = None, offered
-        if work is None:
-            head_start.close()
-        else:
-            self._position = head_start.add(*work)
+            elif end > draft.row_end:
+                return False
+            else:
+                content, self._position = _part(draft, start, end), end
+        if content is None:
+            upload.close()
+        elif extents := upload.add(content, start, end, is_last=False):
+            with self._lock:
+                self._position = extents[-1].end
+                is_same = _part(draft, start, end).extents == content.extents
+                for extent in extents if is_same and self._is_pending(node, draft) else ():
+                    draft.move(extent)
         return True
 
-    def _next_range(self, draft: Draft) -> tuple[Content, int, int] | None:
-        """With no other extents, which would keep their slots of the spool past a commit."""
-        start = max(self._position, draft.row_start)
-        if (end := start + STEP) > draft.row_end:
-            return None
-        draft.reach = end
-        return Content(end, draft.overlapping(start, end)), start, end
+    def _is_pending(self, node: Node, draft: Draft) -> bool:
+        state = self._overlay.ledger.state(node)
+        return node.draft is draft and state is State.PENDING and not node.is_removed
 
     def _begin(self, node: Node) -> bool:
-        if node.draft is None or self._overlay.ledger.state(node) is not State.PENDING:
+        draft = node.draft
+        if draft is None or not self._is_pending(node, draft):
             return False
-        if head_start := self._overlay.store.head_start():
-            node.draft.begin_head_start(head_start)
-            self._current, self._position = (node, head_start), 0
-        return head_start is not None
+        if upload := self._overlay.store.upload(keeps_originals=True):
+            # gc spares the packs of an open upload, so it is closed as soon as it has served.
+            draft.on_committed = self._has_work.set
+            self._current, self._position = (node, draft, upload), 0
+        return upload is not None
+
+
+def _part(draft: Draft, start: int, end: int) -> Content:
+    return Content(end, Content(end, draft.extents).within(start, end))

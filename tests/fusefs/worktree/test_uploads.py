@@ -10,7 +10,7 @@ from backends import formats
 from backends.got.packs import packer
 from backends.store import Options
 from fusefs.worktree.commit.committer import Committer
-from fusefs.worktree.content import files, head_starts
+from fusefs.worktree.content import files, uploads
 from fusefs.worktree.content.spool import Slot
 from fusefs.worktree.tree import WorkTree
 from tests.fusefs.worktree.model import opened
@@ -22,12 +22,12 @@ DATA = random.Random(0).randbytes(12 * MIB)
 
 
 class Writer:
-    """Gives the store its head start after every write, rather than on a thread."""
+    """Uploads after every write, rather than on a thread."""
 
     def __init__(self, store):
         self.store, self.tree = store, WorkTree(store)
         self.committer = Committer(self.tree, for_mount=True)
-        self.tree.files.head_starts._is_running = True
+        self.tree.files.uploads._is_running = True
         self.node, self.expected = opened(self.tree, b"f", b""), bytearray()
 
     def write(self, offset, data):
@@ -42,7 +42,7 @@ class Writer:
         self.expected = self.expected[:size].ljust(size, b"\0")
 
     def catch_up(self):
-        while self.tree.files.head_starts._step():
+        while self.tree.files.uploads._step():
             pass
 
     def commit_and_check(self):
@@ -55,7 +55,7 @@ class Writer:
 
 @pytest.fixture
 def writer(tmp_path, monkeypatch):
-    for module in (files, head_starts):
+    for module in (files, uploads):
         monkeypatch.setattr(module, "STEP", 2 * MIB)
     monkeypatch.setattr(packer, "PACK_SIZE", 2 * MIB)
     formats.create(location := str(tmp_path / "s.got"), Options())
