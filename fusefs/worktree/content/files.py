@@ -132,6 +132,8 @@ class Files:
             draft, end = node.draft, offset + len(data)
             if draft is None or end > draft.admitted or node.is_superseded:
                 self._check_size(node, end)
+                if draft is None and node.info.size:
+                    self._overlay.reader(node)  # This may wait, so it comes before the spool.
                 extents = self._spool.add(offset, data)
                 draft = self._draft(node, keeps_old=True)
                 if draft.written:
