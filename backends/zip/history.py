@@ -22,7 +22,7 @@ from backends.zip.read.contents import Contents
 from backends.zip.write.output import Output
 from backends.zip.write.plan import new_entry
 
-VERSION = 2  # which added messages; a history without any is written as version 1
+VERSION = 2  # Version 1 is the same without messages.
 HISTORY_KEY = b".fusefs/history.json"
 _MAX_HISTORY = 64 << 20
 
@@ -123,8 +123,7 @@ def write_history(
     for root_id, directory in roots.items():
         edits[root_key(root_id)] = write_root(output, root_id, directory)
     if needed:
-        version = VERSION if any(each.message for each in history.roots()) else 1
-        history = replace(history, version=version, offset=output.position)
+        history = replace(history, version=VERSION, offset=output.position)
         text = BytesReader(msgspec.json.encode(history))
         entry = edits[HISTORY_KEY] = _own_entry(HISTORY_KEY, text.size)
         output.add(entry, text)

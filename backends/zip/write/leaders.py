@@ -19,7 +19,7 @@ def is_in_front(catalog: Catalog, key: bytes) -> bool:
 def must_move_to_front(catalog: Catalog, key: bytes) -> bool:
     """True of a leader that is new, or that the directory lists too late through no one's choice.
 
-    That is one that the file has in front all the same, or one that fusefs 0.1 wrote at the end.
+    That is one that the file has in front all the same, or one of ours at the end, in ZIP64 form.
     """
     if key not in LEADERS or is_in_front(catalog, key):
         return False

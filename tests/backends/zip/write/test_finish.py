@@ -161,11 +161,11 @@ def test_a_new_mimetype_or_manifest_goes_first(tmp_path, leader, together):
     assert path.read_bytes().startswith(b"mimetypeaaaa", 30) == (leader == "mimetype")
 
 
-def test_a_message_is_kept_and_only_it_raises_the_version(path):
+def test_a_message_is_kept_through_gc(path):
     with opened(path, writable=True) as store:
-        for name, message, version in (("one", "", 1), ("two", "é\nbecause", 2)):
+        for name, message in (("one", ""), ("two", "é\nbecause")):
             assert store.add_snapshot(name, message).message == message
-            assert json.loads(by_zipfile(path)[b".fusefs/history.json"])["version"] == version
+            assert json.loads(by_zipfile(path)[b".fusefs/history.json"])["version"] == 2
         store.gc(0, lambda _: None)
     with opened(path) as store:
         assert [each.message for each in store.snapshots().values()] == ["", "é\nbecause"]
