@@ -47,7 +47,6 @@ def _run(
 
     from backends import formats
     from fusefs.cli.target import Target
-    from fusefs.commands.merge import as_json, merge
     from fusefs.mount.daemon import access
 
     target = Target(text, **flags)
@@ -55,10 +54,8 @@ def _run(
     for writer, status in access.writers(formats.canonical(target.location), of_revision):
         if status.mounted and status.branch == revision:
             writer.call("commit")
-    if not dry_run and (daemon := target.upkeeper()):
-        return dict(daemon.call("merge", revision, strategy))
-    with target.open(writable=not dry_run) as store:
-        return as_json(merge(store, revision, strategy, dry_run))
+    with target.upkeep(dry_run) as upkeep:
+        return upkeep.merge(revision, strategy, dry_run)
 
 
 def _show(report: dict[str, Any], dry_run: bool) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from backends import formats
-from backends.errors import Refused, StoreError, Unsupported
+from backends.errors import Refused, StoreError
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, example
 from fusefs.cli.output import progress, warn
@@ -160,10 +160,7 @@ def unmount(directory: str, force: bool) -> None:
         else:
             outcome = daemon.ask("outcome")
             try:
-                try:
-                    daemon.call("commit_what_can_be")
-                except Unsupported:
-                    daemon.call("commit")  # an older daemon sets nothing aside
+                daemon.call("commit_what_can_be")
             except Refused as error:
                 advice = "still mounted: fix that and try again, or use --force"
                 raise StoreError(f"cannot commit ({error}); {advice}") from None

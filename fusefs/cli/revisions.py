@@ -1,6 +1,7 @@
 """`snapshot`, `prune`, `restore`, `branch` and `sync`: changing a store's history."""
 
 import os
+from contextlib import nullcontext
 from typing import Any
 
 import click
@@ -42,24 +43,14 @@ def snapshot(target: str, name: str | None, message: str, delete: bool, **flags:
     found = Target(target, may_be_inside=True, **flags)
     if found.at and not delete:
         raise Unsupported(f"{target} shows a revision, not the head; give the store instead")
-    if daemon := found.writer():
-        # An older daemon takes no message.
-        extra = [message] if message else []
-        root_id = daemon.call("delete_snapshot" if delete else "snapshot", name, *extra)
-    else:
-        with found.open(writable=True) as store:
-            if delete and name is not None:
-                revisions.delete_snapshot(store, name)
-            else:
-                root_id = (
-                    History.of(store)
-                    .add_snapshot(revisions.new_snapshot_name(store, name), message)
-                    .id
-                )
-    if not delete:
-        say(root_id)
-        if name and automatic_time(name, message):
-            warn(f"'{name}' is named as automatic snapshots are, so 'fusefs prune' may delete it")
+    with found.upkeep(any_mount=True) as upkeep:
+        if delete and name is not None:
+            upkeep.delete_snapshot(name)
+            return
+        root_id = upkeep.snapshot(name, message)
+    say(root_id)
+    if name and automatic_time(name, message):
+        warn(f"'{name}' is named as automatic snapshots are, so 'fusefs prune' may delete it")
 
 
 def _keep_options(function: F) -> F:
@@ -80,20 +71,17 @@ def prune(target: str, dry_run: bool, **flags: Any) -> None:
     """Delete the auto-TIME snapshots that no rule keeps. 'gc' then frees their room."""
     from fusefs.cli.target import Target
     from fusefs.commands.prune import choose
-    from fusefs.commands.revisions import delete_snapshot
 
     counts = {rule: flags.pop(f"keep_{rule}") for rule in _RULES}
     if not any(counts.values()):
         raise click.UsageError("say what to keep, as with --keep-last 10 or --keep-daily 30")
     found = Target(target, **flags)
-    daemon = None if dry_run else found.upkeeper()
-    with found.open(writable=not (dry_run or daemon), latest=False) as store:
+    with found.open(latest=False) as store:
         is_kept = choose(History.of(store).snapshots(), counts)
+    with nullcontext() if dry_run else found.upkeep() as upkeep:
         for name in [name for name in reversed(is_kept) if not is_kept[name]]:
-            if daemon:
-                daemon.call("delete_snapshot", name)
-            elif not dry_run:
-                delete_snapshot(store, name)
+            if upkeep:
+                upkeep.delete_snapshot(name)
             say(f"{'would delete' if dry_run else 'deleted'} {name}")
     kept = f"{sum(is_kept.values())} of {len(is_kept)} automatic snapshots"
     say(f"{'would keep' if dry_run else 'kept'} {kept}")
@@ -109,18 +97,11 @@ def prune(target: str, dry_run: bool, **flags: Any) -> None:
 def restore(store: str, revision: str, paths: tuple[str, ...], **flags: Any) -> None:
     """Bring back that revision, or only those paths of it. The old head stays in the log."""
     from fusefs.cli.target import Target
-    from fusefs.commands.restore import restore
-    from fusefs.commands.revisions import resolve
 
     target = Target(store, may_be_inside=True, **flags)
-    wanted = [target.path_of(path) for path in paths or ["."]]
-    if not all(wanted):
-        wanted = []  # one of them is the root
-    if daemon := target.upkeeper():
-        daemon.call("restore", revision, *([list(map(os.fsdecode, wanted))] if wanted else []))
-        return
-    with target.open(writable=True) as opened:
-        restore(opened, resolve(opened, revision), wanted)
+    wanted = [os.fsdecode(target.path_of(path)) for path in paths or ["."]]
+    with target.upkeep() as upkeep:
+        upkeep.restore(revision, wanted)
 
 
 @click.command(epilog=example("fusefs branch demo.got", "fusefs branch demo.got trial before"))
@@ -132,7 +113,6 @@ def restore(store: str, revision: str, paths: tuple[str, ...], **flags: Any) -> 
 def branch(store: str, name: str | None, revision: str | None, delete: bool, **flags: Any) -> None:
     """List a Got store's branches, or make one at REV, by default at the head."""
     from fusefs.cli.target import Target
-    from fusefs.commands import revisions
 
     if delete and (name is None or revision is not None):
         raise click.UsageError("--delete needs a NAME and no REV")
@@ -141,14 +121,12 @@ def branch(store: str, name: str | None, revision: str | None, delete: bool, **f
         with target.open(latest=False) as opened:
             for each, root in sorted(Branches.of(opened).branches().items()):
                 say(f"{each}  {short_id(root.id)}  {local_time(root.time_ns)}")
-    elif daemon := target.upkeeper():
-        daemon.call(*(("delete_branch", name) if delete else ("add_branch", name, revision)))
-    else:
-        with target.open(writable=True) as opened:
-            if delete:
-                revisions.delete_branch(opened, name)
-            else:
-                revisions.add_branch(opened, name, revision)
+        return
+    with target.upkeep() as upkeep:
+        if delete:
+            upkeep.delete_branch(name)
+        else:
+            upkeep.add_branch(name, revision)
 
 
 @click.command(epilog=example("fusefs sync demo.got s3://bucket/demo"))

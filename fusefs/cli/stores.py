@@ -87,21 +87,13 @@ def check(store: str, repair: bool, as_json: bool, **flags: Any) -> int:
 def gc(store: str, keep: int, drop_lost: bool, dry_run: bool, **flags: Any) -> None:
     """Free what no head, snapshot or recent root needs."""
     from fusefs.cli.target import Target
-    from fusefs.commands.revisions import collect
 
-    target = Target(store, **flags)
-    if dry_run:
-        with target.open(latest=False) as opened, progress("measuring"):
-            size = collect(opened, keep, drop_lost, None)
-        say(f"would free about {amount(max(size, 0))}")
-        return
-    if daemon := target.upkeeper():
-        with progress("collecting"):
-            freed = daemon.call("gc", keep, True) if drop_lost else daemon.call("gc", keep)
-    else:
-        with target.open(writable=True) as opened, progress("collecting") as advance:
-            freed = collect(opened, keep, drop_lost, advance)
-    say(f"freed {amount(max(freed, 0))}")
+    with (
+        Target(store, **flags).upkeep(dry_run, latest=False) as upkeep,
+        progress("measuring" if dry_run else "collecting") as upkeep.progress,
+    ):
+        size = upkeep.gc(keep, drop_lost, dry_run)
+    say(f"{'would free about' if dry_run else 'freed'} {amount(max(size, 0))}")
 
 
 @click.command(epilog=example("fusefs passwd demo.got"))

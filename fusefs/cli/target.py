@@ -2,8 +2,11 @@
 
 import errno
 import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from msgspec.structs import replace
 
@@ -14,6 +17,7 @@ from backends.facets import branch_of
 from backends.store import Options, Store
 from fusefs.cli.output import warn
 from fusefs.commands.paths import inside
+from fusefs.commands.upkeep import Upkeep
 from fusefs.common.password import Password
 from fusefs.mount.daemon import access, control, mountpoints
 
@@ -47,6 +51,16 @@ def _in_a_mount(text: str) -> tuple[str, str] | None:
     return None
 
 
+class _Remote:
+    """An `Upkeep` whose methods run in a daemon."""
+
+    def __init__(self, daemon: control.Client) -> None:
+        self._daemon = daemon
+
+    def __getattr__(self, method: str) -> Callable[..., Any]:
+        return partial(self._daemon.call, method)
+
+
 class Target:
     """A store, or a mount point that stands for its store."""
 
@@ -70,7 +84,7 @@ class Target:
             status = self.daemon.status()
             self.location, self.format = status.store, status.format
             if formats.scheme_of(status.store):  # which `status` gives without its secrets
-                self.location, anonymous = self.daemon.store_address()
+                self.location, anonymous = self.daemon.call("address")
                 self.options = replace(self.options, anonymous=anonymous or self.options.anonymous)
             self.path = inside(inside(b"", status.subdir or ""), below)
             # By id, since a name or a date may have come to mean another root.
@@ -104,11 +118,22 @@ class Target:
                 raise Refused(errno.EROFS, "; ".join(store.notes()) or "the store is read-only")
         return store
 
-    def upkeeper(self) -> control.Client | None:
-        """The daemon that must do what changes the store. None if this command is to do it."""
-        return None if self._is_read_only_mount else self.writer()
+    @contextmanager
+    def upkeep(
+        self, dry_run: bool = False, latest: bool = True, any_mount: bool = False
+    ) -> Iterator[Upkeep]:
+        """That of the mount that has the store open to write, or else our own.
 
-    def writer(self) -> control.Client | None:
+        A read-only mount point is refused, unless `any_mount` lets it stand for a writable one.
+        """
+        may_write = not dry_run and (any_mount or not self._is_read_only_mount)
+        if may_write and (daemon := self._writer()):
+            yield cast(Upkeep, _Remote(daemon))
+        else:
+            with self.open(writable=not dry_run, latest=latest) as store:
+                yield Upkeep(store)
+
+    def _writer(self) -> control.Client | None:
         """The mount through which this store is being written, if there is one."""
         found = access.writers(formats.canonical(self.location), self.options, self._owner)
         mounted = {daemon: status for daemon, status in found if status.mounted}

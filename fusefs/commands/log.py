@@ -26,17 +26,18 @@ class Row(Struct, frozen=True):
 
 def rows(store: Store, path: bytes = b"", only_snapshots: bool = False) -> Iterator[Row]:
     """Newest first. With `path`, those in which it differs from the one before."""
-    snapshots, heads = History.of(store).snapshots(), branches(store)
+    history = History.of(store)
+    snapshots, heads = history.snapshots(), branches(history)
     if only_snapshots:
         named = sorted(snapshots.items(), key=lambda each: (each[1].time_ns, each[0]), reverse=True)
         found = [(root, [name]) for name, root in named]
     else:
         names = _by_id(snapshots)
-        roots = _in_order(store, len(heads) > 1) if path else _by_time(store)
+        roots = _in_order(history, len(heads) > 1) if path else _by_time(history)
         found = [(root, names.get(root.id, [])) for root in roots]
     tips, is_empty = _by_id(heads), True
     for (root, labels), older in zip_longest(found, [root for root, _ in found[1:]]):
-        if not path or _changes(store, older, root, path):
+        if not path or _changes(history, older, root, path):
             is_empty = False
             messages = dict.fromkeys(filter(None, (snapshots[name].message for name in labels)))
             yield Row(root.id, root.time_ns, labels, tips.get(root.id, []), "\n".join(messages))
@@ -46,43 +47,39 @@ def rows(store: Store, path: bytes = b"", only_snapshots: bool = False) -> Itera
 
 def lost_rows(store: Store, path: bytes = b"") -> Iterator[Row]:
     """The likeliest newest first. With `path`, those that have it."""
-    for root in lost_roots(store):
+    history = History.of(store)
+    for root in lost_roots(history):
         with suppress(Damaged):
-            if not path or History.of(store).tree(root.id).stat(path):
+            if not path or history.tree(root.id).stat(path):
                 yield Row(root.id, root.time_ns, [], [], root.message)
 
 
-def _changes(store: Store, older: Root | None, root: Root, path: bytes) -> bool:
+def _changes(history: History, older: Root | None, root: Root, path: bytes) -> bool:
     if older is None:
-        return History.of(store).tree(root.id).stat(path) is not None
-    return older.id != root.id and differs(
-        History.of(store).tree(older.id), History.of(store).tree(root.id), path
-    )
+        return history.tree(root.id).stat(path) is not None
+    return older.id != root.id and differs(history.tree(older.id), history.tree(root.id), path)
 
 
-def _by_time(store: Store) -> list[Root]:
-    roots = list(History.of(store).log())
-    roots += _other_snapshots(store, roots)
+def _by_time(history: History) -> list[Root]:
+    roots = list(history.log())
+    roots += _other_snapshots(history, roots)
     # Stable, and with the head held first, since clocks can go back.
     roots[1:] = sorted(roots[1:], key=lambda root: -root.time_ns)
     return roots
 
 
-def _in_order(store: Store, has_other_branches: bool) -> list[Root]:
+def _in_order(history: History, has_other_branches: bool) -> list[Root]:
     """Each root before the one that it followed. A snapshot of another branch followed none."""
-    roots = list(History.of(store).log())
-    others = [] if has_other_branches else _other_snapshots(store, roots)
+    roots = list(history.log())
+    others = [] if has_other_branches else _other_snapshots(history, roots)
     others.sort(key=lambda root: -root.time_ns)
     return [*roots[:1], *heapq.merge(roots[1:], others, key=lambda root: -root.time_ns)]
 
 
-def _other_snapshots(store: Store, log: list[Root]) -> list[Root]:
+def _other_snapshots(history: History, log: list[Root]) -> list[Root]:
     known = {root.id for root in log}
-    return [
-        *{
-            root.id: root for root in History.of(store).snapshots().values() if root.id not in known
-        }.values()
-    ]
+    others = {root.id: root for root in history.snapshots().values() if root.id not in known}
+    return list(others.values())
 
 
 def _by_id(named: Mapping[str, Root]) -> dict[str, list[str]]:

@@ -31,14 +31,13 @@ def merge(
     store: Store, revision: str, strategy: Strategy | None = None, dry_run: bool = False
 ) -> MergeResult:
     """Bring what `revision` has changed into the head, as one commit."""
-    return summary(merge_trees(store, revision, strategy, dry_run))
+    return summary(merge_trees(Branches.of(store), revision, strategy, dry_run))
 
 
-def merge_trees(store: Store, revision: str, strategy: Strategy | None, dry_run: bool) -> Merged:
+def merge_trees(store: Branches, revision: str, strategy: Strategy | None, dry_run: bool) -> Merged:
     if strategy not in (None, *get_args(Strategy)):
         raise Refused(errno.EINVAL, f"{strategy!r} is no strategy; use ours, theirs or keep-both")
-    Branches.of(store)  # refuses a format that has none, whatever the revision is
-    return Branches.of(store).merge(resolve(store, revision), revision, strategy, dry_run)
+    return store.merge(resolve(store, revision), revision, strategy, dry_run)
 
 
 def summary(merged: Merged) -> MergeResult:

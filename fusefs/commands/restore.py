@@ -21,9 +21,9 @@ def restore(store: Store, tree: Tree, paths: Sequence[bytes] = ()) -> None:
 
     It is one commit, made only if every path can be brought back.
     """
-    wanted = {inside(b"", path) for path in paths}
+    history, wanted = History.of(store), {inside(b"", path) for path in paths}
     if not wanted or b"" in wanted:
-        History.of(store).restore(tree)
+        history.restore(tree)
         return
     found = {path: _existing(tree, path) for path in sorted(wanted)}
     copy = TreeCopy(CopyJob(tree, Rules(delete=True, exact=True)), store, lambda _: None)
@@ -38,7 +38,7 @@ def restore(store: Store, tree: Tree, paths: Sequence[bytes] = ()) -> None:
     for info, node in made:
         destination.set_metadata(info, node)
     if destination.committer.uncommitted()[0]:
-        History.of(store).keep_head()
+        history.keep_head()
         destination.commit()
 
 

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 
 from backends.errors import Refused, UnknownRevision
 from backends.facets import Branches, History, Recovery
-from backends.store import Progress, Root, Store
+from backends.store import Root, Store
 from backends.tree import Tree
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.pinned import Pinned
@@ -26,71 +26,50 @@ def branches(store: Store) -> Mapping[str, Root]:
     return found.branches() if found else {}
 
 
-def lost_roots(store: Store) -> list[Root]:
-    found = Recovery.find(History.of(store))
+def lost_roots(history: History) -> list[Root]:
+    found = Recovery.find(history)
     return found.lost_roots() if found else []
-
-
-def has_lost_roots(store: Store) -> bool:
-    found = Recovery.find(store)
-    return found is not None and found.has_lost_roots()
-
-
-def collect(store: Store, keep_ns: int, drops_lost: bool, progress: Progress | None) -> int:
-    """Returns the bytes that gc has freed, or without `progress` those that it would."""
-    if drops_lost and (recovery := Recovery.find(store)):
-        recovery.give_up_lost_roots()
-    if (history := History.find(store)) is None:
-        return 0
-    return history.gc(keep_ns, progress) if progress else history.collectable(keep_ns)
 
 
 def resolve(store: Store, revision: str) -> Tree:
     """By name, `latest`, `HEAD`, `REV~N`, root id or its start, or time, in that order."""
-    snapshots, heads = History.of(store).snapshots(), branches(store)
-    if named := _named(store, revision):
-        return History.of(store).tree(named.id)
+    history = History.of(store)
+    if named := _named(history, revision):
+        return history.tree(named.id)
     if revision == "HEAD":
         return store.head
     if steps := _STEPS_BACK.fullmatch(revision):
-        return History.of(store).tree(_before(store, steps[1], int(steps[2])).id)
+        return history.tree(_before(store, steps[1], int(steps[2])).id)
     with suppress(UnknownRevision):
-        return History.of(store).tree(revision)
+        return history.tree(revision)
     if _DATE.match(revision):
-        return History.of(store).tree(_root_at(History.of(store), revision).id)
+        return history.tree(_root_at(history, revision).id)
     if len(revision) >= _MIN_PREFIX:
-        known = {
-            root.id for root in (*snapshots.values(), *heads.values(), *History.of(store).log())
-        }
-        found = _starting(known, revision) or _starting(
-            (root.id for root in lost_roots(store)), revision
-        )
+        known = *history.snapshots().values(), *branches(history).values(), *history.log()
+        found = _starting(known, revision) or _starting(lost_roots(history), revision)
         if len(found) == 1:
-            return History.of(store).tree(found[0])
+            return history.tree(found.pop())
         if found:
             raise UnknownRevision(f"'{revision}' starts {len(found)} root ids; give more of it")
     raise UnknownRevision(f"{store.location} has no revision '{revision}'; see 'fusefs log'")
 
 
-def _named(store: Store, name: str) -> Root | None:
-    snapshots = History.of(store).snapshots()
-    root = snapshots.get(name) or branches(store).get(name)
+def _named(history: History, name: str) -> Root | None:
+    snapshots = history.snapshots()
+    root = snapshots.get(name) or branches(history).get(name)
     if root is None and name == "latest":
         if not snapshots:
-            raise UnknownRevision(f"{store.location} has no snapshot yet; see 'fusefs log'")
+            raise UnknownRevision(f"{history.location} has no snapshot yet; see 'fusefs log'")
         return max(snapshots.values(), key=lambda each: each.time_ns)
     return root
 
 
 def _before(store: Store, revision: str, steps: int) -> Root:
     """The root that many places further down the log."""
-    while not _named(store, revision) and (more := _STEPS_BACK.fullmatch(revision)):
+    history = History.of(store)
+    while not (named := _named(history, revision)) and (more := _STEPS_BACK.fullmatch(revision)):
         revision, steps = more[1], steps + int(more[2])
-    start, named, log = (
-        resolve(store, revision).id,
-        _named(store, revision),
-        list(History.of(store).log()),
-    )
+    start, log = resolve(store, revision).id, list(history.log())
     places = [place for place, root in enumerate(log) if root.id == start]
     if not places:
         raise UnknownRevision(
@@ -106,9 +85,9 @@ def _before(store: Store, revision: str, steps: int) -> Root:
     return log[place + steps]
 
 
-def _starting(ids: Iterable[str], prefix: str) -> list[str]:
+def _starting(roots: Iterable[Root], prefix: str) -> set[str]:
     """An id may start with the name of its hash, which nobody should have to type."""
-    return [id for id in ids if id.startswith(prefix) or f"-{prefix}" in id]
+    return {root.id for root in roots if root.id.startswith(prefix) or f"-{prefix}" in root.id}
 
 
 def at_revision(store: Store, revision: str | None) -> Store:
@@ -138,7 +117,7 @@ def _root_at(store: History, text: str) -> Root:
     return max(earlier, key=lambda root: root.time_ns)
 
 
-def check_new_name(store: Store, name: str) -> None:
+def check_new_name(history: History, name: str) -> None:
     """A snapshot's name is also a folder's, and an argument on command lines."""
     is_valid = name.isprintable() and 0 < len(name.encode()) <= MAX_NAME_BYTES
     if not is_valid or "/" in name or name.startswith((".", "-")):
@@ -147,7 +126,7 @@ def check_new_name(store: Store, name: str) -> None:
             f"'{name}' cannot be a name: use 1 to {MAX_NAME_BYTES} bytes of printable text "
             "with no '/', and no '.' or '-' in front",
         )
-    if name in History.of(store).snapshots() or name in branches(store):
+    if name in history.snapshots() or name in branches(history):
         raise Refused(errno.EEXIST, f"the name '{name}' is taken; choose another, or --delete it")
 
 
@@ -160,15 +139,16 @@ def check_message(message: str) -> None:
 
 def new_snapshot_name(store: Store, name: str | None) -> str:
     """`name` if it will do, or one made from the time."""
-    taken = History.of(store).snapshots()
-    _check_writable(store)
+    history = History.of(store)
+    taken = history.snapshots()
+    check_writable(store)
     if name is None:
         name = stem = datetime.now(UTC).strftime("%Y%m%dT%H%M%SZ")
         serial = 1
         while name in taken:
             serial += 1
             name = f"{stem}-{serial}"
-    check_new_name(store, name)
+    check_new_name(history, name)
     return name
 
 
@@ -181,25 +161,6 @@ def commit_and_snapshot(committer: Committer, name: str | None, message: str = "
         return History.of(store).add_snapshot(name, message)
 
 
-def delete_snapshot(store: Store, name: str) -> None:
-    if name not in History.of(store).snapshots():
-        raise UnknownRevision(f"{store.location} has no snapshot '{name}'; see 'fusefs log'")
-    _check_writable(store)
-    History.of(store).delete_snapshot(name)
-
-
-def add_branch(store: Store, name: str, revision: str | None) -> None:
-    Branches.of(store)  # refuses a format that has none, whatever the name is
-    check_new_name(store, name)
-    Branches.of(store).add_branch(name, at_revision(store, revision).head)
-
-
-def delete_branch(store: Store, name: str) -> None:
-    if name not in Branches.of(store).branches():
-        raise UnknownRevision(f"{store.location} has no branch '{name}'; see 'fusefs branch'")
-    Branches.of(store).delete_branch(name)
-
-
-def _check_writable(store: Store) -> None:
+def check_writable(store: Store) -> None:
     if not store.writable:
         raise Refused(errno.EROFS, f"{store.location} is open read-only")

@@ -29,13 +29,17 @@ from fusefs.mount.daemon import mountpoints
 
 log = logging.getLogger(__name__)
 
-VERSION = 1
+VERSION = 2
+# `status` and `unmount` send these, which never change, since a mount may outlive an upgrade.
+_IN_EVERY_VERSION = {"status", "address", "sizes", "commit_what_can_be", "outcome", "stop"}
 _ADDRESS = re.compile(rb" @(fusefs/(\d+)/(\d+)/(\w+)/(\w+))$", re.MULTILINE)
 _CREDENTIALS = struct.Struct("iII")
 _LAST_REPLIES_SECONDS = 5.0
 
 
 class Status(msgspec.Struct):
+    """A new field needs a default, for the daemons that do not send it."""
+
     pid: int
     mount_point: str
     mounted: bool  # False while the last commit is still being tried
@@ -53,11 +57,10 @@ class Status(msgspec.Struct):
     log: str
     rescue_folder: str
     requests: dict[str, int]
-    # These have defaults, since a daemon that has been up for months may be of an older release.
-    spool_bytes: int = 0
-    set_aside: list[dict[str, str]] = []  # each with a path and a reason
-    waiting: list[dict[str, str]] = []  # likewise
-    subdir: str | None = None
+    spool_bytes: int
+    set_aside: list[dict[str, str]]  # each with a path and a reason
+    waiting: list[dict[str, str]]  # likewise
+    subdir: str | None
 
 
 class Gone(StoreError):
@@ -149,6 +152,10 @@ class Client(msgspec.Struct, frozen=True):
         """Send a command now. Calling the result waits for the answer."""
         if self.version > VERSION:
             raise StoreError(f"process {self.pid} is a newer fusefs; use that one, or upgrade")
+        if self.version < VERSION and command not in _IN_EVERY_VERSION:
+            raise Unsupported(
+                f"process {self.pid} is an older fusefs; unmount its store and mount it again"
+            )
         connection = socket.socket(socket.AF_UNIX)
         gone = Gone(f"the mount's daemon, process {self.pid}, has exited; see 'fusefs status'")
         try:
@@ -166,8 +173,6 @@ class Client(msgspec.Struct, frozen=True):
                     reply = _receive(connection)
             except ConnectionError:
                 raise gone from None
-            if f"(KeyError: '{command}')" in reply.get("error", ""):
-                raise Unsupported(f"process {self.pid} is an older fusefs; unmount it first")
             if "error" in reply:
                 raise Refused(reply["errno"], reply["error"])
             return reply["result"]
@@ -178,16 +183,7 @@ class Client(msgspec.Struct, frozen=True):
         return self.ask(command, *arguments)()
 
     def status(self) -> Status:
-        fields = self.call("status")
-        return Status(**{name: fields[name] for name in fields.keys() & Status.__struct_fields__})
-
-    def store_address(self) -> tuple[str, bool]:
-        """The store's location with its secrets, and whether it is read anonymously."""
-        try:
-            location, anonymous = self.call("address")
-        except Unsupported:
-            return self.status().store, False  # an older daemon hides nothing
-        return location, anonymous
+        return Status(**self.call("status"))
 
     def wait_for_exit(self) -> None:
         with suppress(ProcessLookupError):

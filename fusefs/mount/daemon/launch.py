@@ -14,8 +14,9 @@ from msgspec.structs import replace
 from backends import formats
 from backends.common.xdg import cache_folder
 from backends.errors import NotAStore, Refused, StoreError, Unsupported
+from backends.facets import Recovery
 from backends.store import Options, Store
-from fusefs.commands.revisions import at_revision, has_lost_roots
+from fusefs.commands.revisions import at_revision
 from fusefs.common.failures import advise, describe
 from fusefs.common.folders import state_folder
 from fusefs.mount.daemon import access, mountpoints
@@ -93,7 +94,7 @@ def _serve(settings: Settings, tell: Callable[[str], None], on_ready: Callable[[
                     "; ".join(store.notes())
                     or f"{store.location} is write-protected: mounted read-only"
                 )
-            elif has_lost_roots(store):
+            elif (recovery := Recovery.find(store)) and recovery.has_lost_roots():
                 tell("; ".join(store.notes()))
             os.makedirs(settings.point, exist_ok=True)
             from fusefs.mount.daemon.server import Daemon  # imports pyfuse3, which is slow

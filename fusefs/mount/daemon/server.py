@@ -19,12 +19,13 @@ from backends.errors import Refused, StoreError
 from backends.facets import branch_of
 from backends.store import Store
 from fusefs.commands.sizes import sizes
+from fusefs.commands.upkeep import Upkeep
 from fusefs.common.failures import describe, printable
 from fusefs.common.folders import rescue_folder, spare_rescue_folders
 from fusefs.mount.daemon import control, tuning
+from fusefs.mount.daemon.background import Background
 from fusefs.mount.daemon.logs import start_log
 from fusefs.mount.daemon.settings import Settings
-from fusefs.mount.daemon.upkeep import Upkeep
 from fusefs.mount.fuse import session
 from fusefs.mount.fuse.operations import Operations
 from fusefs.mount.fuse.xattrs import XattrOperations
@@ -53,7 +54,7 @@ class Daemon:
         if store.traits.takes_reads_ahead:
             lengthen = partial(tuning.lengthen_read_ahead, settings.point)
             self._operations.before_first_open = lengthen
-        self._upkeep = Upkeep(self._operations, settings)
+        self._background = Background(self._operations, settings)
         self._parting_notes: list[str] = []
         self._must_end = False  # even if the changes can be neither committed nor saved
         self._rescue_folder = rescue_folder()
@@ -77,16 +78,12 @@ class Daemon:
             "sizes": lambda: sizes(self._store),
             "commit": self._commit,
             "commit_what_can_be": self._commit_what_can_be,
-            "snapshot": self._upkeep.snapshot,
-            "delete_snapshot": self._upkeep.delete_snapshot,
-            "add_branch": self._upkeep.add_branch,
-            "delete_branch": self._upkeep.delete_branch,
-            "gc": self._upkeep.gc,
-            "restore": self._upkeep.restore,
-            "merge": self._upkeep.merge,
             "outcome": self._outcome,
             "stop": self._stop_and_wait,
         }
+        for name in vars(Upkeep):
+            if not name.startswith("_"):
+                commands[name] = getattr(self._operations.upkeep, name)
         settings, read_only = self._settings, not self._store.writable
         session.attach(
             self._operations,
@@ -103,7 +100,7 @@ class Daemon:
                 "mounted %s at %s", *map(printable, (self._store.location, self._settings.point))
             )
             self._committer.start()
-            self._upkeep.start()
+            self._background.start()
             tuning.keep_memory_level(lambda: self._committer.growth)
             on_ready()
             trio.run(self._serve)
@@ -111,7 +108,7 @@ class Daemon:
             self._is_serving = False
             self._operations.writeback.end()
             pyfuse3.close(unmount=True)
-            self._upkeep.stop()
+            self._background.stop()
             self._committer.stop()
             self._last_commit()
             self._has_tried.set()
@@ -220,7 +217,7 @@ class Daemon:
             uncommitted_entries=entries,
             uncommitted_bytes=size,
             last_error=str(error) if error else None,
-            notes=[*store.notes(), *self._upkeep.failures.values()],
+            notes=[*store.notes(), *self._background.failures.values()],
             log=str(self._log),
             rescue_folder=str(self._rescue_folder),
             requests=dict(self._operations.requests),

@@ -17,7 +17,6 @@ from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, InodeT, RequestConte
 from backends.errors import Refused
 from backends.tree import NAME_MAX, Info
 from backends.waiting import WouldWait
-from fusefs.commands import revisions
 from fusefs.mount.fuse import snapshots
 from fusefs.mount.fuse.hidden import hidden_folders
 from fusefs.mount.fuse.inodes import FOREVER, Inodes, attributes, blank, fill
@@ -26,6 +25,7 @@ from fusefs.mount.fuse.listings import Listing, ListingPrefetch
 from fusefs.mount.fuse.loop import once
 from fusefs.mount.fuse.prefetch import FilePrefetch
 from fusefs.mount.fuse.requests import Handlers, request
+from fusefs.mount.fuse.upkeep import MountUpkeep
 from fusefs.mount.fuse.writeback import Writeback
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.commit.isolation import NO_ROOM
@@ -69,6 +69,7 @@ class Operations(Handlers):
         )
         has_history = tree.store.traits.immutable_roots
         self.snapshots = snapshots.SnapshotFolder(tree.store, root.path()) if has_history else None
+        self.upkeep = MountUpkeep(committer, self.writeback, self.snapshots, root.path())
         self.before_first_open: Callable[[], None] | None = None
         self._hidden = {} if root.path() else hidden_folders(tree)
 
@@ -173,8 +174,7 @@ class Operations(Handlers):
 
     @request(slow=True)
     def take_snapshot(self, name: bytes) -> None:
-        self.writeback.run()
-        revisions.commit_and_snapshot(self.committer, os.fsdecode(name))
+        self.upkeep.snapshot(os.fsdecode(name))
 
     async def rmdir(self, parent: InodeT, name: bytes, ctx: RequestContext) -> None:
         if self._is_snapshot_folder(parent):
@@ -188,8 +188,7 @@ class Operations(Handlers):
 
     @request(slow=True)
     def delete_snapshot(self, name: bytes) -> None:
-        with self.committer.turn:
-            revisions.delete_snapshot(self._tree.store, os.fsdecode(name))
+        self.upkeep.delete_snapshot(os.fsdecode(name))
 
     @request()
     def unlink(self, parent: int, name: bytes, ctx: RequestContext) -> None:

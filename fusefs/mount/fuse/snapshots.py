@@ -30,7 +30,7 @@ class SnapshotFolder(WorkTree):
         self.root.info = replace(
             self.root.info, mode=stat.S_IFDIR | 0o755, uid=os.getuid(), gid=os.getgid(), xattrs=()
         )
-        self._origin, self._subdir = store, subdir
+        self._origin, self._subdir = History.of(store), subdir
         self._tops: dict[tuple[str, str], tuple[WorkTree, Node | None]] = {}  # by name and root id
         self._trees: WeakValueDictionary[Node, WorkTree] = WeakValueDictionary()  # by their tops
 
@@ -50,14 +50,14 @@ class SnapshotFolder(WorkTree):
             trees = list(self._trees.values())
         for tree in trees:
             with suppress(StoreError, OSError):  # it has been deleted
-                tree.store.head = History.of(self._origin).tree(tree.store.head.id)
+                tree.store.head = self._origin.tree(tree.store.head.id)
                 moved_head.follow_collection(tree)
                 moved_head.hold_open_files(tree)
         self.store.head = self._origin.head
         self.follow_head()
 
     def _snapshots(self) -> Mapping[str, Root]:
-        found = ask(History.of(self.store).snapshots)
+        found = ask(self._origin.snapshots)
         for name, root_id in list(self._tops):
             if name not in found or found[name].id != root_id:
                 del self._tops[name, root_id]
@@ -72,7 +72,7 @@ class SnapshotFolder(WorkTree):
         return self._tops[name, root_id][1]
 
     def _open(self, name: str, root_id: str) -> tuple[WorkTree, Node | None]:
-        pinned = Pinned(self._origin, History.of(self._origin).tree(root_id))
+        pinned = Pinned(self._origin, self._origin.tree(root_id))
         tree = WorkTree(pinned, label=os.fsencode(f"{name}/{root_id}"))
         return tree, tree.directory_at(self._subdir)
 

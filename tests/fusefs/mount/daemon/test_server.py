@@ -218,6 +218,27 @@ def test_a_newer_format_is_refused(store, tmp_path):
     assert "999" in refusal("mount", store, tmp_path / "mnt")
 
 
+def test_a_daemon_of_an_older_protocol_can_be_looked_at_and_unmounted(store, tmp_path):
+    older = "from fusefs.mount.daemon import control; control.VERSION = 1"
+    point = tmp_path / "mnt"
+    run(
+        sys.executable,
+        "-c",
+        f"{older}; import fusefs.cli; fusefs.cli.main()",
+        "mount",
+        store,
+        point,
+    )
+    try:
+        (point / "f").write_bytes(b"kept")
+        assert str(point) in fusefs("status", point).stdout
+        for command in ("snapshot", "gc", "ls", "commit"):
+            assert "older fusefs; unmount" in refusal(command, point)
+    finally:
+        fusefs("unmount", point)
+    assert committed(store, b"f") == b"kept"
+
+
 def test_a_machine_without_the_device_is_told_so(store, tmp_path):
     # The new namespace's copies would keep other tests' mounts alive. Only root can drop them.
     script = 'umount -a -l -t fuse.fusefs 2>/dev/null; mount -t tmpfs none /dev && exec "$@"'

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import fusefs as library
-from fusefs.mount.daemon.upkeep import WORTH_COLLECTING
+from fusefs.mount.daemon.background import WORTH_COLLECTING
 from tests.mounting import FORMATS, SUFFIXES, WITH_HISTORY, fusefs, refusal, run, wait_until
 from tests.trees import folder_contents, stored_size
 

@@ -1,0 +1,104 @@
+"""What commands do to a store other than commit: snapshots, branches, `gc`, `restore` and `merge`.
+
+A command calls these itself, or has the daemon of a mount call them. So the arguments and results
+of the public methods are plain JSON.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, partial
+from typing import Any
+
+from backends.errors import UnknownRevision
+from backends.facets import Branches, History, Recovery
+from backends.merges import Strategy
+from backends.store import Progress, Store
+from backends.tree import Tree
+from fusefs.commands import revisions
+from fusefs.commands.merge import as_json, merge_trees, summary
+from fusefs.commands.restore import restore
+
+
+class Upkeep:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self.progress: Progress = lambda _: None
+
+    def snapshot(self, name: str | None, message: str = "") -> str:
+        """Returns the root's id."""
+        history = History.of(self._store)
+        revisions.check_message(message)
+        with self._between_commits():
+            name = revisions.new_snapshot_name(self._store, name)
+            self._commit()
+            return history.add_snapshot(name, message).id
+
+    def delete_snapshot(self, name: str) -> None:
+        history = History.of(self._store)
+        with self._between_commits(will_commit=False):
+            if name not in history.snapshots():
+                raise UnknownRevision(
+                    f"{history.location} has no snapshot '{name}'; see 'fusefs log'"
+                )
+            revisions.check_writable(self._store)
+            history.delete_snapshot(name)
+
+    def add_branch(self, name: str, revision: str | None) -> None:
+        store = Branches.of(self._store)
+        with self._between_commits():
+            revisions.check_new_name(store, name)
+            if revision is None:
+                self._commit()
+            store.add_branch(name, revisions.at_revision(store, revision).head)
+
+    def delete_branch(self, name: str) -> None:
+        store = Branches.of(self._store)
+        with self._between_commits(will_commit=False):
+            if name not in store.branches():
+                raise UnknownRevision(
+                    f"{store.location} has no branch '{name}'; see 'fusefs branch'"
+                )
+            store.delete_branch(name)
+
+    def gc(self, keep_ns: int, drops_lost: bool = False, dry_run: bool = False) -> int:
+        """Returns the bytes that were freed, or about those that would be."""
+        if drops_lost and (recovery := Recovery.find(self._store)):
+            recovery.give_up_lost_roots()
+        if (history := History.find(self._store)) is None:
+            return 0
+        return history.collectable(keep_ns) if dry_run else history.gc(keep_ns, self.progress)
+
+    def restore(self, revision: str, paths: Sequence[str]) -> None:
+        """The empty path is the whole tree."""
+        tops = [os.fsencode(path) for path in paths]
+        with self._between_commits():
+            # This comes before the commit, so that HEAD is the root that the user has seen.
+            tree = revisions.resolve(self._store, revision)
+            with self._moving_head(lambda: tree, tops, f"{revision} lacks"):
+                restore(self._store, tree, tops)
+
+    def merge(self, revision: str, strategy: Strategy | None, dry_run: bool) -> dict[str, Any]:
+        run = partial(merge_trees, Branches.of(self._store), revision, strategy)
+        outcome = cache(lambda: run(dry_run=True).after)
+        with self._between_commits(), self._moving_head(outcome, [b""], f"{revision} removes"):
+            merged = run(dry_run=dry_run)
+        return as_json(summary(merged))
+
+    # A mount overrides these, since its programs go on using the store.
+
+    def _between_commits(self, will_commit: bool = True) -> AbstractContextManager[None]:
+        """Inside this, nothing else in the process changes the store."""
+        return nullcontext()
+
+    def _commit(self) -> None:
+        """Store what programs have written."""
+
+    def _moving_head(
+        self, outcome: Callable[[], Tree | None], tops: Sequence[bytes], cause: str
+    ) -> AbstractContextManager[None]:
+        """Inside this, the head may become like `outcome` at and below `tops`.
+
+        `cause` starts the message that refuses an outcome without the mounted folder.
+        """
+        return nullcontext()

@@ -1,0 +1,107 @@
+"""Upkeep of a mounted store, which falls between two commits while programs go on."""
+
+import errno
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+from msgspec.structs import replace
+
+from backends.errors import Refused
+from backends.tree import Tree
+from fusefs.commands.diff import candidates, same_content
+from fusefs.commands.upkeep import Upkeep
+from fusefs.mount.fuse.invalidation import invalidate
+from fusefs.mount.fuse.snapshots import SnapshotFolder
+from fusefs.mount.fuse.writeback import Writeback
+from fusefs.worktree import moved_head
+from fusefs.worktree.commit.committer import Committer
+
+
+class MountUpkeep(Upkeep):
+    def __init__(
+        self,
+        committer: Committer,
+        writeback: Writeback,
+        snapshots: SnapshotFolder | None,
+        subdir: bytes,
+    ) -> None:
+        super().__init__(committer.tree.store)
+        self._committer, self._tree = committer, committer.tree
+        self._writeback, self._snapshots, self._subdir = writeback, snapshots, subdir
+        # The names and inodes that a move of the head has outdated in the kernel.
+        self._outdated: tuple[list[tuple[int, bytes]], list[int]] | None = None
+
+    def gc(self, keep_ns: int, drops_lost: bool = False, dry_run: bool = False) -> int:
+        with self._committer.turn:
+            # So that what was just deleted is freed. On a full disk it is gc that must come first.
+            with suppress(Exception):
+                self._committer.commit_as_timer()
+            self._committer.refresh()
+            try:
+                return super().gc(keep_ns, drops_lost, dry_run)
+            finally:
+                moved_head.follow_collection(self._tree)
+                if self._snapshots:
+                    self._snapshots.follow_collection()
+
+    @contextmanager
+    def _between_commits(self, will_commit: bool = True) -> Iterator[None]:
+        # The kernel is called outside the turn, as it waits for requests that may need the turn.
+        if will_commit:
+            self._writeback.run()
+        with self._committer.turn:
+            yield
+            outdated, self._outdated = self._outdated, None
+        if outdated:
+            self._writeback.while_mounted(invalidate, *outdated)
+
+    def _commit(self) -> None:
+        self._committer.commit()
+
+    @contextmanager
+    def _moving_head(
+        self, outcome: Callable[[], Tree | None], tops: Sequence[bytes], cause: str
+    ) -> Iterator[None]:
+        store, subdir = self._store, self._subdir
+
+        def changing(path: bytes) -> Tree | None:
+            """The outcome, if it changes that path."""
+            is_meant = any(not top or (path + b"/").startswith(top + b"/") for top in tops)
+            new = outcome() if is_meant else None
+            return new if new and not _is_same(store.head, new, path) else None
+
+        self._commit()  # most of it, while programs can still go on
+        with self._tree.lock:
+            self._commit()
+            self._committer.refresh()
+            if (
+                subdir
+                and (new := changing(subdir))
+                and not ((at := new.stat(subdir)) and at.is_dir)
+            ):
+                raise Refused(errno.EBUSY, f"{cause} the mounted folder; unmount first")
+            writing = moved_head.open_for_writing(self._tree)
+            for path in filter(changing, sorted(writing)):
+                name = os.fsdecode(path)
+                raise Refused(errno.EBUSY, f"{name} is open for writing; close it first")
+            moved_head.hold_open_files(self._tree)
+            old = store.head
+            yield
+            changed = [
+                (path, after)
+                for path, before, after in candidates(old, store.head)
+                if before != after and path not in writing
+            ]
+            names, directories = moved_head.follow_restore(self._tree, changed)
+            entries = [(directory.number, name) for directory, name in names]
+            self._outdated = entries, [directory.number for directory in directories]
+
+
+def _is_same(old: Tree, new: Tree, path: bytes) -> bool:
+    before, after = old.stat(path), new.stat(path)
+    if before is None or after is None or before == after:
+        return before == after
+    if replace(before, stamp=None) != replace(after, stamp=None):
+        return False
+    return not before.is_file or same_content(old.open(path), new.open(path))
