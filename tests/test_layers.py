@@ -100,6 +100,7 @@ def test_a_module_uses_no_private_name_of_another(module):
             (own if is_ours else used).add(node.attr)
     # Python's and pyfuse3's own, each explained where it is used.
     foreign = {"_exit", "_register_atexit", "_session_loop", "_replace", "_asdict"}
+    foreign.add("_at_fork_reinit")
     assert set(filter(is_private, used)) - own - foreign == set()
     if not within(module, "fusefs.worktree"):
         assert not used & {"overlay", "ledger"}, "use the working tree's own methods"

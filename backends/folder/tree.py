@@ -15,6 +15,7 @@ from contextlib import suppress
 from functools import partial
 from weakref import WeakSet
 
+from backends.common.forks import freed_in_child
 from backends.common.paths import traced
 from backends.errors import Refused
 from backends.folder.files import FileReader, can_hold_descriptor
@@ -41,7 +42,8 @@ class FolderTree(Tree):
         self._host = host
         self._anchors: WeakSet[Anchor] = WeakSet()
         self._rewound: Rewound | None = None
-        self.moving = threading.RLock()  # held by a commit until it has updated the anchors
+        # A commit holds this until it has updated the anchors.
+        self.moving = freed_in_child(threading.RLock())
 
     def stat(self, path: bytes) -> Info | None:
         if is_in_journal(path):

@@ -5,7 +5,6 @@ Each module imports only those listed before it:
     replies      what a request gives or raises
     credentials  where a bucket's keys come from
     web          ranged requests to a web server
-    uploads      tells a stalled upload from a slow one
     bucket       obstore's clients, with today's keys and the right region
     objects      `Remote`, which tries requests again
     probe        whether the service's conditional puts can be trusted

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from isal.isal_zlib import crc32
 
+from backends.common.forks import freed_in_child
 from backends.common.remote.objects import setting
 from backends.common.xdg import cache_folder
 from backends.tree import Bytes
@@ -24,7 +25,7 @@ class BlockCache:
     def __init__(self) -> None:
         self._folder = str(cache_folder() / "blocks")
         self._limit = int(setting("FUSEFS_CACHE_MIB", LIMIT_MIB) * (1 << 20))
-        self._lock = threading.Lock()
+        self._lock = freed_in_child(threading.Lock())
         self._room = 0  # what may be added before the folder is measured again
 
     def has(self, name: str) -> bool:

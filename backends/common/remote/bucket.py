@@ -5,18 +5,20 @@ import os
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cache
 from typing import Any, TypeVar
 
 import obstore.store
 from obstore import exceptions
 
+from backends.common.forks import mend_in_child, never_finalise, require_own_runtime
 from backends.common.remote.credentials import Login, find_credentials
 from backends.common.remote.replies import describe_reply, failure_of
 from backends.common.urls import public_name
 from backends.errors import NotAStore, Refused, StoreError
 
 T = TypeVar("T")
+Client = obstore.store.S3Store | obstore.store.GCSStore
 
 _ERRORS = (exceptions.BaseError, OSError, ValueError, NotImplementedError)
 _SENT_AS_TEXT = ("AWS_ACCESS_KEY_ID", "AWS_SESSION_TOKEN", "AWS_REGION", "AWS_DEFAULT_REGION")
@@ -42,22 +44,21 @@ def _first_set(*variables: str) -> str | None:
 class Clients:
     """For one login and region."""
 
-    def __init__(self, make: Callable[..., Any], login: Login, read_seconds: float) -> None:
-        self._make, self.login = make, login
-        self.quick: obstore.store.S3Store | obstore.store.GCSStore = make(
-            read_timeout=f"{round(read_seconds * 1000)}ms", timeout="20m"
-        )
+    def __init__(self, make: Callable[..., Client], login: Login, read_seconds: float) -> None:
+        self.login = login
+        self.quick = make(read_timeout=f"{round(read_seconds * 1000)}ms", timeout="20m")
+        # A read timeout starts with the request, so an upload can only have one for the whole.
+        self.for_upload = cache(lambda seconds: make(timeout=f"{seconds}s"))
+        mend_in_child(self)
 
-    @cached_property
-    def patient(self) -> "obstore.store.S3Store | obstore.store.GCSStore":
-        """For uploads, which `uploads.py` watches instead."""
-        client: obstore.store.S3Store | obstore.store.GCSStore = self._make(timeout="24h")
-        return client
+    def after_fork(self) -> None:
+        never_finalise(self)
 
 
 class Bucket:
     def __init__(self, url: str, anonymous: bool, read_seconds: float) -> None:
         self._name, self._read_seconds = public_name(url), read_seconds
+        require_own_runtime(self._name)
         self._scheme, _, rest = url.partition("://")
         self._bucket, _, prefix = rest.partition("/")
         self.prefix = prefix.strip("/")
@@ -81,6 +82,7 @@ class Bucket:
 
     def call(self, request: Callable[[Clients], T], writes: bool = False) -> T:
         """Make a request, and again at once if it had stale keys or went to the wrong region."""
+        require_own_runtime(self._name)
         may_renew = may_move = True
         while True:
             clients = self._current()

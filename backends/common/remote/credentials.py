@@ -15,6 +15,7 @@ from typing import Any
 
 from msgspec import Struct
 
+from backends.common.forks import freed_in_child
 from backends.common.remote.replies import Unreachable
 from backends.errors import MissingExtra, Refused, StoreError
 
@@ -42,7 +43,7 @@ class Credentials(ABC):
 
     def __init__(self, name: str, files: list[str]) -> None:
         self._name, self._files = name, files
-        self._lock = threading.Lock()
+        self._lock = freed_in_child(threading.Lock())
         self._provider: Callable[[], Login] | None = None
         self._loaded_at, self._file_times = 0.0, self._times()
 

@@ -4,7 +4,6 @@ import errno
 import os
 import random
 import re
-import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import IO, TYPE_CHECKING, Any, TypeVar
@@ -29,6 +28,7 @@ _FIRST_RETRY_SECONDS = 3.0
 SILENCE_SECONDS = (5.0, 30.0)
 _SMALL = 256 << 10  # so quick to send that a plain timeout will do
 _PART = 16 << 20
+UPLOAD_RATE, _SLOWEST_RATE = 128 << 10, 1 << 10  # the bytes a second that an upload is allowed
 _NOT_CACHED = {"Cache-Control": "no-store"}
 
 
@@ -45,8 +45,7 @@ def setting(name: str, default: float) -> float:
 class Remote:
     """The objects below one address. The name "" is the object at the address itself.
 
-    A web address has only that one, and only to read. Safe from several threads, but not across a
-    fork.
+    A web address has only that one, and only to read. Safe from several threads.
     """
 
     def __init__(self, url: str, anonymous: bool = False) -> None:
@@ -55,6 +54,7 @@ class Remote:
         shortest, longest = SILENCE_SECONDS
         self._patience = min(max(self._retry_seconds / 2, shortest), longest)
         self._has_answered = False
+        self._upload_rate: float = UPLOAD_RATE
         self._web = None
         self._bucket = None
         try:
@@ -122,38 +122,42 @@ class Remote:
         if isinstance(data, bytes | bytearray | memoryview):
             self._send(name, lambda: data, len(data))
             return
-        size, lock = data.seek(0, os.SEEK_END), threading.Lock()
-
-        def part(start: int) -> bytes:
-            with lock:  # a try that was given up may still be reading
-                data.seek(start)
-                return data.read(_PART)
+        size = data.seek(0, os.SEEK_END)
 
         def parts() -> Iterator[bytes]:
-            return (part(start) for start in range(0, size, _PART))
+            data.seek(0)
+            yield from iter(lambda: data.read(_PART), b"")
 
         if size <= _PART:
-            self.put(name, part(0))
+            self.put(name, b"".join(parts()))
         else:
-            self._send(name, parts, size, use_multipart=True, chunk_size=_PART, max_concurrency=3)
+            self._send(name, parts, _PART, use_multipart=True, chunk_size=_PART, max_concurrency=3)
 
     def _send(
         self, name: str, body: Callable[[], Bytes | Iterator[bytes]], size: int, **how: Any
     ) -> "PutResult":
+        """`size` is that of one request.
+
+        obstore reports no progress, so only its time tells a stalled upload from a slow one. After
+        one has run out of time, all get longer, until one shows that the line is quick again.
+        """
         key, how = self._key(name), {"use_multipart": False, **how}
 
         def request(clients: "Clients") -> "PutResult":
             if size <= _SMALL:
                 return clients.quick.put(key, body(), **how)
-            from backends.common.remote.uploads import Stalled, run_upload
-
-            client = clients.patient
+            began, rate = time.monotonic(), self._upload_rate
+            # Each timeout needs a client of its own, so they are rounded up to powers of two.
+            seconds = 1 << int(self._patience + size / rate).bit_length()
             try:
-                return run_upload(
-                    lambda: client.put_async(key, body(), **how), size, self._patience
-                )
-            except Stalled:
+                reply = clients.for_upload(seconds).put(key, body(), **how)
+            except Exception:
+                if time.monotonic() - began < seconds:
+                    raise
+                self._upload_rate = max(rate / 8, _SLOWEST_RATE)
                 raise Unreachable(f"cannot reach {self.name}: an upload stalled") from None
+            self._upload_rate = min(size / (time.monotonic() - began) / 2, UPLOAD_RATE)
+            return reply
 
         return self._call(request, writes=True)
 

@@ -1,10 +1,10 @@
 """Finding out whether a service's conditional puts are what several writers need."""
 
 import os
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 from threading import Barrier, BrokenBarrierError
 
+from backends.common.pool import IO, Jobs
 from backends.common.remote.objects import Remote
 from backends.common.remote.replies import Changed, Stamp
 from backends.errors import StoreError, Unsupported
@@ -29,9 +29,9 @@ def require_atomic_swaps(remote: Remote, name: str) -> None:
 
     stamp = None
     try:
-        with ThreadPoolExecutor(WRITERS, "probe") as pool:
+        with closing(Jobs(IO, WRITERS)) as jobs:
             for _ in range(ROUNDS):
-                winners = [each for each in pool.map(swap, [stamp] * WRITERS) if each]
+                winners = [each for each in jobs.map(swap, [stamp] * WRITERS) if each]
                 if len(winners) > 1:
                     raise Unsupported(
                         f"the service at {remote.name} let {len(winners)} conditional puts replace "

@@ -12,13 +12,13 @@ and there it holds something near everything.
 import hashlib
 import threading
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 
 from msgspec import Struct
 
 from backends.common.access import Access
 from backends.common.cache import Cache
+from backends.common.forks import mend_in_child
+from backends.common.pool import IO, Jobs
 from backends.common.remote.blocks import BLOCK, BlockCache
 from backends.common.remote.objects import Remote
 from backends.common.remote.replies import PastEnd
@@ -61,13 +61,16 @@ class Ranges:
         self._memory = Cache[_Part, Bytes](MEMORY_BYTES)
         self._unread = Unread[_Part](UNREAD_BYTES)
         self._sizes = Cache[str, int](4096)
-        self._lock = threading.Lock()
-        self._requests: dict[_Part, _Request] = {}
         self._recent: dict[tuple[str, int], None] = {}  # where reads began, the oldest first
         self._guessed: dict[tuple[str, int], None] = {}  # regions, likewise
         # Apart, so that a walk does not queue behind streams. A large request holds up to 12 MiB.
-        self._small = ThreadPoolExecutor(64, "fetch-small")
-        self._large = ThreadPoolExecutor(20, "fetch-large")
+        self._small, self._large = Jobs(IO, 64), Jobs(IO, 20)
+        self.after_fork()
+        mend_in_child(self)
+
+    def after_fork(self) -> None:
+        self._lock = threading.Lock()
+        self._requests: dict[_Part, _Request] = {}
 
     def read(self, name: str, start: int, end: int, is_stream: bool = False) -> list[Bytes]:
         """In pieces, and fewer bytes if the object ends before `end`."""
@@ -117,10 +120,9 @@ class Ranges:
             start += BLOCK
 
     def close(self) -> None:
-        for pool in (self._small, self._large):
-            pool.shutdown(wait=False, cancel_futures=True)
-        for pool in (self._small, self._large):
-            pool.shutdown()
+        self._large.cancel()
+        self._small.close()
+        self._large.close()
         self._memory.clear()
         self._unread.clear()
 
@@ -188,9 +190,7 @@ class Ranges:
             is_full = len(self._requests) > _MOST_PARTS
             requests = [] if is_full else self._new_requests(parts, access)
         for request in requests:
-            pool = self._large if len(request.parts) > 1 else self._small
-            with suppress(RuntimeError):  # closed, or out of threads: left to whoever needs it
-                pool.submit(self._make, request)
+            (self._large if len(request.parts) > 1 else self._small).submit(self._make, request)
 
     def _fetch(self, parts: list[_Part]) -> dict[_Part, Bytes]:
         """Some or all of them."""

@@ -3,6 +3,7 @@
 from threading import Lock
 from typing import Generic, TypeVar
 
+from backends.common.forks import freed_in_child
 from backends.tree import Bytes
 
 K = TypeVar("K")
@@ -19,7 +20,7 @@ class Unread(Generic[K]):
 
     def __init__(self, limit: int) -> None:
         self._room = limit
-        self._lock = Lock()
+        self._lock = freed_in_child(Lock())
         self._reply_of: dict[K, dict[K, Bytes]] = {}
         self._replies: dict[int, tuple[dict[K, Bytes], int]] = {}  # with their costs, oldest first
 

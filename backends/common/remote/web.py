@@ -12,6 +12,7 @@ from urllib.request import getproxies, proxy_bypass
 
 import urllib3
 
+from backends.common.forks import mend_in_child, never_finalise
 from backends.common.remote.replies import Meta, PastEnd, Stamp, Unreachable, failure_of
 from backends.common.urls import public_name
 from backends.errors import NotAStore, StoreError
@@ -40,6 +41,7 @@ class Web:
         self._url, self._name = url, public_name(url)
         self._timeout = urllib3.Timeout(connect=3, read=read_seconds)
         self._pools: dict[str | None, urllib3.PoolManager] = {}
+        mend_in_child(self)
         with suppress(ValueError):
             if _origin(url)[1] and url.isprintable():
                 return
@@ -47,6 +49,10 @@ class Web:
             f"{self._name!r} is not a valid address; "
             "in a password, write / as %2F, ? as %3F and # as %23"
         )
+
+    def after_fork(self) -> None:
+        never_finalise(self._pools)
+        self._pools = {}
 
     def get(self, start: int, end: int) -> tuple[bytes, Meta]:
         reply = self._ask("GET", {"Range": f"bytes={start}-{end - 1}"})

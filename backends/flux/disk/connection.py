@@ -25,6 +25,7 @@ from contextlib import suppress
 from typing import TypeVar
 from urllib.parse import quote
 
+from backends.common.forks import mend_in_child, never_finalise
 from backends.common.xdg import cache_folder
 from backends.errors import Damaged, Refused, StoreError
 
@@ -110,6 +111,14 @@ class ReadConnection:
         self._path = path
         self._lock = threading.Lock()
         self._connection = self._connect()
+        mend_in_child(self)
+
+    def after_fork(self) -> None:
+        if not self._lock.acquire(blocking=False):  # so SQLite's own lock may be held too
+            never_finalise(self._connection)
+            with suppress(StoreError):
+                self._connection = self._connect()
+        self._lock = threading.Lock()
 
     def run(self, action: Callable[[sqlite3.Connection], T], checked: bool = False) -> T:
         """`checked` says that the action would fail rather than return something wrong."""

@@ -7,6 +7,7 @@ from typing import Protocol
 from weakref import WeakKeyDictionary
 
 from backends.common.cache import Cache
+from backends.common.forks import freed_in_child
 from backends.flux.objects.treeobj import blobref, digest_of, missing
 from backends.tree import Bytes
 
@@ -35,7 +36,7 @@ class Blobs:
         self._proved: dict[str, int] = {}
         self._pins = WeakKeyDictionary[object, Sequence[str]]()
         self._spared: set[bytes] | None = None  # during a sweep, the digests that will stay
-        self._pinning = threading.Lock()
+        self._pinning = freed_in_child(threading.Lock())
 
     def pin(self, holder: object, refs: Sequence[str]) -> None:
         """Keep these blobs from `gc` while `holder` lives, or say that it is too late for that."""

@@ -10,6 +10,7 @@ from msgspec import Struct
 
 from backends.common.access import Access
 from backends.common.cache import Cache
+from backends.common.forks import freed_in_child
 from backends.errors import Damaged
 from backends.got.blobs import Ref
 from backends.got.kv.nodes import Node, Nodes
@@ -35,7 +36,7 @@ class NodesAhead:
     def __init__(self, nodes: Nodes) -> None:
         self._nodes = nodes
         self._parents = Cache[Ref, _Children](_MOST_PARENTS)  # by the first child
-        self._lock = Lock()
+        self._lock = freed_in_child(Lock())
 
     def on_miss(self, parent: Node, index: int) -> None:
         """Guess at its siblings, the later ones first: a few for each child needed, after two."""

@@ -2,9 +2,8 @@
 
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future
 
-from backends.common.pool import Pool
+from backends.common.pool import CPU, Job, Jobs
 from backends.got.blobs import Ref
 from backends.got.packs.codec import Compression
 from backends.tree import Bytes
@@ -23,8 +22,8 @@ class Compressing:
         self.blobs: dict[Ref, bytes] = {}  # plain, until they have been added
         self._batch: list[Ref] = []
         self._batch_size = 0
-        self._sent: deque[tuple[list[Ref], Future[list[Bytes]]]] = deque()
-        self._pool = Pool(2, "got-compress")
+        self._sent: deque[tuple[list[Ref], Job[list[Bytes]]]] = deque()
+        self._jobs = Jobs(CPU, 2)
 
     def put(self, ref: Ref, data: Bytes) -> None:
         self.blobs[ref] = bytes(data)
@@ -32,7 +31,7 @@ class Compressing:
         self._batch_size += len(data)
         if self._batch_size >= _BATCH:
             refs, shrunk = self._take_batch()
-            self._sent.append((refs, self._pool.submit(shrunk)))
+            self._sent.append((refs, self._jobs.submit(shrunk)))
             self._collect(_MOST_BATCHES)
 
     def flush(self) -> None:
@@ -42,7 +41,7 @@ class Compressing:
         self._add_all(refs, last)
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        self._jobs.close()
 
     def _take_batch(self) -> tuple[list[Ref], Callable[[], list[Bytes]]]:
         refs, self._batch, self._batch_size = self._batch, [], 0

@@ -10,10 +10,9 @@ import heapq
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future
 from contextlib import suppress
 
-from backends.common.pool import Pool
+from backends.common.pool import IO, Job, Jobs
 from backends.errors import Damaged
 from backends.got.blobs import REF_SIZE, Ref
 from backends.got.packs.files import FileId, FileKind, Files, new_id
@@ -41,8 +40,8 @@ class PackBuilder:
         self.size = 0
         self.sent: list[FileId] = []
         self._viewed: dict[int, int] = {}  # the sizes of the blocks that `blobs` has views of
-        self._pool = Pool(_WRITING_MAX, "got-write")
-        self._writes: deque[Future[None]] = deque()
+        self._pool = Jobs(IO, _WRITING_MAX)
+        self._writes: deque[Job[None]] = deque()
 
     @property
     def is_full(self) -> bool:
@@ -111,7 +110,7 @@ class PackBuilder:
             self._writes.popleft()
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        self._pool.close()
 
 
 class Packer:

@@ -15,6 +15,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from backends.common.access import Access
+from backends.common.forks import freed_in_child
 from backends.errors import Damaged, Refused, Unsupported
 from backends.got.blobs import BLOB_MAX, Blobs, Filler, Ref
 from backends.got.packs import marker
@@ -60,7 +61,7 @@ class Repository(Blobs):
         self.unfoldable: set[FileId] = set()  # runs that a writer found it could not read
         self._last_run = 0
         self._ranking: tuple[Sequence[Run], list[int], list[int]] = (), [], []
-        self._lock = Lock()
+        self._lock = freed_in_child(Lock())
         self._salvage = Salvage(files)
         self.state = state or self._load(files.load(REFS))
         self.compression = Compression()

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from threading import Lock
 
+from backends.common.forks import freed_in_child
 from backends.errors import Damaged
 from backends.got.blobs import Ref
 from backends.got.packs.files import FileId, FileKind, Files
@@ -14,7 +15,7 @@ from backends.waiting import before_waiting
 class Salvage:
     def __init__(self, files: Files) -> None:
         self._files = files
-        self._lock = Lock()
+        self._lock = freed_in_child(Lock())
         self._listed_at = -1  # the generation of the refs
         self._unread: list[tuple[FileId, int]] = []
         self._read: set[FileId] = set()

@@ -20,7 +20,7 @@ from msgspec import Struct
 from msgspec.msgpack import Decoder, encode
 from msgspec.structs import replace
 
-from backends.common.pool import Pool
+from backends.common.pool import IO, Jobs
 from backends.errors import Damaged, StoreError, Unsupported
 from backends.got import history
 from backends.got.blobs import parse
@@ -65,7 +65,7 @@ class Queue:
 
     def __init__(self, repository: Repository) -> None:
         self._repository, self._files = repository, repository.files
-        self._pool = Pool(self._files.parallel, "got-queue")
+        self._pool = Jobs(IO, self._files.parallel)
         self._ours: PendingName | None = None  # our latest record
         self._replaced_number = 0  # by `withdraw`; it may be that of an earlier commit, taken in
         self._listed: dict[PendingName, int] = {}
@@ -134,7 +134,7 @@ class Queue:
                 self._tidy(_DELETED_AT_ONCE)
 
     def close(self) -> None:
-        self._pool.shutdown(wait=False, cancel_futures=True)
+        self._pool.cancel()
         if self._ours:
             self._listed[self._ours] = 0
             with suppress(StoreError):  # gc takes what is left

@@ -11,9 +11,10 @@ write that has returned is in the commit.
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from itertools import islice
 
-from backends.common.pool import Pool
+from backends.common.pool import IO, Jobs
 from backends.errors import Damaged
 from backends.got.packs.files import STAGED, Files
 from backends.got.staging.records import STATE, Found, Records, Write, load, parse_write, save
@@ -74,10 +75,9 @@ class ClaimedRecords(Records):
 
     def _writes_at(self, labels: list[str]) -> Iterator[tuple[str, Write]]:
         rest = iter(labels)
-        with Pool(2 * self._files.parallel or 1, "got-staged") as pool:
-            each = pool.map if self._files.parallel else map
+        with closing(Jobs(IO, 2 * self._files.parallel)) as jobs:
             while some := list(islice(rest, _AT_ONCE)):
-                found = zip(some, each(self._write_at, some), strict=True)
+                found = zip(some, jobs.map(self._write_at, some), strict=True)
                 yield from ((label, write) for label, write in found if write)
 
     def _write_at(self, label: str) -> Write | None:

@@ -3,6 +3,7 @@
 import threading
 
 from backends.common.cache import Cache
+from backends.common.forks import mend_in_child
 from backends.common.remote import Changed, Meta, PastEnd, Remote
 from backends.errors import NotAStore
 from backends.waiting import before_waiting
@@ -38,6 +39,10 @@ class RemoteSource(Source):
         self.location, self._remote = remote.name, remote
         self._version = version or _look(remote)
         self._blocks: Cache[int, bytes] = Cache(_CACHE_BLOCKS)
+        self.after_fork()
+        mend_in_child(self)
+
+    def after_fork(self) -> None:
         self._fetching: set[int] = set()
         self._runs: dict[int, int] = {}  # from the block after a request to that request's length
         self._changed = threading.Condition()

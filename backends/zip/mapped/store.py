@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from backends.common.buffers import flat_bytes
 from backends.common.durable import sync_name
+from backends.common.forks import freed_in_child
 from backends.common.lock import WriterLock
 from backends.errors import Refused
 from backends.store import Options
@@ -62,7 +63,7 @@ class MmapZipStore(Mapping[str, memoryview]):
         self.path, self.mode, self.max_file_size = os.path.realpath(path), mode, max_file_size
         if mode != "r" and max_file_size < r.TAIL_SIZE:
             raise ArchiveFull(errno.EFBIG, f"max_file_size must be at least {r.TAIL_SIZE}")
-        self._lock = threading.RLock()
+        self._lock = freed_in_child(threading.RLock())
         self._batches = 0
         self._batch_failed = False
         options = Options(writable=mode != "r", password=(lambda: password) if password else None)

@@ -9,6 +9,7 @@ from deflate import DeflateError, deflate_decompress
 from isal.isal_zlib import crc32
 from msgspec import Struct
 
+from backends.common.forks import freed_in_child
 from backends.errors import Damaged, StoreError
 from backends.tree import BytesReader, Reader
 from backends.waiting import before_waiting
@@ -58,7 +59,7 @@ class Contents:
         # file keeps its checkpoints and its partly summed CRC.
         self._stored: dict[Identity, Reader] = {}
         self._streams: dict[Identity, Reader] = {}
-        self._lock = threading.Lock()
+        self._lock = freed_in_child(threading.Lock())
 
     def open(self, path: bytes, entry: r.Entry) -> Reader:
         if entry.size <= SMALL:

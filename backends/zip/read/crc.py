@@ -12,6 +12,7 @@ from bisect import bisect_left, bisect_right
 
 from isal.isal_zlib import crc32
 
+from backends.common.forks import mend_in_child
 from backends.errors import Damaged, StoreError
 from backends.tree import Bytes, Reader
 from backends.waiting import before_waiting
@@ -82,6 +83,10 @@ class StoredReader(EntryReader):
     def __init__(self, source: Source, start: int, size: int, crc_check: CrcCheck) -> None:
         self.size, self.crc_check = size, crc_check
         self._source, self._start = source, start
+        self.after_fork()
+        mend_in_child(self)
+
+    def after_fork(self) -> None:
         self._changed = threading.Condition(threading.Lock())
         self._summed = self._crc = 0
         self._goal = 0  # while a thread catches up, with the lock released: how far it will sum

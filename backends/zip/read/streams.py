@@ -18,6 +18,8 @@ from weakref import WeakSet
 from isal.isal_zlib import crc32
 from msgspec import Struct
 
+from backends.common.forks import freed_in_child, mend_in_child
+from backends.common.pool import CPU, Jobs
 from backends.errors import Damaged, StoreError
 from backends.tree import Bytes
 from backends.waiting import before_waiting
@@ -31,7 +33,7 @@ _MIN_SPACING = 512 << 10
 _BEHIND = 1 << 20  # the kernel's read-ahead arrives a little out of order
 _AHEAD = 3 << 20
 _NEAR = 2 << 20  # a quick decoder gets this far in a few milliseconds
-_MAX_THREADS = 2
+_jobs = Jobs(CPU, 2)
 
 
 class _Cursor(Struct):
@@ -72,13 +74,11 @@ class _Checkpoints:
 
 
 _with_checkpoints: WeakSet[_Checkpoints] = WeakSet()
-_checkpoints_lock = threading.Lock()
+_checkpoints_lock = freed_in_child(threading.Lock())
 
 
 class StreamReader(EntryReader):
     """Decodes at top speed, ahead of the reader, until the first seek; then with checkpoints."""
-
-    _threads = threading.BoundedSemaphore(_MAX_THREADS)
 
     def __init__(
         self, size: int, crc_check: CrcCheck, start: Callable[[bool], Decoder], is_quick: bool
@@ -92,10 +92,14 @@ class StreamReader(EntryReader):
         self._checkpoints = _Checkpoints(size)
         self._seeking = False
         self._pieces: deque[tuple[int, bytes]] = deque()
+        self._run_start = self._wanted = 0  # the latest run of reads in order
+        self.after_fork()
+        mend_in_child(self)
+
+    def after_fork(self) -> None:
         self._changed = threading.Condition(threading.Lock())
         self._decoding: int | None = None  # while a thread has the cursor: where it took it
         self._reading_ahead = False
-        self._run_start = self._wanted = 0  # the latest run of reads in order
 
     def read(self, offset: int, size: int) -> Bytes:
         self.crc_check.check()
@@ -110,8 +114,9 @@ class StreamReader(EntryReader):
                 parts.append(memoryview(piece)[offset - start : end - start])
                 offset = start + len(piece)
             self._wanted = end
-            if self._is_in_order and self._is_behind(_AHEAD // 2):
-                self._start_reading_ahead()
+            if self._is_in_order and self._is_behind(_AHEAD // 2) and not self._reading_ahead:
+                self._reading_ahead = True
+                _jobs.submit(self._read_ahead)
         return parts[0] if len(parts) == 1 else b"".join(parts)
 
     @property
@@ -191,14 +196,6 @@ class StreamReader(EntryReader):
     def _is_behind(self, lead: int) -> bool:
         return self._cursor is not None and 0 <= self._cursor.position - self._wanted < lead
 
-    def _start_reading_ahead(self) -> None:
-        if not self._reading_ahead and self._threads.acquire(blocking=False):
-            try:
-                threading.Thread(target=self._read_ahead, name="zip-read-ahead").start()
-                self._reading_ahead = True
-            except RuntimeError:  # no new threads while the interpreter exits
-                self._threads.release()
-
     def _read_ahead(self) -> None:
         # Errors can be dropped here: the read that needs those bytes will raise them again.
         with self._changed, suppress(StoreError, OSError):
@@ -207,4 +204,3 @@ class StreamReader(EntryReader):
                     self._advance()
             finally:
                 self._reading_ahead = False
-                self._threads.release()

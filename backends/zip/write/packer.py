@@ -6,7 +6,6 @@ in chunks that join into one stream: each ends on a byte boundary, and starts wi
 one before as its dictionary.
 """
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -16,7 +15,7 @@ from typing import TYPE_CHECKING
 from isal.isal_zlib import crc32
 from zlib_ng import zlib_ng
 
-from backends.common.pool import Pool
+from backends.common.pool import CPU, Jobs
 from backends.tree import Bytes, Reader
 from backends.zip.format import records as r
 from backends.zip.write.compression import Compression
@@ -27,7 +26,6 @@ if TYPE_CHECKING:
 
 _BATCH = 512 << 10
 _WINDOW = 32 << 10
-_MAX_THREADS = 8
 
 _Small = tuple[r.Entry, Bytes, Compression | None]
 
@@ -35,8 +33,7 @@ _Small = tuple[r.Entry, Bytes, Compression | None]
 class Packer:
     def __init__(self, output: Output) -> None:
         self._output = output
-        self._threads = min(len(os.sched_getaffinity(0)), _MAX_THREADS)
-        self._pool = Pool(self._threads, "zip-compress")
+        self._pool = Jobs(CPU, CPU.threads)
         self._batch: list[_Small] = []
         self._batch_size = 0
         self._steps: deque[Callable[[], object]] = deque()  # each writes what comes next
@@ -71,11 +68,11 @@ class Packer:
 
     def close(self) -> None:
         self._steps.clear()
-        self._pool.shutdown(cancel_futures=True)
+        self._pool.close()
 
     def _then(self, step: Callable[[], object]) -> None:
         self._steps.append(step)
-        if len(self._steps) > 4 * self._threads:
+        if len(self._steps) > 4 * CPU.threads:
             self._steps.popleft()()
 
     # Small entries.
@@ -140,7 +137,7 @@ class Packer:
 
         self.flush()
         self._begin_large(entry, r.ZSTANDARD)
-        stream, crc = ZstdCompressor(level, threads=self._threads).compressobj(entry.size), 0
+        stream, crc = ZstdCompressor(level, threads=CPU.threads).compressobj(entry.size), 0
         for data in chunks_of(entry, content):
             crc = crc32(data, crc)
             self._write_chunk(entry, partial(stream.compress, data))

@@ -9,7 +9,6 @@ from io import BytesIO
 import pytest
 
 from backends.common.remote import Remote, Unreachable, objects
-from tests.mounting import wait_until
 from tests.s3 import DROP
 
 DATA = bytes(range(256)) * 4096
@@ -19,6 +18,7 @@ DATA = bytes(range(256)) * 4096
 def hang(s3, monkeypatch):
     """hang(N) leaves the next N uploads without a reply."""
     monkeypatch.setattr(objects, "SILENCE_SECONDS", (1, 1))
+    monkeypatch.setattr(objects, "UPLOAD_RATE", 64 << 20)
     ended = threading.Event()
 
     def start(count):
@@ -55,19 +55,16 @@ def test_uploads_that_all_stall_end_in_an_error(s3, hang, monkeypatch):
     assert len(s3.requests) == 2
 
 
-def test_other_uploads_do_not_hide_one_that_has_stalled(s3, hang):
+def test_an_upload_that_ran_out_of_time_gets_longer(s3, monkeypatch):
+    monkeypatch.setattr(objects, "SILENCE_SECONDS", (0.4, 0.4))
+    monkeypatch.setattr(objects, "UPLOAD_RATE", 2 * len(DATA))
     place = Remote(s3.url("p"))
     place.list()
-    hang(1)
-    with ThreadPoolExecutor() as pool:
-        first = pool.submit(place.put, "x", DATA)
-        wait_until(lambda: len(s3.requests) > 1)
-        for _ in range(2000):
-            if first.done():
-                break
-            place.put("other", DATA)
-        assert first.done()
+    s3.fault = lambda _: time.sleep(1.5)  # too slow for the first try, which has a second
+    place.put("x", DATA)
+    s3.fault = None
     assert s3.get("p/x") == DATA
+    assert sum(each.method == "PUT" for each in s3.requests) > 1
 
 
 def test_a_slow_upload_is_not_cut_off(s3, monkeypatch):

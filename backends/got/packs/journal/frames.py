@@ -8,6 +8,7 @@ from threading import Lock
 from msgspec import Struct
 
 from backends.common.cache import Cache
+from backends.common.forks import freed_in_child
 from backends.errors import Damaged
 from backends.got.blobs import REF_SIZE, ref_of
 from backends.got.packs.cipher import Cipher
@@ -84,7 +85,7 @@ class _Records:
 
     def __init__(self, files: Files, file: FileId) -> None:
         self._files, self._file = files, file
-        self._end, self._lock = FIRST_FRAME, Lock()
+        self._end, self._lock = FIRST_FRAME, freed_in_child(Lock())
         self.by_width: dict[int, dict[bytes, tuple[tuple[bytes, int], ...]]] = {
             PLACE.size: {},
             PIECE.size: {},

@@ -2,7 +2,6 @@
 
 import random
 import threading
-from concurrent.futures import Future
 
 import pytest
 
@@ -31,10 +30,11 @@ class Network:
 
     def submit(self, job, request):
         self.queued.append((job, request))
-        return Future()
 
-    def shutdown(self, **_):
+    def close(self):
         self.queued.clear()
+
+    cancel = close
 
     def view(self, client, name, start, end, tries_once):
         before = sum(self.sizes)
@@ -61,7 +61,7 @@ def service(monkeypatch):
 @pytest.fixture
 def network(service, monkeypatch):
     network = Network(service)
-    monkeypatch.setattr(ranges, "ThreadPoolExecutor", lambda *_: network)
+    monkeypatch.setattr(ranges, "Jobs", lambda *_: network)
     monkeypatch.setattr(Client, "view", lambda *given, **named: network.view(*given, **named))
     return network
 
@@ -240,11 +240,11 @@ def test_a_read_does_not_queue_behind_early_requests(service, cold):
     service.hook = lambda *_: threading.current_thread() is reader or go_on.wait(20)
     remote = tree.fs.kv.nodes.blobs.files._ranges
     pools = remote._small, remote._large
-    jobs = [pool.submit(go_on.wait, 20) for pool in pools for _ in range(pool._max_workers)]
+    jobs = [pool.submit(go_on.wait, 20) for pool in pools for _ in range(pool._width)]
     try:
         assert b"".join(stream(tree.open(b"big"))) == files[b"big"]
         assert read(tree, b"small") == files[b"small"]
-        assert not any(job.done() for job in jobs)
+        assert not any(job._work is None for job in jobs)
     finally:
         go_on.set()
 
