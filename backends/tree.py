@@ -42,6 +42,11 @@ class Info(Struct, frozen=True, gc=False):
     size_unknown: bool = False  # only from `Tree.list_names`
 
     @property
+    def access(self) -> object:
+        """What `chmod`, `chown` and `setxattr` change, for comparing."""
+        return self.mode, self.uid, self.gid, self.xattrs
+
+    @property
     def is_dir(self) -> bool:
         return stat.S_ISDIR(self.mode)
 

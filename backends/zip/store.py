@@ -12,6 +12,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from backends import facets
+from backends.amounts import amount
 from backends.changes import Change
 from backends.errors import Damaged, Refused, StoreError, UnknownRevision
 from backends.merges import OnClash
@@ -202,7 +203,7 @@ class ZipStore(facets.History):
             free, size = self.collectable(_FOR_EVER_NS), self.stored_bytes()
             if 4 * free > size:
                 lines.append(
-                    f"'fusefs gc' would free {_amount(free)} of the archive's {_amount(size)}"
+                    f"'fusefs gc' would free {amount(free)} of the archive's {amount(size)}"
                 )
             elif free and not lines and self._begins_with_dead_entry():
                 lines.append("7-Zip will report an error in the archive until 'fusefs gc' has run")
@@ -394,8 +395,3 @@ class ZipStore(facets.History):
         else:
             unlisted = first_header.is_listed(self._first_header(catalog), catalog.directory)
             self._publish(history, unlisted)
-
-
-def _amount(size: int) -> str:
-    power = min(max(size.bit_length() - 1, 0) // 10, 4)
-    return f"{size / 1024**power:.1f} {'KMGT'[power - 1]}iB" if power else f"{size} bytes"

@@ -7,12 +7,13 @@ from typing import Any
 import click
 
 from backends import formats
+from backends.amounts import amount
 from backends.common.urls import public_name
 from backends.errors import Unsupported
 from backends.facets import Branches, History
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, F, complete_revision, example
-from fusefs.cli.output import amount, local_time, progress, say, short_id, warn
+from fusefs.cli.output import local_time, progress, say, short_id, warn
 
 _RULES = {
     "last": "Keep the N newest.",

@@ -8,10 +8,11 @@ import click
 from msgspec.structs import asdict
 
 from backends import formats
+from backends.amounts import amount
 from backends.errors import StoreError
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, example
-from fusefs.cli.output import amount, say, say_json
+from fusefs.cli.output import say, say_json
 from fusefs.common.failures import describe
 
 

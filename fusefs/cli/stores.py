@@ -6,11 +6,12 @@ from typing import Any
 
 import click
 
+from backends.amounts import amount
 from backends.errors import Unsupported
 from backends.facets import Keys, Recovery
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, example
-from fusefs.cli.output import amount, problem_line, progress, say, say_json, warn
+from fusefs.cli.output import problem_line, progress, say, say_json, warn
 
 
 @click.command(epilog=example("fusefs init demo.got", "fusefs init --format zip results"))

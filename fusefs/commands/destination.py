@@ -63,7 +63,11 @@ class Destination:
             first_name is old or (not first_name and self._is_unchanged(info, old, reader))
         ):
             node = old
-            if report and tree.store.traits.keeps_metadata and _access(old.info) != _access(info):
+            if (
+                report
+                and tree.store.traits.keeps_metadata
+                and _mode_and_owner(old.info) != _mode_and_owner(info)
+            ):
                 report("M", path)
         else:
             tree.store.admit(path, info)
@@ -101,7 +105,7 @@ class Destination:
             return False
         if old.nlink > info.nlink:
             return False  # or its metadata would also go to names that the source keeps apart
-        if exact and old.nlink > 1 and _metadata(old) != _metadata(info):
+        if exact and old.nlink > 1 and (old.access, old.mtime_ns) != (info.access, info.mtime_ns):
             return False
         if not info.is_file:
             return True
@@ -148,7 +152,10 @@ class Destination:
         # A format that rounds times would otherwise look out of date for ever.
         is_rounded = not tree.store.traits.keeps_metadata and tree.state(node) is State.COMMITTED
         slack = 2 * _SECOND if is_rounded else 0
-        if _access(old) != _access(info) or abs(old.mtime_ns - info.mtime_ns) > slack:
+        if (
+            _mode_and_owner(old) != _mode_and_owner(info)
+            or abs(old.mtime_ns - info.mtime_ns) > slack
+        ):
             times = {"atime_ns": info.atime_ns, "mtime_ns": info.mtime_ns}
             tree.set_info(node, mode=info.mode, uid=info.uid, gid=info.gid, **times)
         if tree.store.traits.keeps_xattrs and old.xattrs != info.xattrs:
@@ -174,9 +181,5 @@ class Destination:
             self.has_committed = True
 
 
-def _access(info: Info) -> tuple[int, int, int]:
+def _mode_and_owner(info: Info) -> tuple[int, int, int]:
     return info.mode, info.uid, info.gid
-
-
-def _metadata(info: Info) -> object:
-    return _access(info), info.mtime_ns, info.xattrs

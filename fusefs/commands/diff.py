@@ -26,7 +26,7 @@ def _differences(old: Tree, new: Tree, top: bytes) -> Iterator[Difference]:
         if before is None or after is None:
             if before is not after:
                 yield Difference("A" if before is None else "D", path)
-        elif path and not (_same_metadata(before, after) and _same(old, new, path, before, after)):
+        elif path and not _same(old, new, path, before, after):
             yield Difference("M", path)
 
 
@@ -55,12 +55,9 @@ def _walk_both(old: Tree, new: Tree, first: _Pair) -> Iterator[_Pair]:
         pending += ((join(path, name), olds.get(name), news.get(name)) for name in olds | news)
 
 
-def _same_metadata(one: Info, other: Info) -> bool:
-    fields = ("mode", "uid", "gid", "target", "rdev", "xattrs")
-    return all(getattr(one, field) == getattr(other, field) for field in fields)
-
-
 def _same(old: Tree, new: Tree, path: bytes, before: Info, after: Info) -> bool:
+    if (before.access, before.target, before.rdev) != (after.access, after.target, after.rdev):
+        return False
     if not before.is_file or (before.stamp is not None and before.stamp == after.stamp):
         return True
     # Any write moves the ctime. Without this, a file's log would read all of it for every root.

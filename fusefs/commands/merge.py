@@ -12,7 +12,7 @@ from backends.errors import Refused
 from backends.facets import Branches
 from backends.merges import Clash, Merged, Strategy
 from backends.store import Store
-from backends.tree import Difference, Info, Tree
+from backends.tree import Difference, Tree
 from fusefs.commands.diff import candidates
 from fusefs.commands.revisions import resolve
 
@@ -48,15 +48,11 @@ def summary(merged: Merged) -> MergeResult:
 
 def _changes(old: Tree, new: Tree) -> Iterator[Difference]:
     """Unlike `diff` it reads no file, and so lists one that was only touched."""
-
-    def ownership(info: Info) -> object:
-        return info.mode, info.uid, info.gid, info.xattrs
-
     for path, before, after in candidates(old, new):
         if before is None or after is None:
             if before is not after:
                 yield Difference("A" if before is None else "D", path)
-        elif not after.is_dir or ownership(before) != ownership(after):
+        elif not after.is_dir or before.access != after.access:
             yield Difference("M", path)
 
 

@@ -127,7 +127,7 @@ class Batch:
 
     def _has_other_changes(self, node: Node) -> bool:
         def metadata(info: Info) -> object:
-            return info.mode, info.uid, info.gid, info.xattrs, info.nlink, info.link
+            return info.access, info.nlink, info.link
 
         has_moved = any(place in self._ledger.edits for place in node.names)
         has_left = not node.info.link and node.home not in node.names

@@ -77,15 +77,8 @@ def _what_has_no_bytes(overlay: Overlay, node: Node) -> Iterator[_Row]:
     for directory, name in new_names:
         if info.nlink > 1 and (directory, name) != node.names[0]:
             yield _row("linked", join(directory.path(), name), to=os.fsdecode(path))
-    old = node.stored
     is_special = node.home is None and not (info.is_file or info.is_dir or info.is_symlink)
-    is_same = (info.mode, info.uid, info.gid, info.xattrs) == (
-        old.mode,
-        old.uid,
-        old.gid,
-        old.xattrs,
-    )
-    if is_special or not is_same:
+    if is_special or info.access != node.stored.access:
         xattrs = {os.fsdecode(name): value.hex() for name, value in info.xattrs}
         yield _row(
             "metadata", path, mode=f"{info.mode:o}", uid=info.uid, gid=info.gid, xattrs=xattrs

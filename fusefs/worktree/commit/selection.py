@@ -109,7 +109,7 @@ class Selection:
         return (place[0].edits or {})[place[1]]
 
     def _what_is_named(self) -> Iterator[Unit]:
-        """What the calls of `fsync` that are waiting have to have."""
+        """The units that must be stored before the waiting calls of `fsync` can return."""
         for node in self._ledger.synced:
             yield node
             yield from ((node, name) for name in node.edits or ())
