@@ -12,8 +12,11 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
+from msgspec.structs import replace
+
+from backends.changes import Change, Content
 from backends.common.paths import ancestors, split
-from backends.tree import Info, Tree, join
+from backends.tree import BytesReader, Info, Tree, join
 
 DEFINITIONS = (b"zarr.json", b".zarray")
 CONSOLIDATED = (b"zarr.json", b".zmetadata")
@@ -38,9 +41,28 @@ def homes(path: bytes) -> list[bytes]:
     return [top for top in tops if _CHUNK.fullmatch(path[len(top) :].lstrip(b"/"))]
 
 
+def documents_of(path: bytes) -> list[bytes]:
+    """The documents that would give a chunk its meaning. For a document, itself."""
+    if is_metadata(path):
+        return [path]
+    return [join(top, name) for top in homes(path) for name in DEFINITIONS]
+
+
+def summaries_of(paths: Iterable[bytes]) -> set[bytes]:
+    """Where there may be consolidated metadata that covers the documents among `paths`."""
+    tops = {top for path in paths if is_metadata(path) for top in ancestors(path)}
+    return {join(top, name) for top in tops for name in CONSOLIDATED}
+
+
 def read(tree: Tree, path: bytes) -> bytes | None:
     info = tree.stat(path)
     return b"".join(tree.open(path).blocks()) if info and info.is_file else None
+
+
+def rewritten(path: bytes, info: Info, data: bytes) -> Change:
+    """Its time moves on, so that whoever wrote it can tell that it has other bytes."""
+    info = replace(info, size=len(data), mtime_ns=info.mtime_ns + 1)
+    return Change(path, info, content=Content.of(BytesReader(data)))
 
 
 def _parse(data: bytes | None) -> Document | None:
@@ -64,7 +86,7 @@ def is_array(tree: Tree, top: bytes) -> bool:
     return any(_array(read(tree, join(top, name))) for name in DEFINITIONS)
 
 
-def redefines(old: bytes | None, new: bytes | None) -> bool:
+def _redefines(old: bytes | None, new: bytes | None) -> bool:
     """Whether chunks that were written under one document may be wrong under the other."""
 
     def layout(array: Document) -> str:
@@ -97,7 +119,7 @@ def _chunks_kept(base: Tree, other: Tree, directory: bytes) -> Iterator[bool]:
 
 def _has_redefined(base: Tree, other: Tree, document: bytes) -> bool:
     old, top = read(base, document), split(document)[0]
-    if redefines(old, read(other, document)):
+    if _redefines(old, read(other, document)):
         return True
     if not _array(old) or base.stat(document) == other.stat(document):
         return False
@@ -120,12 +142,7 @@ def spoiled(base: Tree, other: Tree, written: Iterable[bytes]) -> set[bytes]:
             return False
         return _has_redefined(base, other, document)
 
-    return {
-        path
-        for path in paths
-        if not is_metadata(path)
-        and any(is_spoiled(join(top, name)) for top in homes(path) for name in DEFINITIONS)
-    }
+    return {x for x in paths if not is_metadata(x) and any(map(is_spoiled, documents_of(x)))}
 
 
 def _entries(path: bytes, document: Document | None) -> Document:

@@ -16,6 +16,7 @@ from weakref import WeakSet, WeakValueDictionary
 
 from msgspec.structs import replace
 
+from backends import arrays
 from backends.errors import Damaged, Refused, StoreError
 from backends.store import Store
 from backends.tree import Info, Reader, Tree, join, link_path
@@ -46,6 +47,8 @@ class Overlay:
         self.ledger = Ledger()
         self.loaded = Loaded()
         self.stale_reads = StaleReads()
+        # By Zarr document: the older head on which changes to it or to its chunks were begun.
+        self.begun_on: dict[bytes, Tree] = {}
         self.linked: WeakValueDictionary[int, Node] = WeakValueDictionary()
         self.removed: WeakSet[Node] = WeakSet()  # files whose content is still in the head
         self.orphans: WeakSet[Node] = WeakSet()  # removed files that were open at the time
@@ -63,8 +66,20 @@ class Overlay:
             with suppress(StoreError, OSError), waiting_allowed():
                 self.reader(self.unread.pop())
         self.watcher.on_move(self.base, self.store.head)
+        self.begun_on = {x: self.begun_on.get(x, self.base) for x in self.documents_in_use()}
         self.base = self.store.head
         self.generation += 1
+
+    def documents_in_use(self) -> set[bytes]:
+        """The Zarr documents that uncommitted changes rest on, if others can change them."""
+        if not self.store.traits.shares_branch:
+            return set()
+        places = {
+            *self.ledger.edits,
+            *(x for node in self.ledger.uncommitted() for x in node.names),
+        }
+        paths = (join(parent.path(), name) for parent, name in places if not parent.is_removed)
+        return {document for path in paths for document in arrays.documents_of(path)}
 
     # Reading the head.
 

@@ -79,7 +79,7 @@ class GotFS:
         """
         return Listing(self.kv, root, info_key(path), self._hard_linked)
 
-    def open(self, root: Ref, path: bytes) -> Reader:
+    def open(self, root: Ref, path: bytes) -> FileReader:
         key = info_key(path)
         node = self.kv.leaf(root, key)[0]
         keys, index = node.keys, bisect_right(node.keys, key)

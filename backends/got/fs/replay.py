@@ -7,8 +7,9 @@ of the one commit, and gives the very root that `merge` would.
 
 from itertools import islice
 
+from backends import arrays
 from backends.got.blobs import Ref
-from backends.got.fs.keys import LINKS, split_key, subtree_end
+from backends.got.fs.keys import LINKS, info_key, path_of, split_key, subtree_end
 from backends.got.fs.sides import merge_metadata
 from backends.got.fs.values import decode_info, encode_info
 from backends.got.kv import GotKV
@@ -23,6 +24,9 @@ def replay(kv: GotKV, base: Ref, ours: Ref, theirs: Ref) -> Ref | None:
     edits = {each.key: each.new for each in islice(kv.diff(base, ours), _MOST_PAIRS)}
     entries = {split_key(key)[0] for key in edits}
     if len(edits) == _MOST_PAIRS or any(key > LINKS for key in entries):
+        return None
+    documents = {info_key(x) for key in entries for x in arrays.documents_of(path_of(key))}
+    if documents & entries or not all(_is_same_below(kv, base, theirs, x) for x in documents):
         return None
     entries |= {key[: at + 1] for key in entries for at, byte in enumerate(key) if byte == 0x2F}
     left, brought = set[int](), set[int]()

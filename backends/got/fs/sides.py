@@ -10,11 +10,12 @@ from msgspec.structs import replace
 from backends.changes import Change
 from backends.common.paths import above
 from backends.got.blobs import Ref
-from backends.got.fs.keys import split_key, subtree_end
-from backends.got.fs.reader import DataCache, FileReader
+from backends.got.fs.gotfs import GotFS
+from backends.got.fs.keys import path_of, split_key, subtree_end
+from backends.got.fs.reader import FileReader
 from backends.got.fs.values import decode_info
 from backends.got.kv import GotKV
-from backends.tree import Info, link_path
+from backends.tree import Info, Tree, link_path
 
 _OWNERSHIP = ("mode", "uid", "gid")
 _TIMES = ("atime_ns", "mtime_ns", "ctime_ns")
@@ -25,13 +26,11 @@ def changed_keys(kv: GotKV, old: Ref, new: Ref) -> list[bytes]:
     return list(dict.fromkeys(split_key(delta.key)[0] for delta in kv.diff(old, new)))
 
 
-class Side:
-    """One root, or no tree at all. Its entries are named by their Info keys."""
+class Side(Tree):
+    """One root, or no tree at all. Beyond `Tree`, its entries are named by their Info keys."""
 
-    def __init__(
-        self, kv: GotKV, data: DataCache, root: Ref | None, keys: Iterable[bytes] = ()
-    ) -> None:
-        self._kv, self._data, self.root = kv, data, root
+    def __init__(self, fs: GotFS, root: Ref | None, keys: Iterable[bytes] = ()) -> None:
+        self._fs, self._kv, self.root = fs, fs.kv, root
         self.keys = list(keys)  # sorted: those that differ from the base, if only in times
         self.forced: set[bytes] = set()  # those that count as changed, whatever the base has
 
@@ -71,15 +70,12 @@ class Side:
 
     def has_content_of(self, other: "Side", key: bytes) -> bool:
         mine, theirs = self.info(key), other.info(key)
-        if not (mine and theirs and self.root and other.root):
+        if not (mine and theirs):
             return mine is theirs
         if _shape(mine) != _shape(theirs):
             return False
-        one, two = (
-            FileReader(self._kv, self._data, root, key, mine.size, None)
-            for root in (self.root, other.root)
-        )
-        return not mine.is_file or one.starts_with(two)
+        path = path_of(key)
+        return not (mine.is_file and mine.size) or self.open(path).starts_with(other.open(path))
 
     def has_changed(self, base: "Side", key: bytes) -> bool:
         """In more than its times and its inode number."""
@@ -94,6 +90,16 @@ class Side:
             (each == key or each in self.forced or self.info(each)) and self.has_changed(base, each)
             for each in self.touched_within(key)
         )
+
+    def stat(self, path: bytes) -> Info | None:
+        return self._fs.stat(self.root, path) if self.root else None
+
+    def open(self, path: bytes) -> FileReader:
+        assert self.root
+        return self._fs.open(self.root, path)
+
+    def list(self, path: bytes) -> Iterator[tuple[bytes, Info]]:
+        return self._fs.list(self.root, path) if self.root else iter(())
 
 
 def _shape(info: Info) -> object:

@@ -18,11 +18,14 @@ from itertools import islice
 
 from msgspec.structs import replace
 
+from backends import arrays
 from backends.changes import Change, Content
+from backends.common.paths import upwards
 from backends.errors import Damaged, StoreError
 from backends.tree import Info, join, link_path
 from fusefs.common.failures import errno_of, plain
 from fusefs.worktree import conflicts
+from fusefs.worktree.commit.arrays import fit
 from fusefs.worktree.commit.selection import SMALL_FILE, Purpose, Selection
 from fusefs.worktree.ledger import Outcome, Unit
 from fusefs.worktree.node import Home, Node, Place
@@ -40,12 +43,15 @@ class Batch:
         self._outcomes: dict[Node, Outcome] = {}
         self._named: dict[Place, Node | None] = {}  # what the commit leaves at each edited name
         self._paths: dict[Node, bytes | None] = {overlay.root: b""}
+        self._merged: set[bytes] = set()  # the documents that came out with others' changes too
         self._contested = conflicts.prepare_commit(overlay) if self._is_shared else set()
         self._hold_removed_files()
         self.selection = Selection(overlay, purpose, only)
         for unit, reason in self.selection.dependents.items():
             self._ledger.put_aside(unit, reason)
         self._take_all()
+        if overlay.begun_on:
+            fit(overlay, self._changes)
         self._destroyed = sum(edit.was.size for edit in self._ledger.edits.values() if edit.was)
         self._ledger.begin(self._outcomes, self._ledger.edits.keys() - self.selection.left_out)
         overlay.old_files_edited = 0
@@ -217,6 +223,19 @@ class Batch:
         if self._is_shared and self.changes:
             self._read_back()
         self._note_what_names_hold()
+        if overlay.begun_on:
+            self._note_what_was_fitted()
+
+    def _note_what_was_fitted(self) -> None:
+        """The head differs from the old one by this commit too, and that is no clash."""
+        made = {each.path for each in self.changes if not each.in_place} - self._merged
+        ours = {x for each in self.changes for x in arrays.documents_of(each.path)} - self._merged
+        in_use = self._overlay.documents_in_use() - ours
+        self._overlay.begun_on = {
+            path: tree
+            for path, tree in self._overlay.begun_on.items()
+            if path in in_use and made.isdisjoint(upwards(path))
+        }
 
     def _read_back(self) -> None:
         """So that our own commit is not mistaken for another writer's.
@@ -226,10 +245,18 @@ class Batch:
         for node, outcome in self._outcomes.items():
             with suppress(StoreError, OSError):
                 found = self._overlay.stat_home(node)
-                if found and (not found.is_file or found.size == outcome.info.size):
+                if found and found.mtime_ns != outcome.info.mtime_ns and self._is_merged(node):
+                    self._merged.add(node.home_path() or b"")
+                elif found and (not found.is_file or found.size == outcome.info.size):
                     node.stored = found
                 if outcome.draft and (node.opens or node.draft):
                     self._overlay.reader(node)
+
+    def _is_merged(self, node: Node) -> bool:
+        path, content = node.home_path() or b"", self._outcomes[node].content
+        if not (self._overlay.store.traits.shares_branch and arrays.is_metadata(path)):
+            return False
+        return not content or arrays.read(self._overlay.base, path) != b"".join(content.blocks())
 
     def _note_what_names_hold(self) -> None:
         """Of the names that have changed again meanwhile, the head now has what we stored."""
@@ -241,7 +268,7 @@ class Batch:
                 ours = self._named[place]
                 edit.was = self._outcomes[ours].info if ours else None
                 edit.displaced = ours if ours and ours.info.is_dir else None
-                if self._is_shared:
+                if self._is_shared and not (ours and ours.home_path() in self._merged):
                     with suppress(StoreError, OSError):
                         edit.was = self._overlay.stat_in_head(place)
             elif edit.was and edit.was.link in linked:
