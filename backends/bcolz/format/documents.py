@@ -39,7 +39,7 @@ def parse(data: bytes, name: str, *, allow_yaml: bool = True) -> Document:
     if len(data) > MAX_JSON:
         raise Damaged(f"{name} is over the limit of {MAX_JSON >> 20} MiB")
     try:
-        text = data.decode(json.detect_encoding(data)).lstrip("\ufeff")
+        text = data.decode(json.detect_encoding(data))
     except UnicodeError:
         raise Damaged(f"{name} is not in UTF-8, UTF-16 or UTF-32; save it as UTF-8") from None
     try:
@@ -71,6 +71,15 @@ def _parse_yaml(text: str, name: str) -> Any:
                 raise RecursionError
             super().fetch_flow_collection_start(token)
 
+        def scan_to_next_token(self) -> None:
+            # YAML forbids tabs where people put them all the same.
+            super().scan_to_next_token()
+            while self.peek() == "\t":
+                if is_mixed:
+                    raise Damaged(f"{name} is indented with both tabs and spaces; use spaces")
+                self.forward()
+                super().scan_to_next_token()
+
         def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
             # A column called `no` or `1` has that name.
             for key, _ in node.value:
@@ -83,14 +92,9 @@ def _parse_yaml(text: str, name: str) -> Any:
     if len(text) > MAX_YAML:
         raise Damaged(f"{name} is not JSON, and is over the limit of {MAX_YAML >> 10} KiB for YAML")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
+    is_mixed = re.search(r"^ *\t+ *\S", text, re.M) and re.search(r"^\t* +\S", text, re.M)
     try:
-        try:
-            return yaml.load(text, Loader)
-        except yaml.scanner.ScannerError:
-            # YAML forbids tabs where people put them all the same.
-            if re.search(r"^ *\t+ *\S", text, re.M) and re.search(r"^\t* +\S", text, re.M):
-                raise Damaged(f"{name} is indented with both tabs and spaces; use spaces") from None
-            return yaml.load(text.expandtabs(), Loader)
+        return yaml.load(text, Loader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         problem = " ".join(str(error.problem).split())[:100]

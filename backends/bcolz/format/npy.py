@@ -1,6 +1,6 @@
 """The header of a `.npy` file, and the element types that a dataset can hold.
 
-numpy's own reader evaluates the header, and its writer's output differs between releases.
+numpy reads headers. We write our own, since its writer's output differs between releases.
 """
 
 import math
@@ -8,9 +8,11 @@ import re
 import struct
 import warnings
 from functools import lru_cache
+from io import BytesIO
 
 import numpy as np
 from msgspec import Struct
+from numpy.lib.format import read_array_header_1_0, read_array_header_2_0
 
 from backends.tree import Reader
 
@@ -20,13 +22,6 @@ MAX_HEADER = 1 << 16
 
 MAGIC = b"\x93NUMPY"
 _PREAMBLES = {1: struct.Struct("<6sBBH"), 2: struct.Struct("<6sBBI"), 3: struct.Struct("<6sBBI")}
-_NUMBER = rb"(?:0|[1-9]\d{0,18})L?"
-_ITEM = re.compile(
-    rb"""\s*(['"])(?:descr\1\s*:\s*(['"])(?P<descr>[^'"]*)\2"""
-    rb"|fortran_order\1\s*:\s*(?P<fortran>True|False)"
-    rb"|shape\1\s*:\s*\((?P<shape>\s*%b\s*,(?:\s*%b\s*,)*(?:\s*%b)?\s*)\))\s*(?:,|(?=}))"
-    % (_NUMBER, _NUMBER, _NUMBER)
-)
 _TYPE_NAME = re.compile(r"[<>|=]?(\?|[A-Za-z_]+\d{0,9}(\[\d{0,9}[A-Za-z]+\])?)")
 
 
@@ -80,22 +75,17 @@ def read_header(file: Reader) -> Header | None:
     if span is None or span.stop > MAX_HEADER:
         return None
     raw = bytes(file.read(0, span.stop))
-    text = raw[span.start :].strip()
-    found: dict[str, bytes] = {}
-    position = 1
-    for _ in range(3):
-        item = _ITEM.match(text, position)
-        if item is None:
-            return None
-        found |= {key: value for key, value in item.groupdict().items() if value is not None}
-        position = item.end()
-    if len(found) < 3 or text[:1] != b"{" or text[position:].strip() != b"}":
+    parse = read_array_header_1_0 if raw[6] == 1 else read_array_header_2_0
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            shape, fortran_order, stated = parse(BytesIO(raw[8:]), MAX_HEADER)
+    except Exception:  # Python's parser and numpy's types raise many kinds
         return None
-    dtype = simple_dtype(found["descr"].decode("latin-1"))
-    shape = tuple(map(int, re.findall(rb"\d+", found["shape"])))
-    if dtype is None or dtype.hasobject or not is_within_limits(shape, dtype):
+    dtype = simple_dtype(stated.str)
+    if dtype is None or dtype != stated or dtype.hasobject or not is_within_limits(shape, dtype):
         return None
-    return Header(dtype, shape, found["fortran"] == b"True", raw)
+    is_valid = all(type(length) is int and length >= 0 for length in shape)
+    return Header(dtype, shape, fortran_order, raw) if is_valid else None
 
 
 def is_within_limits(shape: tuple[int, ...], dtype: np.dtype) -> bool:

@@ -83,6 +83,15 @@ def test_a_password_follows_a_redirect_only_to_its_own_server(web):
     assert [password for _, password, _ in web.seen] == [BASIC, BASIC, BASIC, None]
 
 
+def test_a_password_is_sent_in_utf8_and_none_comes_from_netrc(web, tmp_path, monkeypatch):
+    (tmp_path / "netrc").write_text("default login other password other")
+    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
+    Remote(f"http://me:%E2%82%AC@{web.host}/a").get("", 0, 1)
+    Remote(f"http://{web.host}/to//a").get("", 0, 1)
+    euro = "Basic " + b64encode("me:€".encode()).decode()
+    assert [password for _, password, _ in web.seen] == [euro, None, None]
+
+
 def test_a_certificate_must_be_trusted(web, tmp_path, monkeypatch):
     key, certificate = tmp_path / "key", tmp_path / "certificate"
     request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
