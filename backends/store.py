@@ -99,6 +99,9 @@ class Store(ABC):
         If writers share the store, the new head may hold their changes too. `on_clash` is for
         a store that has `Traits.shares_branch`, and defaults to `Options.on_conflict`.
 
+        A commit whose reply was lost may have arrived although it raised. The next one then undoes
+        what it does not repeat. With "raise", `refresh` may come between, and shows what arrived.
+
         A store without history calls `pause` once, after the slow work and just before it alters
         what the head shows. The caller then keeps off the head until this returns.
         """

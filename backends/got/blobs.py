@@ -56,9 +56,6 @@ class Blobs(ABC):
         """
         return ()
 
-    def note_version(self, version: int) -> None:  # noqa: B027
-        """Something is being put that a reader of an earlier format version would misread."""
-
     def find_piece(self, digest: bytes, data: Bytes) -> tuple[Ref, int] | None:
         """The blob and offset that already hold the small file `data`, whose hash is `digest`."""
         return None

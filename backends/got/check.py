@@ -34,13 +34,11 @@ def check(files: Files, branch: bytes, repair: bool, progress: Progress) -> Iter
         lost = list(checker.trees(branch))
         if problems or lost or not repository.refs.whole:
             rebuild(repository, checker.flawed)
-        elif (state := repository.reload()).refs.required or (
-            files.load(SPARE_REFS).data != state.version.data
-        ):
-            # A commit of nothing writes the spare again, and folds any journal.
+        elif files.load(SPARE_REFS).data != repository.reload().version.data:
+            # A commit of nothing writes the spare again.
             transact(repository, lambda transaction: transaction.publish(lambda refs: refs))
         if marker.read(files).fault:
-            marker.write(files, repository.refs.version)
+            marker.write(files)
         if files.is_encrypted and keyfile.fault(files):
             keyfile.repair(files)
         yield from (replace(problem, repaired=True) for problem in problems)

@@ -41,10 +41,11 @@ class SentHead(Struct, frozen=True):
 
 
 class BranchUpdate:
-    """Publishes a commit that was made on `base`. `update` is for `Transaction.publish`.
+    """Publishes a commit that was made on `base`. It is an `Update` of the refs.
 
-    `sent` outlives a failed commit. The changes of the next one start from the same base and
-    include the failed ones, so if one of those did arrive, only what differs from it is replayed.
+    `sent` outlives a failed commit, and the changes of the next one start from the same base. If
+    the failed one did arrive, only what differs from it is replayed. So the branch gets exactly the
+    later changes, whether or not those include the earlier ones.
     """
 
     def __init__(
@@ -69,7 +70,7 @@ class BranchUpdate:
     def has_arrived(self, refs: Refs) -> bool:
         return any(each.ours == self.ours and self._is_in(refs, each) for each in self._sent)
 
-    def update(self, refs: Refs) -> Refs | None:
+    def __call__(self, refs: Refs) -> Refs | None:
         base, since = self.base, self.base.branch.head.root
         arrived = next((each for each in reversed(self._sent) if self._is_in(refs, each)), None)
         if arrived:
@@ -93,7 +94,6 @@ class BranchUpdate:
             if self._on_clash == "raise":
                 raise
         if root is None and self._on_clash == "raise":
-            self._sent.clear()  # none of them can arrive now, so the head may move on
             if current is None:
                 raise Refused(errno.ESTALE, f"branch '{os.fsdecode(base.name)}' has been deleted")
             raise Clashed([clash.path for clash in clashes])

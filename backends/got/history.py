@@ -71,7 +71,6 @@ def extend(blobs: Blobs, branch: Branch | None, entry: Entry, facts: Facts | Non
     """The branch with `entry` as its head."""
     page = _Page((entry,), branch.log if branch else None)
     if facts:
-        blobs.note_version(2)
         page = Page(page.entries, page.older, Raw(encode(facts)))
     elif branch:
         # A lost log must not stop commits. The page stays linked, in case it comes back.

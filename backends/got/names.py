@@ -1,6 +1,6 @@
 """Giving names to roots and taking them away: snapshots, branches and `restore`.
 
-Each function is an update for `Transaction.publish`. So it may be called again on later refs, and
+Each function is for `OpenBranch.update`. So it may be called again on later refs, and
 returns None if those have its change already.
 """
 
@@ -38,7 +38,6 @@ def add_snapshot(
         return None
     require_root(transaction.repository, entry.root)
     if message:
-        transaction.note_version(2)
         refs = replace(refs, messages=refs.messages | {name: message})
     return replace(refs, snapshots=refs.snapshots | {name: entry})
 

@@ -15,7 +15,7 @@ from backends.got.heads import BranchUpdate, Head, SentHead
 from backends.got.packs.files import Lease
 from backends.got.packs.refs import Refs, Run
 from backends.got.packs.repository import Repository
-from backends.got.packs.transaction import Transaction, fold_journal, transact
+from backends.got.packs.transaction import Transaction, Update, transact
 from backends.got.sharing import lost
 from backends.got.sharing.queue import Queue
 from backends.got.tree import GotTree
@@ -41,6 +41,7 @@ class OpenBranch:
         self._location = self._files.location
         self.opener = Opener(self._location)
         self._sent: list[SentHead] = []
+        self._will_retry = False  # whether the changes of a failed commit are sure to come again
         self._queue = Queue(repository) if self._files.remote and writable else None
         self._fresh_until = 0.0
         self.notes: list[str] = []
@@ -75,24 +76,47 @@ class OpenBranch:
         self.opener.check()
         self._renew()
 
-    def update(self, update: Callable[[Transaction, Refs], Refs | None]) -> None:
+    def publish(
+        self,
+        prepare: Callable[[Transaction], Update | None],
+        is_fresh: bool = False,
+        is_putting_back: bool = False,
+    ) -> lost.Seen:
+        """The one way to move a branch or a snapshot. Returns where a `BranchUpdate` has gone.
+
+        `prepare` stores the blobs and says how the refs change, and is called again if gc gets in
+        between. Commits that the server has lost are put back before anything builds on the refs.
+        """
         self.prepare_to_write()
+        verify = (lambda _: None) if is_putting_back else self._require_head
 
-        def and_withdraw(transaction: Transaction, refs: Refs) -> Refs | None:
-            new = update(transaction, refs)
-            return self._queue.withdraw(transaction, new) if new and self._queue else new
+        def work(transaction: Transaction) -> lost.Seen:
+            verify(transaction.start.refs)
+            move = prepare(transaction)
+            if move and self._queue:
+                self._queue.publish(transaction, move, verify)
+            elif move:
+                transaction.publish(move)
+            if isinstance(move, BranchUpdate):
+                return lost.Seen(move.result, transaction.packer.runs)
+            return self._seen
 
-        transact(self._repository, lambda each: each.publish(partial(and_withdraw, each)))
+        while True:
+            try:
+                return transact(self._repository, work, is_fresh=is_fresh)
+            except _HeadLost:
+                self._put_back()
+
+    def update(self, update: Callable[[Transaction, Refs], Refs | None]) -> None:
+        self.publish(lambda transaction: partial(update, transaction))
 
     def edit(
         self, change: Callable[[GotFS, Ref], Ref], contested: Collection[bytes], on_clash: OnClash
     ) -> None:
         """Commit the root that `change` makes of the head's. It may be called more than once."""
-        self.prepare_to_write()
 
-        def work(transaction: Transaction) -> lost.Seen:
+        def prepare(transaction: Transaction) -> BranchUpdate | None:
             base = self.position
-            self._require_head(transaction.start.refs)
             # Once a lease has lapsed, cached nodes may lead to blobs that are gone.
             if self._files.remote and not self._repository.has(base.branch.head.root):
                 self._sent.clear()  # so that `refresh` moves on
@@ -104,23 +128,13 @@ class OpenBranch:
             ours = change(fs, base.branch.head.root)
             # The same root with new blobs means that damaged ones were stored again.
             if ours == base.branch.head.root and not (self._sent or transaction.has_added):
-                return self._seen
-            move = BranchUpdate(transaction, fs.kv, base, ours, self._sent, contested, on_clash)
-            if self._queue:
-                self._queue.publish(transaction, move, self._require_head)
-            else:
-                transaction.publish(move.update)
-            return lost.Seen(move.result, transaction.packer.runs)
+                return None
+            return BranchUpdate(transaction, fs.kv, base, ours, self._sent, contested, on_clash)
 
-        while True:
-            # A journal that is still live shows that other writers are rare.
-            is_fresh = time.monotonic() < self._fresh_until or self._repository.has_own_journal
-            is_fresh &= not self._sent
-            try:
-                seen = transact(self._repository, work, is_fresh=is_fresh)
-                break
-            except _HeadLost:
-                self._put_back()
+        self._will_retry = on_clash != "raise"
+        # A journal that is still live shows that other writers are rare.
+        is_fresh = time.monotonic() < self._fresh_until or self._repository.has_own_journal
+        seen = self.publish(prepare, is_fresh and not self._sent)
         self._sent.clear()
         self._follow(seen)
 
@@ -142,22 +156,20 @@ class OpenBranch:
 
     def _put_back(self) -> None:
         """Leaves `tree` with its root, since changes may be waiting that start from it."""
-        assert self._queue
         self._files.cancel_deletions()
-        seen, queue, sent = self._seen, self._queue, list[SentHead]()
+        seen, sent = self._seen, list[SentHead]()
 
-        def work(transaction: Transaction) -> lost.Seen:
+        def prepare(transaction: Transaction) -> BranchUpdate | None:
             ancestor = lost.last_kept(self._repository, seen, transaction.start.refs)
             if ancestor is None:
-                return seen
+                return None
             lost.bring_back_blobs(transaction, seen)
             kv = GotFS(transaction).kv
-            move = BranchUpdate(transaction, kv, ancestor, seen.head.branch.head.root, sent, ())
-            queue.publish(transaction, move, lambda _: None)
-            return lost.Seen(move.result, transaction.packer.runs)
+            return BranchUpdate(transaction, kv, ancestor, seen.head.branch.head.root, sent, ())
 
         try:
-            self._seen, outcome = transact(self._repository, work), "they have been put back"
+            self._seen = self.publish(prepare, is_putting_back=True)
+            outcome = "they have been put back"
         except Damaged as error:
             self._seen = lost.Seen(self._find(seen.head.name), self._repository.refs.runs)
             outcome = f"they could NOT be put back: {error}"
@@ -170,7 +182,7 @@ class OpenBranch:
             self._follow(self._seen)
 
     def refresh(self) -> None:
-        if self._sent:
+        if self._sent and self._will_retry:
             return  # the failed commit's changes will come again, and they start from this head
         is_writer = self.writable and self.opener.is_us
         if is_writer:
@@ -184,6 +196,7 @@ class OpenBranch:
         if self._files.remote:
             self._fresh_until = time.monotonic() + STALENESS
         if branch := refs.branches.get(self.position.name):
+            self._sent.clear()
             self.move_to(Head(self.position.name, branch), refs.runs)
 
     def jump(self) -> None:
@@ -202,6 +215,3 @@ class OpenBranch:
         if self._queue:
             self._files.stop_retrying()
             self._queue.close()
-        elif self.writable:
-            with suppress(OSError, StoreError):  # its commits are safe where they are
-                fold_journal(self._repository, self.position.name)

@@ -292,8 +292,8 @@ class GotStore(Branches, Keys, Staging):
             raise Unsupported(f"{source.location} is not a Got store; use 'fusefs copy'")
         self._open.prepare_to_write()
         self._files.require_atomic_swaps()
-        sent = pull(source.repository, self.repository, self._open.position.name, progress)
-        self.refresh()
+        sent = pull(source.repository, self._open, progress)
+        self._open.jump()
         return sent
 
 

@@ -16,33 +16,33 @@ from backends.got.fs.walk import needed_blobs
 from backends.got.kv.nodes import Nodes
 from backends.got.merging import conflict_branches
 from backends.got.merging.ancestry import Ancestry
+from backends.got.open_branch import OpenBranch
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.repository import Repository
-from backends.got.packs.transaction import Transaction, transact
+from backends.got.packs.transaction import Transaction, Update
 from backends.got.pieces import PieceFinder
 from backends.store import Progress
 
 
-def pull(source: Repository, target: Repository, open_branch: bytes, progress: Progress) -> int:
+def pull(source: Repository, target: OpenBranch, progress: Progress) -> int:
     """Returns the stored bytes sent. Moves every branch that is behind, or none."""
     while True:
         theirs = source.reload().refs
         try:
-            return _pull(source, theirs, target, open_branch, progress)
+            return _pull(source, theirs, target, progress)
         except (Damaged, Refused):
             # A gc of the source may have freed these heads, or the logs that show their descent.
             if source.reload().refs.epoch == theirs.epoch:
                 raise
 
 
-def _pull(
-    source: Repository, theirs: Refs, target: Repository, open_branch: bytes, progress: Progress
-) -> int:
+def _pull(source: Repository, theirs: Refs, through: OpenBranch, progress: Progress) -> int:
     with ExitStack() as locks:
-        locked = {open_branch}
+        locked, senders = {through.position.name}, []
 
-        def work(transaction: Transaction) -> int:
-            sender = _Sender(source, transaction, progress)
+        def prepare(transaction: Transaction) -> Update:
+            target = transaction.repository
+            senders.append(sender := _Sender(source, transaction, progress))
 
             def update(refs: Refs) -> Refs | None:
                 moved = dict(_branches_to_move(source, theirs, target, refs))
@@ -66,7 +66,6 @@ def _pull(
                 }
                 if not moved and snapshots == refs.snapshots and not sender.has_news():
                     return None
-                transaction.note_version(theirs.version)
                 refs = replace(
                     refs,
                     branches=refs.branches | moved,
@@ -75,10 +74,10 @@ def _pull(
                 )
                 return conflict_branches.with_merged_noted(transaction, refs)
 
-            transaction.publish(update)
-            return sender.sent
+            return update
 
-        return transact(target, work)
+        through.publish(prepare)
+        return senders[-1].sent
 
 
 def _branches_to_move(

@@ -169,8 +169,6 @@ class Editor:
             self._store(extent_key(key, allocated), data, is_whole_file=True)
 
     def _encode(self, info: Info, allocated: int | None) -> bytes:
-        if info.inode or allocated is not None:
-            self._blobs.note_version(2)
         is_same = info.allocated == allocated
         return encode_info(info if is_same else replace(info, allocated=allocated))
 

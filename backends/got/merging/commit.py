@@ -24,7 +24,7 @@ from backends.merges import Merged, Strategy
 
 
 class BranchMerge:
-    """Merges `root` into the branch `name`. `update` is for `Transaction.publish`.
+    """Merges `root` into the branch `name`. `update` is for `OpenBranch.update`.
 
     It is worked out anew on the refs of each try, so other writers may go on meanwhile.
     """
@@ -60,7 +60,6 @@ class BranchMerge:
         facts = history.Facts((history.up_to(transaction, other),)) if other else None
         branch = history.extend(transaction, head, entry, facts)
         self._sent.append((branch, self.result))
-        transaction.note_version(2)
         moved = replace(refs, branches=refs.branches | {self._name: branch})
         return conflict_branches.with_merged_noted(transaction, moved)
 

@@ -20,8 +20,8 @@ class _Marker(_Version, forbid_unknown_fields=True, omit_defaults=True):
     encrypted: bool = False
 
 
-def write(files: Files, version: int = VERSION) -> None:
-    marker = _Marker("gotfs", version, encrypted=files.is_encrypted)
+def write(files: Files) -> None:
+    marker = _Marker("gotfs", VERSION, encrypted=files.is_encrypted)
     files.replace(MARKER, json.encode(marker) + b"\n")
 
 

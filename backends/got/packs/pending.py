@@ -30,7 +30,7 @@ class Inline(Struct, frozen=True, array_like=True, gc=False):
 
 
 class Pending(Struct, frozen=True, array_like=True):
-    version: int  # the format version that its blobs need
+    version: int  # of the format
     epoch: bytes
     blobs: tuple[Inline, ...]
     pieces: tuple[Annotated[bytes, Meta(min_length=PIECE.size, max_length=PIECE.size)], ...]

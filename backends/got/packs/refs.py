@@ -4,7 +4,6 @@ from typing import Annotated
 
 from msgspec import Meta, Raw, Struct
 from msgspec.msgpack import Decoder, encode
-from msgspec.structs import astuple
 
 from backends.errors import Damaged, Unsupported
 from backends.got.blobs import REF_SIZE, parse, ref_of
@@ -74,11 +73,10 @@ class _Version(Struct, array_like=True):
 
 
 _REFS, _VERSION = Decoder(Refs), Decoder(_Version)
-_FIELDS_IN_VERSION_1 = 8
 
 
 def encode_refs(refs: Refs) -> bytes:
-    body = encode(refs if refs.version > 1 else astuple(refs)[:_FIELDS_IN_VERSION_1])
+    body = encode(refs)
     return ref_of(body) + body
 
 

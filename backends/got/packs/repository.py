@@ -97,13 +97,16 @@ class Repository(Blobs):
         except Damaged:
             return state.tip is not None
 
+    def upgrade(self, old: Refs, refs: Refs) -> Refs:
+        """What is to replace `old`, which has an earlier format version, in place of `refs`."""
+        marker.write(self.files)
+        # An older release that has the store open takes newer refs for damaged ones. If it could
+        # read the spare, it would commit on top of that and undo our commit.
+        self.files.replace(SPARE_REFS, self._encode(replace(old, version=marker.VERSION)))
+        return replace(refs, version=marker.VERSION)
+
     def swap(self, old: LoadedRefs, refs: Refs) -> bool:
         """Replace the refs, unless the store has moved on from `old`."""
-        if refs.version > old.refs.version:
-            marker.write(self.files, refs.version)
-            # An older release that has the store open takes newer refs for damaged ones. If it
-            # could read the spare, it would commit on top of that and undo our commit.
-            self.files.replace(SPARE_REFS, self._encode(replace(old.refs, version=refs.version)))
         journal = live_journal(refs)
         tip = read_tip(self.files, journal.file) if journal else None
         with self.files.refs_locked():
@@ -235,7 +238,7 @@ class Repository(Blobs):
             places = iter(self._salvage.places(ref, state.refs))
             if found := self.first_sound(places, errors):
                 return found
-        raise errors[0] if errors else Damaged(f"blob {ref.hex()[:16]} is not in the store")
+        raise errors.pop(0) if errors else Damaged(f"blob {ref.hex()[:16]} is not in the store")
 
     def has(self, ref: Ref) -> bool:
         """Whether the store should have the blob. It may still be damaged."""
@@ -258,7 +261,7 @@ class Repository(Blobs):
                     self._last_run = number
                     yield Place.of(record)
             except Damaged as error:
-                errors.append(error)
+                errors.append(_detached(error))
 
     def pieces(self, runs: Sequence[Run], digest: bytes) -> list[bytes]:
         found = []
@@ -278,7 +281,7 @@ class Repository(Blobs):
                     return VerifiedBlob(place, stored, place.verify(stored))
                 except Damaged as error:
                     if is_last:
-                        errors.insert(0, error)
+                        errors.insert(0, _detached(error))
                     else:
                         length = min(place.length, BLOB_MAX) + self.files.cipher.overhead
                         self.files.forget(place.file, place.offset, length)
@@ -303,3 +306,8 @@ class Repository(Blobs):
             self._ranking = runs, tiny, by_size
         last = self._last_run
         return dict.fromkeys((*tiny, last, *by_size) if last < len(runs) else (*tiny, *by_size))
+
+
+def _detached(error: Damaged) -> Damaged:
+    """A traceback would form a cycle that keeps the caller's reader, and so its data from gc."""
+    return Damaged(str(error))

@@ -29,6 +29,7 @@ from backends.got.packs.compressing import Compressing
 from backends.got.packs.files import FileKind, new_id
 from backends.got.packs.journal.tip import journal_runs, without_live_journal
 from backends.got.packs.journal.writer import COMMIT_MAX, ROOM_TO_FOLD, only_moved_branch
+from backends.got.packs.marker import VERSION
 from backends.got.packs.pack import PIECE, Place
 from backends.got.packs.packer import Packer
 from backends.got.packs.pending import Pending
@@ -37,6 +38,7 @@ from backends.got.packs.repository import LoadedRefs, Repository
 from backends.tree import Bytes
 
 T = TypeVar("T")
+Update = Callable[[Refs], Refs | None]
 
 _TRIES = 200
 # After so many, others wait. A writer that commits without a pause would else always get in first.
@@ -61,7 +63,6 @@ class Transaction(Blobs):
         self.has_added = self.has_swapped = self._has_exported_runs = False
         self._sent: list[Refs] = []  # each that may have replaced the store's
         self._last_added: Ref | None = None
-        self._version = 1
         # Each links a blob, if its upload has it. A file may have bytes that are still on the way.
         self.uploads: list[Callable[[Ref, Transaction], bool]] = []
         self.needed_tags: set[bytes] = set()  # of linked packs that are the only copy
@@ -122,9 +123,6 @@ class Transaction(Blobs):
                 f"{files.location} for so long that gc may have freed its writes; write it again",
             )
 
-    def note_version(self, version: int) -> None:
-        self._version = max(self._version, version)
-
     def find_piece(self, digest: bytes, data: Bytes) -> tuple[Ref, int] | None:
         if record := self.packer.pieces.get(digest):
             return PIECE.unpack(record)[1:]
@@ -153,18 +151,17 @@ class Transaction(Blobs):
         epoch, packer = self.start.refs.epoch, self.packer
         if packer.inline:
             blobs, pieces = packer.inline
-            return Pending(self._version, epoch, tuple(blobs), tuple(pieces), (), change)
+            return Pending(VERSION, epoch, tuple(blobs), tuple(pieces), (), change)
         packer.flush(folds=False)
         self._has_exported_runs = True
         runs = tuple(run for run in packer.added if run.file not in packer.replaced)
-        return Pending(self._version, epoch, (), (), runs, change)
+        return Pending(VERSION, epoch, (), (), runs, change)
 
     def take(self, record: Pending, is_shared: bool = False) -> None:
         """Have a record's blobs.
 
         If it `is_shared`, another may take it first, so its runs last for one call of `update`.
         """
-        self.note_version(record.version)
         for blob in record.blobs:
             if not self._may_reuse(blob.ref):
                 self.packer.add(blob.ref, blob.stored, blob.size)
@@ -186,9 +183,7 @@ class Transaction(Blobs):
     def may_be_published(self) -> bool:
         return bool(self._sent) or self._has_exported_runs
 
-    def publish(
-        self, update: Callable[[Refs], Refs | None], before_try: Callable[[int], None] | None = None
-    ) -> None:
+    def publish(self, update: Update, before_try: Callable[[int], None] | None = None) -> None:
         """Move the refs to what `update` makes of them.
 
         It is called again each time that another writer gets in first. It returns None if there is
@@ -218,7 +213,7 @@ class Transaction(Blobs):
                     raise StoreError(f"{location} refused a valid conditional put")
         raise StoreError(f"other writers keep changing {repository.files.location}; try again")
 
-    def _try(self, state: LoadedRefs, update: Callable[[Refs], Refs | None]) -> bool:
+    def _try(self, state: LoadedRefs, update: Update) -> bool:
         """False if another writer got in first."""
         if not self._rebuilds:
             self.packer.foreign = ()
@@ -232,8 +227,9 @@ class Transaction(Blobs):
             raise _EpochChanged
         self._require_tags()
         self._compressing.flush()
-        refs = replace(refs, version=max(refs.version, self._version))
         repository, writer = self.repository, self.repository.journal_writer
+        if refs.version < VERSION:
+            refs = repository.upgrade(state.refs, refs)
         moved = only_moved_branch(state.refs, refs) if self._fits_a_journal(state) else None
         if moved and state.tip and writer.can_append(state.journal, state.tip, moved):
             assert self.packer.inline
@@ -302,19 +298,6 @@ class Transaction(Blobs):
             with suppress(OSError, StoreError):
                 self.repository.files.delete(self.packer.written)
         self.at_close.close()
-
-
-def fold_journal(repository: Repository, branch: bytes) -> None:
-    """End a branch's journal, if it has one, since earlier releases refuse a store with one."""
-
-    def has_one(state: LoadedRefs) -> bool:
-        return state.journal is not None and state.journal.branch == branch and not state.fault
-
-    def update(refs: Refs) -> Refs | None:
-        return refs if has_one(repository.state) else None
-
-    if has_one(repository.state):
-        transact(repository, lambda transaction: transaction.publish(update))
 
 
 def transact(

@@ -21,7 +21,7 @@ from msgspec.msgpack import Decoder, encode
 from msgspec.structs import replace
 
 from backends.common.pool import IO, Jobs
-from backends.errors import Damaged, StoreError, Unsupported
+from backends.errors import Damaged, Refused, StoreError, Unsupported
 from backends.got import history
 from backends.got.blobs import parse
 from backends.got.fs.merge import merge
@@ -32,7 +32,7 @@ from backends.got.packs.files import WAITING, FileKind, PendingName
 from backends.got.packs.pending import Pending
 from backends.got.packs.refs import Branch, Hash, Refs, Run
 from backends.got.packs.repository import Repository
-from backends.got.packs.transaction import Transaction
+from backends.got.packs.transaction import Transaction, Update
 from backends.got.sharing import taken
 
 _CROWDED_SECONDS = 3.0  # for how long a sign of other writers has commits wait rather than race
@@ -67,7 +67,7 @@ class Queue:
         self._repository, self._files = repository, repository.files
         self._pool = Jobs(IO, self._files.parallel)
         self._ours: PendingName | None = None  # our latest record
-        self._replaced_number = 0  # by `withdraw`; it may be that of an earlier commit, taken in
+        self._replaced_number = 0  # by `_withdraw`; it may be that of an earlier commit, taken in
         self._listed: dict[PendingName, int] = {}
         self._records: dict[PendingName, Pending | None] = {}
         self._generation = repository.refs.generation
@@ -80,20 +80,33 @@ class Queue:
         if self._generation > old + 1:
             self._note_others()
 
-    def withdraw(self, transaction: Transaction, refs: Refs) -> Refs:
+    def _withdraw(self, refs: Refs) -> Refs:
         """For each swap of ours: with these refs, nobody takes in a commit that we left."""
         if self._ours and not self._is_taken(self._ours, numbers := taken.numbers(refs)):
             self._replaced_number = numbers.get(self._ours.tag, 0)
-            transaction.note_version(2)
             return taken.with_numbers(refs, {self._ours.tag: _number(self._ours) + 1})
         return refs
 
     def publish(
+        self, transaction: Transaction, move: Update, verify: Callable[[Refs], None]
+    ) -> None:
+        """Returns when the refs hold the change. `verify` sees any refs that it builds on."""
+
+        def update(refs: Refs) -> Refs | None:
+            if moved := move(refs):
+                verify(refs)
+            return moved and self._withdraw(moved)
+
+        if isinstance(move, BranchUpdate):
+            self._commit(transaction, move, verify)
+        else:
+            transaction.publish(update)  # Only a commit can wait for its turn.
+
+    def _commit(
         self, transaction: Transaction, move: BranchUpdate, verify: Callable[[Refs], None]
     ) -> None:
-        """Returns when the refs hold the commit. `verify` sees any refs that it builds on."""
         self.note_refs()
-        is_waiting = False
+        is_waiting, refusals = False, list[Refused]()
 
         def before_try(tries: int) -> None:
             nonlocal is_waiting
@@ -112,11 +125,17 @@ class Queue:
         def update(refs: Refs) -> Refs | None:
             if not move.has_arrived(refs):
                 verify(refs)
-            moved = move.update(refs)
+            refusals.clear()
+            try:
+                moved = move(refs)
+            except Refused as refusal:
+                # Our record must go first, or it could be taken in once the clash has gone.
+                refusals.append(refusal)
+                return None if (withdrawn := self._withdraw(refs)) is refs else withdrawn
             if moved and is_waiting:
                 moved = self._take_in(transaction, move, moved)
                 move.result = Head(move.result.name, moved.branches[move.result.name])
-            return moved and self.withdraw(transaction, moved)
+            return moved and self._withdraw(moved)
 
         # A writer that never pauses never loses a race, so it has to look for those who do.
         now = time.monotonic()
@@ -132,6 +151,8 @@ class Queue:
                     self._note_others()
             if transaction.has_swapped:
                 self._tidy(_DELETED_AT_ONCE)
+        if refusals:
+            raise refusals.pop()
 
     def close(self) -> None:
         self._pool.cancel()
@@ -278,7 +299,6 @@ class Queue:
                 transaction.packer.keep_foreign(foreign)
         if not new:
             return refs
-        transaction.note_version(2)
         return taken.with_numbers(replace(refs, branches=branches), new)
 
     def _tidy(self, at_least: int) -> None:

@@ -18,7 +18,7 @@ from msgspec.msgpack import decode, encode
 from msgspec.structs import replace
 
 from backends import got
-from backends.changes import Change, Extent
+from backends.changes import Extent
 from backends.errors import StoreError, Unsupported
 from backends.got import history
 from backends.got.packs.disk import DiskFiles
@@ -27,7 +27,7 @@ from backends.store import Options
 from tests.backends.got.corpus import ignore, noise, small_files
 from tests.contract import edited
 from tests.reliability.kinds import KINDS, PASSWORD, open_store
-from tests.trees import commit, contents, new_dir, put
+from tests.trees import commit, contents, put
 
 VERSION_1 = Path(__file__).with_name("version1.got")
 FIRST = {b"d/%d" % n: b"file %d\n" % n for n in range(150)} | {b"text": b"0123456789" * 20_000}
@@ -196,20 +196,17 @@ def versions(store):
     return json.loads((top / "gotfs.json").read_text())["version"], *copies
 
 
-def test_a_store_stays_at_version_1_until_a_write_needs_more(old_store):
+def test_a_store_of_version_1_is_upgraded_by_its_first_write_and_by_no_read(old_store):
     roots = [root.id for root in old_store.log()]
-    old_store.add_snapshot("plain")
-    old_store.add_branch("b", old_store.head)
-    commit(old_store, Change(b"link", None), new_dir(b"new"))
-    old_store.gc(10**18, ignore)
-    assert list(old_store.check(True, ignore)) == []
+    old_store.refresh()
+    assert list(old_store.check(False, ignore)) == []
     assert versions(old_store) == (1, 1, 1)
-    assert len(decode((Path(old_store.location) / "refs").read_bytes()[32:])) == 8
+    old_store.add_snapshot("plain")
+    assert versions(old_store) == (2, 2, 2)
     assert (old_store.head.stat(b"text").inode, old_store.head.stat(b"text").allocated) == (0, None)
     commit(old_store, edited(old_store, b"text", b"text", 300_000, [Extent(0, 150_000)]))
     assert old_store.head.stat(b"text").allocated == 150_000
-    assert versions(old_store) == (2, 2, 2)
-    assert [root.id for root in old_store.log()][2:] == roots
+    assert [root.id for root in old_store.log()][1:] == roots
 
 
 def test_the_marker_and_the_spare_rise_before_the_refs(old_store, monkeypatch):

@@ -87,13 +87,15 @@ def test_a_reader_follows_the_journal_and_its_folding(busy, reopen, location, mo
     assert len(list(reader.log())) == len(busy.files) + 1
 
 
-def test_closing_leaves_a_store_that_needs_no_feature(busy, location):
+def test_a_journal_outlasts_its_writer_and_is_folded_by_the_next(busy, reopen, location):
     def required(name):
         data = busy.store.repository.files.cipher.open(b"refs", 0, (location / name).read_bytes())
         return decode(data[32:])[10]
 
-    assert required("refs") == required("refs.spare") == ["journal"]
     busy.store.close()
+    assert required("refs") == required("refs.spare") == ["journal"]
+    assert_sound(location, busy.files)
+    (busy := Writer(reopen(writable=True))).add()
     assert required("refs") == required("refs.spare") == journals(location) == []
     assert_sound(location, busy.files)
 
@@ -102,10 +104,10 @@ def test_a_copy_of_an_idle_store_is_a_store_of_its_own(busy, location, tmp_path)
     copy, files = shutil.copytree(location, tmp_path / "copy"), dict(busy.files)
     busy.add()
     assert_sound(copy, files)
-    with got.open_store(str(copy), Options(writable=True)):
-        pass
-    assert journals(copy) == []
-    assert_sound(copy, files)
+    with got.open_store(str(copy), Options(writable=True)) as store:
+        (there := Writer(store)).add()
+    assert journals(copy) == [] and there.files.items() > files.items()
+    assert_sound(copy, there.files)
 
 
 def test_a_copy_in_a_bucket_is_read_and_written(busy, location, s3, tmp_path, monkeypatch):
@@ -235,7 +237,8 @@ def test_a_journal_stays_as_it_is_on_a_full_disk_until_there_is_room(busy, locat
         del busy.files[b"main0"]
         assert journal.read_bytes() == before
         assert_sound(location, busy.files)
-    assert list(busy.store.check(True, ignore)) == journals(location) == []
+    busy.store.add_snapshot("folds it")
+    assert journals(location) == []
     assert_sound(location, busy.files)
 
 

@@ -1,6 +1,7 @@
 """What a store that stays open needs: inode numbers, holes, gc under readers, and forks."""
 
 import errno
+import gc
 import os
 import random
 import threading
@@ -190,6 +191,22 @@ def test_threads_read_through_many_a_gc_which_leaks_nothing(store, location, mon
     assert max(sizes) < 6 * 600_000 and len(list(store.fs.readers())) == 3
     store.gc(0, ignore)
     assert stored_size(location) < 4 * 600_000
+
+
+def test_a_reader_that_met_a_deleted_pack_is_released_when_it_is_dropped(store, reopen):
+    put(store, {b"f": noise(600_000), b"junk": noise(600_000, 1)})
+    other = reopen()
+    reader = other.head.open(b"f")
+    commit(store, Change(b"junk", None))
+    store.gc(0, ignore)
+    other.repository.files.release_space()
+    gc.disable()  # which would hide a cycle
+    try:
+        assert reader.read(0, 1 << 20) == noise(600_000)
+        del reader
+        assert list(other.fs.readers()) == []
+    finally:
+        gc.enable()
 
 
 def test_gc_lets_go_of_the_files_that_it_deletes(store, reopen, location):

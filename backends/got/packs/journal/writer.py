@@ -26,7 +26,7 @@ _GROWTH = 128 << 10
 def only_moved_branch(old: Refs, new: Refs) -> bytes | None:
     """Its name, if a tip can tell the whole difference."""
     moved = [name for name, branch in new.branches.items() if old.branches.get(name) != branch]
-    if len(moved) == 1 and old.branches.keys() == new.branches.keys() and old.version > 1:
+    if len(moved) == 1 and old.branches.keys() == new.branches.keys():
         return moved[0] if replace(new, branches=old.branches) == old else None
     return None
 

@@ -10,10 +10,11 @@ import pytest
 
 from backends import got
 from backends.changes import Change
-from backends.common.remote import Unreachable
+from backends.common.remote import Changed, Unreachable
 from backends.errors import Unsupported
 from backends.got.packs import bucket
 from backends.got.sharing import queue
+from backends.merges import Clashed
 from backends.store import Options
 from tests.backends.got.buckets.simulated import Killed, Service
 from tests.backends.got.corpus import ignore, noise
@@ -140,6 +141,98 @@ def test_the_commit_after_one_in_doubt_is_stored_whole(service, impatient, meanw
     assert list(reader().branches()) == ["main"] and is_sound(reader())
 
 
+def commit_or_raise(store, *changes):
+    store.commit(changes, lambda: None, "raise")
+
+
+@pytest.mark.parametrize("size", [10, 2 << 20])
+@pytest.mark.parametrize("is_crowded", [False, True])
+def test_a_clash_that_raises_never_reaches_the_branch(service, impatient, is_crowded, size):
+    ours, other = writer(), writer()
+    put(other, {b"a": b"theirs"})
+    if is_crowded:
+        ours._open._queue._note_others()
+    with pytest.raises(Clashed, match="'a'"):
+        commit_or_raise(ours, new_file(b"a", noise(size)), new_file(b"b", b"ours"))
+    assert waiting(service) or not is_crowded
+    assert {name: root.id for name, root in reader().branches().items()} == {"main": other.head.id}
+    commit(other, Change(b"a", None))  # after which the record that was left would merge
+    commit_in_a_crowd(other, {b"c": b"theirs"})
+    ours.refresh()
+    assert contents(ours.head) == {b"c": b"theirs"}
+    commit_or_raise(ours, new_file(b"a", b"ours"))
+    assert contents(reader().head) == {b"a": b"ours", b"c": b"theirs"} and is_sound(reader())
+
+
+def test_a_commit_that_would_raise_on_a_clash_is_taken_in_by_another(service, impatient):
+    ours, other = writer(), writer()
+    ours._on_clash = "raise"
+    service.counts.clear()
+    theirs = lambda: commit_in_a_crowd(other, {b"b": b"2"})  # noqa: E731
+    after_leaving_a_commit(service, ours, [new_file(b"a", b"1")], theirs)
+    assert service.counts["swap"] == 1 and contents(ours.head) == {b"a": b"1", b"b": b"2"}
+
+
+def lose_next_reply(store, error, then=lambda: None):
+    remote = store.repository.files._remote
+
+    def swap(*args):
+        del remote.swap
+        remote.swap(*args)
+        then()
+        raise error
+
+    remote.swap = swap
+
+
+def test_a_lost_reply_is_no_clash_even_if_another_has_built_on_the_commit(service, impatient):
+    ours = writer()
+    lose_next_reply(ours, Changed("refs"), lambda: put(writer(), {b"a": b"later"}))
+    commit_or_raise(ours, new_file(b"a", b"1"))
+    assert contents(ours.head) == contents(reader().head) == {b"a": b"later"}
+    assert len(list(ours.log())) == 3
+
+
+@pytest.mark.parametrize("looks", [False, True])
+@pytest.mark.parametrize("how", ["arrived", "taken", "still waiting"])
+def test_other_changes_after_a_commit_in_doubt_go_on_the_head_that_was_shown(
+    service, impatient, how, looks
+):
+    ours, other = writer(), writer()
+    ours._on_clash = "raise"
+    if how == "arrived":
+        lose_next_reply(ours, Unreachable("the line is down"))
+        with pytest.raises(Unreachable):
+            commit_or_raise(ours, new_file(b"a", b"1"))
+    else:
+        leave(service, ours, new_file(b"a", b"1"))
+    if how == "taken":
+        commit_in_a_crowd(other, {b"b": b"2"})
+    if looks:
+        ours.refresh()
+    shown = contents(ours.head)
+    assert (b"a" in shown) == (looks and how != "still waiting")
+    commit_or_raise(ours, new_file(b"c", b"3"))
+    other.refresh()
+    commit_in_a_crowd(other, {b"b": b"2", b"d": b"4"})
+    assert contents(reader().head) == shown | {b"b": b"2", b"c": b"3", b"d": b"4"}
+    assert list(reader().branches()) == ["main"] and is_sound(reader())
+
+
+@pytest.mark.parametrize("action", ["snapshot", "branch", "sync"])
+def test_a_lost_commit_is_put_back_before_any_other_change_of_the_refs(service, action):
+    ours, other = writer(), writer()
+    overwrite_next(service, other, lambda: put(ours, {b"a": b"1"}))
+    put(other, {b"b": b"2"})
+    if action == "snapshot":
+        ours.add_snapshot("s")
+    elif action == "branch":
+        ours.add_branch("s", ours.head)
+    else:
+        ours.pull(reader(), ignore)
+    assert contents(reader().head) == {b"a": b"1", b"b": b"2"} and is_sound(reader())
+
+
 def test_a_damaged_record_and_one_for_a_branch_made_anew_are_left(service, impatient):
     admin = writer()
     admin.add_branch("b", admin.head)
@@ -165,7 +258,7 @@ def test_a_writer_that_never_pauses_takes_in_a_waiting_commit(service, monkeypat
 @pytest.mark.parametrize(
     ("count", "period", "rounds"), [(16, 0.64, 4), pytest.param(100, 4, 15, marks=pytest.mark.soak)]
 )
-def test_a_crowd_of_writers_keeps_up_and_loses_nothing_when_some_die(
+def test_a_crowd_of_writers_shares_swaps_and_loses_nothing_when_some_die(
     service, count, period, rounds
 ):
     """They offer 25 commits a second to a bucket 40 ms away, where one writer can make 6."""
@@ -182,7 +275,7 @@ def test_a_crowd_of_writers_keeps_up_and_loses_nothing_when_some_die(
         if method == "swap" and deaths and time.monotonic() > start + deaths[-1]:
             client.is_dead = bool(deaths.pop())
 
-    service.seconds, service.hook, acknowledged, waits = 0.04, hook, {}, []
+    service.seconds, service.hook, acknowledged = 0.04, hook, {}
     service.counts.clear()
     start = time.monotonic()
 
@@ -194,7 +287,6 @@ def test_a_crowd_of_writers_keeps_up_and_loses_nothing_when_some_die(
                 name = b"%d-%d" % (number, turn)
                 commit(writers[number], new_file(name, name))
                 acknowledged[name] = name
-                waits.append(time.monotonic() - due)
 
     gc.disable()  # a collection would stop every machine at once
     try:
@@ -210,11 +302,6 @@ def test_a_crowd_of_writers_keeps_up_and_loses_nothing_when_some_die(
     assert (list(store.branches()), len(list(store.log()))) == (["main"], len(found) + 1)
     assert is_sound(store)
     assert counts["won"] < len(found) / 2
-    last = sorted(waits[-count // 2 :])[count // 4]
-    waits.sort()
-    print(f"{len(found)} commits in {counts['won']} swaps, {dead} killed, {dict(counts)}")
-    print(f"behind schedule: median {waits[len(waits) // 2]:.2f} s, worst {waits[-1]:.2f} s")
-    print(f"at the end: median {last:.2f} s")
 
 
 def overwrite_next(service, store, action):
