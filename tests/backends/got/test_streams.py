@@ -3,6 +3,7 @@
 import mmap
 import random
 import tracemalloc
+from collections import Counter
 
 import numpy
 import pytest
@@ -62,17 +63,21 @@ def test_damage_fails_only_the_reads_of_its_blob(store, tmp_path):
     assert 0 < failed <= MIB // STEP + 1
 
 
-def test_streams_read_each_blob_once(store, monkeypatch):
-    data = random.Random(0).randbytes(12 * MIB)
-    put(store, {b"f": data})
-    files, sizes = store.repository.files, []
+@pytest.mark.parametrize("count", [1, 20])
+def test_each_stream_reads_a_blob_once(store, monkeypatch, count):
+    """Streams share nothing, so each has a file of its own."""
+    datas = {b"%d" % n: random.Random(n).randbytes(BLOCK + 3 * MIB) for n in range(count)}
+    put(store, datas)
+    files, reads = store.repository.files, Counter()
     real, read_into = files.read, files.read_into
-    monkeypatch.setattr(files, "read", lambda *a: sizes.append(a[2]) or real(*a))
-    monkeypatch.setattr(files, "read_into", lambda *a: sizes.append(len(a[2])) or read_into(*a))
-    readers = [store.head.open(b"f") for _ in range(20)]
-    for offset in range(0, len(data), STEP):
-        assert all(each.read(offset, STEP) == data[offset : offset + STEP] for each in readers)
-    assert len(data) <= sum(sizes) <= 1.1 * (BLOCK + len(readers) * (len(data) - BLOCK))
+    monkeypatch.setattr(files, "read", lambda *a: reads.update([a[:2]]) or real(*a))
+    monkeypatch.setattr(files, "read_into", lambda *a: reads.update([a[:2]]) or read_into(*a))
+    readers = {store.head.open(name): data for name, data in datas.items()}
+    for offset in range(0, BLOCK + 3 * MIB, STEP):
+        for reader, data in readers.items():
+            assert reader.read(offset, STEP) == data[offset : offset + STEP]
+    # The blob in which a reader becomes a stream has been read for the cache already.
+    assert len(reads) >= 3 * count and reads.total() - len(reads) <= count
 
 
 @pytest.mark.parametrize("step", [STEP, 3 * MIB, 9 * MIB])
