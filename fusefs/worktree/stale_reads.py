@@ -8,6 +8,7 @@ read under it changes, until it is read again. Overwriting it meanwhile is a cla
 The note is kept by name, since the changed file becomes a new node.
 """
 
+from backends.common.cache import Recent
 from fusefs.worktree.node import Node, Place
 
 MOST = 100_000
@@ -15,22 +16,20 @@ MOST = 100_000
 
 class StaleReads:
     def __init__(self) -> None:
-        self.places: dict[Place, None] = {}  # the oldest first
+        self.places = Recent[Place, bool](MOST)
 
     def on_changed_by_others(self, node: Node) -> None:
         if node.was_read:
-            self.places.update(dict.fromkeys(node.names))
-            while len(self.places) > MOST:
-                del self.places[next(iter(self.places))]
+            for place in node.names:
+                self.places.put(place, True)
 
     def on_read(self, node: Node) -> None:
         node.was_read = True
         if self.places:
             for place in node.names:
-                self.places.pop(place, None)
+                self.places.discard(place)
 
     def on_overwrite(self, places: tuple[Place, ...], by: Node) -> None:
         for place in places:
-            if place in self.places:
-                del self.places[place]
+            if self.places.discard(place):
                 by.is_contested = by.was_read = True

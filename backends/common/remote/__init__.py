@@ -9,8 +9,8 @@ Each module imports only those listed before it:
     objects      `Remote`, which tries requests again
     probe        whether the service's conditional puts can be trusted
     blocks       a cache on disk
-    unread       holds what was fetched early
     ranges       reads through that cache, and fetches early
+    reader       one version of an object, as a file
 
 The libraries' own messages quote addresses and replies, which may hold keys and signatures, so only
 a status and an error code are ever taken from them.

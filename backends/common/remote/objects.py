@@ -108,7 +108,10 @@ class Remote:
         return self._call(request)
 
     def view(self, name: str, start: int, end: int, tries_once: bool) -> tuple[memoryview, Meta]:
-        """As `get` for a range in a bucket, without a copy."""
+        """As `get` for a range, without a copy."""
+        if web := self._web:
+            data, meta = web.get(start, end) if tries_once else self.get(name, start, end)
+            return memoryview(data), meta
 
         def request(clients: "Clients") -> tuple[memoryview, Meta]:
             reply = clients.quick.get(self._key(name), options={"range": (start, end)})

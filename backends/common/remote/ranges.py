@@ -1,4 +1,4 @@
-"""Reading ranges of objects that never change, with as few waits for the network as can be had.
+"""Reading ranges of objects, with as few waits for the network as can be had.
 
 A round trip takes as long as some MiB do, so bytes come in blocks, which are kept in memory and on
 disk. Each block is asked for once, however many threads want it, and a thread waits only for the
@@ -12,17 +12,18 @@ and there it holds something near everything.
 import hashlib
 import threading
 from collections.abc import Iterable
+from contextlib import suppress
 
 from msgspec import Struct
 
 from backends.common.access import Access
-from backends.common.cache import Cache
+from backends.common.budget import BUDGET, Claim
+from backends.common.cache import Cache, Recent
 from backends.common.forks import mend_in_child
 from backends.common.pool import IO, Jobs
 from backends.common.remote.blocks import BLOCK, BlockCache
 from backends.common.remote.objects import Remote
-from backends.common.remote.replies import PastEnd
-from backends.common.remote.unread import Unread
+from backends.common.remote.replies import Changed, Meta, PastEnd
 from backends.tree import Bytes
 from backends.waiting import before_waiting
 
@@ -38,7 +39,9 @@ _CLOSE, _CROWDED = 2, 4
 _FIRST_READS = 10  # bring on nothing: finding one file takes as many, and some lie close by chance
 _MOST_PARTS = 4096  # on their way; beyond that, nothing more is fetched early
 
-Range = tuple[str, int, int]  # an object's name, a start and an end
+# The name of an object that never changes, or else one version of it. No other's bytes are given.
+Name = str | Meta
+Range = tuple[Name, int, int]  # with a start and an end
 # A block, or a scrap. Its bytes are fewer than that if the object ends there.
 _Part = Range
 
@@ -59,20 +62,22 @@ class Ranges:
         self._remote, self._disk = remote, disk
         self._place = hashlib.sha256(remote.name.encode()).hexdigest()[:16]
         self._memory = Cache[_Part, Bytes](MEMORY_BYTES)
-        self._unread = Unread[_Part](UNREAD_BYTES)
-        self._sizes = Cache[str, int](4096)
-        self._recent: dict[tuple[str, int], None] = {}  # where reads began, the oldest first
-        self._guessed: dict[tuple[str, int], None] = {}  # regions, likewise
+        # Apart, or a quick reader would push out what a slow one has yet to read.
+        self._unread = Cache[_Part, Bytes](UNREAD_BYTES)
+        self._sizes = Recent[Name, int](4096)
+        self._recent = Recent[tuple[Name, int], None](_MOST_RECENT)  # where reads began
+        self._guessed = Recent[tuple[Name, int], None](_MOST_RECENT)  # regions
         # Apart, so that a walk does not queue behind streams. A large request holds up to 12 MiB.
-        self._small, self._large = Jobs(IO, 64), Jobs(IO, 20)
+        self._small, self._large = Jobs(IO, 64), Jobs(IO, min(max(BUDGET.scaled(20), 4), 20))
         self.after_fork()
         mend_in_child(self)
 
     def after_fork(self) -> None:
         self._lock = threading.Lock()
         self._requests: dict[_Part, _Request] = {}
+        self._in_flight = Claim()
 
-    def read(self, name: str, start: int, end: int, is_stream: bool = False) -> list[Bytes]:
+    def read(self, name: Name, start: int, end: int, is_stream: bool = False) -> list[Bytes]:
         """In pieces, and fewer bytes if the object ends before `end`."""
         blocks, number = _blocks(name, start, end), start // BLOCK
         unsent = [block for block in blocks if block not in self._requests]
@@ -100,6 +105,26 @@ class Ranges:
         blocks = dict.fromkeys(block for each in ranges for block in _blocks(*each))
         self._fetch_early([*scraps, *(each for each in blocks if not self._has(each))], access)
 
+    def download(self, name: Name, start: int, end: int, tries_once: bool = False) -> Bytes:
+        """By one request, past the caches."""
+        key, data, meta = name.name if isinstance(name, Meta) else name, memoryview(b""), None
+        self._in_flight.add(end - start)
+        try:
+            with suppress(PastEnd):
+                data, meta = self._remote.view(key, start, end, tries_once)
+        finally:
+            self._in_flight.add(start - end)
+        if isinstance(name, Meta):
+            if (
+                not (meta and name.is_same_version(meta))
+                or len(data) != min(end, name.size) - start
+            ):
+                where = f"{self._remote.name}/{key}" if key else self._remote.name
+                raise Changed(f"{where} has changed since it was opened")
+        elif meta:
+            self._sizes.put(name, meta.size)
+        return data
+
     def keep(self, name: str, blocks: Iterable[Bytes]) -> None:
         """The blocks of an object that we have written."""
         if self._disk:
@@ -110,7 +135,7 @@ class Ranges:
         self._sizes.discard(name)
         for part in (*_blocks(name, start, end), (name, start, end)):
             self._memory.discard(part)
-            self._unread.take(part)
+            self._unread.discard(part)
             if self._disk:
                 self._disk.discard(self._key(part))
 
@@ -127,14 +152,17 @@ class Ranges:
         self._unread.clear()
 
     def _key(self, part: _Part) -> str:
-        return f"{self._place}-{part[0].replace('/', '-')}-{part[1]}-{part[2]}"
+        name, start, end = part
+        if isinstance(name, Meta):
+            name = hashlib.sha256(repr(name).encode()).hexdigest()
+        return f"{self._place}-{name.replace('/', '-')}-{start}-{end}"
 
     def _is_in_memory(self, part: _Part) -> bool:
         return part in self._unread or part in self._memory
 
     def _has(self, part: _Part) -> bool:
         """Whether it is cached or on its way, or there is no such part."""
-        size = self._sizes.get(part[0])
+        size = part[0].size if isinstance(part[0], Meta) else self._sizes.get(part[0])
         if part in self._requests or (size is not None and part[1] >= size):
             return True
         return self._is_in_memory(part) or bool(self._disk and self._disk.has(self._key(part)))
@@ -144,7 +172,7 @@ class Ranges:
         for part in parts:
             with self._lock:  # so that no thread looks while it is in neither place
                 kept = self._memory.get(part)
-                if data := kept or self._unread.take(part):
+                if data := kept or self._unread.discard(part):
                     # A view holds on to its whole reply, of which only a stream needs the rest.
                     found[part] = data = data if is_stream else bytes(data)
                     if data is not kept:
@@ -164,20 +192,20 @@ class Ranges:
             found = self._outcome(request) | self._cached([part])
         return found.get(part)
 
-    def _note_read(self, name: str, number: int, own: list[_Part]) -> None:
+    def _note_read(self, name: Name, number: int, own: list[_Part]) -> None:
         with self._lock:
             if (name, number) in self._recent:
                 return
             around = range(number - _REGION, number + _REGION + 1)
             close = sum((name, each) in self._recent for each in around)
-            _remember(self._recent, (name, number))
+            self._recent.put((name, number), None)
             if len(self._recent) <= _FIRST_READS:
                 return
             steps = (0, 1, -1) if close >= _CROWDED else (0,) if close >= _CLOSE else ()
             regions = [number // _REGION + step for step in steps]
             regions = [each for each in regions if each >= 0 and (name, each) not in self._guessed]
             for region in regions:
-                _remember(self._guessed, (name, region))
+                self._guessed.put((name, region), None)
         length = _REGION * BLOCK
         for region in regions:
             blocks = _blocks(name, region * length, (region + 1) * length)
@@ -231,8 +259,10 @@ class Ranges:
             if request.outcome is not None:
                 return
             try:
-                request.outcome = found = self._download(request)
-                self._unread.add(found)
+                request.outcome = found = self._download_parts(request)
+                for part, data in found.items():
+                    if data:
+                        self._unread.put(part, data, _cost(data))
             except Exception as error:
                 request.outcome, found = error, {}
             # After an interrupt there is no outcome, and the next thread makes the request.
@@ -253,25 +283,25 @@ class Ranges:
             if data:
                 disk.put(self._key(part), data)
 
-    def _download(self, request: _Request) -> dict[_Part, Bytes]:
+    def _download_parts(self, request: _Request) -> dict[_Part, Bytes]:
         (name, start, _), end = request.parts[0], request.parts[-1][2]
-        try:
-            # A guess that went on through an outage would hold up `close`.
-            data, meta = self._remote.view(name, start, end, tries_once=bool(request.early))
-        except PastEnd:
-            return dict.fromkeys(request.parts, b"")
-        self._sizes.put(name, meta.size, 1)
-        return {part: data[part[1] - start : part[2] - start] for part in request.parts}
+        # A guess that went on through an outage would hold up `close`.
+        data = self.download(name, start, end, tries_once=bool(request.early))
+        found = {part: data[part[1] - start : part[2] - start] for part in request.parts}
+        if request.early in (None, Access.LONG):
+            return found
+        # Some of these may never be read, and a view would keep its whole reply in memory.
+        return {part: bytes(view) for part, view in found.items()}
 
 
-def _blocks(name: str, start: int, end: int) -> list[_Part]:
+def _blocks(name: Name, start: int, end: int) -> list[_Part]:
     return [(name, each, each + BLOCK) for each in range(start - start % BLOCK, end, BLOCK)]
 
 
 def _rows(ranges: Iterable[Range]) -> list[list[Range]]:
     """Those that lie within a block's length of each other."""
     rows: list[list[Range]] = []
-    for each in sorted(set(ranges)):
+    for each in sorted(set(ranges), key=lambda each: (str(each[0]), each[1:])):
         if rows and rows[-1][-1][0] == each[0] and each[1] - rows[-1][-1][2] < BLOCK:
             rows[-1].append(each)
         else:
@@ -285,9 +315,3 @@ def _are_scraps(row: list[Range]) -> bool:
 
 def _cost(data: Bytes) -> int:
     return len(data) + 400
-
-
-def _remember(recent: dict[tuple[str, int], None], key: tuple[str, int]) -> None:
-    recent[key] = None
-    if len(recent) > _MOST_RECENT:
-        del recent[next(iter(recent))]

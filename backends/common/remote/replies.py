@@ -45,6 +45,11 @@ class Meta(Struct, frozen=True):
     time_ns: int
     stamp: Stamp
 
+    def is_same_version(self, other: "Meta") -> bool:
+        # Mirrors behind one address may agree on the tag and not on the time.
+        is_as_old = bool(self.stamp.e_tag) or self.time_ns == other.time_ns
+        return (self.size, self.stamp) == (other.size, other.stamp) and is_as_old
+
 
 def describe_reply(status: int | None, code: str = "") -> str:
     return f"HTTP {status} {code}".strip() if status else code

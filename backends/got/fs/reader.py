@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
+from backends.common.ahead import Run
 from backends.common.cache import Cache
 from backends.errors import Damaged
 from backends.got.blobs import Blobs, MemoryBlobs, Ref
-from backends.got.fs.ahead import ReadAhead, Window
+from backends.got.fs.ahead import SpansAhead
 from backends.got.fs.compare import Extents, unshared_spans
 from backends.got.fs.keys import extent_key, extents_end, tail
 from backends.got.fs.stream import Streams
@@ -14,8 +15,6 @@ from backends.got.kv import GotKV
 from backends.tree import BLOCK, Bytes, Reader
 
 CACHE_BYTES = 64 << 20
-# The kernel's own read-ahead arrives some requests out of order, and each may have 1 MiB.
-_NEAR = 8 << 20
 _LARGE = 1 << 20  # a smaller file is not worth fetching ahead
 _NOTHING = Span(0, 0, b"", 0)
 
@@ -24,15 +23,14 @@ class DataCache:
     """Verified blobs of file data, shared by all readers."""
 
     def __init__(self, blobs: Blobs) -> None:
-        self._blobs = blobs
+        self.blobs = blobs
         self._cache = Cache[Ref, bytes](CACHE_BYTES)
-        self.window = Window(blobs) if blobs.is_distant else None
         self.streams = Streams(blobs) if blobs.decodes_in_place else None
 
     def get(self, ref: Ref) -> bytes:
         data = self._cache.get(ref)
         if data is None:
-            data = self._blobs.get(ref)
+            data = self.blobs.get(ref)
             self._cache.put(ref, data, len(data) + 256)
         return data
 
@@ -55,25 +53,20 @@ class FileReader(Reader):
         self.size = size
         self._tree, self._data, self._key = (kv, root), data, key
         self._span = span or _NOTHING
-        self._position = self._streak = 0
+        self._run = Run()
         self._stream: object = None  # a key that does not keep the reader alive
-        self._ahead = ReadAhead(data.window, size) if data.window and size > _LARGE else None
+        self._ahead = (
+            SpansAhead(data.blobs, size) if size > _LARGE and data.blobs.is_distant else None
+        )
 
     def read(self, offset: int, size: int) -> Bytes:
         end = min(offset + size, self.size)
         if offset >= end:
             return b""
-        if offset == self._position or abs(offset - self._position) <= min(_NEAR, 4 * size):
-            # A read that had to wait comes a second time.
-            self._streak += 0 if end == self._position else end - offset
-        else:
-            self._streak = 0
-            if self._ahead:
-                self._ahead.restart()
-        self._position = end
-        if self._ahead and self._streak >= _LARGE // 2:
-            self._ahead.on_read(offset, self._streak, self._spans)
-        if self._streak >= BLOCK and (streams := self._data.streams):
+        run = self._run.note(offset, end)
+        if self._ahead:
+            self._ahead.on_read(offset, run, self._spans)
+        if run >= BLOCK and (streams := self._data.streams):
             stream = self._stream = self._stream or object()
             if streamed := streams.read(stream, offset, end, self._spans, self._slice):
                 return streamed

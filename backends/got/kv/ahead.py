@@ -9,7 +9,7 @@ from threading import Lock
 from msgspec import Struct
 
 from backends.common.access import Access
-from backends.common.cache import Cache
+from backends.common.cache import Recent
 from backends.common.forks import freed_in_child
 from backends.errors import Damaged
 from backends.got.blobs import Ref
@@ -35,7 +35,7 @@ class _Children(Struct):
 class NodesAhead:
     def __init__(self, nodes: Nodes) -> None:
         self._nodes = nodes
-        self._parents = Cache[Ref, _Children](_MOST_PARENTS)  # by the first child
+        self._parents = Recent[Ref, _Children](_MOST_PARENTS)  # by the first child
         self._lock = freed_in_child(Lock())
 
     def on_miss(self, parent: Node, index: int) -> None:
@@ -78,7 +78,7 @@ class NodesAhead:
         # Each commit gives a parent other children, so what is known of it must not grow for ever.
         if children is None or len(children.used) > len(parent.values):
             children = _Children(set(), set())
-            self._parents.put(parent.values[0], children, 1)
+            self._parents.put(parent.values[0], children)
         return children
 
 

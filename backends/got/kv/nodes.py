@@ -66,7 +66,7 @@ NodeCache = Cache[tuple[Ref, bytes | None], Node]
 class Nodes:
     def __init__(self, blobs: Blobs, cache: NodeCache | None = None) -> None:
         self.blobs = blobs
-        self.cache = cache or NodeCache(CACHE_BYTES)
+        self.cache = NodeCache(CACHE_BYTES) if cache is None else cache
 
     def root(self, ref: Ref) -> Node:
         """A root, as a node whose only child is the top of the tree."""

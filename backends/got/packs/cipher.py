@@ -9,7 +9,7 @@ spreads no further than in a plain store.
 import os
 from typing import TYPE_CHECKING
 
-from backends.common.cache import Cache
+from backends.common.cache import Recent
 from backends.errors import Damaged
 from backends.got.blobs import ref_of
 
@@ -69,7 +69,7 @@ class KeyedCipher(Cipher):
             return HKDFExpand(SHA256(), KEY_SIZE, label).derive(master)
 
         self._derive, self._new, self._invalid = derive, AESGCM, InvalidTag
-        self._keys = Cache[bytes, AESGCM](1024)
+        self._keys = Recent[bytes, AESGCM](1024)
 
     def seal(self, file: bytes, offset: int, data: bytes) -> bytes:
         nonce = os.urandom(NONCE_SIZE)

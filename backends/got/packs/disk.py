@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from backends.common.cache import Cache
+from backends.common.cache import Recent
 from backends.common.durable import sync_name, sync_path, write_at, write_parts
 from backends.common.lock import WriterLock
 from backends.errors import Busy, Damaged, StoreError
@@ -50,7 +50,7 @@ class _OpenFile:
 class DiskFiles(Files):
     def __init__(self, location: str) -> None:
         self.location = location
-        self._open = Cache[FileId, _OpenFile](_OPEN_FILES)
+        self._open = Recent[FileId, _OpenFile](_OPEN_FILES)
         self._held = ExitStack()
         self._locker: int | None = None  # the thread that has locked the refs
 

@@ -1,6 +1,5 @@
 """The data of the entries of one archive file."""
 
-import threading
 from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING
@@ -9,7 +8,7 @@ from deflate import DeflateError, deflate_decompress
 from isal.isal_zlib import crc32
 from msgspec import Struct
 
-from backends.common.forks import freed_in_child
+from backends.common.cache import Recent
 from backends.errors import Damaged, StoreError
 from backends.tree import BytesReader, Reader
 from backends.waiting import before_waiting
@@ -57,25 +56,17 @@ class Contents:
         self._viewed: set[Identity] = set()
         # Recent readers are kept after their files are closed, so that a program that reopens a
         # file keeps its checkpoints and its partly summed CRC.
-        self._stored: dict[Identity, Reader] = {}
-        self._streams: dict[Identity, Reader] = {}
-        self._lock = freed_in_child(threading.Lock())
+        self._stored = Recent[Identity, Reader](_KEPT_STORED)
+        self._streams = Recent[Identity, Reader](_KEPT_STREAMS)
 
     def open(self, path: bytes, entry: r.Entry) -> Reader:
         if entry.size <= SMALL:
             if entry.flags & r.ENCRYPTED or (entry.size > _TINY and not _is_quick(entry)):
                 before_waiting()
             return BytesReader(self.read(path, entry))
-        kept, limit = (
-            (self._stored, _KEPT_STORED) if is_plain(entry) else (self._streams, _KEPT_STREAMS)
-        )
-        key = identity(entry)
-        reader = kept.get(key) or self._open_large(path, entry)
-        with self._lock:
-            kept.pop(key, None)
-            kept[key] = reader
-            if len(kept) > limit:
-                del kept[next(iter(kept))]
+        kept = self._stored if is_plain(entry) else self._streams
+        if (reader := kept.get(identity(entry))) is None:
+            kept.put(identity(entry), reader := self._open_large(path, entry))
         return reader
 
     def _open_large(self, path: bytes, entry: r.Entry) -> Reader:

@@ -18,6 +18,8 @@ from weakref import WeakSet
 from isal.isal_zlib import crc32
 from msgspec import Struct
 
+from backends.common.ahead import Run
+from backends.common.budget import BUDGET, Claim
 from backends.common.forks import freed_in_child, mend_in_child
 from backends.common.pool import CPU, Jobs
 from backends.errors import Damaged, StoreError
@@ -26,7 +28,7 @@ from backends.waiting import before_waiting
 from backends.zip.read.crc import CrcCheck, EntryReader
 from backends.zip.read.decoders import Decoder
 
-# A checkpoint of deflate takes about 45 KiB.
+_CHECKPOINT_BYTES = 45 << 10  # about that, for deflate
 CHECKPOINTS_IN_ALL = 768
 _CHECKPOINTS_EACH = 512
 _MIN_SPACING = 512 << 10
@@ -56,6 +58,9 @@ class _Checkpoints:
         self._spacing = max(size // _CHECKPOINTS_EACH, _MIN_SPACING)
         self._saved: list[_Cursor] = []
 
+    def __len__(self) -> int:
+        return len(self._saved)
+
     def before(self, offset: int) -> _Cursor | None:
         saved = self._saved
         index = bisect_right(saved, offset, key=lambda cursor: cursor.position)
@@ -67,8 +72,8 @@ class _Checkpoints:
             with _checkpoints_lock:
                 self._saved.append(twin)
                 _with_checkpoints.add(self)
-                if sum(len(each._saved) for each in _with_checkpoints) > CHECKPOINTS_IN_ALL:
-                    largest = max(_with_checkpoints, key=lambda each: len(each._saved))
+                if sum(map(len, _with_checkpoints)) > BUDGET.scaled(CHECKPOINTS_IN_ALL):
+                    largest = max(_with_checkpoints, key=len)
                     largest._saved = largest._saved[1::2]
                     largest._spacing *= 2
 
@@ -92,7 +97,7 @@ class StreamReader(EntryReader):
         self._checkpoints = _Checkpoints(size)
         self._seeking = False
         self._pieces: deque[tuple[int, bytes]] = deque()
-        self._run_start = self._wanted = 0  # the latest run of reads in order
+        self._run, self._wanted, self._claim = Run(), 0, Claim()
         self.after_fork()
         mend_in_child(self)
 
@@ -106,8 +111,7 @@ class StreamReader(EntryReader):
         end = min(offset + size, self.size)
         parts = []
         with self._changed:
-            if abs(offset - self._wanted) > _BEHIND // 2:
-                self._run_start = offset
+            self._run.note(offset, end)
             while offset < end:
                 self._wanted = offset
                 start, piece = self._piece_at(offset)
@@ -121,7 +125,7 @@ class StreamReader(EntryReader):
 
     @property
     def _is_in_order(self) -> bool:
-        return self._wanted - self._run_start >= _BEHIND
+        return self._run.length >= _BEHIND
 
     def _piece_at(self, offset: int) -> tuple[int, bytes]:
         while True:
@@ -175,6 +179,8 @@ class StreamReader(EntryReader):
         while pieces and pieces[0][0] + len(pieces[0][1]) < self._wanted - _BEHIND:
             pieces.popleft()
         pieces.append((start, piece))
+        held = sum(len(each) for _, each in pieces) + len(self._checkpoints) * _CHECKPOINT_BYTES
+        self._claim.add(held - self._claim.size)
 
     def _decode(self, cursor: _Cursor, distance: int) -> bytes:
         try:

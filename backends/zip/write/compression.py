@@ -5,6 +5,7 @@ import re
 
 from msgspec import Struct
 
+from backends.common.cache import Recent
 from backends.errors import Refused
 from backends.zip.format.records import DEFLATED, STORED, ZSTANDARD, Entry
 
@@ -41,21 +42,18 @@ class Policy:
     def __init__(self, text: str | None) -> None:
         self.for_new = parse(text)
         # A program may replace a file in steps that span commits, deleting or emptying it first.
-        self._former: dict[bytes, int] = {}
+        self._former = Recent[bytes, int](_REMEMBERED)
 
     def note(self, key: bytes, old: Entry | None) -> None:
         """The entry at `key` is about to be removed or replaced."""
         if old is not None and old.method != STORED:
-            self._former.pop(key, None)
-            self._former[key] = old.method
-            if len(self._former) > _REMEMBERED:
-                del self._former[next(iter(self._former))]
+            self._former.put(key, old.method)
 
     def in_place_of(self, key: bytes, old: Entry | None) -> Compression | None:
         """For data that replaces `old`. None if that was not compressed."""
         self.note(key, old)
-        if key not in self._former:
+        if (former := self._former.get(key)) is None:
             return None
-        if self.for_new and self.for_new.method in (DEFLATED, self._former[key]):
+        if self.for_new and self.for_new.method in (DEFLATED, former):
             return self.for_new
         return parse("deflate")

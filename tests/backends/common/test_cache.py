@@ -2,7 +2,7 @@ import random
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-from backends.common.cache import Cache
+from backends.common.cache import Recent
 
 
 def kept(cache, keys=range(100)):
@@ -10,7 +10,7 @@ def kept(cache, keys=range(100)):
 
 
 def filled(limit, keys, cost=1):
-    cache = Cache(limit)
+    cache = Recent(limit)
     for key in keys:
         cache.put(key, str(key), cost)
     return cache
@@ -39,7 +39,7 @@ def test_the_last_two_items_stay_however_large():
 
 
 def test_threads_that_race_leave_it_with_the_room_that_it_had():
-    cache = Cache(20)
+    cache = Recent(20)
 
     def churn(seed):
         rng = random.Random(seed)

@@ -162,7 +162,7 @@ def open_in(location):
 
 
 def test_threads_read_through_many_a_gc_which_leaks_nothing(store, location, monkeypatch):
-    monkeypatch.setattr("backends.common.cache.Cache.get", lambda *_: None)
+    monkeypatch.setattr("backends.common.cache.Recent.get", lambda *_: None)
     put(store, {b"f": noise(600_000), b"stays": noise(200_000, 99)})
     held, failures, stop = [(store.head.open(b"f"), noise(600_000))], [], threading.Event()
 

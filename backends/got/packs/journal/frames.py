@@ -7,7 +7,7 @@ from threading import Lock
 
 from msgspec import Struct
 
-from backends.common.cache import Cache
+from backends.common.cache import Recent
 from backends.common.forks import freed_in_child
 from backends.errors import Damaged
 from backends.got.blobs import REF_SIZE, ref_of
@@ -109,7 +109,7 @@ class Tables(TableReader):
 
     def __init__(self, files: Files) -> None:
         super().__init__(files)
-        self._journal_files, self._journals = files, Cache[FileId, _Records](_MOST_JOURNALS)
+        self._journal_files, self._journals = files, Recent[FileId, _Records](_MOST_JOURNALS)
 
     def find(self, file: FileId, table: Table, width: int, key: bytes) -> list[bytes]:
         if file[-1] != FileKind.JOURNAL:

@@ -6,8 +6,8 @@ import threading
 import pytest
 
 from backends import got
+from backends.common import ahead
 from backends.common.remote import Unreachable, ranges
-from backends.got.fs import ahead
 from backends.got.packs import bucket, table
 from backends.store import Options
 from tests.backends.got.buckets.simulated import Client, Service
@@ -61,6 +61,7 @@ def service(monkeypatch):
 @pytest.fixture
 def network(service, monkeypatch):
     network = Network(service)
+    monkeypatch.setattr(ahead, "_last_seen", {})  # earlier tests may have left readers
     monkeypatch.setattr(ranges, "Jobs", lambda *_: network)
     monkeypatch.setattr(Client, "view", lambda *given, **named: network.view(*given, **named))
     return network

@@ -89,6 +89,17 @@ def test_a_changed_object_gives_no_mixed_bytes_and_is_followed(s3):
         assert contents(store.head) == {b"f": noise(2_000_000, 2)}
 
 
+def test_what_is_fetched_early_is_of_the_same_version(s3):
+    s3.put("a.zip", archive({"f": (old := noise(20 << 20, 1))}))
+    with opened(s3.url("a.zip")) as store:
+        reader, step = store.head.open(b"f"), 128 << 10
+        with pytest.raises(StoreError, match="has changed"):
+            for offset in range(0, len(old), step):
+                if offset == 1 << 20:
+                    s3.put("a.zip", archive({"f": noise(20 << 20, 2)}))
+                assert reader.read(offset, step) == old[offset : offset + step]
+
+
 def test_a_mount_follows_the_object(s3, mount):
     s3.put("a.zip", archive({"f": "old"}))
     mounted = mount(s3.url("a.zip"))
