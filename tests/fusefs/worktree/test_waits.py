@@ -57,9 +57,10 @@ class Impatience:
         return call
 
     def _changes(self):
+        """Names are covered by `names_set`, as `Node.names` also grows when one is only found."""
         overlay = self._tree.overlay
         pending = {
-            node: (node.info, node.names, node.draft and node.draft.overlapping(0, 1 << 20))
+            node: (node.info, node.draft and node.draft.overlapping(0, 1 << 20))
             for node in overlay.ledger.uncommitted()
         }
         opens = {node: (node.opens, node.writers) for node in overlay.loaded.nodes() if node.opens}
