@@ -25,7 +25,7 @@ from backends.got.packs.pack import Place
 from backends.got.packs.packer import PackBuilder
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import Transaction
-from backends.tree import Bytes, BytesReader, Reader
+from backends.tree import Bytes, BytesReader
 
 # Up to this size a value lies in its record, and the commit packs it together with others. In a
 # pack of its own it would cost its writer two syncs, and every later reader a request.
@@ -38,10 +38,11 @@ class _PackedChunk(Chunk):
         self, size: int, ref: Ref, read: Callable[[], Bytes], link: Callable[[Transaction], bool]
     ) -> None:
         self.size, self.ref, self._read, self._link = size, ref, read, link
-        self.original: Reader | None = None
+        self.original: Content | None = None  # It ends with these bytes.
 
     def read(self, offset: int, size: int) -> Bytes:
-        return (self.original or BytesReader(self._read())).read(offset, size)
+        reader = self.original or BytesReader(self._read())
+        return reader.read(reader.size - self.size + offset, size)
 
     def link(self, blobs: Blobs) -> bool:
         return isinstance(blobs, Transaction) and self._link(blobs)
@@ -98,13 +99,7 @@ class GotUpload(Upload):
             return Chunk(end - start)
         chunk = _PackedChunk(end - start, ref, partial(self._read, ref), partial(self._link, ref))
         if self._keeps_originals:
-            moved = [
-                Extent(each.start - start, each.end - start, each.data, each.offset)
-                if each.data
-                else Extent(each.start - start, each.end - start, content.old, each.start)
-                for each in content.within(start, end)
-            ]
-            chunk.original = Content(end - start, moved)
+            chunk.original = Content(end, content.within(start, end), content.old)
         return chunk
 
     def _is_taking(self) -> bool:
