@@ -6,6 +6,7 @@ import random
 import re
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import IO, TYPE_CHECKING, Any, TypeVar
 
 from backends.common.remote.replies import Absent, Changed, Meta, Stamp, Unreachable
@@ -73,52 +74,25 @@ class Remote:
     def head(self, name: str = "") -> Meta:
         return _meta(name, self._call(lambda clients: clients.quick.head(self._key(name))))
 
-    def get(
-        self,
-        name: str = "",
-        start: int | None = None,
-        end: int | None = None,
-        *,
-        if_match: str | None = None,
-        if_none_match: str | None = None,
-    ) -> tuple[bytes, Meta]:
-        """The object, or its bytes from `start` up to `end`; fewer if it ends before that.
+    def get(self, name: str = "", *, if_none_match: str | None = None) -> tuple[bytes, Meta]:
+        options: GetOptions = {"if_none_match": if_none_match} if if_none_match else {}
+        data, meta = self._call(partial(self._get, name, options))
+        return bytes(data), meta
 
-        A negative `start` gives that many bytes from the end.
-        """
-        if web := self._web:
-            if name or start is None or start < 0 or end is None or if_match or if_none_match:
-                raise Unsupported(f"{self.name} can only be read by plain ranges")
-            return self._retry(lambda: web.get(start, end))
-        options: GetOptions = {}
-        if start is not None and start < 0:
-            options["range"] = {"suffix": -start}
-        elif start is not None:
-            options["range"] = {"offset": start} if end is None else (start, end)
-        if if_match:
-            options["if_match"] = if_match
-        if if_none_match:
-            options["if_none_match"] = if_none_match
+    def view(self, name: str, start: int, end: int, tries_once: bool = False) -> tuple[Bytes, Meta]:
+        """The bytes from `start` up to `end`, and fewer if the object ends before that."""
+        request: Callable[[], tuple[Bytes, Meta]]
+        if self._web:
+            request = partial(self._web.get, start, end)
+        else:
+            assert self._bucket
+            request = partial(self._bucket.call, partial(self._get, name, {"range": (start, end)}))
+        return request() if tries_once else self._retry(request)
 
-        def request(clients: "Clients") -> tuple[bytes, Meta]:
-            reply = clients.quick.get(self._key(name), options=options)
-            meta = _meta(name, reply.meta)
-            return bytes(reply.bytes()), meta
-
-        return self._call(request)
-
-    def view(self, name: str, start: int, end: int, tries_once: bool) -> tuple[memoryview, Meta]:
-        """As `get` for a range, without a copy."""
-        if web := self._web:
-            data, meta = web.get(start, end) if tries_once else self.get(name, start, end)
-            return memoryview(data), meta
-
-        def request(clients: "Clients") -> tuple[memoryview, Meta]:
-            reply = clients.quick.get(self._key(name), options={"range": (start, end)})
-            meta = _meta(name, reply.meta)
-            return memoryview(reply.bytes()), meta
-
-        return self._bucket.call(request) if tries_once and self._bucket else self._call(request)
+    def _get(self, name: str, options: "GetOptions", clients: "Clients") -> tuple[Bytes, Meta]:
+        reply = clients.quick.get(self._key(name), options=options)
+        meta = _meta(name, reply.meta)
+        return memoryview(reply.bytes()), meta
 
     def put(self, name: str, data: Bytes | IO[bytes]) -> None:
         """Write an object. A large file goes up in parts, from its start."""

@@ -107,7 +107,8 @@ class Ranges:
 
     def download(self, name: Name, start: int, end: int, tries_once: bool = False) -> Bytes:
         """By one request, past the caches."""
-        key, data, meta = name.name if isinstance(name, Meta) else name, memoryview(b""), None
+        key, meta = name.name if isinstance(name, Meta) else name, None
+        data: Bytes = b""
         self._in_flight.add(end - start)
         try:
             with suppress(PastEnd):
@@ -286,7 +287,8 @@ class Ranges:
     def _download_parts(self, request: _Request) -> dict[_Part, Bytes]:
         (name, start, _), end = request.parts[0], request.parts[-1][2]
         # A guess that went on through an outage would hold up `close`.
-        data = self.download(name, start, end, tries_once=bool(request.early))
+        data = memoryview(self.download(name, start, end, tries_once=bool(request.early)))
+        found: dict[_Part, Bytes]
         found = {part: data[part[1] - start : part[2] - start] for part in request.parts}
         if request.early in (None, Access.LONG):
             return found

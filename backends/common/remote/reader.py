@@ -7,7 +7,6 @@ from backends.common.ahead import ReadAhead, Run
 from backends.common.remote.ranges import Ranges
 from backends.common.remote.replies import Meta
 from backends.tree import Reader
-from backends.waiting import before_waiting
 
 _MOST_STREAMS = 16  # in an archive, several files may be read at once
 _LARGE = 8 << 20  # a read that would only push all else out of the cache
@@ -23,7 +22,6 @@ class ObjectReader(Reader):
         if end <= offset:
             return b""
         if end - offset > _LARGE:
-            before_waiting()
             return bytes(self._ranges.download(self._meta, offset, end))
         run, ahead = self._stream(offset, end)
         ahead.on_read(offset, run.note(offset, end), self._fetch)

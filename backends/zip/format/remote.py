@@ -11,7 +11,7 @@ def _look(remote: Remote) -> Meta:
     try:
         # Use GET rather than HEAD. A URL that is signed for GET refuses HEAD, and HEAD would not
         # show whether the server honours ranges.
-        return remote.get("", 0, 1)[1]
+        return remote.view("", 0, 1)[1]
     except PastEnd:
         raise NotAStore(f"{remote.name} is not a ZIP archive: it is empty") from None
 

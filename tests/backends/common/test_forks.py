@@ -45,7 +45,7 @@ def filled(location):
     return location
 
 
-@pytest.mark.parametrize("name", ["a.zip", "a.got"])
+@pytest.mark.parametrize("name", ["a.zip", "a.got", "a.sqlite", "a.zarr"])
 def test_a_child_reads_on_while_its_parents_threads_were_reading(tmp_path, name):
     path = str(tmp_path / name)
     zipped(path, {"f": DATA}, zipfile.ZIP_DEFLATED) if name == "a.zip" else filled(path)

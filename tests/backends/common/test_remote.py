@@ -24,16 +24,12 @@ def test_ranges_and_conditions(s3):
     place = Remote(s3.url("a/b.zip"))
     meta = place.head()
     assert meta.size == len(DATA)
-    assert place.get("", 5, 9, if_match=meta.stamp.e_tag)[0] == DATA[5:9]
-    assert place.get("", -7)[0] == DATA[-7:]
-    assert place.get("", len(DATA) - 3, len(DATA) + 9) == (DATA[-3:], meta)
+    assert place.view("", 5, 9)[0] == DATA[5:9]
+    assert place.view("", len(DATA) - 3, len(DATA) + 9) == (DATA[-3:], meta)
     with pytest.raises(PastEnd):
-        place.get("", len(DATA), len(DATA) + 1)
+        place.view("", len(DATA), len(DATA) + 1)
     with pytest.raises(Unchanged):
         place.get(if_none_match=meta.stamp.e_tag)
-    s3.put("a/b.zip", b"other")
-    with pytest.raises(Changed):
-        place.get("", 0, 1, if_match=meta.stamp.e_tag)
     with pytest.raises(Absent):
         place.get("none")
 
@@ -130,7 +126,7 @@ def test_a_password_and_a_query_stay_out_of_errors(s3, monkeypatch):
         deaf.bind(("127.0.0.1", 0))
         host = f"127.0.0.1:{deaf.getsockname()[1]}"
         with pytest.raises(Unreachable) as caught:
-            Remote(f"http://me:hidden@{host}/a.zip?token=hidden").get("", 0, 1)
+            Remote(f"http://me:hidden@{host}/a.zip?token=hidden").view("", 0, 1)
     assert str(caught.value) == f"cannot reach http://{host}/a.zip: the connection failed"
 
 

@@ -78,16 +78,16 @@ def test_an_archive_is_read_over_one_connection(web, address):
 
 
 def test_a_password_follows_a_redirect_only_to_its_own_server(web):
-    Remote(f"http://me:hid%2Fden@{web.host}/to//private.zip").get("", 0, 1)
-    Remote(f"http://me:hid%2Fden@{web.host}/to/http://localhost:{web.server_port}/a").get("", 0, 1)
+    Remote(f"http://me:hid%2Fden@{web.host}/to//private.zip").view("", 0, 1)
+    Remote(f"http://me:hid%2Fden@{web.host}/to/http://localhost:{web.server_port}/a").view("", 0, 1)
     assert [password for _, password, _ in web.seen] == [BASIC, BASIC, BASIC, None]
 
 
 def test_a_password_is_sent_in_utf8_and_none_comes_from_netrc(web, tmp_path, monkeypatch):
     (tmp_path / "netrc").write_text("default login other password other")
     monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
-    Remote(f"http://me:%E2%82%AC@{web.host}/a").get("", 0, 1)
-    Remote(f"http://{web.host}/to//a").get("", 0, 1)
+    Remote(f"http://me:%E2%82%AC@{web.host}/a").view("", 0, 1)
+    Remote(f"http://{web.host}/to//a").view("", 0, 1)
     euro = "Basic " + b64encode("me:€".encode()).decode()
     assert [password for _, password, _ in web.seen] == [euro, None, None]
 
@@ -101,17 +101,17 @@ def test_a_certificate_must_be_trusted(web, tmp_path, monkeypatch):
     accept = web.get_request
     web.get_request = lambda: (context.wrap_socket(accept()[0], server_side=True), ("", 0))
     with pytest.raises(StoreError, match="untrusted certificate"):
-        Remote(f"https://{web.host}/a.zip").get("", 0, 2)
+        Remote(f"https://{web.host}/a.zip").view("", 0, 2)
     monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
-    assert Remote(f"https://{web.host}/a.zip").get("", 0, 2)[0] == b"PK"
+    assert Remote(f"https://{web.host}/a.zip").view("", 0, 2)[0] == b"PK"
     with pytest.raises(StoreError, match="unencrypted"):
-        Remote(f"https://{web.host}/to/http://{web.host}/a.zip").get("", 0, 2)
+        Remote(f"https://{web.host}/to/http://{web.host}/a.zip").view("", 0, 2)
 
 
 def test_a_proxy_is_used(web, monkeypatch):
     monkeypatch.setenv("http_proxy", f"http://{web.host}")
     monkeypatch.setenv("no_proxy", "none.invalid")
-    Remote(url := f"http://localhost:{web.server_port}/a.zip").get("", 0, 1)
+    Remote(url := f"http://localhost:{web.server_port}/a.zip").view("", 0, 1)
     assert web.seen[0][0] == url
 
 
@@ -129,7 +129,7 @@ def test_a_proxy_is_used(web, monkeypatch):
 )
 def test_a_refusal_names_its_cause_and_no_secret(web, address, cause):
     with pytest.raises(StoreError, match=cause) as caught:
-        Remote(f"http://{address.format(web.host)}").get("", 0, 9)
+        Remote(f"http://{address.format(web.host)}").view("", 0, 9)
     assert "hidden" not in str(caught.value)
 
 
