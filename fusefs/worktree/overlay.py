@@ -78,7 +78,8 @@ class Overlay:
             *self.ledger.edits,
             *(x for node in self.ledger.uncommitted() for x in node.names),
         }
-        paths = (join(parent.path(), name) for parent, name in places if not parent.is_removed)
+        tops = {x: x.home_path() if x.is_removed else x.path() for x, _ in places}
+        paths = (join(top, name) for parent, name in places if (top := tops[parent]) is not None)
         return {document for path in paths for document in arrays.documents_of(path)}
 
     # Reading the head.

@@ -6,7 +6,8 @@ whether the commit goes to a conflict branch or keeps both, each side's array is
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cache, partial
 
 from msgspec.structs import replace
@@ -51,16 +52,23 @@ def fit(overlay: Overlay, changes: dict[bytes, Change]) -> None:
     unseen = {node.path() for node in overlay.ledger.pending if node.is_contested}
     theirs = cache(lambda old: list(head.changed_since(old, with_hard_links=False) or ()))
     met: set[bytes] = set()  # what others have changed, where that bears on our documents
-    for document in sorted(ours.keys() & overlay.begun_on.keys()):
-        old, top, change = overlay.begun_on[document], split(document)[0], changes.get(document)
+    for document in sorted(ours.keys() | overlay.begun_on.keys()):
+        old, top = overlay.begun_on.get(document), split(document)[0]
+        if (change := changes.get(document)) is None:
+            old = _opened_on(overlay, document, ours[document]) or old
+        if old is None:
+            continue
         try:
-            if change is None and old.stat(document) == head.stat(document):
+            is_ours = planned.stat(document) != head.stat(document)
+            if not is_ours and old.stat(document) == head.stat(document):
                 continue
             was, now = arrays.read(old, document), arrays.read(head, document)
             mine, members = content(document), [x for x in theirs(old) if top in arrays.homes(x)]
             met.update(theirs(old))
-            clashes = bool(arrays.spoiled(old, head, ours[document]))
-            clashes |= bool(change and arrays.spoiled(old, planned, members))
+            # The document speaks for its chunks only if both sides have made the array.
+            apart = {document} if was else set()
+            clashes = bool(arrays.spoiled(old, head, {*ours[document]} - apart))
+            clashes |= is_ours and bool(arrays.spoiled(old, planned, {*members} - apart))
             if clashes:
                 changes |= _put_back(overlay, old, planned, {*members} - changes.keys())
         except Damaged:  # gc has freed the old root, so nothing shows that they still fit
@@ -83,6 +91,31 @@ def fit(overlay: Overlay, changes: dict[bytes, Change]) -> None:
             changes[path] = replace(arrays.rewritten(path, info, data), contested=contested)
 
 
+def _opened_on(overlay: Overlay, document: bytes, chunks: list[bytes]) -> Tree | None:
+    """The head in which the array was last seen, if the chunks no longer fit what it has become."""
+    old, head = overlay.stale_reads.last_seen(document), overlay.base
+    with suppress(Damaged):  # gc may have freed it
+        if old and old is not head and old.stat(document) not in (None, head.stat(document)):
+            return old if arrays.spoiled(old, head, chunks) else None
+    return None
+
+
+def note_committed(overlay: Overlay, changes: Sequence[Change], merged: set[bytes]) -> None:
+    """What our own commit has done to an array is no clash. `merged` has others' changes too."""
+    made = {x.path for x in changes if not (x.in_place or (x.info and x.info.is_file))}
+    ours = {document for x in changes for document in arrays.documents_of(x.path)} - merged
+    reads, in_use = overlay.stale_reads, overlay.begun_on and overlay.documents_in_use() - ours
+    written = ours.intersection(x.path for x in changes)
+    for path in made | ours:
+        if path in written or reads.last_seen(path):
+            reads.note_seen(path, overlay.generation, overlay.base)
+    overlay.begun_on = {
+        path: tree
+        for path, tree in overlay.begun_on.items()
+        if path in in_use and made.isdisjoint(upwards(path))
+    }
+
+
 def _put_back(overlay: Overlay, old: Tree, planned: Tree, paths: set[bytes]) -> dict[bytes, Change]:
     """What undoes others' changes to `paths`. What we have removed ourselves stays away."""
     gone, changes = set(), {}
@@ -91,9 +124,9 @@ def _put_back(overlay: Overlay, old: Tree, planned: Tree, paths: set[bytes]) -> 
         if edit.was and not directory.is_removed and (node and node.info.inode) != edit.was.inode:
             gone.add(join(directory.path(), name))
     for path in paths:
-        was, now = old.stat(path) if gone.isdisjoint(upwards(path)) else None, planned.stat(path)
-        is_dir = all(each is None or each.is_dir for each in (was, now))
-        if not is_dir or (was and not now):
+        was = old.stat(path) if gone.isdisjoint(upwards(path)) else None
+        is_dir = all(each is None or each.is_dir for each in (was, overlay.base.stat(path)))
+        if not is_dir or (was and not planned.stat(path)):
             data = Content.of(old.open(path)) if was and was.is_file else None
             info = was and replace(was, inode=0, link=0, nlink=1)
             changes[path] = Change(path, info, content=data, contested=not is_dir)

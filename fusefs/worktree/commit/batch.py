@@ -20,12 +20,11 @@ from msgspec.structs import replace
 
 from backends import arrays
 from backends.changes import Change, Content
-from backends.common.paths import upwards
 from backends.errors import Damaged, StoreError
 from backends.tree import Info, join, link_path
 from fusefs.common.failures import errno_of, plain
 from fusefs.worktree import conflicts
-from fusefs.worktree.commit.arrays import fit
+from fusefs.worktree.commit.arrays import fit, note_committed
 from fusefs.worktree.commit.selection import SMALL_FILE, Purpose, Selection
 from fusefs.worktree.ledger import Outcome, Unit
 from fusefs.worktree.node import Home, Node, Place
@@ -50,7 +49,7 @@ class Batch:
         for unit, reason in self.selection.dependents.items():
             self._ledger.put_aside(unit, reason)
         self._take_all()
-        if overlay.begun_on:
+        if overlay.store.traits.shares_branch:
             fit(overlay, self._changes)
         self._destroyed = sum(edit.was.size for edit in self._ledger.edits.values() if edit.was)
         self._ledger.begin(self._outcomes, self._ledger.edits.keys() - self.selection.left_out)
@@ -223,19 +222,8 @@ class Batch:
         if self._is_shared and self.changes:
             self._read_back()
         self._note_what_names_hold()
-        if overlay.begun_on:
-            self._note_what_was_fitted()
-
-    def _note_what_was_fitted(self) -> None:
-        """The head differs from the old one by this commit too, and that is no clash."""
-        made = {each.path for each in self.changes if not each.in_place} - self._merged
-        ours = {x for each in self.changes for x in arrays.documents_of(each.path)} - self._merged
-        in_use = self._overlay.documents_in_use() - ours
-        self._overlay.begun_on = {
-            path: tree
-            for path, tree in self._overlay.begun_on.items()
-            if path in in_use and made.isdisjoint(upwards(path))
-        }
+        if store.traits.shares_branch:
+            note_committed(overlay, self.changes, self._merged)
 
     def _read_back(self) -> None:
         """So that our own commit is not mistaken for another writer's.

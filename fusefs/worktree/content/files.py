@@ -101,7 +101,7 @@ class Files:
         with self._lock:
             reader = self._content(node, offset, size)
             if self._is_shared and not node.is_superseded:
-                self._stale_reads.on_read(node)
+                self._stale_reads.on_read(node, self._overlay.generation, self._overlay.base)
             # Without history, a commit may change the bytes under a reader.
             if not self._store.traits.immutable_roots:
                 return _read(node, reader, offset, size)

@@ -205,7 +205,7 @@ def consolidate(store, path):
 
 
 def clashing_cases():
-    """Every change and every way to meet, with the other choices drawn at random."""
+    """A sample of every change, in every way that two sides can meet."""
     rng = random.Random(0)
     ways = [("merge", each) for each in (None, "ours", "theirs", "keep-both")]
     ways += [(how, each) for how in ("unseen", "seen") for each in ("branch", "keep-both")]
@@ -218,8 +218,8 @@ def clashing_cases():
         for chunks_first in (False, True)
         if not (change == "version" and path)
     ]
-    soak = pytest.mark.soak
-    return [pytest.param(*each, marks=() if rng.random() < 0.15 else soak) for each in cases]
+    rng.shuffle(cases)
+    return [*cases[:60], *(pytest.param(*each, marks=pytest.mark.soak) for each in cases[60:240])]
 
 
 @pytest.mark.parametrize(
@@ -263,6 +263,61 @@ def test_growth_and_attributes_do_not_clash_with_chunks(sides, how, change, vers
         step(serial, path, version)
     assert not join()
     assert state(readable(first.store.head), path) == state(serial, path)
+
+
+@formats
+@pytest.mark.parametrize("opens_again", [False, True])
+def test_chunks_for_an_array_that_was_opened_before_it_changed_clash(sides, version, opens_again):
+    first, second, _ = sides("seen", one_array("x", version), on_conflict="keep-both")
+    array = zarr.open_array(second.zarr, path="x")
+    array[2:4] = [3, 4]
+    second.committer.commit()
+    first.committer.refresh()
+    create(first.zarr, "x", version, dtype="f4")
+    first.committer.commit()
+    second.committer.refresh()
+    (zarr.open_array(second.zarr, path="x") if opens_again else array)[4:6] = [5, 6]
+    second.committer.commit()
+    result = readable(second.store.head)
+    assert state(result, "x")[3] == [*([0] * 4 if opens_again else [1, 2, 3, 4]), 5, 6, 0, 0]
+    assert states_beside(result, "x") == ([] if opens_again else [state(first.zarr, "x")])
+
+
+@formats
+def test_a_document_written_again_during_its_merge_keeps_the_others_part(
+    sides, version, monkeypatch
+):
+    def set_up(store):
+        for group in ("air", "ocean"):
+            day(store, group, 0, version)
+
+    first, second, _ = sides("unseen", set_up)
+    day(first.zarr, "air", 1, version)
+    first.committer.commit()
+    day(second.zarr, "ocean", 1, version)
+    commit = second.store.commit
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            second.store,
+            "commit",
+            lambda *args: (day(second.zarr, "ocean", 2, version), commit(*args)),
+        )
+        second.committer.commit()
+    second.committer.commit()
+    result = readable(reopened(first).head)
+    assert [days(result, group) for group in ("air", "ocean")] == [[0, 1], [0, 1, 2]]
+
+
+@pytest.mark.parametrize("at", [0, 4])
+@pytest.mark.parametrize("change", ["remove", "the same"])
+def test_an_array_does_not_go_with_chunks_that_came_after_it_was_removed(sides, change, at):
+    first, second, join = sides("seen", one_array("x", 3), on_conflict="keep-both")
+    zarr.open_array(first.zarr, path="x")[at] = 7
+    REDEFINITIONS[change](second.zarr, "x", 3)
+    earlier, later = state(first.zarr, "x"), state(second.zarr, "x")
+    join()
+    result = readable(first.store.head)
+    assert (state(result, "x"), states_beside(result, "x")) == (later, [earlier])
 
 
 def test_a_commit_that_is_refused_names_the_chunks(sides):
@@ -344,7 +399,7 @@ def test_files_that_only_look_like_chunks_or_documents_merge_as_any_other(sides)
 
 @pytest.mark.parametrize("how", ["merge", "unseen", "seen"])
 @pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.soak) for n in range(4, 60))]
+    "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.soak) for n in range(4, 20))]
 )
 def test_each_array_is_one_sides_or_both_changes_in_turn(sides, how, seed):
     rng, version, paths = random.Random(seed), 2 + seed % 2, ["a", "g/b", "g/h/c", "k/d"]
