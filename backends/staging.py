@@ -1,39 +1,42 @@
-"""The facet by which other processes take part in a transaction."""
+"""The facet by which other processes write into the commits of the one that opened a store.
+
+The opener offers a stage, and keeps its changes to itself until another process asks for them.
+From then on all write into a round, which the opener's next commit ends.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 from msgspec import Struct
 
-from backends.changes import Change
+from backends.changes import Content
 from backends.facets import Facet
-from backends.tree import Bytes, Reader
-
-
-class StageState(Struct, frozen=True, array_like=True):
-    root: str  # the id of the tree that the writes go on top of
-    removed: frozenset[bytes] = frozenset()  # paths of that tree that are gone, with all below
-    is_open: bool = True
+from backends.tree import Bytes
 
 
 class StagedWrite(Struct, frozen=True):
     path: bytes
-    content: Reader | None  # None removes the path
-    turn: int  # rises with each write of this path, and is never 0
+    content: Content | None  # None removes the path. A commit need not read a large one
+    is_contested: bool = False  # another value was written to the path at the same time
 
 
-class StagedWrites(ABC):
-    """A transaction's writes, which any process may add to. Safe from several threads."""
+class Round(ABC):
+    """The writes between two commits. Safe from several threads and processes."""
+
+    CONTESTED = -1
+
+    root: str  # the id of the tree that the writes go on top of
+    removed: frozenset[bytes]  # directories of that tree that are gone, with all below
 
     @abstractmethod
-    def state(self) -> StageState | None:
-        """None once the transaction is over. What was read before that answer may be incomplete."""
+    def turn(self, path: bytes) -> int:
+        """A number that is after all the writes of that path that have finished."""
 
     @abstractmethod
     def put(self, path: bytes, data: Bytes | None, after: int | None = None) -> bool:
-        """Supersede the finished writes of that path. False if it is too late for the commit.
+        """Supersede the finished writes of that path. False if the round may have ended first.
 
-        A value that was made from the one of turn `after`, or 0 for none, clashes with later ones.
+        A value that was made from what was there at turn `after` is contested by later ones.
         """
 
     @abstractmethod
@@ -44,34 +47,49 @@ class StagedWrites(ABC):
         """Each that was written, and whether it has content."""
 
 
-class Stage(StagedWrites):
-    """Those writes, for the process that is to commit them."""
-
+class StagedWrites(ABC):
     @abstractmethod
-    def share(self, removed: Iterable[bytes]) -> bytes:
-        """Begin to take writes, or change `StageState.removed`. Returns the ticket to join with."""
+    def round(self) -> Round | None:
+        """Waits until one is open. None once the stage is closed, or its opener has died.
 
-    @abstractmethod
-    def store_early(self, data: Bytes) -> Reader | None:
-        """Begin to store a large value of the opener's. None if it is better left to the commit.
-
-        A commit that is given the result, whole, need not read it. Safe from several threads.
+        It is the same object for as long as nothing about the round has changed.
         """
 
+
+class Stage(StagedWrites):
+    """The opener's side. One thread at a time calls its own methods."""
+
+    ticket: bytes  # to join with
+
     @abstractmethod
-    def include(self, changes: Sequence[Change]) -> None:
-        """Have the commit make these new entries too, in place of any removal of their paths."""
+    def is_wanted(self) -> bool:
+        """Whether another process has asked for a round."""
+
+    @abstractmethod
+    def begin(
+        self, root: str, removed: Iterable[bytes], writes: Iterable[tuple[bytes, Bytes | None]]
+    ) -> None:
+        """Open a new round, which starts with these writes. Any earlier one is dropped."""
+
+    @abstractmethod
+    def remove(self, path: bytes) -> None:
+        """Add to `Round.removed`."""
+
+    @abstractmethod
+    def has_writes(self) -> bool:
+        """Whether the round has more than it began with."""
 
     @abstractmethod
     def seal(self) -> Iterator[StagedWrite]:
-        """Take no more writes, and give the last of each path. Raises at the end if some clash.
+        """End the round, and give the last write of each path."""
 
-        A commit that is given such a content, whole, need not read it.
-        """
+    @abstractmethod
+    def resume(self) -> None:
+        """Go on with a sealed round, since its commit has failed."""
 
     @abstractmethod
     def close(self) -> None:
-        """Drop what was not committed."""
+        """Drop what no commit has been given."""
 
 
 class Staging(Facet):
@@ -82,4 +100,4 @@ class Staging(Facet):
 
     @abstractmethod
     def join_stage(self, ticket: bytes) -> StagedWrites:
-        """Take part in another process's transaction. The store need not be writable."""
+        """Take part in another process's commits. The store need not be writable."""

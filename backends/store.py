@@ -38,7 +38,7 @@ class Options(Struct, frozen=True, kw_only=True):
     maxdirent: int | None = None
     layout: str | None = None
     compress: str | None = None  # for new data: a method's name, perhaps with ":LEVEL"
-    on_conflict: str | None = None  # "branch", which is the default, or "keep-both"
+    on_conflict: str | None = None  # an `OnClash`; by default "branch"
     encrypt: bool = False  # for `create`, which then calls `password`
     anonymous: bool = False  # send a bucket no credentials, and look for none
 
@@ -122,6 +122,9 @@ class Store(ABC):
 
     def admit_change(self, path: bytes) -> None:  # noqa: B027
         """Raise `Refused` for an entry of the head that must stay as it is."""
+
+    def admit_content(self, path: bytes, content: Content) -> None:  # noqa: B027
+        """Raise `Refused` for a whole file that the format would keep, but not act on."""
 
     def is_complete(self, path: bytes, content: Content) -> bool:
         """False for a file that is still being written, if committing it as it is would do harm."""

@@ -4,68 +4,81 @@ import errno
 import os
 import stat
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import closing, suppress
 from datetime import UTC, datetime
-from functools import wraps
-from typing import Any
+from functools import partial, wraps
+from glob import has_magic
+from typing import Any, TypeVar
 
-from backends import formats
-from backends.changes import Content, Extent
-from backends.common.paths import upwards
-from backends.errors import MissingExtra, NotAStore
-from backends.tree import BLOCK, Bytes, Info
-from fusefs.api.keys import split_key
-from fusefs.api.keytree import Address, KeyTree, check_mode
-from fusefs.worktree.content.spool import Spool
+from msgspec.structs import replace
+
+from backends.changes import Content
+from backends.common.buffers import flat_bytes
+from backends.common.urls import public_name
+from backends.errors import MissingExtra, NotAStore, Unsupported
+from backends.merges import Clashed
+from backends.tree import Bytes, Info, Reader, Tree, join
+from fusefs.api.address import Address
+from fusefs.api.files import edits
+from fusefs.api.files.given import Given, Reading, StaleSave
+from fusefs.api.guest import guest_for
+from fusefs.api.handle import commit_what_is_left
+from fusefs.api.keys import failure, find, prefix_path, read_range
+from fusefs.api.records import Records
+from fusefs.api.session import Ticket
+from fusefs.api.version import Version
+from fusefs.api.writer import Writer
 
 try:
-    from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
-    from fsspec.transaction import Transaction
-    from fsspec.utils import stringify_path
+    from fsspec.compression import compr
+    from fsspec.core import get_compression
+    from fsspec.spec import AbstractFileSystem
+    from fsspec.utils import stringify_path, tokenize
 except ModuleNotFoundError as missing:
     raise ModuleNotFoundError(
         str(MissingExtra("fusefs.fsspec", "fsspec")), name=missing.name
     ) from None
 
+from fusefs.api.files.handles import Compressed, ReadFile, Text, WrittenFile
+from fusefs.api.files.transaction import TRANSACTIONS, Transaction, Work
+
 __all__ = ["FusefsFileSystem"]
 
-_READ_AHEAD = 256 << 10  # the stores have caches of their own
+T = TypeVar("T")
+
+# fsspec and zarr pass these to any file system. None of them changes what this one does.
+_GENERAL_OPTIONS = {"asynchronous", "auto_mkdir", "loop", "use_listings_cache"}
+_GENERAL_OPTIONS |= {"listings_expiry_time", "max_paths"}
+_MOST_TRIES = 200
 
 
-class _Transaction(Transaction):  # type: ignore[misc]
-    """Is the store's writer from its start to its end, so that it makes one commit."""
+class _WithoutSecrets(type(AbstractFileSystem)):  # type: ignore[misc]
+    """fsspec keeps an instance's arguments, and puts them in its tokens and its JSON."""
 
-    _keys: KeyTree | None = None
-
-    def start(self) -> None:
-        if self._keys is None:
-            self._held = ExitStack()
-            self._keys = self._held.enter_context(self.fs._writing(commits=False))
-            super().start()
-
-    def complete(self, commit: bool = True) -> None:
-        with self._held:
-            super().complete(commit)
-            if commit and self._keys:
-                self._keys.commit()
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        files = super().__call__(*args, **kwargs)
+        files.storage_args, files.storage_options = (), files.public_options()
+        files._fs_token_ = tokenize(cls, files.storage_options)
+        return files
 
 
-def _in_one_commit(method: Callable[..., Any]) -> Callable[..., Any]:
+def _in_one_commit(method: Callable[..., T]) -> Callable[..., T]:
     @wraps(method)
-    def whole(self: "FusefsFileSystem", *args: Any, **kwargs: Any) -> Any:
-        with self._writing():
-            return method(self, *args, **kwargs)
+    def whole(self: "FusefsFileSystem", *args: Any, **kwargs: Any) -> T:
+        return self._run(lambda _: method(self, *args, **kwargs))
 
     return whole
 
 
-class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
-    """Each call that changes it is one commit. Between calls it holds no lock on the store."""
+class FusefsFileSystem(AbstractFileSystem, metaclass=_WithoutSecrets):  # type: ignore[misc]
+    """Behaves as `LocalFileSystem(auto_mkdir=True)`. Each call that changes it is one commit.
+
+    Between calls it holds no lock on the store. Safe from several threads.
+    """
 
     protocol = "fusefs"
-    cachable = False  # an instance stays at its version, and a new one should see the newest
-    transaction_type = _Transaction
+    cachable = False  # an instance remembers what it has read, which is no other program's concern
 
     def __init__(
         self,
@@ -77,13 +90,31 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         anonymous: bool = False,
         **options: Any,
     ) -> None:
+        if unknown := sorted(options.keys() - _GENERAL_OPTIONS):
+            raise TypeError(
+                f"fusefs has no option {unknown[0]!r}; it takes store, at, branch, password, "
+                "format and anonymous"
+            )
         super().__init__(**options)
-        location = formats.canonical(os.fspath(store))
-        self._address = Address(location, format, at, password, anonymous, branch)
-        self._lock = threading.RLock()
-        self._reader: KeyTree | None = None
-        self._writer: KeyTree | None = None
-        self._spool: Spool | None = None
+        self._attach(Address.of(store, format, at, anonymous, branch, password))
+
+    def _attach(self, address: Address, copied: Ticket | None = None) -> None:
+        self._address, self._pid = address, os.getpid()
+        self._copied = copied  # of a transaction of another process, in which this copy was made
+        self._version, self._given = Version(address, follows=True), Given()
+        self._transaction = Transaction(address)
+        self._call = threading.local()  # has the `work` of the call that this thread is in
+        self._writer: Writer | None = None
+
+    def public_options(self) -> dict[str, Any]:
+        names = "at", "branch", "format", "anonymous"
+        given = {name: value for name in names if (value := getattr(self._address, name))}
+        return {"store": public_name(self._address.location), **given}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        work = self.transaction.current()
+        ticket = work.session.ticket(offers_stage=False) if work else self._copied
+        return _copy, (type(self), self._address, work and work.id, ticket)
 
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
@@ -92,221 +123,311 @@ class FusefsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         names = stringify_path(path).removeprefix("fusefs://").split("/")
         return "/".join(name for name in names if name not in ("", "."))
 
-    def _keys(self) -> KeyTree:
-        with self._lock:
-            if self._writer:
-                return self._writer
-            if self._reader is None:
-                try:
-                    self._reader = self._address.open()
-                except NotAStore as error:
-                    raise FileNotFoundError(errno.ENOENT, str(error)) from None
-            return self._reader
+    def _path(self, path: Any) -> bytes:
+        return prefix_path(self._strip_protocol(path))
 
-    @contextmanager
-    def _writing(self, commits: bool = True) -> Iterator[KeyTree]:
-        """Only the outermost use commits. A transaction's lets other threads in meanwhile."""
-        with ExitStack() as locked:
-            locked.enter_context(self._lock)
-            if self._writer:
-                yield self._writer
-                return
-            keys = self._writer = self._address.open("w+")
-            try:
-                if not commits:
-                    locked.close()
-                yield keys
-                if commits:
-                    keys.commit()
-            finally:
-                with self._lock:
-                    self._reader = self._writer = None
-                    keys.close()
+    # Transactions, and the calls that are one of their own.
 
-    def _spooled(self, start: int, data: Bytes) -> list[Extent]:
-        """Keeps new bytes on disk, without the writer's lock, until their file is closed."""
-        with self._lock:
-            if self._spool is None:
-                try:
-                    self._spool = Spool(self._keys().whole_store.traits.is_encrypted)
-                except FileNotFoundError:
-                    self._spool = Spool(self._address.password is not None)
-            return list(self._spool.add(start, data))
+    @property
+    def transaction(self) -> Transaction:
+        self._work()
+        return self._transaction
 
-    def start_transaction(self) -> _Transaction:
-        transaction: _Transaction = self.transaction
-        transaction.start()
-        return transaction
+    def start_transaction(self) -> Transaction:
+        return self.transaction.__enter__()
+
+    def end_transaction(self) -> None:
+        self.transaction.complete()
 
     def invalidate_cache(self, path: str | None = None) -> None:
-        """Move to the newest version."""
-        self._reader = None
+        if path is None:
+            self._version.expire()
+
+    def _work(self) -> Work | None:
+        if self._pid != os.getpid():
+            work = self._transaction.current()
+            self._inherited = vars(self).copy()  # so that no finaliser acts on the parent's
+            self._attach(self._address, work.ticket if work else self._copied)
+        return getattr(self._call, "work", None) or self._transaction.current()
+
+    def _run(self, call: Callable[[Work], T]) -> T:
+        """In the open transaction, or else as a commit, on the newest head."""
+        self._address.check_mode("w+")
+        if work := self._work():
+            return call(work)
+        if self._copied:
+            raise Unsupported(
+                "this copy of the file system was made in another process's transaction, and "
+                "cannot write to it; compute with threads, or outside the transaction"
+            )
+        for tries_left in reversed(range(_MOST_TRIES)):
+            work = self._call.work = Work(self._address)
+            try:
+                with closing(work.session):
+                    if work.session.store.traits.shares_branch and self._writer is None:
+                        # A bucket has no lock to give back, and opening it takes many requests.
+                        self._writer = Writer.acquire(self._address, "w+", self._given)
+                    result = call(work)
+                    work.commit()
+                    return result
+            except Clashed as clash:
+                # Another writer came in between, and the call is made again on top of its commit.
+                if isinstance(clash, StaleSave) or not tries_left:
+                    raise
+            finally:
+                self._call.work = None
+        raise AssertionError
+
+    def _edit(self, change: Callable[[Work, Records], None]) -> None:
+        self._run(lambda work: work.session.edit(partial(change, work)))
+
+    def _ask(self, path: bytes, question: Callable[[Tree], T]) -> T:
+        if work := self._work():
+            with work.session.lock:
+                if not work.session.is_over:
+                    return question(work.session.records)
+        try:
+            if self._copied:
+                guest = guest_for(self._address, self._copied)
+                guest.check_seen(path)
+                return question(guest.version.tree())
+            commit_what_is_left(self._address.line)
+            return question(self._version.tree())
+        except NotAStore as error:
+            raise FileNotFoundError(errno.ENOENT, str(error)) from None
+
+    # Reading.
 
     def info(self, path: str, **_: Any) -> dict[str, Any]:
-        key = self._strip_protocol(path)
-        found = self._keys().info(key)
-        if found is None:
-            raise _failure(errno.ENOENT, key)
-        return _details(key, found)
+        def describe(tree: Tree) -> dict[str, Any]:
+            own = edits.existing(tree, key, follows_last=False)[1]
+            return _details(key, own, edits.existing(tree, key)[1] if own.is_symlink else own)
+
+        return self._ask(key := self._path(path), describe)
+
+    def _stat(self, path: str, follows_last: bool = True) -> Info | None:
+        """fsspec's own `exists` and the like take a wrong password or damage for a missing file."""
+        with suppress(FileNotFoundError):
+            return self._ask(key := self._path(path), lambda tree: find(tree, key, follows_last)[1])
+        return None
 
     def exists(self, path: str, **_: Any) -> bool:
-        # fsspec's own would take a wrong password or damage for a missing file.
-        try:
-            return bool(self.info(path))
-        except FileNotFoundError:
-            return False
+        return self._stat(path) is not None
+
+    def lexists(self, path: str, **_: Any) -> bool:
+        return self._stat(path, follows_last=False) is not None
+
+    def isfile(self, path: str) -> bool:
+        return (info := self._stat(path)) is not None and info.is_file
+
+    def isdir(self, path: str) -> bool:
+        return (info := self._stat(path)) is not None and info.is_dir
+
+    def islink(self, path: str) -> bool:
+        return (info := self._stat(path, follows_last=False)) is not None and info.is_symlink
 
     def ls(self, path: str, detail: bool = True, **_: Any) -> list[Any]:
-        found = [top := self.info(path)]
-        if top["type"] == "directory":
-            found = [_details(*each) for each in sorted(self._keys().infos(top["name"]).items())]
+        def describe(tree: Tree) -> list[dict[str, Any]]:
+            place, top = edits.existing(tree, key)
+            if not top.is_dir:
+                return [self.info(path)]
+            return [_details(join(key, name), info) for name, info in sorted(tree.list(place))]
+
+        found = self._ask(key := self._path(path), describe)
         return found if detail else [each["name"] for each in found]
 
     def modified(self, path: str) -> datetime:
         return datetime.fromtimestamp(self.info(path)["mtime"], UTC)
 
+    def _reader(self, path: str, is_given: bool = True) -> tuple[Reader, Reading | None]:
+        def open_file(tree: Tree) -> tuple[Reader, Reading | None]:
+            place, info = edits.existing(tree, key)
+            if not info.is_file:
+                raise failure(errno.EISDIR if info.is_dir else errno.EINVAL, key)
+            reader, work = tree.open(place), self._work()
+            if (
+                not is_given
+                or self._address.at
+                or self._copied
+                or (work and work.has_written(place))
+            ):
+                return reader, None
+            store = work.session.store if work else self._version.store
+            return reader, self._given.begin(place, info, store.traits.keeps_metadata)
+
+        return self._ask(key := self._path(path), open_file)
+
     def cat_file(
         self, path: str, start: int | None = None, end: int | None = None, **_: Any
     ) -> bytes:
-        return _read(self._keys(), self._strip_protocol(path), start, end)
+        reader, reading = self._reader(path)
+        data = bytes(read_range(reader, start, end))
+        if reading:
+            reading.note(slice(start, end).indices(reader.size)[0], data)
+        return data
 
-    def _open(
-        self, path: str, mode: str = "rb", block_size: int | None = None, **options: Any
-    ) -> "_File":
-        return _File(self, self._strip_protocol(path), mode, block_size, **options)
+    def open(
+        self,
+        path: str,
+        mode: str = "rb",
+        block_size: int | None = None,
+        cache_options: Any = None,
+        compression: str | None = None,
+        **options: Any,
+    ) -> Any:
+        if "r" in mode:
+            return super().open(path, mode, block_size, cache_options, compression, **options)
+        # fsspec's own wrappers would close the file, and so commit it, though its block has raised.
+        text = {name: options.pop(name, None) for name in ("encoding", "errors", "newline")}
+        raw_mode = mode.replace("t", "").replace("b", "") + "b"
+        file = raw = self._open(path, raw_mode, block_size, **options)
+        if name := compression and get_compression(self._strip_protocol(path), compression):
+            file = Compressed(compr[name](raw, mode=mode[0]), raw)
+        file = file if "b" in mode else Text(file, **text)
+        if work := self._work():
+            work.add_file(file, raw)
+        return file
+
+    def _open(self, path: str, mode: str = "rb", block_size: int | None = None, **rest: Any) -> Any:
+        name = self._strip_protocol(path)
+        if mode == "rb":
+            return ReadFile(self, name, *self._reader(name), block_size=block_size, **rest)
+        self._address.check_mode("w+")
+        key = self._path(path)
+        with suppress(FileNotFoundError):  # the store is made when the file is closed
+            self._ask(key, lambda tree: edits.check_writable(tree, key, mode))
+        save = partial(self._save, key, mode)
+        return WrittenFile(self, name, mode, save, block_size=block_size, **rest)
+
+    # Changing.
+
+    def _save(self, path: bytes, mode: str, data: Bytes | Content) -> None:
+        def change(work: Work, records: Records) -> None:
+            place = edits.check_writable(records, path, mode)[0]
+            content = data if isinstance(data, Content) else work.session.keep(data)
+            work.note_write(self._given, place, is_append=mode == "ab")
+            edits.write(records, path, content, mode)
+
+        self._edit(change)
+
+    def pipe_file(self, path: str, value: Bytes, mode: str = "overwrite", **options: Any) -> None:
+        if options.get("compression"):
+            super().pipe_file(path, value, mode=mode, **options)
+        else:
+            self._save(self._path(path), "xb" if mode == "create" else "wb", flat_bytes(value))
+
+    def touch(self, path: str, truncate: bool = True, **_: Any) -> None:
+        self._save(self._path(path), "wb" if truncate else "ab", b"")
+
+    @_in_one_commit
+    def cp_file(self, path1: str, path2: str, **_: Any) -> None:
+        if self.isdir(path1):
+            self.makedirs(path2, exist_ok=True)
+        else:
+            self._save(self._path(path2), "wb", Content.of(self._reader(path1, is_given=False)[0]))
 
     def mkdir(self, path: str, create_parents: bool = True, **_: Any) -> None:
         if not create_parents and (parent := self._parent(path)) and not self.isdir(parent):
-            raise _failure(errno.ENOENT, parent)
+            raise failure(errno.ENOENT, self._path(parent))
         self.makedirs(path)
 
     def makedirs(self, path: str, exist_ok: bool = False) -> None:
-        if not self.exists(path):
-            with self._writing() as keys:
-                keys.make_prefix(self._strip_protocol(path))
-        elif not (exist_ok and self.isdir(path)):
-            raise _failure(errno.EEXIST, path)
+        def make(_: Work, records: Records) -> None:
+            info = find(records, key)[1]
+            if not (exist_ok and info and info.is_dir):
+                edits.make_directory(records, key)
+
+        key = self._path(path)
+        if not (exist_ok and self.isdir(path)):
+            self._edit(make)
+
+    def symlink(self, src: str, dst: str, **_: Any) -> None:
+        self._edit(lambda _, records: edits.symlink(records, self._path(src), self._path(dst)))
+
+    def chmod(self, path: str, mode: int) -> None:
+        def change(_: Work, records: Records) -> None:
+            place, info = edits.existing(records, self._path(path))
+            records.alter(place, replace(info, mode=stat.S_IFMT(info.mode) | stat.S_IMODE(mode)))
+
+        self._edit(change)
+
+    def _remove(self, path: str, check: Callable[[Info], None], depth: int | None = None) -> None:
+        def change(work: Work, records: Records) -> None:
+            place, info = edits.existing(records, key, follows_last=False)
+            check(info)
+            edits.remove(records, key, depth)
+            work.note_gone(self._given, place, info)
+
+        key = self._path(path)
+        self._edit(change)
 
     def rmdir(self, path: str) -> None:
-        if self.info(path)["type"] != "directory":
-            raise _failure(errno.ENOTDIR, path)
-        self.rm_file(path)
+        self._remove(path, partial(_require, True, failure(errno.ENOTDIR, self._path(path))), 0)
 
     def rm_file(self, path: str) -> None:
-        key = self._strip_protocol(path)
-        with self._writing() as keys:
-            if keys.infos(key):
-                raise _failure(errno.ENOTEMPTY, key)
-            try:
-                if key:
-                    keys.delete(key)
-            except KeyError:
-                raise _failure(errno.ENOENT, key) from None
+        self._remove(path, partial(_require, False, failure(errno.EISDIR, self._path(path))))
 
-    def cp_file(self, path1: str, path2: str, **_: Any) -> None:
-        with self._writing() as keys:
-            if self.info(path1)["type"] == "directory":
-                keys.make_prefix(self._strip_protocol(path2))
-                return
-            with self.open(path2, "wb", autocommit=True) as copy:
-                copy.write_file(path1)
+    def _matches(self, paths: Any) -> list[str]:
+        """A name that is there is taken as it is, even if it could be a pattern."""
+        found: list[str] = []
+        for path in self._strip_protocol(paths if isinstance(paths, list) else [paths]):
+            matches = self.glob(path) if has_magic(path) and not self.lexists(path) else [path]
+            if not matches:
+                raise failure(errno.ENOENT, self._path(path))
+            found += matches
+        return list(dict.fromkeys(found))
 
-    def mv(self, path1: Any, path2: Any, recursive: bool = False, **options: Any) -> None:
-        """It copies and then removes, so a source that is or holds its target would be lost."""
-        with self._writing():
-            targets = self._strip_protocol(path2 if isinstance(path2, list) else [path2])
-            if self._strip_protocol(path1) == self._strip_protocol(path2):
-                return
-            sources = set(self.expand_path(path1))
-            parents = {self._parent(each) for each in sources}
-            for target in targets:
-                holders = {"", *map(os.fsdecode, upwards(os.fsencode(target)))}
-                if not sources.isdisjoint(holders) or target in parents:
-                    raise OSError(errno.EINVAL, "cannot move a path onto or into itself", target)
-            super().mv(path1, path2, recursive, **options)
+    @_in_one_commit
+    def rm(self, path: Any, recursive: bool = False, maxdepth: int | None = None) -> None:
+        refusal = ValueError("cannot delete a directory; set recursive=True")
+        for each in sorted(self._matches(path), reverse=True):
+            self._remove(each, partial(_require, None if recursive else False, refusal), maxdepth)
+
+    @_in_one_commit
+    def mv(self, path1: Any, path2: Any, recursive: bool = True, **_: Any) -> None:
+        """A rename, so a directory goes whole, whatever `recursive` and `maxdepth` say."""
+
+        def change(source: bytes, target: bytes, work: Work, records: Records) -> None:
+            old, info = edits.existing(records, source, follows_last=False)
+            place = edits.destination(records, source, target, into)
+            if place != old:
+                work.note_write(self._given, place, is_append=False)
+                records.move(old, place)
+                work.note_gone(self._given, old, info)
+
+        if isinstance(path2, list):
+            pairs, into = list(zip(path1, path2, strict=True)), False
+        else:
+            pairs = [(each, path2) for each in self._matches(path1)]
+            is_one = [each for each, _ in pairs] == [self._strip_protocol(path1)]
+            into = not is_one or stringify_path(path2).endswith("/")
+        for source, target in pairs:
+            self._edit(partial(change, self._path(source), self._path(target)))
 
     copy = _in_one_commit(AbstractFileSystem.copy)
     pipe = _in_one_commit(AbstractFileSystem.pipe)
     put = _in_one_commit(AbstractFileSystem.put)
-    rm = _in_one_commit(AbstractFileSystem.rm)
 
 
-class _File(AbstractBufferedFile):  # type: ignore[misc]
-    """What is written waits in a spool, and replaces the stored one as a whole."""
-
-    def __init__(
-        self, fs: FusefsFileSystem, path: str, mode: str, block_size: int | None, **options: Any
-    ) -> None:
-        self._extents: list[Extent] | None = []  # None once it is committed or discarded
-        if mode == "rb":
-            self._source = fs._keys()
-            options["size"], block_size = _size(self._source, path), block_size or _READ_AHEAD
-        elif mode == "xb" and fs.exists(path):
-            raise _failure(errno.EEXIST, path)
-        else:
-            check_mode("w+", fs._address.at)
-            split_key(path)
-        super().__init__(fs, path, mode, block_size or "default", **options)
-        if mode == "ab" and fs.exists(path):
-            try:
-                self.write_file(path)
-            except BaseException:
-                self.discard()
-                raise
-
-    def _fetch_range(self, start: int, end: int) -> bytes:
-        if self._source.is_closed:  # it was a transaction's
-            self._source = self.fs._keys()
-        return _read(self._source, self.path, start, end)
-
-    def write_file(self, path: str) -> None:
-        with self.fs.open(path) as source:
-            while block := source.read(BLOCK):
-                self.write(block)
-
-    def _upload_chunk(self, final: bool = False) -> bool:
-        assert self._extents is not None
-        self._extents += self.fs._spooled(self.offset, self.buffer.getvalue())
-        if final and self.autocommit:
-            self.commit()
-        return True
-
-    def commit(self) -> None:
-        if not (self.closed or self.forced):  # left open until its transaction ends
-            self.close()
-        extents, self._extents = self._extents, None
-        if extents is not None:
-            with self.fs._writing() as keys:
-                if self.mode == "xb" and keys.info(self.path):
-                    raise _failure(errno.EEXIST, self.path)
-                keys.set(self.path, Content(extents[-1].end if extents else 0, extents))
-
-    def discard(self) -> None:
-        self._extents, self.closed = None, True
-
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if kind and self.writable():
-            self.discard()
-        self.close()
+def _copy(
+    kind: type[FusefsFileSystem], address: Address, work: bytes | None, ticket: Ticket | None
+) -> FusefsFileSystem:
+    files = kind(
+        address.location, address.at, address.branch, None, address.format, address.anonymous
+    )
+    files._attach(address, None if work in TRANSACTIONS else ticket)
+    files.transaction.join(work)
+    return files
 
 
-def _size(keys: KeyTree, key: str) -> int:
-    info = keys.info(key)
-    if info is None or not info.is_file:
-        raise _failure(errno.EISDIR if info and info.is_dir else errno.ENOENT, key)
-    return info.size
+def _require(is_dir: bool | None, refusal: Exception, info: Info) -> None:
+    if is_dir not in (None, info.is_dir):
+        raise refusal
 
 
-def _read(keys: KeyTree, key: str, start: int | None, end: int | None) -> bytes:
-    _size(keys, key)
-    return bytes(keys.read(key, start, end, mapped=False))
-
-
-def _details(key: str, info: Info) -> dict[str, Any]:
+def _details(path: bytes, own: Info, shown: Info | None = None) -> dict[str, Any]:
+    info = shown or own
     kind = {stat.S_IFREG: "file", stat.S_IFDIR: "directory"}.get(stat.S_IFMT(info.mode), "other")
-    size = info.size if info.is_file else 0
-    return {"name": key, "size": size, "type": kind, "mtime": info.mtime_ns / 1e9}
-
-
-def _failure(code: int, path: str) -> OSError:
-    return OSError(code, os.strerror(code), path)
+    details = {"name": os.fsdecode(path), "size": 0 if info.is_dir else info.size, "type": kind}
+    details |= {"mode": info.mode, "mtime": info.mtime_ns / 1e9, "islink": own.is_symlink}
+    return details | ({"destination": os.fsdecode(own.target)} if own.is_symlink else {})

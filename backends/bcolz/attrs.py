@@ -85,6 +85,14 @@ def _fault(text: bytes) -> str:
     return "because the new ones are too large, or nested too deeply"
 
 
+def fault_of(file: Reader) -> str | None:
+    """Why a dataset could not have the file as its attributes."""
+    values = parse_attributes(file)
+    if values is not None and encode_attributes(values, SHIPPED, Document({})) is not None:
+        return None
+    return _fault(bytes(file.read(0, documents.MAX_JSON)))
+
+
 def parse_attributes(file: Reader) -> dict[str, Any] | None:
     """None unless the file is a JSON object that a dataset can hold."""
     if file.size > documents.MAX_JSON:

@@ -1,10 +1,11 @@
 """A folder of bcolz datasets as a store."""
 
+import errno
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 
-from backends.bcolz.attrs import UNCHANGED
+from backends.bcolz.attrs import UNCHANGED, fault_of
 from backends.bcolz.commit import saving
 from backends.bcolz.commit.edits import Edits
 from backends.bcolz.commit.translation import translate
@@ -13,10 +14,11 @@ from backends.bcolz.format.marker import Marker, read_marker
 from backends.bcolz.format.metadata import is_column_name
 from backends.bcolz.names import LONGEST_STEM, taken_by_dataset, too_long_to_escape
 from backends.bcolz.tree import DatasetTree
-from backends.bcolz.view import ESCAPE, NPY, TABLE_ATTRS, Directory, Entry, PlainEntry, View
+from backends.bcolz.view import ATTRS, ESCAPE, NPY, TABLE_ATTRS, Directory, Entry, PlainEntry, View
 from backends.changes import Change, Content
 from backends.common.paths import split
-from backends.errors import Damaged, StoreError
+from backends.errors import Damaged, Refused, StoreError
+from backends.folder.host import shown
 from backends.folder.store import FolderStore, read_through, reason_of
 from backends.merges import OnClash
 from backends.store import Problem, Progress
@@ -80,6 +82,11 @@ class BcolzStore(FolderStore):
             raise taken_by_dataset(name)
         if name.endswith(NPY) and isinstance(array := self._resolve(path), StoredArray):
             array.storage.compression.check_writable()
+
+    def admit_content(self, path: bytes, content: Content) -> None:
+        is_attributes = path.endswith(ATTRS) or split(path)[1] == TABLE_ATTRS
+        if is_attributes and (reason := fault_of(content)):
+            raise Refused(errno.EINVAL, f"{shown(path)} cannot be a dataset's attributes, {reason}")
 
     def is_complete(self, path: bytes, content: Content) -> bool:
         return saving.is_complete(split(path)[1], content)

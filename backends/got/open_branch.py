@@ -67,8 +67,11 @@ class OpenBranch:
         if not hasattr(self, "tree") or self.tree.root != head.branch.head.root:
             self.tree = GotTree(self._fs, head.branch.head.root, self.writable)
 
+    def lease(self) -> Lease:
+        return Lease(self.position.name, self.position.branch.length)
+
     def _renew(self) -> None:
-        self._files.renew(Lease(self.position.name, self.position.branch.length))
+        self._files.renew(self.lease())
 
     def prepare_to_write(self) -> None:
         if not self.writable:

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from typing import cast, get_args
 from weakref import WeakSet
 
 from backends.changes import Change
@@ -38,13 +39,11 @@ MESSAGE_MAX = 16 << 10
 
 
 class GotStore(Branches, Keys, Staging):
-    _stage: GotStage | None = None
-
     def __init__(self, files: Files, options: Options, key: MasterKey | None = None) -> None:
         """With `key`, no password is asked for."""
         self.location, self.writable = files.location, options.writable
         compression = None if options.compress is None else Compression.parse(options.compress)
-        if options.on_conflict not in (None, "branch", "keep-both"):
+        if options.on_conflict not in (None, *get_args(OnClash)):
             raise Refused(errno.EINVAL, "on_conflict takes 'branch' or 'keep-both'")
         found = marker.read(files)
         self._key = key
@@ -72,7 +71,7 @@ class GotStore(Branches, Keys, Staging):
         self.repository.compression = compression or self.repository.compression
         self.fs = GotFS(self.repository)
         self._files, name = files, os.fsencode(options.branch or MAIN)
-        self._on_clash: OnClash = "keep-both" if options.on_conflict == "keep-both" else "branch"
+        self._on_clash = cast(OnClash, options.on_conflict or "branch")
         self._uploads = WeakSet[GotUpload]()
         self._open = OpenBranch(self.repository, self.fs, name, self.writable)
 
@@ -92,8 +91,8 @@ class GotStore(Branches, Keys, Staging):
         return upload
 
     def stage(self) -> GotStage:
-        self._stage = GotStage(self.repository, self._open.position, self.upload())
-        return self._stage
+        self._open.prepare_to_write()
+        return GotStage(self.repository, self._open.lease)
 
     def join_stage(self, ticket: bytes) -> GotStagedWrites:
         return GotStagedWrites(self.repository, ticket)
@@ -101,10 +100,6 @@ class GotStore(Branches, Keys, Staging):
     def commit(
         self, changes: Sequence[Change], pause: Callable[[], None], on_clash: OnClash | None = None
     ) -> None:
-        if self._stage:
-            self._open.prepare_to_write()
-            self._open.move_to(self._stage.commit(self.head, changes))
-            return
         head, contested = self.head, contested_paths(changes)
         self._open.edit(
             lambda fs, _: fs.apply(head.as_directory(fs), changes),

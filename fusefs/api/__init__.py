@@ -1,1 +1,1 @@
-"""What `fusefs.open` and `ZarrStore` are made of."""
+"""Stores for Python programs. `fusefs.open`, `ZarrStore` and fsspec are faces on one `Session`."""

@@ -3,81 +3,90 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import TypeVar
 
-from backends import facets
 from backends.errors import StoreError
+from backends.facets import Branches, History
 from backends.merges import Strategy
-from backends.store import Root
-from fusefs.api.keys import split_prefix
-from fusefs.api.keytree import KeyTree
-from fusefs.commands.diff import candidates, differences
+from backends.store import Root, Store
+from backends.tree import Tree
+from fusefs.api.keys import prefix_path
+from fusefs.commands.diff import differences
 from fusefs.commands.log import Row, rows
 from fusefs.commands.merge import MergeResult, merge
 from fusefs.commands.restore import restore
-from fusefs.commands.revisions import resolve
-from fusefs.worktree.moved_head import follow_restore
-
-T = TypeVar("T")
+from fusefs.commands.revisions import check_message, check_new_name, new_snapshot_name, resolve
 
 
-class History(ABC):
+class HistoryMethods(ABC):
     @abstractmethod
-    def _history(self, to_change: bool) -> AbstractContextManager[KeyTree]: ...
+    def _committed(self) -> tuple[Store, Tree]:
+        """The store, and the last commit or the version that is open."""
+
+    @abstractmethod
+    def _commit(self, then: Callable[[Store], object] | None = None) -> str: ...
+
+    @abstractmethod
+    def _handle(self) -> object:
+        """Raises unless this process may commit."""
+
+    def commit(self, message: str | None = None) -> str:
+        """Make the changes so far durable as one step, and give the root's id.
+
+        A message goes into a snapshot that is named by the time.
+        """
+        return self._snapshot(None, message) if message else self._commit()
+
+    def snapshot(self, name: str, message: str = "") -> str:
+        """Commit, name the root, and return its id."""
+        return self._snapshot(name, message)
+
+    def _snapshot(self, name: str | None, message: str) -> str:
+        # What is wrong with the request is found before anything is committed.
+        self._handle()
+        check_message(message)
+        history = History.of(self._committed()[0])
+        if name is not None:
+            check_new_name(history, name)
+        return self._commit(
+            lambda store: History.of(store).add_snapshot(new_snapshot_name(store, name), message)
+        )
 
     def log(self, path: str = "") -> list[Row]:
         """The roots, or those that changed `path`, newest first."""
-        with self._history(False) as keys:
-            return list(rows(keys.whole_store, _path(path)))
+        return list(rows(self._committed()[0], prefix_path(path)))
 
     def snapshots(self) -> dict[str, Root]:
-        with self._history(False) as keys:
-            return dict(facets.History.of(keys.whole_store).snapshots())
+        return dict(History.of(self._committed()[0]).snapshots())
 
     def diff(self, old: str, new: str | None = None, path: str = "") -> list[tuple[str, str]]:
         """("A", "M" or "D", path) for each difference, by default up to the root that is open."""
-        with self._history(False) as keys:
-            store, top = keys.whole_store, _path(path)
-            trees = resolve(store, old), keys.store.head if new is None else resolve(store, new)
-            if not any(tree.stat(top) for tree in trees):
-                raise StoreError(f"neither revision has {path!r}")
-            return [(each.kind, os.fsdecode(each.path)) for each in differences(*trees, top)]
+        (store, shown), top = self._committed(), prefix_path(path)
+        trees = resolve(store, old), shown if new is None else resolve(store, new)
+        if not any(tree.stat(top) for tree in trees):
+            raise StoreError(f"neither revision has {path!r}")
+        return [(each.kind, os.fsdecode(each.path)) for each in differences(*trees, top)]
 
     def restore(self, revision: str, *paths: str) -> None:
         """Commit, and bring back that revision, or only those paths of it."""
-        with self._history(True) as keys:
-            tree, tops = resolve(keys.whole_store, revision), [*map(_path, paths)]
-            _move_head(keys, lambda: restore(keys.store, tree, tops))
+        self._handle()
+        root, tops = resolve(self._committed()[0], revision).id, [*map(prefix_path, paths)]
+        self._commit(lambda store: restore(store, History.of(store).tree(root), tops))
 
     def merge(
         self, revision: str, strategy: Strategy | None = None, dry_run: bool = False
     ) -> MergeResult:
         """Commit, and bring in what that revision has changed. Raises if clashes are left."""
-        with self._history(not dry_run) as keys:
-            if dry_run:
-                return merge(keys.whole_store, revision, strategy, dry_run=True)
-            result = _move_head(keys, lambda: merge(keys.store, revision, strategy))
-        if not result.merged:
-            first = repr(os.fsdecode(result.clashes[0].path))
+        if dry_run:
+            return merge(self._committed()[0], revision, strategy, dry_run=True)
+        self._handle()
+        resolve(Branches.of(self._committed()[0]), revision)
+        results: list[MergeResult] = []
+        self._commit(lambda store: results.append(merge(store, revision, strategy)))
+        if not results[0].merged:
+            clashes = results[0].clashes
             raise StoreError(
-                f"nothing was merged: {len(result.clashes)} paths clash, the first being {first}; "
-                "give a strategy, or see them all with dry_run=True"
+                f"nothing was merged: {len(clashes)} paths clash, the first being "
+                f"{os.fsdecode(clashes[0].path)!r}; give a strategy, or see them all with "
+                "dry_run=True"
             )
-        return result
-
-
-def _path(prefix: str) -> bytes:
-    return b"/".join(split_prefix(prefix))
-
-
-def _move_head(keys: KeyTree, move: Callable[[], T]) -> T:
-    with keys.committer.turn, keys.tree.lock:
-        keys.check_writable()
-        keys.commit()
-        keys.committer.refresh()
-        old = keys.store.head
-        result = move()
-        pairs = candidates(old, keys.store.head)
-        follow_restore(keys.tree, [(path, now) for path, was, now in pairs if was != now])
-        return result
+        return results[0]

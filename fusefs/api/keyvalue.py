@@ -3,13 +3,16 @@
 import builtins
 import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
-from types import TracebackType
 from typing import Self
 
+from backends.common.buffers import flat_bytes
 from backends.tree import Bytes
-from fusefs.api.history import History
-from fusefs.api.keytree import Address, KeyTree, Mode
+from fusefs.api.address import Address, Mode
+from fusefs.api.face import Face
+from fusefs.api.guest import Guest
+from fusefs.api.handle import Handle
+from fusefs.api.keys import key_path, prefix_path
+from fusefs.api.session import Rule, Session
 
 
 def open(
@@ -21,74 +24,85 @@ def open(
     password: str | bytes | None = None,
     anonymous: bool = False,
     branch: str | None = None,
+    transaction: bool | None = None,
 ) -> "KeyValueStore":
     """Open a store: to read (`r`), to write (`r+`), making it if missing (`w+`), or empty (`w`).
 
+    A `with` block is a transaction. Outside one, `close()` and the interpreter's exit commit.
     A store that is made with a `password` is encrypted.
     """
-    address = Address(os.fspath(store), format, at, password, anonymous, branch)
-    return KeyValueStore(address.open(mode))
+    address = Address.of(store, format, at, anonymous, branch, password)
+    return KeyValueStore(address, mode, transaction)
 
 
-class KeyValueStore(History):
-    """What `fusefs.open` returns. Safe from several threads; each call is one step.
+class KeyValueStore(Face):
+    """What `fusefs.open` returns. Safe from several threads."""
 
-    It is the part of `KeyTree` that programs may rely on.
-    """
+    _is_closed = False
 
-    def __init__(self, keys: KeyTree) -> None:
-        self._keys = keys
+    def __init__(self, address: Address, mode: Mode, transaction: bool | None) -> None:
+        self._open_store(
+            address, mode, Rule.TIMER if transaction is False else Rule.CLOSE, transaction
+        )
 
-    def _history(self, to_change: bool) -> AbstractContextManager[KeyTree]:
-        self._keys.check_open()
-        return nullcontext(self._keys)
+    def _check_open(self) -> None:
+        if self._is_closed:
+            raise ValueError("the store is closed")
+
+    def _session(self) -> Session | None:
+        self._check_open()
+        return super()._session()
+
+    def _writable(self) -> Handle | Guest:
+        self._check_open()
+        return super()._writable()
+
+    def __enter__(self) -> Self:
+        self._check_open()
+        return super().__enter__()
 
     def get(self, key: str, start: int | None = None, stop: int | None = None) -> bytes:
         """The value, or the part of it that `value[start:stop]` would give."""
-        return bytes(self._keys.read(key, start, stop, mapped=False))
+        path = key_path(key)
+        data = self._ask(path, lambda keys: keys.read(path, start, stop))
+        if data is None:
+            raise KeyError(key)
+        return bytes(data)
 
     def __contains__(self, key: str) -> bool:
-        return key in self._keys
+        path = key_path(key)
+        return self._ask(path, lambda keys: keys.size(path)) is not None
 
     def set(self, key: str, value: Bytes) -> None:
         """Replace the file, as a rename would. Makes the directories that it needs."""
-        self._keys.set(key, value)
+        path = key_path(key)
+        self._writable().set(path, value if isinstance(value, bytes) else flat_bytes(value))
 
     def delete(self, key: str) -> None:
         """Remove a file, or a directory with all below it."""
-        self._keys.delete(key)
+        path, writer = key_path(key), self._writable()
+        entry = self._ask(path, lambda keys: keys.entry(path))
+        if key in self or (entry and not entry.is_dir):
+            writer.set(path, None)
+        elif entry or not self._ask(path, lambda keys: keys.is_empty(path)):
+            writer.delete_prefix(path)
+        else:
+            raise KeyError(key)
 
     def list(self) -> Iterator[str]:
-        return self._keys.list_prefix("")
+        return self.list_prefix("")
 
     def list_prefix(self, prefix: str) -> Iterator[str]:
         """Every key below a directory. Symlinks to directories within it are not entered."""
-        return self._keys.list_prefix(prefix)
+        top = prefix_path(prefix)
+        return map(os.fsdecode, self._ask(top, lambda keys: keys.list_prefix(top)))
 
     def list_dir(self, prefix: str) -> tuple[builtins.set[str], builtins.set[str]]:
         """The keys and the prefixes directly below a directory: whole, with no end slash."""
-        return self._keys.list_dir(prefix)
-
-    def commit(self) -> None:
-        """Make all changes so far durable, as one step."""
-        self._keys.commit()
-
-    def snapshot(self, name: str) -> str:
-        """Commit, name the root, and return its id."""
-        return self._keys.snapshot(name)
+        top = prefix_path(prefix)
+        keys, prefixes = self._ask(top, lambda keys: keys.list_dir(top))
+        return {*map(os.fsdecode, keys)}, {*map(os.fsdecode, prefixes)}
 
     def close(self) -> None:
-        """Release the store. Changes since the last commit are dropped."""
-        self._keys.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
-    ) -> None:
-        try:
-            if kind is None and not self._keys.is_closed:
-                self._keys.commit_and_close()
-        finally:
-            self.close()
+        """Commit, and release the store. Inside a block, that is left to its end."""
+        self._is_closed = self._is_closed or self._close()

@@ -1,140 +1,167 @@
-"""The keys of a transaction that several processes take part in: staged writes over its base."""
+"""The keys of a session that several processes take part in: staged writes over its base."""
 
 import builtins
 import errno
-import os
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from functools import cache
+import stat
+from collections.abc import Callable
+from functools import lru_cache
+from typing import TypeVar
 
-from backends.common.buffers import flat_bytes
 from backends.common.paths import upwards
 from backends.errors import Refused
-from backends.staging import StagedWrites, StageState
-from backends.tree import Bytes, Info, Reader
-from fusefs.api.keys import split_key, split_prefix
-from fusefs.api.keytree import KeyTree, read_range
+from backends.merges import Clashed
+from backends.staging import Round, StagedWrites
+from backends.store import Store
+from backends.tree import Bytes, Info, Reader, Tree
+from fusefs.api.keys import Keys, TreeKeys, failure, find, has_changed, resolve
+from fusefs.api.version import tree_at
+
+T = TypeVar("T")
+
+OVERLAP = "different values were written at the same time to", "give each chunk to one task"
 
 
-def too_late() -> Refused:
-    return Refused(
-        errno.ESTALE,
-        "the transaction has ended, so this write is in no commit; "
-        "write, and call compute(), inside its 'with' block",
-    )
-
-
-class StagedKeys:
-    """Has the methods of `KeyTree` that zarr needs. Safe from several threads."""
-
-    def __init__(self, writes: StagedWrites, base: KeyTree, head: Callable[[], KeyTree]) -> None:
-        """`head` opens what is read instead, once the transaction is over."""
-        self._writes, self._base, self._head = writes, base, cache(head)
-        self._read_at: dict[bytes, list[int]] = {}  # turns, for the writes that are to follow
-        self._lock = threading.Lock()
-
-    def begin_change(self, key: str) -> None:
-        """Before reading a value to alter it, so that another write meanwhile is a clash."""
-        written = self._writes.get(path := b"/".join(split_key(key)))
-        with self._lock:
-            self._read_at.setdefault(path, []).append(written.turn if written else 0)
-
-    def _holder(self, key: str) -> Reader | KeyTree:
-        path = b"/".join(split_key(key))
-        written, state = self._writes.get(path), self._writes.state()
-        if state is None:
-            return self._head()
-        if written and written.content:
-            return written.content
-        if written or _is_removed(state, key):
-            raise KeyError(key)
-        return self._base
-
-    def read(self, key: str, start: int | None, stop: int | None, mapped: bool) -> Bytes:
-        holder = self._holder(key)
-        if isinstance(holder, KeyTree):
-            return holder.read(key, start, stop, mapped)
-        return read_range(holder, start, stop)
-
-    def size(self, key: str) -> int:
-        holder = self._holder(key)
-        return holder.size(key) if isinstance(holder, KeyTree) else holder.size
-
-    def __contains__(self, key: str) -> bool:
-        with suppress(KeyError):
-            return self.size(key) >= 0
-        return False
-
-    def set(self, key: str, value: Bytes) -> None:
-        path, data = (
-            b"/".join(split_key(key)),
-            value if isinstance(value, bytes) else flat_bytes(value),
+class Ended(Refused):
+    def __init__(self) -> None:
+        super().__init__(
+            errno.ESTALE,
+            "the transaction has ended, so this write is in no commit; write, and call compute(), "
+            "while the store is open in the process that opened it, or open the store here",
         )
-        self._base.whole_store.admit(path, Info(0o100644, len(data)))
-        self._put(path, data)
 
-    def delete(self, key: str) -> None:
-        # A listing for each would be too dear, as zarr deletes every empty chunk.
-        if self._base.is_prefix(key):
-            self.delete_prefix(key)
-        else:
-            self._put(b"/".join(split_key(key)), None)
 
-    def delete_prefix(self, prefix: str) -> None:
-        if prefix and prefix in self:
-            return
-        below = [*self.list_prefix(prefix)]
+class StagedKeys(Keys):
+    """Safe from several threads. Once the session is over, every call raises `Ended`."""
+
+    def __init__(self, store: Store, writes: StagedWrites) -> None:
+        self._store, self._writes = store, writes
+        self._base = lru_cache(1)(lambda root: tree_at(store, root))
+        self._last: Round | None = None
+
+    def _view(self) -> "_View":
+        round = self._last = self._last or self._writes.round()
+        if round is None:
+            raise Ended
+        return _View(round, self._base(round.root))
+
+    def _ask(self, question: Callable[["_View"], T]) -> T:
+        """An answer counts only if the opener has not moved on to another round meanwhile."""
+        while True:
+            view = self._view()
+            answer = question(view)
+            self._last = self._writes.round()
+            if self._last is view.round:
+                return answer
+
+    def open(self, path: bytes) -> Reader | None:
+        return self._ask(lambda view: view.open(path))
+
+    def list_prefix(self, top: bytes) -> list[bytes]:
+        return self._ask(lambda view: view.list_prefix(top))
+
+    def list_dir(self, top: bytes) -> tuple[builtins.set[bytes], builtins.set[bytes]]:
+        return self._ask(lambda view: view.list_dir(top))
+
+    def set(
+        self, path: bytes, data: Bytes | None, expected: bytes | None = None, defers: bool = True
+    ) -> None:
+        """None removes a file. If it `defers`, a change since `expected` fails the commit."""
+        self._store.admit(path, Info(stat.S_IFREG, len(data or b"")))
+        while True:
+            view = self._view()
+            try:
+                if view.put(path, data, expected, defers):
+                    return
+            except (Clashed, ValueError, IsADirectoryError, NotADirectoryError):
+                if self._writes.round() is view.round:
+                    raise
+            self._last = None
+
+    def delete_prefix(self, top: bytes) -> None:
+        below = self.list_prefix(top)
         # Directories too, which the commit removes if they hold no key by then.
-        for key in (*below, *([prefix] if prefix else sorted(self.list_dir("")[1]))):
-            self._put(os.fsencode(key), None)
+        for path in (*below, *([top] if top else sorted(self.list_dir(b"")[1]))):
+            self.set(path, None)
 
-    def _put(self, path: bytes, data: Bytes | None) -> None:
-        with self._lock:
-            turns = self._read_at.pop(path, [])
-            after = turns.pop(0) if turns else None
-            if turns:
-                self._read_at[path] = turns
-        if not self._writes.put(path, data, after):
-            raise too_late()
+    def entry(self, path: bytes) -> Info | None:
+        """Only of the base, since zarr asks before it deletes each empty chunk."""
+        return (
+            self._ask(lambda view: view.entry(path))
+            if TreeKeys(self._view().base).entry(path)
+            else None
+        )
 
-    def _staged_below(self, prefix: str) -> tuple[dict[str, bool], StageState | None]:
-        top = b"".join(name + b"/" for name in split_prefix(prefix))
-        paths = self._writes.paths()
-        below = {os.fsdecode(path): paths[path] for path in paths if path.startswith(top)}
-        return below, self._writes.state()
 
-    def list_prefix(self, prefix: str) -> Iterator[str]:
-        staged, state = self._staged_below(prefix)
-        if state is None:
-            yield from self._head().list_prefix(prefix)
-            return
-        yield from (key for key, exists in staged.items() if exists)
-        yield from self._left_in_base(prefix, staged, state)
+class _View(Keys):
+    def __init__(self, round: Round, base: Tree) -> None:
+        self.round, self.base, self._old = round, base, TreeKeys(base)
 
-    def _left_in_base(
-        self, prefix: str, staged: dict[str, bool], state: StageState
-    ) -> Iterator[str]:
-        if not _is_removed(state, prefix):
-            keys = self._base.list_prefix(prefix)
-            yield from (key for key in keys if key not in staged and not _is_removed(state, key))
+    def _is_removed(self, path: bytes) -> bool:
+        return not self.round.removed.isdisjoint((b"", *upwards(path)))
 
-    def list_dir(self, prefix: str) -> tuple[builtins.set[str], builtins.set[str]]:
-        staged, state = self._staged_below(prefix)
-        if state is None:
-            return self._head().list_dir(prefix)
-        keys, prefixes = self._base.list_dir(prefix)
-        keys = {key for key in keys if key not in staged and not _is_removed(state, key)}
-        prefixes = {each for each in prefixes if any(self._left_in_base(each, staged, state))}
-        start = len(prefix.removesuffix("/")) + 1 if prefix else 0
-        for key in (key for key, exists in staged.items() if exists):
-            end = key.find("/", start)
-            if end < 0:
-                keys.add(key)
-            else:
-                prefixes.add(key[:end])
+    def _is_gone(self, path: bytes) -> bool:
+        """Whether the base's file or symlink at or above the path has been removed."""
+        leaves = (x for x in upwards(path) if (info := self.base.stat(x)) and not info.is_dir)
+        return self._is_removed(path) or any(map(self.round.get, leaves))
+
+    def _place(self, path: bytes) -> bytes:
+        """So that a key has one record, by whichever symlinks it is reached."""
+        place = find(self.base, path, follows_last=False)[0]
+        return path if place != path and self._is_gone(path) else place
+
+    def open(self, path: bytes) -> Reader | None:
+        if written := self.round.get(path := self._place(path)):
+            return written.content
+        place = find(self.base, path)[0]
+        if place != path:
+            return None if self._is_gone(path) else self.open(place)
+        return None if self._is_removed(path) else self._old.open(path)
+
+    def entry(self, path: bytes) -> Info | None:
+        return None if self._is_removed(path) or self.round.get(path) else self._old.entry(path)
+
+    def put(self, path: bytes, data: Bytes | None, expected: bytes | None, defers: bool) -> bool:
+        path, after = self._place(path), None
+        if data is not None:
+            self._check_place(path)
+        if expected is not None:
+            after = self.round.turn(path)
+            if has_changed(self, path, expected, data):
+                if not defers:
+                    raise Clashed([path], *OVERLAP)
+                after = Round.CONTESTED
+        return self.round.put(path, data, after)
+
+    def _check_place(self, path: bytes) -> None:
+        """Against the base. What only staged keys are in the way of fails the commit."""
+        try:
+            old = resolve(self.base, path, follows_last=False)[1]
+        except (ValueError, NotADirectoryError):
+            if self._is_gone(path):
+                return
+            raise
+        if old and old.is_dir and self.list_prefix(path):
+            raise failure(errno.EISDIR, path)
+
+    def _staged_below(self, top: bytes) -> dict[bytes, bool]:
+        start = top and top + b"/"
+        return {
+            path: is_key for path, is_key in self.round.paths().items() if path.startswith(start)
+        }
+
+    def _left(self, paths: list[bytes], staged: dict[bytes, bool]) -> list[bytes]:
+        return [path for path in paths if path not in staged and not self._is_removed(path)]
+
+    def list_prefix(self, top: bytes) -> list[bytes]:
+        staged = self._staged_below(top)
+        old = [] if self._is_removed(top) else self._old.list_prefix(top)
+        return [*filter(staged.get, staged), *self._left(old, staged)]
+
+    def list_dir(self, top: bytes) -> tuple[builtins.set[bytes], builtins.set[bytes]]:
+        staged, (files, folders) = self._staged_below(top), self._old.list_dir(top)
+        keys = {*self._left([*files], staged)}
+        prefixes = {x for x in folders if self._left(self._old.list_prefix(x), staged)}
+        for path in filter(staged.get, staged):
+            end = path.find(b"/", len(top) + 1)
+            keys.add(path) if end < 0 else prefixes.add(path[:end])
         return keys, prefixes
-
-
-def _is_removed(state: StageState, key: str) -> bool:
-    return not state.removed.isdisjoint((b"", *upwards(os.fsencode(key))))

@@ -1,6 +1,5 @@
 import hashlib
 import json
-import pickle
 import shutil
 import sys
 import zipfile
@@ -14,8 +13,8 @@ from zarr.storage import LocalStore, MemoryStore, ZipStore
 from zarr.testing.store import StoreTests
 
 import fusefs
-from fusefs.api.shared_writers import WRITERS
 from fusefs.zarr import ZarrStore
+from tests.fusefs.api.test_transactions import guest_of
 from tests.mounting import COMMAND, SUFFIXES, run, wait_until
 from tests.trees import SHARED, needs_samples
 
@@ -25,11 +24,7 @@ VALUES = np.arange(30 * 20, dtype="<f4").reshape(30, 20)
 
 @pytest.fixture(params=FORMATS)
 def path(request, tmp_path):
-    yield tmp_path / f"s{SUFFIXES[request.param]}"
-    # zarr's own tests never close their stores.
-    for location, owners in list(WRITERS._owners.items()):
-        for owner in list(owners):
-            WRITERS.release(location, owner)
+    return tmp_path / f"s{SUFFIXES[request.param]}"
 
 
 class TestZarrsOwnSuite(StoreTests[ZarrStore, cpu.Buffer]):
@@ -37,13 +32,11 @@ class TestZarrsOwnSuite(StoreTests[ZarrStore, cpu.Buffer]):
     buffer_cls = cpu.Buffer
 
     async def set(self, store, key, value):
-        with store._writing() as keys:
-            keys.set(key, value.to_bytes())
-            keys.commit()
+        store._writer.set(key.encode(), value.to_bytes())
 
     async def get(self, store, key):
         store.commit()
-        with fusefs.open(store._location) as committed:
+        with fusefs.open(store._address.location) as committed:
             return self.buffer_cls.from_bytes(committed.get(key))
 
     @pytest.fixture
@@ -61,9 +54,6 @@ class TestZarrsOwnSuite(StoreTests[ZarrStore, cpu.Buffer]):
 
 
 class TestZarrsOwnSuiteInATransaction(TestZarrsOwnSuite):
-    async def set(self, store, key, value):
-        store._transaction.set(key, value.to_bytes())
-
     @pytest.fixture(params=["zip", "got", "got, shared"])
     def kind(self, request):
         return request.param
@@ -80,15 +70,8 @@ class TestZarrsOwnSuiteInATransaction(TestZarrsOwnSuite):
     async def store(self, kind, open_kwargs):
         store = await ZarrStore.open(**open_kwargs)
         if "shared" in kind:
-            pickle.dumps(store)
-        yield store
-        store.close()
-
-    async def get(self, store, key):
-        if store._live():
-            store.commit()
-        with fusefs.open(store._location) as committed:
-            return self.buffer_cls.from_bytes(committed.get(key))
+            guest_of(store)
+        return store
 
 
 def write_group(store, version):
@@ -188,8 +171,8 @@ def write():
 ready = {}
 zarr.create_array(ready, data=data, chunks=(700_000,), compressors=None)
 def empty_array():
-    with ZarrStore(sys.argv[1], "w") as store:
-        return zarr.create_array(store, shape=data.shape, dtype=data.dtype, chunks=(700_000,))
+    store = ZarrStore(sys.argv[1], "w")
+    return zarr.create_array(store, shape=data.shape, dtype=data.dtype, chunks=(700_000,))
 def fill(given=None):  # the store is first written on zarr's own thread
     (inherited if given is None else given)[:] = data
 def in_pool(*call):
@@ -285,10 +268,12 @@ def test_xarray_writes_appends_and_reads_on_a_mounted_zip(path, mount):
 @pytest.mark.parametrize("path", ["got"], indirect=True)
 def test_writes_through_a_copy_survive_the_closing_of_the_original(path):
     store, value = ZarrStore(path, "w"), cpu.Buffer.from_bytes(b"v")
-    with store.with_read_only(False) as copy, ThreadPoolExecutor(1) as pool:
+    copy = store.with_read_only(False)
+    with ThreadPoolExecutor(1) as pool:
         writes = [pool.submit(copy.set_sync, f"k{number}", value) for number in range(300)]
         writes[20].result()
         store.close()
+    copy.close()
     ZarrStore(path, "w", read_only=True).close()
     with fusefs.open(path) as keys:
         assert len(list(keys.list())) == 300

@@ -1,4 +1,4 @@
-"""Writes that many processes store, and that their transaction's opener commits at once."""
+"""Writes that many processes store, and that the stage's opener takes into its commits."""
 
 from backends.got.staging.opener import GotStage
 from backends.got.staging.writes import GotStagedWrites

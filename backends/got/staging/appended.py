@@ -26,9 +26,9 @@ from msgspec.msgpack import encode
 
 from backends.common.lock import WriterLock
 from backends.common.mounts import is_on_local_disk
-from backends.errors import Damaged
+from backends.errors import Busy, Damaged
 from backends.got.packs.files import Files
-from backends.got.staging.records import Found, Records, Write, parse_write
+from backends.got.staging.records import Records, Write, parse_write
 from backends.got.upload import identity
 
 _LIST, _RECORDS = "list", "records"
@@ -42,8 +42,8 @@ def can_append(files: Files) -> bool:
 
 
 class AppendedRecords(Records):
-    def __init__(self, files: Files, tag: bytes) -> None:
-        super().__init__(files, tag)
+    def __init__(self, files: Files, tag: bytes, round: int) -> None:
+        super().__init__(files, tag, round)
         self._list, self._records = (
             f"{files.location}/{self._name(label).path}" for label in (_LIST, _RECORDS)
         )
@@ -55,14 +55,22 @@ class AppendedRecords(Records):
         self._listed: dict[bytes, tuple[int, bytes, bool]] = {}
 
     def begin(self) -> None:
-        """For the opener."""
         for label in (_RECORDS, _LIST):
             self._files.write_pending(self._name(label), b"")
-        self._open = WriterLock(self._list)
+        self.hold()
+
+    def hold(self) -> None:
+        while self._open is None:
+            with suppress(Busy):  # a write is just looking at the lock
+                self._open = WriterLock(self._list)
+
+    def count(self) -> int:
+        return self.turn(b"") if os.path.exists(self._list) else -1
 
     def close(self) -> None:
         if self._open:
             self._open.unlock()
+        self._open = None
 
     def turn(self, path: bytes) -> int:
         try:
@@ -88,12 +96,12 @@ class AppendedRecords(Records):
             os.close(fd)
         return False
 
-    def last(self, path: bytes) -> Found | None:
-        with suppress(FileNotFoundError), self._lock:  # the transaction is over
+    def last(self, path: bytes) -> Write | None:
+        with suppress(FileNotFoundError), self._lock:  # the round is over
             self._catch_up()
             if turn := self._turns.get(self._hash(path)):
                 with open(self._records, "rb", buffering=0) as file:
-                    return Found(self._write(file.fileno(), turn), turn)
+                    return self._write(file.fileno(), turn)
         return None
 
     def paths(self) -> dict[bytes, bool]:
@@ -106,8 +114,7 @@ class AppendedRecords(Records):
             return {path: exists for _, path, exists in self._listed.values()}
         return {}
 
-    def seal(self) -> Iterator[tuple[Found, bool]]:
-        self.close()
+    def seal(self) -> Iterator[tuple[Write, bool]]:
         turns: dict[bytes, list[int]] = {}
         try:
             with self._lock:
@@ -120,14 +127,15 @@ class AppendedRecords(Records):
         except FileNotFoundError:
             raise Damaged("the transaction's writes have been deleted") from None
 
-    def _outcome(self, fd: int, turns: list[int]) -> tuple[Found, bool]:
-        write, have_overlapped, other = self._write(fd, turns[0]), False, 0
+    def _outcome(self, fd: int, turns: list[int]) -> tuple[Write, bool]:
+        write, other = self._write(fd, turns[0]), 0
+        have_overlapped = write.after < 0
         for before, turn in pairwise(turns):
             old, write = write, self._write(fd, turn)
             if identity(old.value) != identity(write.value):
                 other = before  # the latest turn that has another value than this write
             have_overlapped |= other > write.after
-        return Found(write, turns[-1]), have_overlapped
+        return write, have_overlapped
 
     def _catch_up(self) -> None:
         with open(self._list, "rb", buffering=0) as file:

@@ -5,7 +5,7 @@ with a turn that is one more than the turn that it found there. It then leaves a
 record whose name has the path's hash, that turn and the value's hash. Writes that overlapped in
 time claim the same turn, which the commit sees from one listing. No lock or clock is needed.
 
-A write looks at the transaction's state last, and the commit closes that before it lists, so a
+A write looks at the stage's state last, and the commit closes that before it lists, so a
 write that has returned is in the commit.
 """
 
@@ -17,7 +17,7 @@ from itertools import islice
 from backends.common.pool import IO, Jobs
 from backends.errors import Damaged
 from backends.got.packs.files import STAGED, Files
-from backends.got.staging.records import STATE, Found, Records, Write, load, parse_write, save
+from backends.got.staging.records import Records, Write, load, parse_write, save
 from backends.got.upload import identity
 
 _AT_ONCE = 256
@@ -26,23 +26,25 @@ Claim = tuple[int, str]
 
 
 class ClaimedRecords(Records):
-    def __init__(self, files: Files, tag: bytes, is_open: Callable[[], bool]) -> None:
-        super().__init__(files, tag)
+    def __init__(self, files: Files, tag: bytes, round: int, is_open: Callable[[], bool]) -> None:
+        super().__init__(files, tag, round)
         self._is_open = is_open
         self._listed: dict[str, tuple[set[Claim], bytes, bool]] = {}
 
     def turn(self, path: bytes) -> int:
-        return found.turn if (found := self.last(path)) else 0
+        return write.after + 1 if (write := self.last(path)) else 0
+
+    def count(self) -> int:
+        return sum(len(each) + 1 for each in self._claims().values())
 
     def add(self, write: Write) -> bool:
         label, (turn, digest) = self._hash(write.path).hex(), self._claim(write)
-        save(self._files, self._tag, label, write)
+        save(self._files, self._tag, self.prefix + label, write)
         self._files.write_pending(self._name(f"{label}_{turn}_{digest}"), b"")
         return self._is_open()
 
-    def last(self, path: bytes) -> Found | None:
-        write = self._write_at(self._hash(path).hex())
-        return Found(write, write.after + 1) if write else None
+    def last(self, path: bytes) -> Write | None:
+        return self._write_at(self._hash(path).hex())
 
     def paths(self) -> dict[bytes, bool]:
         # A record is read again only if its claims have changed.
@@ -53,11 +55,11 @@ class ClaimedRecords(Records):
         self._listed = known
         return {path: exists for _, path, exists in known.values()}
 
-    def seal(self) -> Iterator[tuple[Found, bool]]:
+    def seal(self) -> Iterator[tuple[Write, bool]]:
         claims = self._claims()
         for label, write in self._writes_at(list(claims)):
             have_overlapped = _have_overlapped(self._claim(write), claims.pop(label))
-            yield Found(write, write.after + 1), have_overlapped
+            yield write, have_overlapped
         if claims:
             raise Damaged(f"{len(claims)} of the transaction's writes have been deleted")
 
@@ -68,8 +70,8 @@ class ClaimedRecords(Records):
         """By the label of each path's record. One whose writer was killed may have none."""
         claims: dict[str, set[Claim]] = defaultdict(set)
         for name in self._files.list_pending(STAGED):
-            if name.tag == self._tag and name.label != STATE:
-                label, *claim = name.label.split("_")
+            if name.tag == self._tag and name.label.startswith(self.prefix):
+                label, *claim = name.label.removeprefix(self.prefix).split("_")
                 claims[label].update([(int(claim[0]), claim[1])] if claim else ())
         return claims
 
@@ -81,11 +83,11 @@ class ClaimedRecords(Records):
                 yield from ((label, write) for label, write in found if write)
 
     def _write_at(self, label: str) -> Write | None:
-        data = load(self._files, self._tag, label)
+        data = load(self._files, self._tag, self.prefix + label)
         return None if data is None else parse_write(data)
 
 
 def _have_overlapped(last: Claim, claims: set[Claim]) -> bool:
     """Whether one turn has two values, or a slow write has replaced another value's later turn."""
     claims = claims | {last}
-    return len(dict(claims)) < len(claims) or max(claims)[1] != last[1]
+    return len(dict(claims)) < len(claims) or min(claims)[0] == 0 or max(claims)[1] != last[1]

@@ -1,4 +1,4 @@
-"""What is recorded of a transaction's writes, in either of the two ways to keep that."""
+"""What is recorded of one round's writes, in either of the two ways to keep that."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -11,18 +11,13 @@ from backends.got.packs import pending
 from backends.got.packs.files import STAGED, Files, PendingName
 from backends.got.upload import Value
 
-STATE = "state"
+STATE, WANTED = "state", "wanted"
 
 
 class Write(Struct, frozen=True, array_like=True, gc=False):
     path: bytes
     after: int  # the turn that it supersedes, with all before
     value: Value | None  # None removes the path
-
-
-class Found(Struct, frozen=True, gc=False):
-    write: Write
-    turn: int  # rises with each write of the path
 
 
 _WRITE = Decoder(Write)
@@ -35,8 +30,18 @@ def parse_write(data: bytes) -> Write:
 class Records(ABC):
     """Safe from several threads and processes. A record is whole or absent, whoever is killed."""
 
-    def __init__(self, files: Files, tag: bytes) -> None:
-        self._files, self._tag = files, tag
+    def __init__(self, files: Files, tag: bytes, round: int) -> None:
+        self._files, self._tag, self.prefix = files, tag, f"{round}-"
+
+    def begin(self) -> None:  # noqa: B027
+        """For the opener, before the first write."""
+
+    def hold(self) -> None:  # noqa: B027
+        """For the opener: take writes again after `close`."""
+
+    @abstractmethod
+    def count(self) -> int:
+        """A number that changes with each write, and if the records are deleted."""
 
     @abstractmethod
     def turn(self, path: bytes) -> int:
@@ -47,24 +52,24 @@ class Records(ABC):
         """False if it is too late for the commit."""
 
     @abstractmethod
-    def last(self, path: bytes) -> Found | None: ...
+    def last(self, path: bytes) -> Write | None: ...
 
     @abstractmethod
     def paths(self) -> dict[bytes, bool]:
         """Each that was written, and whether it has content."""
 
     @abstractmethod
-    def seal(self) -> Iterator[tuple[Found, bool]]:
+    def seal(self) -> Iterator[tuple[Write, bool]]:
         """For the opener: the last write of each path, and whether different values overlapped."""
 
     def close(self) -> None:  # noqa: B027
-        """For the opener."""
+        """For the opener: take no more writes."""
 
     def _hash(self, data: bytes) -> bytes:
         return self._files.cipher.digest(data)[:16]
 
     def _name(self, label: str) -> PendingName:
-        return PendingName(STAGED, self._tag, label)
+        return PendingName(STAGED, self._tag, self.prefix + label)
 
 
 def load(files: Files, tag: bytes, label: str) -> bytes | None:

@@ -1,44 +1,107 @@
-"""A transaction's writes, as each process that takes part sees them.
+"""A stage's writes, as each process that takes part sees them.
 
-The opener alone writes the record of the transaction's state, and chooses how the writes are
-recorded. Its ticket is its tag, and one more byte that tells that choice.
+The opener alone writes the record of the stage's state, and chooses how the writes are recorded.
+Its ticket is its tag, and one more byte that tells that choice.
 """
 
+import errno
 import math
 import time
+from collections.abc import Callable
+from functools import partial
 
+from msgspec import Struct
 from msgspec.msgpack import Decoder
 
+from backends.errors import Refused
 from backends.got.blobs import parse
-from backends.got.packs.files import TAG_SIZE
+from backends.got.packs.files import STAGED, TAG_SIZE, PendingName
 from backends.got.packs.repository import Repository
 from backends.got.staging.appended import AppendedRecords
 from backends.got.staging.claims import ClaimedRecords
-from backends.got.staging.records import STATE, Found, Records, Write, load
-from backends.got.upload import Value, content_of, store_value
-from backends.staging import StagedWrite, StagedWrites, StageState
-from backends.tree import Bytes, BytesReader
+from backends.got.staging.records import STATE, WANTED, Records, Write, load
+from backends.got.upload import content_of, store_value
+from backends.staging import Round, StagedWrite, StagedWrites
+from backends.tree import Bytes
 
 APPENDED, CLAIMED = b"a", b"c"
+ANSWER_SECONDS = 120  # for the opener to notice that a first round is wanted
 _LEASE_LOOK_SECONDS = 30  # in a bucket, where a look is a request
 
-_STATE = Decoder(StageState)
+
+class State(Struct, frozen=True, array_like=True):
+    number: int = 0  # of the round; 0 before the first
+    root: str = ""
+    removed: frozenset[bytes] = frozenset()
+    is_open: bool = False
+
+
+_STATE = Decoder(State)
+
+
+class GotRound(Round):
+    def __init__(
+        self, repository: Repository, ticket: bytes, state: State, is_open: Callable[[], bool]
+    ) -> None:
+        self._repository, self._tag = repository, ticket[:TAG_SIZE]
+        self.state, self.root, self.removed = state, state.root, state.removed
+        self.records: Records = (
+            AppendedRecords(repository.files, self._tag, state.number)
+            if ticket[TAG_SIZE:] == APPENDED
+            else ClaimedRecords(repository.files, self._tag, state.number, is_open)
+        )
+
+    def turn(self, path: bytes) -> int:
+        return self.records.turn(path)
+
+    def put(self, path: bytes, data: Bytes | None, after: int | None = None) -> bool:
+        after = self.turn(path) if after is None else after
+        value = None if data is None else store_value(self._repository, self._tag, data)
+        return self.records.add(Write(path, after, value))
+
+    def get(self, path: bytes) -> StagedWrite | None:
+        write = self.records.last(path)
+        return self.shown(write) if write else None
+
+    def paths(self) -> dict[bytes, bool]:
+        return self.records.paths()
+
+    def shown(self, write: Write, is_contested: bool = False) -> StagedWrite:
+        content = content_of(self._repository, write.value) if write.value else None
+        return StagedWrite(write.path, content, is_contested)
 
 
 class GotStagedWrites(StagedWrites):
     def __init__(self, repository: Repository, ticket: bytes) -> None:
-        self._repository, self._files, self._tag = repository, repository.files, ticket[:TAG_SIZE]
-        self._records: Records = (
-            AppendedRecords(self._files, self._tag)
-            if ticket[TAG_SIZE:] == APPENDED
-            else ClaimedRecords(self._files, self._tag, self._is_open)
-        )
+        self._repository, self._files = repository, repository.files
+        self._ticket, self._tag = ticket, ticket[:TAG_SIZE]
+        self._round: GotRound | None = None
         self._alive_at = -math.inf
 
-    def _tag_for_packs(self) -> bytes:
-        return self._tag
+    def round(self) -> GotRound | None:
+        began = time.monotonic()
+        while (state := self._load_state()) and not state.is_open:
+            self._wait(state, time.monotonic() - began)
+        if state is None:
+            return None
+        round = self._round
+        if round is None or round.state != state:
+            is_open = partial(self._is_open, state.number)
+            round = self._round = GotRound(self._repository, self._ticket, state, is_open)
+        return round
 
-    def state(self) -> StageState | None:
+    def _wait(self, state: State, seconds: float) -> None:
+        if not state.number:
+            if seconds > ANSWER_SECONDS:
+                raise Refused(
+                    errno.ETIMEDOUT,
+                    f"the process that opened {self._files.location} does not answer; "
+                    "see that it still runs, or open the store in this process",
+                )
+            self._files.write_pending(PendingName(STAGED, self._tag, WANTED), b"")
+        time.sleep(min(max(seconds / 4, 0.1 if self._files.remote else 0.005), 1))
+
+    def _load_state(self) -> State | None:
         data = load(self._files, self._tag, STATE)
         if data is None:
             return None
@@ -48,29 +111,6 @@ class GotStagedWrites(StagedWrites):
             self._alive_at = time.monotonic()
         return parse(_STATE, data, "a transaction's state")
 
-    def _is_open(self) -> bool:
-        state = self.state()
-        return state is not None and state.is_open
-
-    def put(self, path: bytes, data: Bytes | None, after: int | None = None) -> bool:
-        if after is None:
-            after = self._records.turn(path)
-        return self._records.add(Write(path, after, None if data is None else self._store(data)))
-
-    def _store(self, data: Bytes) -> Value:
-        return store_value(self._repository, self._tag, data)
-
-    def get(self, path: bytes) -> StagedWrite | None:
-        found = self._records.last(path)
-        return self._shown(found) if found else None
-
-    def paths(self) -> dict[bytes, bool]:
-        return self._records.paths()
-
-    def _shown(self, found: Found) -> StagedWrite:
-        path, value = found.write.path, found.write.value
-        if value is None:
-            return StagedWrite(path, None, found.turn)
-        if len(value.small) == value.size:
-            return StagedWrite(path, BytesReader(value.small), found.turn)
-        return StagedWrite(path, content_of(self._repository, value), found.turn)
+    def _is_open(self, number: int) -> bool:
+        state = self._load_state()
+        return state is not None and state.is_open and state.number == number

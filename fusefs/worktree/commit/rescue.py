@@ -7,7 +7,7 @@ Renames, deletions and changes of metadata have no bytes to save, and are listed
 import json
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from backends.common.durable import sync_path
 from backends.common.paths import ancestors
 from backends.errors import StoreError
 from backends.facets import Keys
+from backends.store import Store
 from backends.tree import Bytes, BytesReader, Info, Reader, join
 from fusefs.worktree.content.draft import Draft
 from fusefs.worktree.node import Node
@@ -55,14 +56,25 @@ def rescue(tree: WorkTree, folder: Path) -> list[bytes]:
                     content, salvaged[path] = _salvaged(tree.overlay, node, node.draft)
                 entries[saved_as] = node.info, content
         rows += _deletions(tree.overlay)
-        if rows:
-            text = json.dumps({"version": VERSION, "changes": rows}, indent=2).encode() + b"\n"
-            entries[RECORD] = Info(stat.S_IFREG | 0o600, len(text)), Content.of(BytesReader(text))
-        if tree.store.traits.is_encrypted:
-            _save_in_store(tree, entries, folder)
-        else:
-            _save_in_folder(entries, os.fsencode(folder))
+        _save(tree.store, entries, rows, folder)
     return [path for path, readers in salvaged.items() if any(each.has_failed for each in readers)]
+
+
+def rescue_changes(store: Store, changes: Sequence[Change], folder: Path) -> None:
+    """The same for changes that only make whole files and remove entries."""
+    entries = {x.path: (x.info, x.content) for x in changes if x.info and not x.in_place}
+    rows = [_row("deleted", each.path) for each in changes if each.info is None]
+    _save(store, entries, rows, folder)
+
+
+def _save(store: Store, entries: dict[bytes, _Entry], rows: list[_Row], folder: Path) -> None:
+    if rows:
+        text = json.dumps({"version": VERSION, "changes": rows}, indent=2).encode() + b"\n"
+        entries[RECORD] = Info(stat.S_IFREG | 0o600, len(text)), Content.of(BytesReader(text))
+    if store.traits.is_encrypted:
+        _save_in_store(store, entries, folder)
+    else:
+        _save_in_folder(entries, os.fsencode(folder))
 
 
 def _row(change: str, path: bytes, **more: str | int | dict[str, str]) -> _Row:
@@ -158,7 +170,7 @@ def _permit(path: bytes, mode: int) -> None:
         os.chmod(path, mode & 0o777)
 
 
-def _save_in_store(tree: WorkTree, entries: dict[bytes, _Entry], folder: Path) -> None:
+def _save_in_store(origin: Store, entries: dict[bytes, _Entry], folder: Path) -> None:
     directory = Info(stat.S_IFDIR | 0o755, uid=os.getuid(), gid=os.getgid())
     changes: dict[bytes, Change] = {}
     for path, (info, content) in entries.items():
@@ -167,5 +179,5 @@ def _save_in_store(tree: WorkTree, entries: dict[bytes, _Entry], folder: Path) -
             changes[above] = Change(above, directory)
         info = replace(info, link=0, nlink=1)
         changes[path] = Change(path, info, content=content and Content.of(content))
-    with Keys.of(tree.store).create_alike(str(folder)) as store:
+    with Keys.of(origin).create_alike(str(folder)) as store:
         store.commit([changes[path] for path in sorted(changes)], lambda: None)

@@ -74,36 +74,33 @@ def test_an_exception_drops_what_was_not_committed(path):
         store.get("kept")
 
 
-def test_a_listing_that_outlives_its_store_goes_on_or_says_why_not(path):
+def test_a_listing_outlives_its_store(path):
     with fusefs.open(path) as store:
         keys = store.list()
-    if formats.recognise(str(path)).name == "flux":
-        with pytest.raises(ValueError, match="store is closed"):
-            list(keys)
-    else:
-        assert sorted(keys) == sorted(FILES)
+    assert sorted(keys) == sorted(FILES)
 
 
-def test_a_forked_child_can_read_and_cannot_write(path):
+def test_a_forked_child_reads_and_writes_or_is_told_why_not(path):
     script = """if True:
         import os, sys, fusefs, pytest
         with fusefs.open(sys.argv[1], "r+") as store:
             store.set("new", b"parent")
             if not os.fork():
                 assert store.get("top") == b"t"
-                for call, *arguments in (
-                    (store.set, "new", b"child"),
-                    (store.delete, "top"),
-                    (store.commit,),
-                    (store.snapshot, "name"),
-                ):
+                refused = [(store.commit,), (store.snapshot, "name"), (store.abort,)]
+                if sys.argv[1].endswith(".got"):
+                    store.set("new", store.get("new") + b" and child")
+                else:
+                    refused += [(store.set, "new", b""), (store.delete, "top"), (store.get, "new")]
+                for call, *arguments in refused:
                     with pytest.raises(fusefs.StoreError, match="forked"):
                         call(*arguments)
                 sys.exit()
             assert os.wait()[1] == 0
     """
     run(sys.executable, "-c", script, path)
-    assert everything(path) == FILES | {"new": b"parent"}
+    new = b"parent and child" if path.suffix == ".got" else b"parent"
+    assert everything(path) == FILES | {"new": new}
 
 
 def test_a_refused_call_changes_nothing(path):

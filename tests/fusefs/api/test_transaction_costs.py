@@ -1,34 +1,26 @@
 """The short cuts of a transaction on Got: what they save, and that they change no result."""
 
 import errno
-import gc
 import os
+import pickle
 import random
-import stat
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from msgspec.structs import replace
 from zarr.core.buffer import cpu
 from zarr.core.sync import sync
 
 import fusefs
 from backends import formats
 from backends.common.mounts import Mounted
-from backends.got.fs.gotfs import new_info
 from backends.got.fs.reader import DataCache
 from backends.got.packs import packer
 from backends.got.packs.disk import DiskFiles
 from backends.got.staging import appended
 from backends.store import Options
-from fusefs.api import new_keys
-from fusefs.api.keytree import Address
-from fusefs.api.transaction import Transaction
 from fusefs.worktree.content.spool import Spool
-from fusefs.worktree.node import Node
-from fusefs.worktree.overlay import Overlay
 from fusefs.zarr import ZarrStore
 from tests.fusefs.api.test_transactions import OLD, committed, fill, guest_of, put, seen
 from tests.mounting import wait_until
@@ -60,77 +52,15 @@ def appending(monkeypatch):
     )
 
 
-def with_links(path):
-    fill(path, {"a/a": b"1", "a/b/a": b"2", "g/a": b"3"})
-    link, shared = new_info(stat.S_IFLNK | 0o777, 1), new_info(stat.S_IFDIR | 0o2775)
-
-    def edit(fs, root):
-        root = fs.put(root, b"l", replace(link, target=b"a"))
-        return fs.put(root, b"g", replace(shared, gid=12345))
-
-    with formats.open_store(str(path), Options(writable=True)) as store:
-        store.edit(edit)
-    return str(path)
-
-
-def outcome(keys, reads, action, key, value):
-    try:
-        match action:
-            case "set":
-                return keys.set(key, value)
-            case "delete" | "delete_prefix":
-                return getattr(keys, action)(key)
-            case "read":
-                return bytes(reads.read(key, 1, None, False))
-            case "list_prefix":
-                return sorted(reads.list_prefix(key))
-        return getattr(reads, action)(key)
-    except (KeyError, ValueError, OSError) as error:
-        return type(error)
-
-
-def entries(location):
-    with formats.open_store(location, Options()) as store:
-        found = dict(store.head.walk())
-    assert len({info.inode for info in found.values() if info.inode}) >= len(found) - 2
-    return {path: (info.mode, info.size, info.gid, info.allocated) for path, info in found.items()}
-
-
-@pytest.mark.parametrize("seed", range(24))
-def test_new_keys_behave_as_the_working_tree_does(tmp_path, monkeypatch, seed):
-    monkeypatch.setattr(new_keys, "HELD_MAX", 50)
-    rng, mode = random.Random(seed), "r+" if seed % 4 else "w"
-    ours, theirs = with_links(tmp_path / "ours"), with_links(tmp_path / "theirs")
-    transaction, tree = Transaction(Address(ours), mode), Address(theirs).open(mode)
-    reads = ["read", "size", "__contains__", "list_prefix", "list_dir"]
-    for _ in range(rng.choice((10, 40, 150))):
-        action = rng.choice(["set"] * 6 + ["delete", "delete_prefix", *reads])
-        first = rng.choice("aaccdde" if seed % 2 else "acdlg")
-        key = "/".join([first, *rng.choices("abc", k=rng.choice((0, 1, 1, 2, 2, 2, 3)))])
-        key = "" if action.startswith("list") and rng.random() < 0.3 else key
-        step = action, key, rng.choice((b"", bytes(3), rng.randbytes(5), rng.randbytes(70_000)))
-        assert outcome(transaction, transaction.keys(), *step) == outcome(tree, tree, *step)
-    transaction.commit()
-    tree.commit_and_close()
-    assert committed(ours) == committed(theirs)
-    assert entries(ours) == entries(theirs)
-    assert_sound(ours)
-
-
-def test_new_chunks_get_no_nodes_and_nor_does_reading_them(got, monkeypatch):
-    def nodes():
-        return sum(type(each) is Node for each in gc.get_objects())
-
-    chunks = {f"c/{n}/0": b"%d" % n for n in range(300)}
-    with ZarrStore(got, "w", transaction=True) as store:
-        before = nodes()
-        for key, value in chunks.items():
-            put(store, key, value)
-        assert seen(store) == chunks
-        assert nodes() <= before
-    reader = ZarrStore(got)
-    monkeypatch.setattr(Overlay, "load", None)
-    assert {key: reader.get_sync(key).to_bytes() for key in chunks} == chunks
+def test_threads_of_the_opener_stage_nothing_until_another_process_asks(s3):
+    url, chunks = fill(s3.url("s"), OLD), noise(40, 20_000)
+    with ZarrStore(url, "r+") as store, ThreadPoolExecutor(4) as pool:
+        copy = pickle.loads(pickle.dumps(store))
+        s3.requests.clear()
+        list(pool.map(lambda key: put(copy, key, chunks[key]), chunks))
+        assert [each.path for each in s3.requests if each.method == "PUT"] == []
+        assert guest_of(store).get_sync("c/7").to_bytes() == chunks["c/7"]
+    assert committed(url) == OLD | chunks
 
 
 @pytest.mark.parametrize("password", [None, pytest.param("secret", marks=pytest.mark.soak)])

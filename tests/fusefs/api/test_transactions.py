@@ -2,10 +2,12 @@
 
 import os
 import pickle
+import re
 import threading
 
 import pytest
 import zarr
+from zarr.core import codec_pipeline
 from zarr.core.buffer import cpu
 from zarr.core.sync import sync
 
@@ -16,7 +18,6 @@ from backends.got.staging import opener
 from backends.got.staging.appended import AppendedRecords
 from backends.got.staging.claims import ClaimedRecords
 from backends.store import Options
-from fusefs.api import transaction
 from fusefs.zarr import ZarrStore
 
 OLD = {"a/1": b"old", "a/2": b"old", "b": b"old"}
@@ -34,6 +35,13 @@ def seen(store):
     return {key: store.get_sync(key).to_bytes() for key in sync(keys())}
 
 
+def names_in(store):
+    async def names():
+        return [name async for name in store.list_dir("")]
+
+    return sync(names())
+
+
 def committed(location, **options):
     with fusefs.open(location, **options) as store:
         return {key: store.get(key) for key in store.list()}
@@ -49,7 +57,8 @@ def fill(location, values, mode="w", **options):
 def guest_of(store):
     """A copy as another process has it."""
     copy = pickle.loads(pickle.dumps(store))
-    copy._transaction = transaction.Guest(copy._address, copy._transaction.ticket)
+    copy._writer = store._writer.share()
+    copy.get_sync("any")  # which has the opener share what it has
     return copy
 
 
@@ -74,10 +83,12 @@ def test_only_a_clean_end_commits(tmp_path, suffix):
         assert seen(store) == kept | {"new": b"1"}
         assert seen(ZarrStore(path)) == OLD
         raise ZeroDivisionError
-    for end in (ZarrStore.abort, ZarrStore.close):
-        store = ZarrStore(path, mode, transaction=True)
-        put(store, "new", b"1")
-        end(store)
+    store = ZarrStore(path, mode, transaction=True)
+    put(store, "new", b"1")
+    store.abort()
+    put(store, "new", b"1")
+    with pytest.warns(RuntimeWarning, match="never committed"):
+        store.close()
     assert committed(path) == seen(store) == OLD
     with ZarrStore(path, mode, transaction=True) as store:
         put(store, "new", b"2")
@@ -112,12 +123,13 @@ def test_every_copy_reads_the_finished_writes_and_the_last_one_counts(tmp_path, 
     put(store, "late", b"1")
     expected = {"early": b"0", "a/3": LARGE, "late": b"1"}
     assert seen(store) == seen(one) == seen(other) == expected
-    assert one._keys().list_dir("") == ({"early", "late"}, {"a"})
+    assert names_in(one) == ["a", "early", "late"]
     store.commit("by three")
+    store.close()
     with pytest.raises(fusefs.StoreError, match="has ended"):
         put(one, "a/1", b"late")
     assert seen(one) == committed(path, password=password) == expected
-    assert store._tree().list_dir("") == ({"early", "late"}, {"a"})
+    assert names_in(store) == ["a", "early", "late"]
     assert store.log()[0].message == "by three"
 
 
@@ -175,9 +187,11 @@ def test_gc_spares_a_live_transaction_and_the_opener_reads_no_large_value(got, m
 
 def test_a_worker_that_cannot_write_is_told_what_to_do(tmp_path):
     path = fill(tmp_path / "s.zip", OLD)
-    with pytest.raises(fusefs.StoreError, match=r"transaction=True\) on a Got"):  # noqa: SIM117
+    with pytest.raises(fusefs.StoreError, match="Copies write to a Got"):  # noqa: SIM117
         with ZarrStore(path, "w", transaction=True) as store:
-            put(guest_of(store), "new", b"1")
+            copy = pickle.loads(pickle.dumps(store))
+            copy._writer = store._writer.share()
+            put(copy, "new", b"1")
     assert committed(path) == OLD
 
 
@@ -187,11 +201,11 @@ def test_a_reader_and_its_copies_stay_until_refreshed(tmp_path, suffix):
     reader = ZarrStore(path)
     fill(path, {"new": b"1"})
     ZarrStore(tmp_path / "other.got", "w").close()
-    reader._fresh_until = 0
+    reader._version.expire()
     assert seen(reader) == seen(pickle.loads(pickle.dumps(reader))) == OLD
     reader.refresh()
     assert seen(reader) == seen(pickle.loads(pickle.dumps(reader))) == {"new": b"1"}
-    with ZarrStore(path, "w") as writer:
+    with ZarrStore(path, "w", transaction=False) as writer:
         put(writer, "own", b"2")
         assert seen(reader) == {"own": b"2"}
     assert seen(reader) == {"own": b"2"}
@@ -222,6 +236,7 @@ def test_merge_from_python(got):
     fill(got, {"a/1": b"side", "c": b"side"}, "r+", branch="side")
     with ZarrStore(got, "r+") as store:
         put(store, "a/1", b"main")
+        store.commit()
         assert [clash.path for clash in store.merge("side", dry_run=True).clashes] == [b"a/1"]
         with pytest.raises(fusefs.StoreError, match="'a/1'"):
             store.merge("side")
@@ -229,29 +244,63 @@ def test_merge_from_python(got):
         assert seen(store) == OLD | {"a/1": b"side", "c": b"side"}
 
 
-@pytest.mark.parametrize("shards", [None, (4,)])
-@pytest.mark.parametrize("is_partial", [True, False])
-@pytest.mark.usefixtures("records")
-def test_a_write_between_reading_a_chunk_and_writing_part_of_it_clashes(got, shards, is_partial):
-    store = ZarrStore(got, "w", transaction=True)
-    zarr.create_array(store, shape=(4,), chunks=(2,), shards=shards, dtype="i1")[:] = 1
-    slow, other = guest_of(store), guest_of(store)
-    array, key, write = zarr.open_array(slow), "c/0", slow.set_sync
-    theirs = other.get_sync(key).to_bytes() + b"changed"
+PIPELINES = [
+    each for each in dir(codec_pipeline) if re.fullmatch("(Batched|Fused).*Pipeline", each)
+]
+
+
+@pytest.fixture(params=PIPELINES)
+def pipeline(request):
+    with zarr.config.set({"codec_pipeline.path": f"zarr.core.codec_pipeline.{request.param}"}):
+        yield
+
+
+def overtake(slow, other):
+    """Has `other` change the chunk just before `slow` next writes it."""
+    theirs = zarr.create_array(
+        {}, shape=(4,), chunks=(2,), shards=zarr.open(other).shards, dtype="i1"
+    )
+    theirs[:] = 9
 
     def overtaken(*arguments):
-        put(other, key, theirs)
-        write(*arguments)
+        del slow.set_sync
+        other.set_sync("c/0", theirs.store.get_sync("c/0"))
+        slow.set_sync(*arguments)
 
+    slow.set_sync = overtaken
+
+
+@pytest.mark.parametrize("shards", [None, (4,)])
+@pytest.mark.parametrize("copy_of", [guest_of, lambda store: store.with_read_only(False)])
+@pytest.mark.usefixtures("records", "pipeline")
+def test_a_write_between_reading_a_chunk_and_writing_part_of_it_clashes(got, shards, copy_of):
+    store = ZarrStore(got, "w", transaction=True)
+    zarr.create_array(store, shape=(4,), chunks=(2,), shards=shards, dtype="i1")[:] = 1
+    slow, other = copy_of(store), copy_of(store)
+    array = zarr.open_array(slow)
     assert array[0] == 1
-    if is_partial:
-        slow.set_sync = overtaken
-        array[0] = 2
-        with pytest.raises(fusefs.StoreError, match="at the same time to 'c/0'"):
-            store.commit()
-    else:
-        ours = slow.get_sync(key)
-        overtaken(key, ours)
-        array[1] = 3
+    if shards is None:  # zarr may read a shard even to write all of it
+        overtake(slow, other)
+    array[:] = 3  # a whole write does not rest on the read before it
+    array[1] = 4
+    store.commit()
+    assert zarr.open_array(ZarrStore(got))[:].tolist() == [3, 4, 3, 3]
+    overtake(slow, other)
+    array[0] = 2
+    with pytest.raises(fusefs.StoreError, match="at the same time to 'c/0'"):
         store.commit()
-        assert zarr.open_array(store)[:].tolist() == [1, 3, 1, 1]
+    assert zarr.open_array(ZarrStore(got))[:].tolist() == [3, 4, 3, 3]
+
+
+@pytest.mark.parametrize("copy_of", [guest_of, lambda store: store.with_read_only(False)])
+@pytest.mark.usefixtures("pipeline")
+def test_under_the_timer_it_is_the_overtaken_write_that_fails(got, copy_of):
+    store = ZarrStore(got, "w")
+    zarr.create_array(store, shape=(4,), chunks=(2,), dtype="i1")[:] = 1
+    array = zarr.open_array(slow := copy_of(store))
+    overtake(slow, store)
+    with pytest.raises(fusefs.StoreError, match="at the same time to 'c/0'"):
+        array[0] = 2
+    array[0] = 2
+    store.close()
+    assert zarr.open_array(ZarrStore(got))[:].tolist() == [2, 9, 1, 1]

@@ -1,0 +1,111 @@
+"""All that it takes to open a store: now, again later, or in another process."""
+
+import errno
+import fcntl
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, get_args
+from weakref import WeakValueDictionary
+
+from backends import formats
+from backends.common.urls import public_name
+from backends.common.xdg import cache_folder
+from backends.errors import Refused
+from backends.store import Options, Store
+from fusefs.common.password import Password
+from fusefs.mount.daemon import access
+
+Mode = Literal["r", "r+", "w+", "w", "a"]
+Line = tuple[str, str]  # a store and a branch of it, which is what commits go to
+
+
+@dataclass(frozen=True)
+class Address:
+    """A pickle of it holds no secret. Only a copy in this process, or a fork of it, has them."""
+
+    location: str = field(repr=False)
+    format: str | None = None
+    at: str | None = None
+    anonymous: bool = False
+    branch: str | None = None
+    password: str | bytes | None = field(default=None, repr=False, compare=False)
+    has_lost_query: bool = False  # it is a copy, and the original's URL held a secret
+
+    @classmethod
+    def of(cls, store: str | os.PathLike[str], *options: Any) -> "Address":
+        return cls(formats.canonical(os.fspath(store)), *options)
+
+    @property
+    def line(self) -> Line:
+        return self.location, self.branch or "main"
+
+    @cached_property
+    def _password(self) -> Password:
+        """One for every open, so that a user is prompted once."""
+        return Password(value=self.password)
+
+    @cached_property
+    def _id(self) -> bytes:
+        return os.urandom(16)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        name = public_name(self.location)
+        has_query = name != self.location
+        secret = self._id if has_query or self.password is not None else b""
+        _ORIGINALS[secret] = self
+        rest = self.format, self.at, self.anonymous, self.branch
+        return _copy, (secret, (name, *rest, None, has_query))
+
+    def check_mode(self, mode: str) -> None:
+        if mode not in get_args(Mode):
+            raise ValueError(f"mode must be 'r', 'r+', 'w+', 'w' or 'a', not {mode!r}")
+        if self.at is not None and mode != "r":
+            raise ValueError("a store opened at a revision is read-only; use mode 'r'")
+
+    def open(self, mode: Mode = "r") -> Store:
+        if self.has_lost_query:
+            raise Refused(
+                errno.EACCES,
+                f"a pickle does not carry the password or query of {self.location}; "
+                "open the store in the process that reads it",
+            )
+        creates, is_url = mode in ("w", "w+", "a"), bool(formats.scheme_of(self.location))
+        can_clash = is_url and "on_conflict" in formats.recognise(self.location).options
+        options = Options(
+            writable=mode != "r",
+            password=self._password,
+            encrypt=creates and self.password is not None,
+            anonymous=self.anonymous,
+            branch=self.branch,
+            on_conflict="raise" if can_clash else None,
+        )
+        if creates and not is_url:
+            self._create(options)
+        create = "got" if creates and is_url else None
+        store = access.open_store(self.location, options, self.format, create)
+        if options.writable and not store.writable:
+            with store:
+                raise Refused(errno.EROFS, "; ".join(store.notes()))
+        return store
+
+    def _create(self, options: Options) -> None:
+        """Workers that begin together take turns, so that none opens a store that is half made."""
+        with open(cache_folder() / "creating", "w") as turn:
+            fcntl.flock(turn, fcntl.LOCK_EX)
+            try:
+                if formats.is_vacant(self.location):
+                    format = self.format or formats.by_location(self.location, "got").name
+                    access.create_store(self.location, options, format)
+            finally:
+                fcntl.flock(turn, fcntl.LOCK_UN)  # a child forked meanwhile has the descriptor
+
+    def is_mounted(self) -> bool:
+        return any(each.mounted for _, each in access.writers(self.location, Options()))
+
+
+_ORIGINALS = WeakValueDictionary[bytes, Address]()
+
+
+def _copy(secret: bytes, fields: tuple[Any, ...]) -> Address:
+    return (secret and _ORIGINALS.get(secret)) or Address(*fields)

@@ -1,0 +1,85 @@
+"""A store that is open to read."""
+
+import math
+import threading
+import time
+from functools import cached_property
+
+from backends.common.urls import public_name
+from backends.errors import UnknownRevision
+from backends.facets import History
+from backends.store import Store
+from backends.tree import Tree
+from fusefs.api.address import Address
+from fusefs.api.keys import TreeKeys
+from fusefs.api.writer import COMMITS
+from fusefs.commands.revisions import at_revision
+
+
+class Version:
+    """One root of a store, or its head as that moves. It opens nothing until it is used."""
+
+    def __init__(self, address: Address, follows: bool = False, root: str | None = None) -> None:
+        """Unless it `follows`, it stays at `root`, or else at what it first shows."""
+        self._address, self._follows, self._root = address, follows and not address.at, root
+        self._lock = threading.Lock()
+        self._commits, self._looked_at = COMMITS[address.line], time.monotonic()
+
+    @cached_property
+    def store(self) -> Store:
+        return self._address.open()
+
+    @cached_property
+    def _fixed(self) -> Tree | None:
+        if self._root:
+            return tree_at(self.store, self._root)
+        if self._address.at or (History.find(self.store) and not self._follows):
+            return at_revision(self.store, self._address.at).head
+        return None
+
+    @property
+    def root(self) -> str | None:
+        """The id that it stays at."""
+        return self._root or (self._fixed.id if self._fixed else None)
+
+    @property
+    def known_root(self) -> str | None:
+        """The same, without opening the store."""
+        return self.root if "_fixed" in vars(self) else self._root
+
+    def expire(self) -> None:
+        self._looked_at = -math.inf
+
+    def tree(self) -> Tree:
+        if self._fixed:
+            return self._fixed
+        store, commits, now = self.store, COMMITS[self._address.line], time.monotonic()
+        # A look at a bucket is a request, so one stays good for as long as a mount's does.
+        good_for = (store.traits.staleness or 0) * (store.traits.remote or not self._follows)
+        if self._commits != commits or self._looked_at < now - good_for:
+            with self._lock:
+                if self._looked_at < now:
+                    now = time.monotonic()
+                    store.refresh()
+                    self._commits, self._looked_at = commits, now
+        return store.head
+
+    def keys(self) -> TreeKeys:
+        return TreeKeys(self.tree())
+
+    def close(self) -> None:
+        if "store" in vars(self):
+            self.store.close()
+
+
+def tree_at(store: Store, root: str) -> Tree:
+    if store.head.id == root:
+        return store.head
+    try:
+        store.refresh()
+        return History.of(store).tree(root)
+    except UnknownRevision:
+        raise UnknownRevision(
+            f"{public_name(store.location)} has changed, and no longer has the version that "
+            "was opened; call refresh(), or open it at a snapshot"
+        ) from None
