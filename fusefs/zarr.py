@@ -8,7 +8,8 @@ from typing import Any, Self, TypeVar
 
 from backends import arrays, formats
 from backends.common.buffers import flat_bytes
-from backends.common.cache import Cache
+from backends.common.cache import Recent
+from backends.common.forks import freed_in_child
 from backends.common.urls import public_name
 from backends.errors import MissingExtra
 from backends.tree import Bytes
@@ -76,14 +77,15 @@ class ZarrStore(Face, Store):
         writer: Handle | Ticket | None,
         is_read_only: bool,
         root: str | None = None,
+        is_owner: bool = False,
     ) -> None:
         Store.__init__(self, read_only=is_read_only)
-        super()._attach(address, writer, is_read_only, root)
+        super()._attach(address, writer, is_read_only, root, is_owner)
         self._is_remote, self._reads_large = bool(formats.scheme_of(address.location)), False
-        self._creating = threading.Lock()
+        self._creating = freed_in_child(threading.Lock())
         # To change part of a chunk, zarr reads it and writes it back under the very same string,
         # where a plain read or write has a string of its own. So these are by the key's identity.
-        self._reads = Cache[int, tuple[str, bytes]](_MOST_READS)
+        self._reads = Recent[int, tuple[str, bytes]](_MOST_READS)
 
     def with_read_only(self, read_only: bool = False) -> Self:
         self._address.check_mode("r" if read_only else "r+")
@@ -91,8 +93,8 @@ class ZarrStore(Face, Store):
         if writer is None and not read_only:
             writer = Handle(self._address, None, Rule.TIMER, None)
         self._session()
-        copy._attach(self._address, writer, read_only, None if writer else self._version.known_root)
-        copy._is_owner = writer is not self._writer
+        root = None if writer else self._version.known_root
+        copy._attach(self._address, writer, read_only, root, is_owner=writer is not self._writer)
         return copy
 
     def _identity(self) -> tuple[object, ...]:
@@ -137,7 +139,7 @@ class ZarrStore(Face, Store):
         if byte_range is None:
             data = self._ask(path, lambda keys: keys.read_whole(path))
             if not self.read_only and not arrays.is_metadata(path):
-                self._reads.put(id(key), (key, digest(data)), 1)
+                self._reads.put(id(key), (key, digest(data)))
         else:
             data = self._ask(path, lambda keys: keys.read(path, *bounds))
         return (

@@ -98,8 +98,8 @@ def test_a_module_uses_no_private_name_of_another(module):
         elif isinstance(node, ast.Attribute):
             is_ours = isinstance(node.value, ast.Name) and node.value.id in ("self", "cls")
             (own if is_ours else used).add(node.attr)
-    # Python's and pyfuse3's own, each explained where it is used.
-    foreign = {"_exit", "_register_atexit", "_session_loop", "_replace", "_asdict"}
+    # Python's, pyfuse3's and fsspec's own, each explained where it is used.
+    foreign = {"_fs_token_", "_exit", "_register_atexit", "_session_loop", "_replace", "_asdict"}
     foreign.add("_at_fork_reinit")
     assert set(filter(is_private, used)) - own - foreign == set()
     if not within(module, "fusefs.worktree"):

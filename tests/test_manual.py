@@ -107,7 +107,10 @@ PUBLIC = {
     "backends.bcolz": "create_array open_array Array Array.append Array.resize",
 }
 METHODS = {
-    ("fusefs", "KeyValueStore"): "get set delete list list_prefix list_dir commit snapshot close"
+    (
+        "fusefs",
+        "KeyValueStore",
+    ): "get set delete list list_prefix list_dir commit abort snapshot close"
     " log snapshots diff restore merge",
     ("backends.got", "GotKV"): "empty get seek items put delete delete_range edit edit_sorted diff"
     " builder",

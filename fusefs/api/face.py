@@ -37,8 +37,7 @@ class Face(HistoryMethods):
             self._attach(address, None, is_read_only=True)
             self._version.tree()
         else:
-            self._attach(address, Handle(address, mode, rule, transaction), is_read_only=False)
-            self._is_owner = True
+            self._attach(address, Handle(address, mode, rule, transaction), False, is_owner=True)
 
     def _attach(
         self,
@@ -46,10 +45,11 @@ class Face(HistoryMethods):
         writer: Handle | Ticket | None,
         is_read_only: bool,
         root: str | None = None,
+        is_owner: bool = False,
     ) -> None:
         """Opens nothing. A ticket is what a copy in another process has in place of a handle."""
         self._address, self._writer, self._is_read_only = address, writer, is_read_only
-        self._is_owner = False  # closing a copy leaves the store open for the others
+        self._is_owner = is_owner  # closing a copy leaves the store open for the others
         self._show(root)
 
     def _show(self, root: str | None) -> None:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import TypeVar
 
 from backends.common.paths import upwards
@@ -25,11 +25,14 @@ class Guest:
     def __init__(self, address: Address, ticket: Ticket) -> None:
         self._address, self.ticket = address, ticket
         self.version = Version(address, follows=ticket.root is None, root=ticket.root)
+        self._joined: StagedKeys | None = None
 
-    @cached_property
+    @property
     def _shared(self) -> StagedKeys:
-        store = self.version.store
-        return StagedKeys(store, Staging.of(store).join_stage(self.ticket.stage or b""))
+        if self._joined is None:
+            store = self.version.store
+            self._joined = StagedKeys(store, Staging.of(store).join_stage(self.ticket.stage or b""))
+        return self._joined
 
     def ask(self, path: bytes, question: Callable[[Keys], T]) -> T:
         """The question is about that path and what is below it."""

@@ -3,8 +3,8 @@
 import math
 import threading
 import time
-from functools import cached_property
 
+from backends.common.forks import freed_in_child
 from backends.common.urls import public_name
 from backends.errors import UnknownRevision
 from backends.facets import History
@@ -22,43 +22,50 @@ class Version:
     def __init__(self, address: Address, follows: bool = False, root: str | None = None) -> None:
         """Unless it `follows`, it stays at `root`, or else at what it first shows."""
         self._address, self._follows, self._root = address, follows and not address.at, root
-        self._lock = threading.Lock()
+        self._lock = freed_in_child(threading.Lock())
+        self._opened: tuple[Store, Tree | None] | None = None
         self._commits, self._looked_at = COMMITS[address.line], time.monotonic()
 
-    @cached_property
-    def store(self) -> Store:
-        return self._address.open()
+    def _open(self) -> tuple[Store, Tree | None]:
+        """With the tree that it stays at, if it does."""
+        if self._opened is None:
+            with self._lock:
+                if self._opened is None:
+                    store, fixed = self._address.open(), None
+                    if self._root:
+                        fixed = tree_at(store, self._root)
+                    elif self._address.at or (History.find(store) and not self._follows):
+                        fixed = at_revision(store, self._address.at).head
+                    self._opened, self._looked_at = (store, fixed), time.monotonic()
+        return self._opened
 
-    @cached_property
-    def _fixed(self) -> Tree | None:
-        if self._root:
-            return tree_at(self.store, self._root)
-        if self._address.at or (History.find(self.store) and not self._follows):
-            return at_revision(self.store, self._address.at).head
-        return None
+    @property
+    def store(self) -> Store:
+        return self._open()[0]
 
     @property
     def root(self) -> str | None:
         """The id that it stays at."""
-        return self._root or (self._fixed.id if self._fixed else None)
+        return self._root or (fixed.id if (fixed := self._open()[1]) else None)
 
     @property
     def known_root(self) -> str | None:
         """The same, without opening the store."""
-        return self.root if "_fixed" in vars(self) else self._root
+        return self.root if self._opened else self._root
 
     def expire(self) -> None:
         self._looked_at = -math.inf
 
     def tree(self) -> Tree:
-        if self._fixed:
-            return self._fixed
-        store, commits, now = self.store, COMMITS[self._address.line], time.monotonic()
+        commits, now = COMMITS[self._address.line], time.monotonic()
+        store, fixed = self._open()
+        if fixed:
+            return fixed
         # A look at a bucket is a request, so one stays good for as long as a mount's does.
         good_for = (store.traits.staleness or 0) * (store.traits.remote or not self._follows)
         if self._commits != commits or self._looked_at < now - good_for:
             with self._lock:
-                if self._looked_at < now:
+                if self._commits != commits or self._looked_at < now:
                     now = time.monotonic()
                     store.refresh()
                     self._commits, self._looked_at = commits, now
@@ -68,7 +75,7 @@ class Version:
         return TreeKeys(self.tree())
 
     def close(self) -> None:
-        if "store" in vars(self):
+        if self._opened:
             self.store.close()
 
 
