@@ -10,7 +10,6 @@ from backends.errors import Refused, UnknownRevision
 from backends.facets import Branches, History, Recovery
 from backends.store import Root, Store
 from backends.tree import Tree
-from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.pinned import Pinned
 
 MAX_NAME_BYTES = 200
@@ -150,15 +149,6 @@ def new_snapshot_name(store: Store, name: str | None) -> str:
             name = f"{stem}-{serial}"
     check_new_name(history, name)
     return name
-
-
-def commit_and_snapshot(committer: Committer, name: str | None, message: str = "") -> Root:
-    store = committer.tree.store
-    check_message(message)
-    with committer.turn:
-        name = new_snapshot_name(store, name)
-        committer.commit()
-        return History.of(store).add_snapshot(name, message)
 
 
 def check_writable(store: Store) -> None:

@@ -92,7 +92,10 @@ class WorkTree:
             return self._add(directory, name, info, now)
 
     def create_copy(self, directory: Node, name: bytes, like: Info, content: Content) -> Node:
-        """Make a file with another's mode, owner and times. `content` is as for `set_content`."""
+        """Make a file with another's mode, owner and times.
+
+        The extents of `content` are read only at the commit, so they must not change.
+        """
         times = _clamped(like.atime_ns), _clamped(like.mtime_ns)
         info = Info(like.mode, content.size, like.uid, like.gid, *times)
         if content.size > MAX_INT64:

@@ -121,12 +121,6 @@ class Files:
         with self._lock:
             return self._overlay.base.open(node.home_path() or node.path())
 
-    def view(self, node: Node) -> memoryview | None:
-        """A whole committed file without a copy, if the format can map it."""
-        with self._lock:
-            path = None if node.draft else node.home_path()
-            return None if path is None else self._overlay.base.view(path)
-
     def write(self, node: Node, offset: int, data: Bytes) -> None:
         with self._lock:
             draft, end = node.draft, offset + len(data)
@@ -164,14 +158,6 @@ class Files:
                 self._stale_reads.on_overwrite(node.names, by=node)
             draft.truncate(size)
             self._wrote(node, draft, 0)
-
-    def set_content(self, node: Node, content: Content) -> None:
-        """Replace all of a file. The extents are read only at the commit, so must not change."""
-        with self._lock:
-            self._check_size(node, content.size)
-            draft = self._draft(node, keeps_old=False)
-            draft.replace(content)
-            self._wrote(node, draft, content.size)
 
     def flush_spool(self) -> None:
         with self._lock:
