@@ -26,7 +26,7 @@ def require_vacant(files: Files) -> None:
 
 def make(files: Files, key: MasterKey | None, branch: str = MAIN, compress: str = "") -> None:
     if key:
-        files.cipher = KeyedCipher(key.secret)
+        files.use_cipher(KeyedCipher(key.secret))
     files.require_atomic_swaps()
     files.prepare()
     transaction = Transaction(Repository(files, LoadedRefs(Refs(), FileState(None))))

@@ -19,12 +19,13 @@ from msgspec.structs import replace
 from backends.errors import Damaged
 from backends.got.blobs import Ref
 from backends.got.marks import LiveBlobs
-from backends.got.packs.files import STAGED, TAG_SIZE, WAITING, FileId, FileKind, Lease
+from backends.got.packs.files import FileId, FileKind
 from backends.got.packs.pack import PIECE, PLACE, Place
 from backends.got.packs.refs import Refs
 from backends.got.packs.repository import Repository
 from backends.got.packs.table import table_size
 from backends.got.packs.transaction import Transaction, transact
+from backends.got.packs.writers import STAGED, TAG_SIZE, WAITING, Lease
 from backends.got.tree import GotTree
 from backends.store import Progress
 
@@ -50,7 +51,7 @@ def _run(repository: Repository, work: Callable[[Transaction], int]) -> int:
         ) from None
 
 
-class _Plan(Struct, frozen=True):
+class _Sweep(Struct, frozen=True):
     chosen: list[Place]  # one for each blob that stays
     files: set[FileId]  # all that go, unless they are worth keeping
 
@@ -67,9 +68,11 @@ class _Collection:
         # an older head, is then sure to be among the writers.
         self._sizes = self._files.sizes()
         self._pending = [
-            name for each in (WAITING, STAGED) for name in self._files.list_pending(each, True)
+            name
+            for each in (WAITING, STAGED)
+            for name in self._files.writers.list_pending(each, True)
         ]
-        self._writers = self._files.other_writers(tidy=progress is not None)
+        self._writers = self._files.writers.other_writers(tidy=progress is not None)
         leases = [lease for lease in self._writers.values() if lease]
         branches = transaction.start.refs.branches
         leases += [Lease(name, branch.length) for name, branch in branches.items()]
@@ -91,7 +94,9 @@ class _Collection:
 
     def run(self) -> int:
         plan = self._plan(self._head.root)
-        self._files.delete_pending(name for name in self._pending if name.tag not in self._writers)
+        self._files.writers.delete_pending(
+            name for name in self._pending if name.tag not in self._writers
+        )
         if plan is None:
             return 0
         for place in plan.chosen:
@@ -121,7 +126,7 @@ class _Collection:
     def _mark(self, refs: Refs, *roots: Ref) -> list[Ref]:
         return self._marks.mark(refs, *roots) + self._marks.mark_open_files(self._head.fs.readers())
 
-    def _plan(self, *roots: Ref) -> _Plan | None:
+    def _plan(self, *roots: Ref) -> _Sweep | None:
         """None if there is nothing to free."""
         if self._transaction.start.fault:
             raise Damaged(self._transaction.start.fault)
@@ -137,7 +142,7 @@ class _Collection:
         )
         if not has_garbage and not orphans and self._marks.without_expired(refs) == refs:
             return None
-        return _Plan(chosen, in_use | orphans)
+        return _Sweep(chosen, in_use | orphans)
 
     def _is_held(self, file: FileId) -> bool:
         """Whether a later commit may link more of a pack, as it may of an open upload's.

@@ -13,9 +13,9 @@ from backends.got.fs.values import Span
 from backends.got.fs.walk import needed_blobs
 from backends.got.kv.nodes import Nodes
 from backends.got.merging.ancestry import Ancestry
-from backends.got.packs.files import Lease
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.transaction import Transaction
+from backends.got.packs.writers import Lease
 
 
 class LiveBlobs:

@@ -12,10 +12,10 @@ from backends.errors import Damaged, Refused, StoreError, UnknownRevision
 from backends.got.blobs import Ref
 from backends.got.fs.gotfs import GotFS
 from backends.got.heads import BranchUpdate, Head, SentHead
-from backends.got.packs.files import Lease
 from backends.got.packs.refs import Refs, Run
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import Transaction, Update, transact
+from backends.got.packs.writers import Lease
 from backends.got.sharing import lost
 from backends.got.sharing.queue import Queue
 from backends.got.tree import GotTree
@@ -48,7 +48,7 @@ class OpenBranch:
         self.losses: dict[str, None] = {}  # notes of what the server lost, each once
         self.move_to(self._find(name))
         if writable:
-            self._files.enter(name)
+            self._files.writers.enter(name)
             self._renew()
             repository.reload()
             self.move_to(self._find(name))
@@ -71,7 +71,7 @@ class OpenBranch:
         return Lease(self.position.name, self.position.branch.length)
 
     def _renew(self) -> None:
-        self._files.renew(self.lease())
+        self._files.writers.renew(self.lease())
 
     def prepare_to_write(self) -> None:
         if not self.writable:
@@ -151,7 +151,7 @@ class OpenBranch:
                 f"or deleted it, so this work goes on in the new branch '{self.name}'"
             )
             if not self._files.remote:
-                self._files.enter(self.position.name)
+                self._files.writers.enter(self.position.name)
 
     def _require_head(self, refs: Refs) -> None:
         if self._queue and lost.last_kept(self._repository, self._seen, refs):

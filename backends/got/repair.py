@@ -9,10 +9,11 @@ from msgspec.structs import replace
 from backends.errors import Damaged
 from backends.got import history
 from backends.got.marks import LiveBlobs
-from backends.got.packs.files import TAG_SIZE, FileId, FileKind
+from backends.got.packs.files import FileId, FileKind
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import Transaction, transact
+from backends.got.packs.writers import TAG_SIZE
 from backends.got.pieces import PieceFinder
 
 
@@ -21,7 +22,7 @@ def rebuild(repository: Repository, flawed: Collection[FileId]) -> None:
 
     def work(transaction: Transaction) -> None:
         # A writer at work removes its new packs if its commit fails, so those are not relied on.
-        writers = repository.files.other_writers()
+        writers = repository.files.writers.other_writers()
         marks = LiveBlobs(transaction, -1, (), lenient=True)
         marks.on_span = PieceFinder(repository, transaction).note
         epoch, missing = os.urandom(8), []

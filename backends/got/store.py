@@ -62,7 +62,7 @@ class GotStore(Branches, Keys, Staging):
         )
         if self.traits.is_encrypted:
             self._key = key or MasterKey.load(files, password_for(self.location, options))
-            files.cipher = KeyedCipher(self._key.secret)
+            files.use_cipher(KeyedCipher(self._key.secret))
         elif options.encrypt:
             cure = "'fusefs sync --encrypt' makes a copy that is"
             raise Refused(errno.EEXIST, f"{self.location} exists and is not encrypted; {cure}")
@@ -186,9 +186,9 @@ class GotStore(Branches, Keys, Staging):
     def close(self) -> None:
         # In a forked child the threads are gone, and the lease is still the parent's.
         if self._open.opener.is_us:
+            self._open.close()
             for upload in list(self._uploads):
                 upload.close()
-            self._open.close()
             self.fs.close()
             self._files.close()
         self.writable = self._open.writable = False
@@ -259,7 +259,7 @@ class GotStore(Branches, Keys, Staging):
         if key in self.repository.refs.branches:
             raise names.taken(self.location, "branch", key)
         # Taking the lock makes its file, so that a later mount has none to add.
-        with self._files.lock(key):
+        with self._files.writers.lock(key):
             self._open.update(partial(names.add_branch, key, entry))
 
     def delete_branch(self, name: str) -> None:
@@ -268,7 +268,7 @@ class GotStore(Branches, Keys, Staging):
             why = "it is the default" if name == MAIN else "it is the one that is open"
             raise Refused(errno.EBUSY, f"branch '{name}' cannot be deleted: {why}")
         self._open.prepare_to_write()
-        with self._files.lock(key):
+        with self._files.writers.lock(key):
             self._open.update(partial(names.delete_branch, key))
 
     def merge(self, tree: Tree, revision: str, strategy: Strategy | None, dry_run: bool) -> Merged:

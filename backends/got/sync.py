@@ -48,7 +48,7 @@ def _pull(source: Repository, theirs: Refs, through: OpenBranch, progress: Progr
                 moved = dict(_branches_to_move(source, theirs, target, refs))
                 _require_same_snapshots(theirs, refs, target)
                 for name in moved.keys() - locked:
-                    locks.enter_context(target.files.lock(name))
+                    locks.enter_context(target.files.writers.lock(name))
                     locked.add(name)
                 # If a repair has given up blobs, send every branch, to bring those blobs back.
                 for branch in (moved if refs.whole else theirs.branches).values():

@@ -20,11 +20,12 @@ from backends.got.blobs import Blobs, Ref, ref_of
 from backends.got.fs.content import Chunk, chunks, is_zeros
 from backends.got.fs.values import PIECE_MAX
 from backends.got.packs.compressing import Compressing
-from backends.got.packs.files import TAG_SIZE, FileId, FileKind, Files, Lease, new_id
+from backends.got.packs.files import FileId, FileKind, new_id
 from backends.got.packs.pack import Place
 from backends.got.packs.packer import PackBuilder
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import Transaction
+from backends.got.packs.writers import TAG_SIZE, Lease, Writers
 from backends.tree import Bytes, BytesReader
 
 # Up to this size a value lies in its record, and the commit packs it together with others. In a
@@ -61,7 +62,7 @@ class GotUpload(Upload):
         self._keeps_originals = keeps_originals
         self._lock = threading.Lock()
         self._builder = PackBuilder(self._files)
-        self._held: Files | None = None
+        self._held: Writers | None = None
         self._blobs: dict[Ref, Place | _Unwritten] = {}
         # The packs that each commit has linked, or None if it found that the lease had lapsed.
         self._linked: dict[Transaction, set[FileId] | None] = {}
@@ -114,7 +115,7 @@ class GotUpload(Upload):
             self._blobs[ref] = _Unwritten(self._builder.append(ref, stored, size), size)
             if self._builder.is_full and self._is_taking():
                 try:
-                    self._held = self._held or self._files.as_new_writer(_LEASE)
+                    self._held = self._held or self._files.writers.as_new_writer(_LEASE)
                     self._builder.send(new_id(self._held.tag, FileKind.PACKS), self._on_written)
                 except (StoreError, OSError):
                     self._has_failed = True  # The commit meets that too, and can report it.
@@ -135,7 +136,7 @@ class GotUpload(Upload):
             if transaction not in self._linked:
                 with suppress(StoreError, OSError):
                     self._builder.wait(0)
-                has_lapsed = self._held and not self._files.is_writer(self._held.tag)
+                has_lapsed = self._held and not self._files.writers.is_writer(self._held.tag)
                 self._linked[transaction] = None if has_lapsed else set()
                 transaction.uploads.append(self._link)
             blob, linked = self._blobs.get(ref), self._linked[transaction]

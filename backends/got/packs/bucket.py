@@ -5,7 +5,7 @@ import re
 import tempfile
 import time
 from collections.abc import Iterable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 from itertools import chain
 
 from msgspec.msgpack import Decoder, encode
@@ -20,15 +20,13 @@ from backends.got.blobs import parse
 from backends.got.packs.files import (
     REFS,
     SPARE_REFS,
-    TAG_SIZE,
     FileId,
     Files,
     FileState,
-    Lease,
-    PendingName,
     id_of,
     name_of,
 )
+from backends.got.packs.writers import TAG_SIZE, Lease, PendingName, Writers
 from backends.tree import Bytes
 
 LEASE_SECONDS = 7 * 86400
@@ -43,14 +41,13 @@ class BucketFiles(Files):
 
     def __init__(self, location: str, is_cached: bool = True, anonymous: bool = False) -> None:
         self.location = location
-        self.tag = os.urandom(TAG_SIZE)
         self._remote, self._anonymous = Remote(location, anonymous), anonymous
         disk = None
         with suppress(OSError):  # reading needs no folder that can be written
             disk = BlockCache() if is_cached else None
         self._ranges = Ranges(self._remote, disk)
         self._to_delete: list[FileId] = []
-        self._lease: tuple[Lease, float] | None = None
+        self.writers = BucketWriters(location, self._remote)
 
     def replace(self, name: str, data: bytes) -> None:
         self._remote.put(name, data)
@@ -132,20 +129,10 @@ class BucketFiles(Files):
         self._to_delete = []
 
     def require_atomic_swaps(self) -> None:
-        require_atomic_swaps(self._remote, f"writers/{self.tag.hex()}.probe")
+        require_atomic_swaps(self._remote, f"writers/{self.writers.tag.hex()}.probe")
 
     def sizes(self) -> dict[FileId, int]:
         return {file: each.size for each in self._remote.list() if (file := id_of(each.name))}
-
-    def write_pending(self, name: PendingName, data: bytes) -> None:
-        self._remote.put(name.path, data)
-
-    def list_pending(self, folder: str, with_drafts: bool = False) -> dict[PendingName, int]:
-        found = self._remote.list(folder)
-        return {name: each.time_ns for each in found if (name := PendingName.of(each.name))}
-
-    def delete_pending(self, names: Iterable[PendingName]) -> None:
-        self._remote.delete([name.path for name in names])
 
     def space(self) -> os.statvfs_result:
         # A bucket has no limit, so it shows as one empty pebibyte.
@@ -154,14 +141,29 @@ class BucketFiles(Files):
 
     def uncached(self) -> "BucketFiles":
         files = BucketFiles(self.location, is_cached=False, anonymous=self._anonymous)
-        files.tag, files.cipher = self.tag, self.cipher
+        files.writers.tag = self.writers.tag
+        files.use_cipher(self.cipher)
         return files
 
     def forget(self, file: FileId, offset: int, length: int) -> None:
         self._ranges.forget(name_of(file), offset, offset + length)
 
-    def lock(self, branch: bytes) -> AbstractContextManager[object]:
-        return nullcontext()
+    def stop_retrying(self) -> None:
+        self._remote.stop_retrying()
+
+    def close(self) -> None:
+        to_delete, self._to_delete = self._to_delete, []
+        self.stop_retrying()
+        self._ranges.close()
+        with suppress(StoreError):  # gc then takes the files
+            self.delete(to_delete)
+        self.writers.close()
+
+
+class BucketWriters(Writers):
+    def __init__(self, location: str, remote: Remote) -> None:
+        self.location, self._remote, self.tag = location, remote, os.urandom(TAG_SIZE)
+        self._lease: tuple[Lease, float] | None = None
 
     def renew(self, lease: Lease) -> None:
         # Wall time, because the monotonic clock stands still while a laptop sleeps.
@@ -211,24 +213,27 @@ class BucketFiles(Files):
             return Lease(b"", 0)  # its writer's files are spared all the same
         return None if 0 < lease.seconds < time.time() - meta.time_ns / 1e9 else lease
 
-    def as_new_writer(self, lease: Lease) -> "BucketFiles":
-        files = BucketFiles(self.location, anonymous=self._anonymous)
-        files.cipher = self.cipher
-        files.renew(lease)
-        return files
+    def as_new_writer(self, lease: Lease) -> "BucketWriters":
+        new = BucketWriters(self.location, self._remote)
+        new.cipher = self.cipher
+        new.renew(lease)
+        return new
 
     def is_writer(self, tag: bytes) -> bool:
         listed = Meta(f"writers/{tag.hex()}", 0, time.time_ns(), Stamp(None))
         return self._lease_unless_lapsed(listed) is not None
 
-    def stop_retrying(self) -> None:
-        self._remote.stop_retrying()
+    def write_pending(self, name: PendingName, data: bytes) -> None:
+        self._remote.put(name.path, data)
+
+    def list_pending(self, folder: str, with_drafts: bool = False) -> dict[PendingName, int]:
+        found = self._remote.list(folder)
+        return {name: each.time_ns for each in found if (name := PendingName.of(each.name))}
+
+    def delete_pending(self, names: Iterable[PendingName]) -> None:
+        self._remote.delete([name.path for name in names])
 
     def close(self) -> None:
         lease, self._lease = self._lease, None
-        to_delete, self._to_delete = self._to_delete, []
-        self.stop_retrying()
-        self._ranges.close()
-        with suppress(StoreError):  # the lease then lapses, and gc takes the files
-            self.delete(to_delete)
+        with suppress(StoreError):  # the lease then lapses
             self._remote.delete([f"writers/{self.tag.hex()}"] if lease else [])

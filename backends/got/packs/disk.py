@@ -16,16 +16,14 @@ from backends.got.packs.files import (
     REFS,
     SMALL_FILE_MAX,
     SPARE_REFS,
-    TAG_SIZE,
     FileId,
     FileKind,
     Files,
     FileState,
-    Lease,
-    PendingName,
     id_of,
     name_of,
 )
+from backends.got.packs.writers import TAG_SIZE, Lease, PendingName, Writers
 from backends.tree import Bytes
 
 _OPEN_FILES = 128
@@ -51,7 +49,7 @@ class DiskFiles(Files):
     def __init__(self, location: str) -> None:
         self.location = location
         self._open = Recent[FileId, _OpenFile](_OPEN_FILES)
-        self._held = ExitStack()
+        self.writers = DiskWriters(location)
         self._locker: int | None = None  # the thread that has locked the refs
 
     def prepare(self) -> None:
@@ -90,7 +88,7 @@ class DiskFiles(Files):
         if self._locker == threading.get_ident():
             yield
             return
-        fd = os.open(self._lock_file(REFS), os.O_RDWR)
+        fd = os.open(_lock_file(self.location, REFS), os.O_RDWR)
         try:
             fcntl.flock(fd, fcntl.LOCK_EX)
             try:
@@ -172,38 +170,20 @@ class DiskFiles(Files):
     def sizes(self) -> dict[FileId, int]:
         found = {}
         for kind in FileKind:
-            for name in self._names(kind.name.lower()):
+            for name in _names(self._path(kind.name.lower())):
                 path = f"{kind.name.lower()}/{name}"
                 if file := id_of(path):
                     with suppress(FileNotFoundError):
                         found[file] = os.stat(self._path(path)).st_size
         return found
 
-    def write_pending(self, name: PendingName, data: bytes) -> None:
-        _make_folder(self._path(name.folder))
-        # The draft has the name of a record, so that gc removes one that a crash has left.
-        draft = self._path(f"{name.path}-{os.urandom(4).hex()}{_DRAFT}")
-        _write(draft, [data], sync=False)
-        os.rename(draft, self._path(name.path))
-
-    def list_pending(self, folder: str, with_drafts: bool = False) -> dict[PendingName, int]:
-        found = {}
-        for path in (f"{folder}/{each}" for each in self._names(folder)):
-            if (name := PendingName.of(path)) and (with_drafts or not path.endswith(_DRAFT)):
-                with suppress(FileNotFoundError):
-                    found[name] = os.stat(self._path(path)).st_mtime_ns
-        return found
-
-    def delete_pending(self, names: Iterable[PendingName]) -> None:
-        for name in names:
-            _remove(self._path(name.path))
-
     def space(self) -> os.statvfs_result:
         return os.statvfs(self.location)
 
     def uncached(self) -> "DiskFiles":
         files = DiskFiles(self.location)
-        files.tag, files.cipher = self.tag, self.cipher
+        files.writers.tag = self.writers.tag
+        files.use_cipher(self.cipher)
         return files
 
     def forget(self, file: FileId, offset: int, length: int) -> None:
@@ -211,6 +191,18 @@ class DiskFiles(Files):
 
     def release_space(self) -> None:
         self._open.clear()
+
+    def close(self) -> None:
+        self.writers.close()
+        self._open.clear()
+
+    def _path(self, name: str) -> str:
+        return f"{self.location}/{name}"
+
+
+class DiskWriters(Writers):
+    def __init__(self, location: str) -> None:
+        self.location, self._held = location, ExitStack()
 
     @contextmanager
     def lock(self, branch: bytes) -> Iterator[None]:
@@ -226,11 +218,10 @@ class DiskFiles(Files):
 
     def other_writers(self, tidy: bool = True) -> dict[bytes, Lease | None]:
         tags = {self._tag(b"main")}
-        for name in self._names("locks"):
+        writers: dict[bytes, Lease | None] = {}
+        for name in _names(self._path("locks")):
             with suppress(ValueError):
                 tags.add(bytes.fromhex(name))
-        writers: dict[bytes, Lease | None] = {}
-        for name in self._names("locks"):
             if re.fullmatch(rf"[0-9a-f]{{8}}\{_HELD}", name):
                 if self.is_writer(tag := bytes.fromhex(name[:8])):
                     writers[tag] = Lease(b"", 0, seconds=1)
@@ -246,19 +237,16 @@ class DiskFiles(Files):
                     raise  # else the caller only looks, and may have no right to take a lock
         return writers
 
-    def as_new_writer(self, lease: Lease) -> "DiskFiles":
-        files = self.uncached()
-        files.tag = os.urandom(TAG_SIZE)
-        files.hold_tag()
-        return files
-
-    def hold_tag(self) -> None:
+    def as_new_writer(self, lease: Lease) -> "DiskWriters":
+        new = DiskWriters(self.location)
+        new.tag, new.cipher = os.urandom(TAG_SIZE), self.cipher
         # It gets its name only when it is locked, or gc could take it for a dead writer's.
-        draft = self._lock_file(self.tag.hex() + _DRAFT)
+        draft = _lock_file(self.location, new.tag.hex() + _DRAFT)
         path = draft.removesuffix(_DRAFT) + _HELD
-        self._held.callback(WriterLock(draft).release)
+        new._held.callback(WriterLock(draft).release)
         os.rename(draft, path)
-        self._held.callback(_remove, path)
+        new._held.callback(_remove, path)
+        return new
 
     def is_writer(self, tag: bytes) -> bool:
         try:
@@ -271,31 +259,51 @@ class DiskFiles(Files):
             pass
         return False
 
+    def write_pending(self, name: PendingName, data: bytes) -> None:
+        _make_folder(self._path(name.folder))
+        # The draft has the name of a record, so that gc removes one that a crash has left.
+        draft = self._path(f"{name.path}-{os.urandom(4).hex()}{_DRAFT}")
+        _write(draft, [data], sync=False)
+        os.rename(draft, self._path(name.path))
+
+    def list_pending(self, folder: str, with_drafts: bool = False) -> dict[PendingName, int]:
+        found = {}
+        for path in (f"{folder}/{each}" for each in _names(self._path(folder))):
+            if (name := PendingName.of(path)) and (with_drafts or not path.endswith(_DRAFT)):
+                with suppress(FileNotFoundError):
+                    found[name] = os.stat(self._path(path)).st_mtime_ns
+        return found
+
+    def delete_pending(self, names: Iterable[PendingName]) -> None:
+        for name in names:
+            _remove(self._path(name.path))
+
     def close(self) -> None:
         self._held.close()
-        self._open.clear()
 
     def _path(self, name: str) -> str:
         return f"{self.location}/{name}"
-
-    def _names(self, folder: str) -> list[str]:
-        try:
-            return os.listdir(self._path(folder))
-        except FileNotFoundError:
-            return []
 
     def _tag(self, branch: bytes) -> bytes:
         return self.cipher.digest(branch)[:TAG_SIZE]
 
     def _branch_lock(self, tag: bytes) -> str:
-        return self.location if tag == self._tag(b"main") else self._lock_file(tag.hex())
+        return self.location if tag == self._tag(b"main") else _lock_file(self.location, tag.hex())
 
-    def _lock_file(self, name: str) -> str:
-        path = self._path(f"locks/{name}")
-        if not os.path.exists(path):
-            _make_folder(os.path.dirname(path))
-            os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666))
-        return path
+
+def _names(folder: str) -> list[str]:
+    try:
+        return os.listdir(folder)
+    except FileNotFoundError:
+        return []
+
+
+def _lock_file(location: str, name: str) -> str:
+    path = f"{location}/locks/{name}"
+    if not os.path.exists(path):
+        _make_folder(os.path.dirname(path))
+        os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666))
+    return path
 
 
 def _as_damage(file: FileId, error: OSError) -> Exception:

@@ -1,7 +1,6 @@
 """What a store needs from the place that holds its files, and how they are named."""
 
 import os
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
@@ -11,6 +10,7 @@ from msgspec import Struct
 
 from backends.common.access import Access
 from backends.got.packs.cipher import Cipher
+from backends.got.packs.writers import Writers
 from backends.tree import Bytes
 
 MARKER = "gotfs.json"
@@ -19,7 +19,6 @@ SPARE_REFS = "refs.spare"
 SMALL_FILE_MAX = 64 << 20  # of those three, and of a key
 
 FileId = bytes  # the writer's tag, seven random bytes, and the kind
-TAG_SIZE = 4
 
 
 class FileKind(IntEnum):
@@ -59,48 +58,21 @@ class FileState(Struct, frozen=True):
     generation: str | None = None
 
 
-class Lease(Struct, frozen=True, array_like=True):
-    """A writer's claim that it may build on any root of a branch from that log position on."""
-
-    branch: bytes
-    position: int
-    # After so long it lapses, unless renewed. Only a tag from `as_new_writer` has a time of its
-    # own, and gc leaves the packs of such a tag as they are. 0 stands for the usual seven days.
-    seconds: int = 0
-
-
-class PendingName(Struct, frozen=True):
-    """Of a `Pending` record."""
-
-    folder: str  # "waiting" for commits that any writer may take in, "staged" for the others
-    tag: bytes  # of the writer whose life it shares
-    label: str  # letters, digits, "-" and "_"
-
-    @property
-    def path(self) -> str:
-        return f"{self.folder}/{self.tag.hex()}-{self.label}"
-
-    @classmethod
-    def of(cls, path: str) -> "PendingName | None":
-        match = re.fullmatch(r"(waiting|staged)/([0-9a-f]{8})-([\w-]+)", path, re.ASCII)
-        return match and cls(match[1], bytes.fromhex(match[2]), match[3])
-
-
-WAITING, STAGED = "waiting", "staged"
-
-
 class Files(ABC):
     """Safe from several threads. A file with an id never changes once written, except a journal."""
 
     location: str
     remote = False
     parallel = 0  # how many threads are worth making requests on
-    tag = bytes(TAG_SIZE)  # starts the id of each file that this writer makes
+    writers: Writers
     cipher = Cipher()  # for callers: the methods here take and give bytes as they are stored
 
     @property
     def is_encrypted(self) -> bool:
         return self.cipher.overhead > 0
+
+    def use_cipher(self, cipher: Cipher) -> None:
+        self.cipher = self.writers.cipher = cipher
 
     def prepare(self) -> None:  # noqa: B027
         """Make the place itself, for a new store."""
@@ -170,17 +142,6 @@ class Files(ABC):
         """Every pack and index that is there, whether or not the refs lead to it."""
 
     @abstractmethod
-    def write_pending(self, name: PendingName, data: bytes) -> None:
-        """In one step, but not durably: no commit depends on it once it is taken in."""
-
-    @abstractmethod
-    def list_pending(self, folder: str, with_drafts: bool = False) -> dict[PendingName, int]:
-        """With the time of each in nanoseconds, by the clock of the place that holds it."""
-
-    @abstractmethod
-    def delete_pending(self, names: Iterable[PendingName]) -> None: ...
-
-    @abstractmethod
     def space(self) -> os.statvfs_result: ...
 
     @abstractmethod
@@ -193,31 +154,6 @@ class Files(ABC):
 
     def release_space(self) -> None:  # noqa: B027
         """Close the open files, which would hold on to the space that gc has freed."""
-
-    @abstractmethod
-    def lock(self, branch: bytes) -> AbstractContextManager[object]:
-        """Keep other writers off a branch where that is possible, or raise `Busy`."""
-
-    def enter(self, branch: bytes) -> None:  # noqa: B027
-        """Hold that lock until `close`."""
-
-    def renew(self, lease: Lease) -> None:  # noqa: B027
-        """Keep gc off what this writer may build on, where others can move its branch."""
-
-    @abstractmethod
-    def other_writers(self, tidy: bool = True) -> dict[bytes, Lease | None]:
-        """Those who may be writing now, by tag. `tidy` removes the traces of those who died."""
-
-    @abstractmethod
-    def as_new_writer(self, lease: Lease) -> "Files":
-        """The same files under a fresh tag, which counts as a writer's until their `close`.
-
-        If the process dies, that ends at once on a disk, and with the lease in a bucket.
-        """
-
-    @abstractmethod
-    def is_writer(self, tag: bytes) -> bool:
-        """Whether a tag from `as_new_writer` still counts."""
 
     def stop_retrying(self) -> None:  # noqa: B027
         """For the last requests, which are not worth waiting out an outage."""

@@ -224,7 +224,7 @@ class Packer:
             self._write_index()
 
     def _new_file(self, kind: FileKind) -> FileId:
-        self.written.append(new_id(self._files.tag, kind))
+        self.written.append(new_id(self._files.writers.tag, kind))
         return self.written[-1]
 
     def _end_pack(self) -> None:

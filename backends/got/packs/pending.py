@@ -15,10 +15,11 @@ from msgspec.msgpack import Decoder, encode
 
 from backends.errors import Damaged
 from backends.got.blobs import BLOB_MAX, REF_SIZE, parse, ref_of
-from backends.got.packs.files import Files, PendingName
+from backends.got.packs.files import Files
 from backends.got.packs.marker import require_known
 from backends.got.packs.pack import PIECE
 from backends.got.packs.refs import Hash, Run
+from backends.got.packs.writers import PendingName
 
 INLINE_MAX = 1 << 20
 
@@ -43,7 +44,7 @@ _PENDING = Decoder(Pending)
 
 def save(files: Files, name: PendingName, record: Pending) -> None:
     body = encode(record)
-    files.write_pending(name, files.cipher.seal(name.path.encode(), 0, ref_of(body) + body))
+    files.writers.write_pending(name, files.cipher.seal(name.path.encode(), 0, ref_of(body) + body))
 
 
 def load(files: Files, name: PendingName) -> Pending | None:

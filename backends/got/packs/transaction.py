@@ -116,7 +116,7 @@ class Transaction(Blobs):
 
     def _require_tags(self) -> None:
         files = self.repository.files
-        if not all(map(files.is_writer, self.needed_tags)):
+        if not all(map(files.writers.is_writer, self.needed_tags)):
             raise Refused(
                 errno.ESTALE,
                 f"nothing was committed: the transaction has ended, or was out of touch with "
@@ -270,7 +270,7 @@ class Transaction(Blobs):
     def _swap(self, state: LoadedRefs, refs: Refs, journal_for: bytes | None) -> bool:
         files, journal = self.repository.files, None
         if journal_for:
-            journal = new_id(files.tag, FileKind.JOURNAL)
+            journal = new_id(files.writers.tag, FileKind.JOURNAL)
             with suppress(OSError):  # it only saves time, so is no reason for a commit to fail
                 refs = self.repository.journal_writer.start(journal, refs, journal_for)
                 self.packer.written.append(journal)

@@ -80,7 +80,7 @@ def bring_back_blobs(transaction: Transaction, seen: Seen) -> None:
         if not transaction.has(ref):
             found = earlier.fetch(ref)
             # Another writer's pack is not safe from gc while nothing lists it.
-            is_ours = found.place.file.startswith(repository.files.tag)
+            is_ours = found.place.file.startswith(repository.files.writers.tag)
             if is_ours and found.place.file[-1] == FileKind.PACKS:
                 transaction.packer.adopt(found.place)
             else:

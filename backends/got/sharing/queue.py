@@ -28,11 +28,12 @@ from backends.got.fs.merge import merge
 from backends.got.fs.replay import replay
 from backends.got.heads import BranchUpdate, Head
 from backends.got.packs import pending
-from backends.got.packs.files import WAITING, FileKind, PendingName
+from backends.got.packs.files import FileKind
 from backends.got.packs.pending import Pending
 from backends.got.packs.refs import Branch, Hash, Refs, Run
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import Transaction, Update
+from backends.got.packs.writers import WAITING, PendingName
 from backends.got.sharing import taken
 
 _CROWDED_SECONDS = 3.0  # for how long a sign of other writers has commits wait rather than race
@@ -167,7 +168,7 @@ class Queue:
     def _leave_record(self, transaction: Transaction, move: BranchUpdate) -> None:
         number = max(time.time_ns(), _number(self._ours) + 2 if self._ours else 0)
         label = f"{number}" if move.can_be_left else f"{number}{_TURN}"
-        self._ours = name = PendingName(WAITING, self._files.tag, label)
+        self._ours = name = PendingName(WAITING, self._files.writers.tag, label)
         if move.can_be_left:
             base = move.base
             record = transaction.export(encode(_Commit(base.name, base.branch, move.ours)))
@@ -176,7 +177,7 @@ class Queue:
             )
             pending.save(self._files, name, record)
         else:
-            self._files.write_pending(name, b"")
+            self._files.writers.write_pending(name, b"")
 
     def _wait_for_turn(self, epoch: bytes) -> None:
         """Until our commit is taken in, or it is for us to move the refs."""
@@ -216,13 +217,13 @@ class Queue:
         if any(name.label.endswith(_STAND_IN) for name, _ in self._listed.items() - known):
             return False
         sign = replace(ours, label=f"{_number(ours)}{_STAND_IN}")
-        self._files.write_pending(sign, b"")
+        self._files.writers.write_pending(sign, b"")
         self._listed[sign] = time.time_ns()  # so that it is deleted with our record
         return True
 
     def _list(self) -> None:
         self._looked_at = began = time.monotonic()
-        self._listed = self._files.list_pending(WAITING)
+        self._listed = self._files.writers.list_pending(WAITING)
         # The least of late, since a list that had to be tried again says nothing of the distance.
         self._round_trip = min(time.monotonic() - began, 1.5 * self._round_trip or 0.25)
 
@@ -236,7 +237,7 @@ class Queue:
         found = [
             name
             for name, time_ns in self._listed.items()
-            if name.tag != self._files.tag
+            if name.tag != self._files.writers.tag
             and time_ns > oldest
             and not self._is_taken(name, numbers)
         ]
@@ -310,4 +311,4 @@ class Queue:
         ]
         if len(done) >= at_least:
             self._listed = {}
-            self._files.delete_pending(done)
+            self._files.writers.delete_pending(done)

@@ -56,7 +56,7 @@ class AppendedRecords(Records):
 
     def begin(self) -> None:
         for label in (_RECORDS, _LIST):
-            self._files.write_pending(self._name(label), b"")
+            self._files.writers.write_pending(self._name(label), b"")
         self.hold()
 
     def hold(self) -> None:

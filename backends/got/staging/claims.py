@@ -16,7 +16,8 @@ from itertools import islice
 
 from backends.common.pool import IO, Jobs
 from backends.errors import Damaged
-from backends.got.packs.files import STAGED, Files
+from backends.got.packs.files import Files
+from backends.got.packs.writers import STAGED
 from backends.got.staging.records import Records, Write, load, parse_write, save
 from backends.got.upload import identity
 
@@ -40,7 +41,7 @@ class ClaimedRecords(Records):
     def add(self, write: Write) -> bool:
         label, (turn, digest) = self._hash(write.path).hex(), self._claim(write)
         save(self._files, self._tag, self.prefix + label, write)
-        self._files.write_pending(self._name(f"{label}_{turn}_{digest}"), b"")
+        self._files.writers.write_pending(self._name(f"{label}_{turn}_{digest}"), b"")
         return self._is_open()
 
     def last(self, path: bytes) -> Write | None:
@@ -69,7 +70,7 @@ class ClaimedRecords(Records):
     def _claims(self) -> dict[str, set[Claim]]:
         """By the label of each path's record. One whose writer was killed may have none."""
         claims: dict[str, set[Claim]] = defaultdict(set)
-        for name in self._files.list_pending(STAGED):
+        for name in self._files.writers.list_pending(STAGED):
             if name.tag == self._tag and name.label.startswith(self.prefix):
                 label, *claim = name.label.removeprefix(self.prefix).split("_")
                 claims[label].update([(int(claim[0]), claim[1])] if claim else ())

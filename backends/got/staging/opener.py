@@ -8,8 +8,9 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from backends.errors import Damaged, Refused, StoreError
-from backends.got.packs.files import STAGED, TAG_SIZE, FileId, Lease, PendingName
+from backends.got.packs.files import FileId
 from backends.got.packs.repository import Repository
+from backends.got.packs.writers import STAGED, TAG_SIZE, Lease, PendingName
 from backends.got.staging.appended import can_append
 from backends.got.staging.records import STATE, WANTED, Records, save
 from backends.got.staging.writes import APPENDED, CLAIMED, GotRound, GotStagedWrites, State
@@ -25,7 +26,7 @@ class GotStage(GotStagedWrites, Stage):
         """`lease` gives where the branch stands."""
         files, self._position = repository.files, lease
         self._lease = replace(lease(), seconds=LEASE_SECONDS)
-        self._held = files.as_new_writer(self._lease)
+        self._held = files.writers.as_new_writer(self._lease)
         self.ticket = self._held.tag + (APPENDED if can_append(files) else CLAIMED)
         super().__init__(repository, self.ticket)
         self._changed = threading.Condition()
@@ -52,7 +53,7 @@ class GotStage(GotStagedWrites, Stage):
                     self._set(self._state)
                 if self._state and waited > LEASE_SECONDS / 10:
                     # A lapsed lease stays so, since gc may have freed some of the writes.
-                    if not self._files.is_writer(self._tag):
+                    if not self._files.writers.is_writer(self._tag):
                         return
                     self._held.renew(self._lease)
                     waited = 0
@@ -126,7 +127,7 @@ class GotStage(GotStagedWrites, Stage):
             self._set(replace(self._state, is_open=True))
 
     def _require_alive(self) -> None:
-        if not self._files.is_writer(self._tag):
+        if not self._files.writers.is_writer(self._tag):
             raise Refused(
                 errno.ESTALE,
                 f"nothing was committed: the transaction was out of touch with "
@@ -134,8 +135,8 @@ class GotStage(GotStagedWrites, Stage):
             )
 
     def _delete(self, is_over: Callable[[PendingName], bool]) -> None:
-        found = self._files.list_pending(STAGED)
-        self._files.delete_pending(x for x in found if x.tag == self._tag and is_over(x))
+        found = self._files.writers.list_pending(STAGED)
+        self._files.writers.delete_pending(x for x in found if x.tag == self._tag and is_over(x))
 
     def close(self) -> None:
         self._closing.set()
@@ -145,7 +146,7 @@ class GotStage(GotStagedWrites, Stage):
         files = self._files
         with suppress(OSError, StoreError):  # gc takes whatever is left behind
             # The state goes first, or a reader could take a deleted record for no write.
-            files.delete_pending([PendingName(STAGED, self._tag, STATE)])
+            files.writers.delete_pending([PendingName(STAGED, self._tag, STATE)])
         if self._records:
             self._records.close()
             with suppress(OSError, StoreError):

@@ -8,7 +8,8 @@ from msgspec.msgpack import Decoder, encode
 
 from backends.got.blobs import parse
 from backends.got.packs import pending
-from backends.got.packs.files import STAGED, Files, PendingName
+from backends.got.packs.files import Files
+from backends.got.packs.writers import STAGED, PendingName
 from backends.got.upload import Value
 
 STATE, WANTED = "state", "wanted"

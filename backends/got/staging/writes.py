@@ -15,8 +15,8 @@ from msgspec.msgpack import Decoder
 
 from backends.errors import Refused
 from backends.got.blobs import parse
-from backends.got.packs.files import STAGED, TAG_SIZE, PendingName
 from backends.got.packs.repository import Repository
+from backends.got.packs.writers import STAGED, TAG_SIZE, PendingName
 from backends.got.staging.appended import AppendedRecords
 from backends.got.staging.claims import ClaimedRecords
 from backends.got.staging.records import STATE, WANTED, Records, Write, load
@@ -98,7 +98,7 @@ class GotStagedWrites(StagedWrites):
                     f"the process that opened {self._files.location} does not answer; "
                     "see that it still runs, or open the store in this process",
                 )
-            self._files.write_pending(PendingName(STAGED, self._tag, WANTED), b"")
+            self._files.writers.write_pending(PendingName(STAGED, self._tag, WANTED), b"")
         time.sleep(min(max(seconds / 4, 0.1 if self._files.remote else 0.005), 1))
 
     def _load_state(self) -> State | None:
@@ -106,7 +106,7 @@ class GotStagedWrites(StagedWrites):
         if data is None:
             return None
         if not self._files.remote or time.monotonic() > self._alive_at + _LEASE_LOOK_SECONDS:
-            if not self._files.is_writer(self._tag):
+            if not self._files.writers.is_writer(self._tag):
                 return None
             self._alive_at = time.monotonic()
         return parse(_STATE, data, "a transaction's state")

@@ -93,9 +93,9 @@ def test_a_bucket_and_its_cache_show_nothing(s3, tmp_path):
         with unlock(s3.url("store"), writable=True, branch="secret-branch") as other:
             assert read(other.head, b"secret-name") == FILES[b"secret-name"]
             objects = {key.encode(): s3.get(key) for key in s3.sizes()}
-            assert [each.branch for each in store.repository.files.other_writers().values()] == [
-                b"secret-branch"
-            ]
+            assert [
+                each.branch for each in store.repository.files.writers.other_writers().values()
+            ] == [b"secret-branch"]
     cached = files_in(tmp_path / "bucket-cache")
     assert sum(b"writers" in key for key in objects) == 2
     assert sum(map(len, cached.values())) > 5 << 20

@@ -6,8 +6,8 @@ from backends import got
 from backends.changes import Change
 from backends.errors import Damaged
 from backends.got.packs import packer, pending
-from backends.got.packs.files import STAGED, Lease, PendingName
 from backends.got.packs.transaction import Transaction
+from backends.got.packs.writers import STAGED, Lease, PendingName
 from backends.store import Options
 from tests.backends.got.corpus import ignore, noise
 from tests.backends.got.test_store import interrupting, is_sound
@@ -24,7 +24,7 @@ def location(request, tmp_path):
 
 
 def stage(worker, tag, label, data):
-    worker.repository.files.tag = tag
+    worker.repository.files.writers.tag = tag
     transaction = Transaction(worker.repository)
     try:
         root = got.GotFS(transaction).write(worker.head.root, label.encode(), data)
@@ -38,27 +38,27 @@ def stage(worker, tag, label, data):
 @pytest.mark.parametrize("size", [1000, 5 << 20])
 def test_gc_spares_a_live_writers_record_and_frees_a_dead_ones(store, reopen, size):
     files, worker = store.repository.files, reopen()
-    live, dead = (files.as_new_writer(Lease(b"main", 1)) for _ in range(2))
+    live, dead = (files.writers.as_new_writer(Lease(b"main", 1)) for _ in range(2))
     name = stage(worker, live.tag, "kept", noise(size))
     stage(worker, dead.tag, "lost", noise(size, 1))
     dead.close()
-    assert (files.is_writer(live.tag), files.is_writer(dead.tag)) == (True, False)
+    assert (files.writers.is_writer(live.tag), files.writers.is_writer(dead.tag)) == (True, False)
     store.gc(0, ignore)
-    assert list(files.list_pending(STAGED)) == [name]
+    assert list(files.writers.list_pending(STAGED)) == [name]
     record = pending.load(files, name)
     assert bool(record.runs) == (size > pending.INLINE_MAX)
     store.edit(lambda fs, _: fs.kv.nodes.blobs.take(record) or record.change)
     live.close()
     store.gc(0, ignore)
     assert contents(reopen().head) == {b"kept": noise(size)} and is_sound(store)
-    assert store.stored_bytes() < size + 50_000 and files.list_pending(STAGED) == {}
+    assert store.stored_bytes() < size + 50_000 and files.writers.list_pending(STAGED) == {}
 
 
 def test_a_record_under_another_name_is_damaged(store, reopen):
     files = store.repository.files
     name, other = stage(reopen(), bytes(4), "a", b"1"), PendingName(STAGED, bytes(4), "b")
     assert pending.load(files, other) is None
-    files.write_pending(other, files.load(name.path).data)
+    files.writers.write_pending(other, files.load(name.path).data)
     with pytest.raises(Damaged):
         pending.load(files, other)
 

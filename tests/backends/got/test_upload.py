@@ -10,8 +10,8 @@ from backends.errors import Refused
 from backends.got import upload as uploads
 from backends.got.packs import bucket, packer
 from backends.got.packs.disk import DiskFiles
-from backends.got.packs.files import Lease
 from backends.got.packs.pack import Place
+from backends.got.packs.writers import Lease
 from backends.store import Options
 from backends.tree import BytesReader
 from tests.backends.got.buckets.simulated import Service
@@ -48,7 +48,7 @@ def fail(*_):
 @pytest.mark.parametrize("how", ["upload", "value"])
 def test_a_commit_reads_nothing_and_makes_the_root_that_it_would_have(store, monkeypatch, how):
     data = bytes(2 * MIB) + noise(3 * MIB) + b"text" * MIB + bytes(2 * MIB)
-    held = store.repository.files.as_new_writer(Lease(b"", 0, 60))
+    held = store.repository.files.writers.as_new_writer(Lease(b"", 0, 60))
     if how == "upload":
         content = added(store.upload(), data)
     else:
@@ -110,11 +110,11 @@ def test_closing_during_a_commit_deletes_nothing_that_it_has_linked(store, monke
     monkeypatch.setattr(packer.Packer, "flush", lambda self: upload.close() or flush(self))
     commit(store, change)
     assert contents(store.head) == {b"f": noise(3 * MIB)} and is_sound(store)
-    assert store.repository.files.other_writers() == {}
+    assert store.repository.files.writers.other_writers() == {}
 
 
 def test_a_value_whose_writer_has_gone_is_refused(store, monkeypatch):
-    held = store.repository.files.as_new_writer(Lease(b"", 0, 60))
+    held = store.repository.files.writers.as_new_writer(Lease(b"", 0, 60))
     value = uploads.store_value(store.repository, held.tag, noise(20_000))
     monkeypatch.setattr(Place, "record", lambda at, real=Place.record: held.close() or real(at))
     with pytest.raises(Refused, match="nothing was committed"):

@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster, WorkerPlugin
 import fusefs
 from backends import formats
 from backends.got.packs import bucket
-from backends.got.packs.files import STAGED
+from backends.got.packs.writers import STAGED
 from backends.store import Options
 from fusefs.zarr import ZarrStore
 from tests.mounting import run
@@ -124,7 +124,7 @@ def test_an_opener_that_is_killed_leaves_the_old_data_and_gc_frees_the_new(
             later = {**vars(time), "time": lambda: time.time() + 700}
             monkeypatch.setattr(bucket, "time", SimpleNamespace(**later))
         assert store.gc(0, lambda _: None) > 800_000
-        assert store.repository.files.list_pending(STAGED) == {}
+        assert store.repository.files.writers.list_pending(STAGED) == {}
     assert_holds(location, OLD)
 
 
