@@ -14,7 +14,7 @@ from backends.got.packs.files import Files, FileState
 from backends.got.packs.keyfile import MasterKey
 from backends.got.packs.refs import Refs
 from backends.got.packs.repository import LoadedRefs, Repository
-from backends.got.packs.transaction import Transaction
+from backends.got.packs.transaction import GotTransaction
 
 MAIN = "main"
 
@@ -29,7 +29,7 @@ def make(files: Files, key: MasterKey | None, branch: str = MAIN, compress: str 
         files.use_cipher(KeyedCipher(key.secret))
     files.require_atomic_swaps()
     files.prepare()
-    transaction = Transaction(Repository(files, LoadedRefs(Refs(), FileState(None))))
+    transaction = GotTransaction(Repository(files, LoadedRefs(Refs(), FileState(None))))
     try:
         entry = history.entry_now(GotFS(transaction).empty())
         first = history.extend(transaction, None, entry)

@@ -24,7 +24,7 @@ from backends.got.packs.pack import PIECE, PLACE, Place
 from backends.got.packs.refs import Refs
 from backends.got.packs.repository import Repository
 from backends.got.packs.table import table_size
-from backends.got.packs.transaction import Transaction, transact
+from backends.got.packs.transaction import GotTransaction, transact
 from backends.got.packs.writers import STAGED, TAG_SIZE, WAITING, Lease
 from backends.got.tree import GotTree
 from backends.store import Progress
@@ -41,7 +41,7 @@ def collectable(repository: Repository, head: GotTree, keep_ns: int) -> int:
     return _run(repository, lambda each: _Collection(each, head, keep_ns, None).estimate())
 
 
-def _run(repository: Repository, work: Callable[[Transaction], int]) -> int:
+def _run(repository: Repository, work: Callable[[GotTransaction], int]) -> int:
     try:
         return transact(repository, work, rebuilds=True)
     except Damaged as error:
@@ -58,7 +58,7 @@ class _Sweep(Struct, frozen=True):
 
 class _Collection:
     def __init__(
-        self, transaction: Transaction, head: GotTree, keep_ns: int, progress: Progress | None
+        self, transaction: GotTransaction, head: GotTree, keep_ns: int, progress: Progress | None
     ) -> None:
         """Without `progress`, it is only for `estimate`."""
         self._transaction, self._head = transaction, head

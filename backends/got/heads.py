@@ -22,7 +22,7 @@ from backends.got.fs.merge import combine
 from backends.got.fs.replay import replay
 from backends.got.kv import GotKV
 from backends.got.packs.refs import Branch, Refs
-from backends.got.packs.transaction import Transaction
+from backends.got.packs.transaction import GotTransaction
 from backends.merges import Clash, Clashed, OnClash, Strategy, conflict_branch_name
 
 
@@ -50,7 +50,7 @@ class BranchUpdate:
 
     def __init__(
         self,
-        transaction: Transaction,
+        transaction: GotTransaction,
         kv: GotKV,
         base: Head,
         ours: Ref,

@@ -14,7 +14,7 @@ from backends.got.fs.walk import needed_blobs
 from backends.got.kv.nodes import Nodes
 from backends.got.merging.ancestry import Ancestry
 from backends.got.packs.refs import Branch, Refs
-from backends.got.packs.transaction import Transaction
+from backends.got.packs.transaction import GotTransaction
 from backends.got.packs.writers import Lease
 
 
@@ -22,7 +22,7 @@ class LiveBlobs:
     """The blobs that must stay. Each call of `mark` gives those that earlier calls did not."""
 
     def __init__(
-        self, transaction: Transaction, cutoff_ns: int, leases: Collection[Lease], lenient: bool
+        self, transaction: GotTransaction, cutoff_ns: int, leases: Collection[Lease], lenient: bool
     ) -> None:
         self._transaction, self._repository = transaction, transaction.repository
         self._cutoff_ns, self._leases, self._lenient = cutoff_ns, leases, lenient

@@ -16,7 +16,7 @@ from backends.got.blobs import Ref
 from backends.got.heads import Head
 from backends.got.packs.refs import Entry, Refs, Retired
 from backends.got.packs.repository import Repository
-from backends.got.packs.transaction import Transaction
+from backends.got.packs.transaction import GotTransaction
 
 
 def taken(location: str, kind: str, name: bytes) -> Refused:
@@ -30,7 +30,7 @@ def require_root(repository: Repository, root: Ref) -> None:
 
 
 def add_snapshot(
-    name: bytes, entry: Entry, message: bytes, transaction: Transaction, refs: Refs
+    name: bytes, entry: Entry, message: bytes, transaction: GotTransaction, refs: Refs
 ) -> Refs | None:
     if refs.snapshots.get(name, entry) != entry:
         raise taken(transaction.repository.files.location, "snapshot", name)
@@ -42,13 +42,13 @@ def add_snapshot(
     return replace(refs, snapshots=refs.snapshots | {name: entry})
 
 
-def delete_snapshot(name: bytes, _: Transaction, refs: Refs) -> Refs | None:
+def delete_snapshot(name: bytes, _: GotTransaction, refs: Refs) -> Refs | None:
     left, messages = dict(refs.snapshots), dict(refs.messages)
     messages.pop(name, None)
     return replace(refs, snapshots=left, messages=messages) if left.pop(name, None) else None
 
 
-def restore(head: Head, entry: Entry, transaction: Transaction, refs: Refs) -> Refs | None:
+def restore(head: Head, entry: Entry, transaction: GotTransaction, refs: Refs) -> Refs | None:
     branch = refs.branches.get(head.name)
     if branch and history.was_added(transaction, branch, entry, head.branch.length):
         return None
@@ -57,7 +57,7 @@ def restore(head: Head, entry: Entry, transaction: Transaction, refs: Refs) -> R
     return replace(refs, branches=refs.branches | {head.name: moved})
 
 
-def add_branch(name: bytes, entry: Entry, transaction: Transaction, refs: Refs) -> Refs | None:
+def add_branch(name: bytes, entry: Entry, transaction: GotTransaction, refs: Refs) -> Refs | None:
     if name in refs.branches:
         if history.was_added(transaction, refs.branches[name], entry, 0):
             return None
@@ -66,7 +66,7 @@ def add_branch(name: bytes, entry: Entry, transaction: Transaction, refs: Refs) 
     return replace(refs, branches=refs.branches | {name: history.extend(transaction, None, entry)})
 
 
-def delete_branch(name: bytes, _: Transaction, refs: Refs) -> Refs | None:
+def delete_branch(name: bytes, _: GotTransaction, refs: Refs) -> Refs | None:
     left = dict(refs.branches)
     if name not in left:
         return None

@@ -14,7 +14,7 @@ from backends.got.fs.gotfs import GotFS
 from backends.got.heads import BranchUpdate, Head, SentHead
 from backends.got.packs.refs import Refs, Run
 from backends.got.packs.repository import Repository
-from backends.got.packs.transaction import Transaction, Update, transact
+from backends.got.packs.transaction import GotTransaction, Update, transact
 from backends.got.packs.writers import Lease
 from backends.got.sharing import lost
 from backends.got.sharing.queue import Queue
@@ -81,7 +81,7 @@ class OpenBranch:
 
     def publish(
         self,
-        prepare: Callable[[Transaction], Update | None],
+        prepare: Callable[[GotTransaction], Update | None],
         is_fresh: bool = False,
         is_putting_back: bool = False,
     ) -> lost.Seen:
@@ -93,7 +93,7 @@ class OpenBranch:
         self.prepare_to_write()
         verify = (lambda _: None) if is_putting_back else self._require_head
 
-        def work(transaction: Transaction) -> lost.Seen:
+        def work(transaction: GotTransaction) -> lost.Seen:
             verify(transaction.start.refs)
             move = prepare(transaction)
             if move and self._queue:
@@ -110,7 +110,7 @@ class OpenBranch:
             except _HeadLost:
                 self._put_back()
 
-    def update(self, update: Callable[[Transaction, Refs], Refs | None]) -> None:
+    def update(self, update: Callable[[GotTransaction, Refs], Refs | None]) -> None:
         self.publish(lambda transaction: partial(update, transaction))
 
     def edit(
@@ -118,7 +118,7 @@ class OpenBranch:
     ) -> None:
         """Commit the root that `change` makes of the head's. It may be called more than once."""
 
-        def prepare(transaction: Transaction) -> BranchUpdate | None:
+        def prepare(transaction: GotTransaction) -> BranchUpdate | None:
             base = self.position
             # Once a lease has lapsed, cached nodes may lead to blobs that are gone.
             if self._files.remote and not self._repository.has(base.branch.head.root):
@@ -162,7 +162,7 @@ class OpenBranch:
         self._files.cancel_deletions()
         seen, sent = self._seen, list[SentHead]()
 
-        def prepare(transaction: Transaction) -> BranchUpdate | None:
+        def prepare(transaction: GotTransaction) -> BranchUpdate | None:
             ancestor = lost.last_kept(self._repository, seen, transaction.start.refs)
             if ancestor is None:
                 return None

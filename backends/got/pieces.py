@@ -7,13 +7,13 @@ from backends.errors import Damaged
 from backends.got.blobs import Ref, ref_of
 from backends.got.fs.values import PIECE_MAX, Span
 from backends.got.packs.repository import Repository
-from backends.got.packs.transaction import Transaction
+from backends.got.packs.transaction import GotTransaction
 
 
 class PieceFinder:
     """Works out the small files' hashes again, from their extents."""
 
-    def __init__(self, source: Repository, transaction: Transaction) -> None:
+    def __init__(self, source: Repository, transaction: GotTransaction) -> None:
         self._source, self._transaction = source, transaction
         self._blobs = Cache[Ref, bytes](8 << 20)
 

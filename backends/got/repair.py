@@ -12,7 +12,7 @@ from backends.got.marks import LiveBlobs
 from backends.got.packs.files import FileId, FileKind
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.repository import Repository
-from backends.got.packs.transaction import Transaction, transact
+from backends.got.packs.transaction import GotTransaction, transact
 from backends.got.packs.writers import TAG_SIZE
 from backends.got.pieces import PieceFinder
 
@@ -20,7 +20,7 @@ from backends.got.pieces import PieceFinder
 def rebuild(repository: Repository, flawed: Collection[FileId]) -> None:
     """List only blobs that verify, with those of flawed packs copied out. Deletes no old file."""
 
-    def work(transaction: Transaction) -> None:
+    def work(transaction: GotTransaction) -> None:
         # A writer at work removes its new packs if its commit fails, so those are not relied on.
         writers = repository.files.writers.other_writers()
         marks = LiveBlobs(transaction, -1, (), lenient=True)
@@ -54,7 +54,7 @@ def rebuild(repository: Repository, flawed: Collection[FileId]) -> None:
     transact(repository, work, rebuilds=True)
 
 
-def _with_readable_logs(transaction: Transaction, refs: Refs) -> Refs:
+def _with_readable_logs(transaction: GotTransaction, refs: Refs) -> Refs:
     def mend(branch: Branch) -> Branch:
         with suppress(Damaged):
             for _ in history.pages(transaction.repository, branch):

@@ -19,7 +19,7 @@ from backends.got.merging.ancestry import Ancestry
 from backends.got.open_branch import OpenBranch
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.repository import Repository
-from backends.got.packs.transaction import Transaction, Update
+from backends.got.packs.transaction import GotTransaction, Update
 from backends.got.pieces import PieceFinder
 from backends.store import Progress
 
@@ -40,7 +40,7 @@ def _pull(source: Repository, theirs: Refs, through: OpenBranch, progress: Progr
     with ExitStack() as locks:
         locked, senders = {through.position.name}, []
 
-        def prepare(transaction: Transaction) -> Update:
+        def prepare(transaction: GotTransaction) -> Update:
             target = transaction.repository
             senders.append(sender := _Sender(source, transaction, progress))
 
@@ -128,7 +128,7 @@ def _require_same_snapshots(theirs: Refs, ours: Refs, target: Repository) -> Non
 
 
 class _Sender:
-    def __init__(self, source: Repository, transaction: Transaction, progress: Progress) -> None:
+    def __init__(self, source: Repository, transaction: GotTransaction, progress: Progress) -> None:
         self._source, self._transaction, self._progress = source, transaction, progress
         self._nodes = Nodes(source)
         self._pieces = PieceFinder(source, transaction)

@@ -24,7 +24,7 @@ from backends.got.packs.files import FileId, FileKind, new_id
 from backends.got.packs.pack import Place
 from backends.got.packs.packer import PackBuilder
 from backends.got.packs.repository import Repository
-from backends.got.packs.transaction import Transaction
+from backends.got.packs.transaction import GotTransaction
 from backends.got.packs.writers import TAG_SIZE, Lease, Writers
 from backends.tree import Bytes, BytesReader
 
@@ -36,7 +36,7 @@ _LEASE = Lease(b"", 0, 3600)
 
 class _PackedChunk(Chunk):
     def __init__(
-        self, size: int, ref: Ref, read: Callable[[], Bytes], link: Callable[[Transaction], bool]
+        self, size: int, ref: Ref, read: Callable[[], Bytes], link: Callable[[GotTransaction], bool]
     ) -> None:
         self.size, self.ref, self._read, self._link = size, ref, read, link
         self.original: Content | None = None  # It ends with these bytes.
@@ -46,7 +46,7 @@ class _PackedChunk(Chunk):
         return reader.read(reader.size - self.size + offset, size)
 
     def link(self, blobs: Blobs) -> bool:
-        return isinstance(blobs, Transaction) and self._link(blobs)
+        return isinstance(blobs, GotTransaction) and self._link(blobs)
 
 
 class _Unwritten(Struct, frozen=True):
@@ -65,7 +65,7 @@ class GotUpload(Upload):
         self._held: Writers | None = None
         self._blobs: dict[Ref, Place | _Unwritten] = {}
         # The packs that each commit has linked, or None if it found that the lease had lapsed.
-        self._linked: dict[Transaction, set[FileId] | None] = {}
+        self._linked: dict[GotTransaction, set[FileId] | None] = {}
         self._has_failed = self._is_closed = False
 
     def add(self, content: Content, start: int, end: int, is_last: bool = True) -> list[Extent]:
@@ -129,7 +129,7 @@ class GotUpload(Upload):
             return Place(ref, bytes(12), 0, len(blob.stored), blob.size).verify(bytes(blob.stored))
         return _read_at(self._repository, blob)
 
-    def _link(self, ref: Ref, transaction: Transaction) -> bool:
+    def _link(self, ref: Ref, transaction: GotTransaction) -> bool:
         with self._lock:
             if self._is_closed or transaction.repository is not self._repository:
                 return False
@@ -213,7 +213,7 @@ def content_of(repository: Repository, value: Value) -> Content:
     if len(value.small) == value.size:
         return Content.of(BytesReader(value.small))
 
-    def link(place: Place, transaction: Transaction) -> bool:
+    def link(place: Place, transaction: GotTransaction) -> bool:
         if transaction.repository.files.location != repository.files.location:
             return False
         transaction.needed_tags.add(place.file[:TAG_SIZE])

@@ -18,7 +18,7 @@ from backends.got.merging import conflict_branches
 from backends.got.merging.ancestry import Ancestry
 from backends.got.packs.refs import Branch, Entry, Refs
 from backends.got.packs.repository import Repository
-from backends.got.packs.transaction import Transaction
+from backends.got.packs.transaction import GotTransaction
 from backends.got.tree import GotTree
 from backends.merges import Merged, Strategy
 
@@ -43,7 +43,7 @@ class BranchMerge:
         self._work_out(repository, refs, fs.kv, fs)
         return self.result
 
-    def update(self, transaction: Transaction, refs: Refs) -> Refs | None:
+    def update(self, transaction: GotTransaction, refs: Refs) -> Refs | None:
         repository, head = transaction.repository, self._head(refs)
         for sent, result in self._sent:
             if history.was_added(repository, head, sent.head, sent.length - 1):

@@ -49,7 +49,7 @@ class VerifiedBlob(Struct, frozen=True, gc=False):
 
 
 class Repository(Blobs):
-    """Safe from several threads. Writing goes through a `Transaction`."""
+    """Safe from several threads. Writing goes through a `GotTransaction`."""
 
     decodes_in_place = True
 

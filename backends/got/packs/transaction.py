@@ -50,7 +50,7 @@ class _EpochChanged(Exception):
     """gc ran meanwhile, so blobs that were taken to be there may be gone."""
 
 
-class Transaction(Blobs):
+class GotTransaction(Blobs):
     """For one thread. One that `rebuilds` starts with no tables, and replaces the store's."""
 
     def __init__(self, repository: Repository, rebuilds: bool = False) -> None:
@@ -64,7 +64,7 @@ class Transaction(Blobs):
         self._sent: list[Refs] = []  # each that may have replaced the store's
         self._last_added: Ref | None = None
         # Each links a blob, if its upload has it. A file may have bytes that are still on the way.
-        self.uploads: list[Callable[[Ref, Transaction], bool]] = []
+        self.uploads: list[Callable[[Ref, GotTransaction], bool]] = []
         self.needed_tags: set[bytes] = set()  # of linked packs that are the only copy
         self.at_close = ExitStack()
         self.is_closed = False
@@ -174,7 +174,7 @@ class Transaction(Blobs):
             self.packer.inline = None
         self.packer.rebase(self.packer.runs)
 
-    def follow(self, spoilt: "Transaction") -> None:
+    def follow(self, spoilt: "GotTransaction") -> None:
         """Go on from a try that gc got in the way of, unless its files may be in the refs."""
         if not spoilt.may_be_published:
             self.packer.take_over(spoilt.packer)
@@ -302,7 +302,7 @@ class Transaction(Blobs):
 
 def transact(
     repository: Repository,
-    work: Callable[[Transaction], T],
+    work: Callable[[GotTransaction], T],
     rebuilds: bool = False,
     is_fresh: bool = False,
 ) -> T:
@@ -310,14 +310,14 @@ def transact(
 
     `is_fresh` saves the first look at the refs, at the price of a second try if they have moved.
     """
-    spoilt: Transaction | None = None
+    spoilt: GotTransaction | None = None
     for tries in range(_TRIES):
         with ExitStack() as closing:
             if spoilt:
                 closing.callback(spoilt.close)
             if tries or not is_fresh:
                 repository.reload()
-            transaction = Transaction(repository, rebuilds)
+            transaction = GotTransaction(repository, rebuilds)
             closing.callback(transaction.close)
             if spoilt and not rebuilds:
                 transaction.follow(spoilt)

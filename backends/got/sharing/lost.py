@@ -20,7 +20,7 @@ from backends.got.kv.nodes import Nodes
 from backends.got.packs.files import FileKind
 from backends.got.packs.refs import Branch, Entry, Refs, Run
 from backends.got.packs.repository import Repository, VerifiedBlob
-from backends.got.packs.transaction import Transaction
+from backends.got.packs.transaction import GotTransaction
 from backends.tree import Bytes
 
 _MOST_LOST = 1000
@@ -70,7 +70,7 @@ def last_kept(repository: Repository, seen: Seen, refs: Refs) -> Head | None:
     return None
 
 
-def bring_back_blobs(transaction: Transaction, seen: Seen) -> None:
+def bring_back_blobs(transaction: GotTransaction, seen: Seen) -> None:
     """Those of the head that was seen. Raises `Damaged` if one is gone."""
     repository = transaction.repository
     earlier = _Earlier(repository, seen.runs)

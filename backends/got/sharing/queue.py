@@ -32,7 +32,7 @@ from backends.got.packs.files import FileKind
 from backends.got.packs.pending import Pending
 from backends.got.packs.refs import Branch, Hash, Refs, Run
 from backends.got.packs.repository import Repository
-from backends.got.packs.transaction import Transaction, Update
+from backends.got.packs.transaction import GotTransaction, Update
 from backends.got.packs.writers import WAITING, PendingName
 from backends.got.sharing import taken
 
@@ -89,7 +89,7 @@ class Queue:
         return refs
 
     def publish(
-        self, transaction: Transaction, move: Update, verify: Callable[[Refs], None]
+        self, transaction: GotTransaction, move: Update, verify: Callable[[Refs], None]
     ) -> None:
         """Returns when the refs hold the change. `verify` sees any refs that it builds on."""
 
@@ -104,7 +104,7 @@ class Queue:
             transaction.publish(update)  # Only a commit can wait for its turn.
 
     def _commit(
-        self, transaction: Transaction, move: BranchUpdate, verify: Callable[[Refs], None]
+        self, transaction: GotTransaction, move: BranchUpdate, verify: Callable[[Refs], None]
     ) -> None:
         self.note_refs()
         is_waiting, refusals = False, list[Refused]()
@@ -165,7 +165,7 @@ class Queue:
     def _note_others(self) -> None:
         self._crowded_until = time.monotonic() + _CROWDED_SECONDS
 
-    def _leave_record(self, transaction: Transaction, move: BranchUpdate) -> None:
+    def _leave_record(self, transaction: GotTransaction, move: BranchUpdate) -> None:
         number = max(time.time_ns(), _number(self._ours) + 2 if self._ours else 0)
         label = f"{number}" if move.can_be_left else f"{number}{_TURN}"
         self._ours = name = PendingName(WAITING, self._files.writers.tag, label)
@@ -280,7 +280,7 @@ class Queue:
         except (Damaged, Unsupported):
             return None  # its owner can still commit it
 
-    def _take_in(self, transaction: Transaction, move: BranchUpdate, refs: Refs) -> Refs:
+    def _take_in(self, transaction: GotTransaction, move: BranchUpdate, refs: Refs) -> Refs:
         branches, numbers, new = dict(refs.branches), taken.numbers(refs), dict[bytes, int]()
         for name, record in self._records.items():
             if record is None or record.epoch != refs.epoch or self._is_taken(name, numbers | new):

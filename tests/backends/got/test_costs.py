@@ -15,7 +15,7 @@ from backends.errors import Refused
 from backends.got.kv.nodes import Nodes
 from backends.got.packs import packer
 from backends.got.packs.table import PAGE
-from backends.got.packs.transaction import Transaction
+from backends.got.packs.transaction import GotTransaction
 from backends.store import Options
 from tests import trees
 from tests.backends.got.corpus import small_files
@@ -139,8 +139,8 @@ def test_small_commits_do_not_copy_the_large_tables_of_many_tiny_files(store, co
 
 def test_the_parents_of_a_new_node_are_not_sought(store, monkeypatch):
     put(store, small_files(b"top", 3000))
-    real, sought = Transaction.has, []
-    monkeypatch.setattr(Transaction, "has", lambda *a, **k: sought.append(a[1]) or real(*a, **k))
+    real, sought = GotTransaction.has, []
+    monkeypatch.setattr(GotTransaction, "has", lambda *a, **k: sought.append(a[1]) or real(*a, **k))
     commit(store, new_file(b"zzz", b"new"))
     assert sought and bytes.fromhex(store.head.id) not in sought
 

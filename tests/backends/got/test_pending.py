@@ -6,7 +6,7 @@ from backends import got
 from backends.changes import Change
 from backends.errors import Damaged
 from backends.got.packs import packer, pending
-from backends.got.packs.transaction import Transaction
+from backends.got.packs.transaction import GotTransaction
 from backends.got.packs.writers import STAGED, Lease, PendingName
 from backends.store import Options
 from tests.backends.got.corpus import ignore, noise
@@ -25,7 +25,7 @@ def location(request, tmp_path):
 
 def stage(worker, tag, label, data):
     worker.repository.files.writers.tag = tag
-    transaction = Transaction(worker.repository)
+    transaction = GotTransaction(worker.repository)
     try:
         root = got.GotFS(transaction).write(worker.head.root, label.encode(), data)
         name = PendingName(STAGED, tag, label)
