@@ -110,8 +110,8 @@ METHODS = {
     (
         "fusefs",
         "KeyValueStore",
-    ): "get set delete list list_prefix list_dir commit abort snapshot close"
-    " log snapshots diff restore merge",
+    ): "get set delete list list_prefix list_dir commit snapshot close"
+    " abort log snapshots diff restore merge",
     ("backends.got", "GotKV"): "empty get seek items put delete delete_range edit edit_sorted diff"
     " builder",
     ("backends.got", "GotFS"): "empty stat list open read mkdir write put remove rename apply"
