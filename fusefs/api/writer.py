@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from backends import formats
 from backends.errors import Refused
-from backends.facets import History
+from backends.facets import History, branch_of
 from backends.merges import Clashed
 from backends.store import Store
 from fusefs.api.address import Address, Line, Mode
@@ -119,6 +119,9 @@ class Writer:
                     history.keep_head()
                 store.commit(changes, lambda: None, "raise")
                 COMMITS[self.address.line] += 1
+                if branch_of(store) not in (None, self.address.line[1]):
+                    # A server lost earlier commits, and they clashed when they were put back.
+                    raise Refused(errno.ESTALE, "; ".join(store.notes()))
         except Exception as error:
             if jobs[1:]:
                 return
