@@ -86,7 +86,7 @@ def is_array(tree: Tree, top: bytes) -> bool:
     return any(_array(read(tree, join(top, name))) for name in DEFINITIONS)
 
 
-def _redefines(old: bytes | None, new: bytes | None) -> bool:
+def redefines(old: bytes | None, new: bytes | None) -> bool:
     """Whether chunks that were written under one document may be wrong under the other."""
 
     def layout(array: Document) -> str:
@@ -119,7 +119,7 @@ def _chunks_kept(base: Tree, other: Tree, directory: bytes) -> Iterator[bool]:
 
 def _has_redefined(base: Tree, other: Tree, document: bytes) -> bool:
     old, top = read(base, document), split(document)[0]
-    if _redefines(old, read(other, document)):
+    if redefines(old, read(other, document)):
         return True
     if not _array(old) or base.stat(document) == other.stat(document):
         return False

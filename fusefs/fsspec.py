@@ -20,6 +20,7 @@ from backends.errors import MissingExtra, NotAStore, Unsupported
 from backends.merges import Clashed
 from backends.tree import Bytes, Info, Reader, Tree, join
 from fusefs.api.address import Address
+from fusefs.api.exits import OPEN_FILES
 from fusefs.api.files import edits
 from fusefs.api.files.given import Given, Reading, StaleSave
 from fusefs.api.guest import guest_for
@@ -284,6 +285,7 @@ class FusefsFileSystem(AbstractFileSystem, metaclass=_WithoutSecrets):  # type: 
         if name := compression and get_compression(self._strip_protocol(path), compression):
             file = Compressed(compr[name](raw, mode=mode[0]), raw)
         file = file if "b" in mode else Text(file, **text)
+        OPEN_FILES.add(file)
         if work := self._work():
             work.add_file(file, raw)
         return file

@@ -138,7 +138,9 @@ class ZarrStore(Face, Store):
         path, bounds = key_path(key), _bounds(byte_range)
         if byte_range is None:
             data = self._ask(path, lambda keys: keys.read_whole(path))
-            if not self.read_only and not arrays.is_metadata(path):
+            if arrays.is_metadata(path):
+                self._note_document(path, data)
+            elif not self.read_only:
                 self._reads.put(id(key), (key, digest(data)))
         else:
             data = self._ask(path, lambda keys: keys.read(path, *bounds))
@@ -151,7 +153,13 @@ class ZarrStore(Face, Store):
     def _write(self, key: str, data: Bytes | None) -> None:
         read = self._reads.get(id(key))
         self._reads.discard(id(key))
-        self._writable().set(key_path(key), data, read[1] if read else None)
+        self._writable().set(path := key_path(key), data, read[1] if read else None)
+        if arrays.is_metadata(path):
+            self._note_document(path, data)
+
+    def _note_document(self, path: bytes, data: Bytes | None) -> None:
+        if isinstance(access := self._access(), Handle):
+            access.note_document(path, data)
 
     def set_sync(self, key: str, value: Buffer) -> None:
         if not isinstance(value, Buffer):

@@ -12,6 +12,7 @@ from pathlib import Path
 import msgspec
 import pytest
 
+from backends.common.libc import pidfd_open
 from fusefs.mount.daemon import control
 from tests import zygote
 
@@ -86,7 +87,7 @@ class Mount:
         fusefs("mount", *self._flags, self.store, self.path, env=self._env, fresh=self._is_fresh)
         status = self.status()
         self.pid, self.log = status["pid"], Path(status["log"])
-        self._process = os.pidfd_open(self.pid)
+        self._process = pidfd_open(self.pid)
 
     def status(self):
         """This mount's part of `status --json`, without the cost of a command or of the sizes."""
@@ -114,7 +115,7 @@ class Mount:
 
     def kill(self):
         """SIGKILL, which leaves the dead mount on the mount point."""
-        signal.pidfd_send_signal(self._process, signal.SIGKILL)
+        os.kill(self.pid, signal.SIGKILL)
         self.wait()
 
     def clean_up(self):

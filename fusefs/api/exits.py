@@ -10,23 +10,33 @@ import signal
 import sys
 import threading
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import IO, Any
+from weakref import WeakSet
 
 from backends.common.libc import libc
 from backends.common.urls import public_name
-from fusefs.api.session import UNFINISHED, Rule, Session, SetAside
+from fusefs.api.session import OPEN, UNFINISHED, Rule, Session, SetAside
 from fusefs.api.writer import WRITERS
 from fusefs.common.failures import describe
 
-_has_begun = threading.Event()
+OPEN_FILES = WeakSet[IO[Any]]()  # those that are being written; an exit closes them
+_has_begun, _has_failed = threading.Event(), threading.Event()
 _PATIENCE_SECONDS = 1.0
+
+
+def needs_sigterm(rule: Rule) -> bool:
+    """A pool ends its workers with SIGTERM, so in a worker that counts as an exit."""
+    is_worker = multiprocessing.parent_process() is not None
+    return rule is Rule.TIMER or (rule is Rule.CLOSE and is_worker)
 
 
 def can_wait(rule: Rule) -> bool:
     """False if a change must be committed before it returns, as nothing would do that later."""
     if _has_begun.is_set():
         return rule is Rule.NEVER
-    return rule is not Rule.TIMER or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
+    return not needs_sigterm(rule) or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
 
 
 def catch_sigterm(catches: bool) -> None:
@@ -40,9 +50,9 @@ def catch_sigterm(catches: bool) -> None:
 def _on_sigterm(*_: object) -> None:
     def commit_and_die() -> None:
         try:
-            for session in [each for each in list(UNFINISHED) if each.rule is Rule.TIMER]:
+            for session in [each for each in list(UNFINISHED) if needs_sigterm(each.rule)]:
                 session.lock.acquire()  # for good, so that no write returns after the commit
-                _finish(session, has_crashed=True)
+                _finish(session, has_crashed=not session.has_writes)
         finally:
             libc.signal(signal.SIGTERM, None)
             os.kill(os.getpid(), signal.SIGTERM)
@@ -84,31 +94,50 @@ def _finish(session: Session, has_crashed: bool) -> bool:
         return False
 
 
-def _finish_all(has_crashed: bool) -> bool:
+def _finish_all(has_crashed: bool) -> None:
     _has_begun.set()
-    is_whole = True
-    for session in list(UNFINISHED):
-        is_whole &= _finish(session, has_crashed)
+    for file in list(OPEN_FILES):
+        with suppress(Exception), failure_counts():
+            file.__exit__(None, InterruptedError() if has_crashed else None, None)
+    for session in [*UNFINISHED, *OPEN]:
+        if session in UNFINISHED and not _finish(session, has_crashed):
+            _fail()
         session.close()
     for writer in list(WRITERS.values()):
         with writer.lock, suppress(Exception):  # its commits are safe already
             writer.close()
-    return is_whole
+
+
+@contextmanager
+def failure_counts(is_unheard: bool = False) -> Iterator[None]:
+    """For a commit whose error the program may not hear: in a finaliser, or once it is exiting."""
+    try:
+        yield
+    except Exception as error:
+        if is_unheard or _has_begun.is_set():
+            print(f"fusefs: a write is lost: {describe(error)}", file=sys.stderr)
+            _fail()
+        raise
+
+
+def _fail() -> None:
+    # Python has no way to change the status at exit, and `os._exit` would skip the hooks that are
+    # left, and leave the program's own files unflushed. The C library's hooks come after those.
+    libc["__cxa_atexit"](libc["_exit"], ctypes.c_void_p(1), None)
+    _has_failed.set()
 
 
 def _at_exit() -> None:
     # A prompt survives its exceptions, and remembers the last one all the same.
-    if not _finish_all(hasattr(sys, "last_value") and not hasattr(sys, "ps1")):
-        # Python has no way to change the status now, and `os._exit` would skip the hooks that are
-        # left, and leave the program's own files unflushed. The C library's hooks come after those.
-        libc["__cxa_atexit"](libc["_exit"], ctypes.c_void_p(1), None)
+    _finish_all(hasattr(sys, "last_value") and not hasattr(sys, "ps1"))
 
 
 def _at_end_of_worker() -> None:
     """A child of multiprocessing runs no exit hooks, and only its stack has its status."""
     if multiprocessing.parent_process() is not None:
         frames = (each.frame.f_locals for each in inspect.stack(0) if each.function == "_bootstrap")
-        if not _finish_all(any(each.get("exitcode") for each in frames)):
+        _finish_all(any(each.get("exitcode") for each in frames))
+        if _has_failed.is_set():
             for stream in (sys.stdout, sys.stderr):
                 with suppress(Exception):
                     stream.flush()
@@ -116,8 +145,9 @@ def _at_end_of_worker() -> None:
 
 
 def _forget_in_child() -> None:
-    _INHERITED.extend(UNFINISHED)
-    UNFINISHED.clear()
+    _INHERITED.extend(OPEN)
+    for each in (UNFINISHED, OPEN, OPEN_FILES, _has_failed):
+        each.clear()
     catch_sigterm(False)
 
 

@@ -15,6 +15,7 @@ from backends.tree import Bytes
 from fusefs.api import exits
 from fusefs.api.address import Address, Line, Mode
 from fusefs.api.block import Block
+from fusefs.api.definitions import Definitions
 from fusefs.api.session import UNFINISHED, Rule, Session, SetAside, Ticket
 from fusefs.api.staged_keys import Ended
 from fusefs.worktree.commit.committer import INTERVAL
@@ -39,6 +40,7 @@ class Handle:
         self._rule, self._transaction = Rule.NEVER if transaction else rule, transaction
         self._block: Block | None = None
         self._is_closed = self._has_failed = False
+        self.definitions = Definitions()
         self._depth = 0  # of its own blocks
         self._session = self._open(mode) if mode else None
         HANDLES[self.id] = self
@@ -49,8 +51,8 @@ class Handle:
         session = Session(
             self.address, mode, Rule.CLOSE if self._rule is Rule.TIMER else self._rule
         )
-        session.users.add(self)
-        if self._rule is Rule.TIMER:
+        session.users.add(self.definitions)
+        if exits.needs_sigterm(self._rule):
             exits.catch_sigterm(True)
         return session
 
@@ -88,7 +90,7 @@ class Handle:
                 other.start_empty()
             self._leave(own)
         self._session = other
-        other.users.add(self)
+        other.users.add(self.definitions)
 
     def writable(self) -> Session:
         if session := self.current():
@@ -101,10 +103,20 @@ class Handle:
         return self.writable()
 
     def set(self, path: bytes, data: Bytes | None, expected: bytes | None = None) -> None:
-        self._write(lambda session: session.set(path, data, expected))
+        def write(session: Session) -> None:
+            self.definitions.check(session.records, [] if data is None else [path])
+            session.set(path, data, expected)
+
+        self._write(write)
+
+    def note_document(self, path: bytes, data: Bytes | None) -> None:
+        """For a face through which zarr has read or written one."""
+        session = self.current()
+        self.definitions.note(path, data, session.records.base if session else None)
 
     def delete_prefix(self, top: bytes) -> None:
         self._write(lambda session: session.delete_prefix(top))
+        self.definitions.forget(top)
 
     def _write(self, write: Callable[[Session], None]) -> None:
         session = self.writable()
@@ -115,7 +127,7 @@ class Handle:
                 raise
             return self._write(write)  # another thread has just closed the store
         if not exits.can_wait(session.rule):
-            with suppress(Ended):  # whoever ended it has committed
+            with suppress(Ended), exits.failure_counts():  # whoever ended it has committed
                 session.commit()
         return None
 
@@ -167,7 +179,7 @@ class Handle:
                 session.commit()
             if len(session.users) > 1:
                 self._session = self._open("r+")
-                session.users.discard(self)
+                session.users.discard(self.definitions)
             else:
                 _stop_timer(session)
         elif session is None or session.is_over:
@@ -216,7 +228,7 @@ class Handle:
 
     def _leave(self, session: Session) -> None:
         self._session = None
-        session.users.discard(self)
+        session.users.discard(self.definitions)
         if not session.users:
             _stop_timer(session)
             session.close()
@@ -230,9 +242,9 @@ class Handle:
         return session.ticket() if session else Ticket(is_over=True)
 
     @property
-    def may_need_timer(self) -> bool:
+    def needs_sigterm(self) -> bool:
         is_open = self._session is not None and not self._session.is_over
-        return self._rule is Rule.TIMER and not self._block and is_open
+        return exits.needs_sigterm(self._rule) and not self._block and is_open
 
 
 def commit_what_is_left(line: Line) -> None:
@@ -261,8 +273,12 @@ def _stop_timer(session: Session) -> None:
 
 def _watch_sigterm() -> None:
     exits.catch_sigterm(
-        any(not each.is_over for each in list(TIMED.values()))
-        or any(each.may_need_timer for each in _handles())
+        any(
+            exits.needs_sigterm(each.rule)
+            for each in [*UNFINISHED, *TIMED.values()]
+            if not each.is_over
+        )
+        or any(each.needs_sigterm for each in _handles())
     )
 
 

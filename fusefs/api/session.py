@@ -16,6 +16,7 @@ from enum import Enum, auto
 from typing import NamedTuple, NoReturn, TypeVar
 from weakref import WeakSet
 
+from backends import arrays
 from backends.changes import Content
 from backends.errors import Damaged, Refused, StoreError
 from backends.facets import Branches, History
@@ -24,6 +25,7 @@ from backends.staging import Stage, Staging
 from backends.store import Store
 from backends.tree import Bytes
 from fusefs.api.address import Address, Mode
+from fusefs.api.definitions import Definitions
 from fusefs.api.keys import Keys, TreeKeys, find, has_changed, set_key
 from fusefs.api.records import Records
 from fusefs.api.staged_keys import OVERLAP, Ended, StagedKeys
@@ -63,7 +65,7 @@ class Session:
         self.address, self.rule = address, rule
         self.writer = Writer.acquire(address, mode, self, waits)
         self.store, self.lock = self.writer.store, threading.RLock()
-        self.users = WeakSet[object]()
+        self.users = WeakSet[Definitions]()  # one for each handle that writes here
         self.is_over = False
         self.edits = 0  # counts the calls that have changed it
         self.failure: StoreError | None = None  # of a commit that nobody was there to hear of
@@ -78,6 +80,7 @@ class Session:
         except BaseException:
             self.writer.release(self)
             raise
+        OPEN.add(self)
 
     def _start_at_head(self) -> None:
         self.records = Records(self.store)
@@ -241,9 +244,9 @@ class Session:
             return self.records.base.id
 
     def _commit(self, then: Callable[[Store], object] | None) -> None:
-        self._take_in()
         with self.writer.lock if then else nullcontext():
             try:
+                self._take_in()
                 if self._contested:
                     raise Clashed(self._contested, *OVERLAP)
                 if not self.records.is_empty:
@@ -279,6 +282,11 @@ class Session:
         for write in writes:
             if write.content:
                 set_key(self.records, write.path, write.content)
+        paths = [each.path for each in writes if each.content]
+        for user in list(self.users):
+            for path in filter(arrays.is_metadata, paths):
+                user.note(path, arrays.read(self.records, path), self.records.base)
+            user.check(self.records, paths)
 
     def _give_up(self, error: StoreError, cause: str, sets_aside: bool) -> NoReturn:
         if sets_aside:
@@ -413,5 +421,6 @@ class SetAside(Refused):
         return self
 
 
+OPEN = WeakSet[Session]()
 # Those that an exit has to deal with, and so must outlive the program's last use of them.
 UNFINISHED: dict[Session, None] = {}

@@ -38,8 +38,7 @@ class Writer:
         self._users = weakref.WeakSet[object]()
         self._jobs = deque[_Job]()
         self._looked_at = time.monotonic()
-        self.close = weakref.finalize(self, _close, os.getpid(), store)
-        self.close.atexit = False  # the last commits come first
+        self._pid, self._is_open = os.getpid(), True
 
     @classmethod
     def acquire(cls, address: Address, mode: Mode, user: object, waits: bool = False) -> "Writer":
@@ -48,7 +47,7 @@ class Writer:
         with _turn_at(address.line):
             writer = WRITERS.get(address.line)
             is_there = formats.scheme_of(address.location) or os.path.exists(address.location)
-            if writer is None or not (writer.close.alive and is_there):
+            if writer is None or not (writer._is_open and is_there):
                 writer = WRITERS[address.line] = cls(address, _open(address, mode, waits))
             elif address.password != writer.address.password:
                 writer._check_password(address, mode)
@@ -72,6 +71,13 @@ class Writer:
             self._users.discard(user)
             if not self._users:
                 self.close()
+
+    def close(self) -> None:
+        was_open, self._is_open = self._is_open, False
+        if was_open and self._pid == os.getpid():
+            self.store.close()
+
+    __del__ = close
 
     def refresh(self, good_for: float = 0) -> None:
         """See what others have committed. Callers that queue up share one look."""
@@ -140,11 +146,6 @@ def _open(address: Address, mode: Mode, waits: bool) -> Store:
             can_wait = waits and error.errno == errno.EBUSY and time.monotonic() < deadline
             if not can_wait or address.is_mounted():
                 raise
-
-
-def _close(pid: int, store: Store) -> None:
-    if pid == os.getpid():
-        store.close()
 
 
 def _turn_at(line: Line) -> threading.RLock:

@@ -162,6 +162,7 @@ def test_a_sharded_array_is_read_by_ranges(path):
 
 SCRIPT = """
 import atexit, multiprocessing, sys, threading, time, numpy, zarr
+multiprocessing.set_start_method('fork')
 LAST = []
 atexit.register(lambda: [call() for call in LAST])
 from fusefs.zarr import ZarrStore
@@ -292,7 +293,7 @@ def test_a_forked_child_does_not_keep_the_lock(tmp_path):
     script = """
 import multiprocessing, sys, fusefs
 store = fusefs.open(sys.argv[1], "w")
-with multiprocessing.Pool(1) as pool:
+with multiprocessing.get_context("fork").Pool(1) as pool:
     pool.apply(int)
     store.close()
     fusefs.open(sys.argv[1], "r+").close()

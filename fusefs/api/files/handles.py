@@ -3,14 +3,17 @@
 import io
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import IO, Any
 
 from fsspec.spec import AbstractBufferedFile
 
 from backends.changes import Content, Extent
+from backends.common.forks import mend_in_child
 from backends.errors import Unsupported
 from backends.tree import Bytes, Reader
 from fusefs.api.block import is_clean
+from fusefs.api.exits import failure_counts
 from fusefs.api.files.given import Reading
 from fusefs.worktree.content.spool import Spool
 
@@ -32,7 +35,26 @@ class ReadFile(AbstractBufferedFile):  # type: ignore[misc]
         return data
 
 
-class WrittenFile(AbstractBufferedFile):  # type: ignore[misc]
+class _Committing:
+    """Closing commits, unless the file's block has raised."""
+
+    __hash__ = object.__hash__  # fsspec would look the file up
+
+    def discard(self) -> None:
+        raise NotImplementedError
+
+    def __exit__(self: Any, _: object, error: BaseException | None, *__: object) -> None:
+        if not is_clean(error):
+            self.discard()
+        self.close()
+
+    def __del__(self: Any) -> None:
+        if not self.closed:
+            with suppress(Exception), failure_counts(is_unheard=True):
+                self.close()
+
+
+class WrittenFile(_Committing, AbstractBufferedFile):  # type: ignore[misc]
     def __init__(
         self, fs: object, path: str, mode: str, save: Callable[[Bytes | Content], None], **rest: Any
     ) -> None:
@@ -42,9 +64,15 @@ class WrittenFile(AbstractBufferedFile):  # type: ignore[misc]
         # It is always encrypted, since the store that would say whether it must be may be unmade.
         self._spool, self._pid = Spool(is_encrypted=True), os.getpid()
         super().__init__(fs, path, mode, **rest)
+        mend_in_child(self)
+
+    def after_fork(self) -> None:
+        self._forked_at = self.loc
 
     def _upload_chunk(self, final: bool = False) -> bool:
         if self._pid != os.getpid():
+            if final and self.loc == self._forked_at:
+                return True  # it is the parent's to commit
             raise Unsupported(f"{self.path!r} was opened before a fork; open it in this process")
         self._data = self.buffer.getvalue()
         if self._extents or not final:
@@ -65,22 +93,15 @@ class WrittenFile(AbstractBufferedFile):  # type: ignore[misc]
         """What a wrapper still has to flush goes nowhere."""
         self._save = None
 
-    def __exit__(self, _: object, error: BaseException | None, *__: object) -> None:
-        if not is_clean(error):
-            self.discard()
-        self.close()
 
-    def __del__(self) -> None:
-        if self._pid == os.getpid():
-            super().__del__()
-
-
-class Compressed(io.BufferedIOBase):
+class Compressed(_Committing, io.BufferedIOBase):
     """A compressor does not close the file that it writes to, and that is what commits."""
 
     def __init__(self, compressor: IO[bytes], file: WrittenFile) -> None:
         self._compressor, self._file = compressor, file
-        self.discard = file.discard
+
+    def discard(self) -> None:
+        self._file.discard()
 
     def writable(self) -> bool:
         return True
@@ -94,16 +115,9 @@ class Compressed(io.BufferedIOBase):
             with self._file:
                 self._compressor.close()
 
-    def __exit__(self, _: object, error: BaseException | None, *__: object) -> None:
-        if not is_clean(error):
-            self.discard()
-        self.close()
 
-
-class Text(io.TextIOWrapper):
+class Text(_Committing, io.TextIOWrapper):
     buffer: Any
 
-    def __exit__(self, _: object, error: BaseException | None, *__: object) -> None:
-        if not is_clean(error):
-            self.buffer.discard()
-        self.close()
+    def discard(self) -> None:
+        self.buffer.discard()

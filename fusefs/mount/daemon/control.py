@@ -22,6 +22,7 @@ from typing import Any
 
 import msgspec
 
+from backends.common.libc import pidfd_open
 from backends.common.urls import public_name
 from backends.errors import Refused, StoreError, Unsupported
 from fusefs.common.failures import describe, errno_of, is_expected
@@ -187,7 +188,7 @@ class Client(msgspec.Struct, frozen=True):
 
     def wait_for_exit(self) -> None:
         with suppress(ProcessLookupError):
-            process = os.pidfd_open(self.pid)
+            process = pidfd_open(self.pid)
             poll = select.poll()
             poll.register(process, select.POLLIN)
             poll.poll()

@@ -19,7 +19,8 @@ from tests.mounting import run, wait_until
 NEW = OLD | {"new": b"1"}
 SCRIPT = """
 import atexit, multiprocessing, os, shutil, signal, sys, threading, time, fusefs
-path = sys.argv[1]
+path, LAST = sys.argv[1], []
+atexit.register(lambda: [call() for call in LAST])  # which runs after the hook of fusefs
 def keys(mode="r+", **options):
     store = fusefs.open(path, mode, **options)
     store.set("new", b"1")
@@ -30,6 +31,11 @@ def timed(mode="r+", **options):
     store = ZarrStore(path, mode, **options)
     store.set_sync("new", Buffer.from_bytes(b"1"))
     return store
+def text_file():
+    from fusefs.fsspec import FusefsFileSystem
+    file = FusefsFileSystem(path).open("new", "w")
+    file.write("1")
+    return file
 def terminate():
     os.kill(os.getpid(), signal.SIGTERM)
     time.sleep(60)
@@ -63,6 +69,15 @@ def got(tmp_path):
         ("with keys('w'): terminate()", TERM, OLD),
         ("in_worker(keys)", 0, NEW),
         ("in_worker(lambda: (keys(), 1 / 0))", 1, OLD),
+        ("in_worker(lambda: (keys(), terminate()))", 256 + TERM, NEW),
+        ("s = fusefs.open(path, 'r+'); LAST.append(lambda: s.set('new', b'1'))", 0, NEW),
+        ("file = text_file()", 0, NEW),
+        ("file = text_file(); 1 / 0", 1, OLD),
+        (
+            "file = text_file(); fusefs.open(path, 'r+').set('new/1', b''); del file",
+            1,
+            OLD | {"new/1": b""},
+        ),
         ("keys(transaction=False); 1 / 0", 1, NEW),
         ("with keys(transaction=False): 1 / 0", 1, NEW),
         ("timed(); terminate()", TERM, NEW),
@@ -242,6 +257,29 @@ def test_chunks_land_only_under_metadata_that_fits_them(tmp_path, suffix, order,
         with pytest.raises(fusefs.StoreError, match="'x"):
             second.commit()
         assert committed(path) == before
+
+
+@pytest.mark.parametrize("transaction", [True, False])
+@pytest.mark.parametrize("copy_of", [guest_of, lambda store: store])
+def test_an_array_that_was_opened_before_it_was_made_anew_takes_no_chunks(
+    got, transaction, copy_of
+):
+    store = ZarrStore(got, "w", transaction=transaction)
+    zarr.create_array(store, name="x", shape=(2,), dtype="f4")
+    store.commit()
+    copy = copy_of(store)
+    array = zarr.open_array(copy, path="x")
+    with ZarrStore(got, "r+") as other:
+        zarr.create_array(other, name="x", shape=(2,), dtype="i4", overwrite=True)
+    store.snapshot("moved on")
+    with pytest.raises(fusefs.StoreError, match=r"'x/zarr\.json'"):
+        array[:] = 1
+        store.commit()
+    store.abort()
+    assert zarr.open_array(ZarrStore(got), path="x")[:].tolist() == [0, 0]
+    zarr.open_array(store, path="x")[:] = 1
+    store.commit()
+    assert zarr.open_array(ZarrStore(got), path="x")[:].tolist() == [1, 1]
 
 
 @pytest.mark.parametrize("name", ["x.attrs.json", "sub/y.attrs.json"])
