@@ -30,7 +30,7 @@ Document = dict[str, Any]
 
 def is_metadata(path: bytes) -> bool:
     """Whether the name is that of one of Zarr's documents."""
-    return split(path)[1] in _DOCUMENTS
+    return path.endswith(_DOCUMENTS) and split(path)[1] in _DOCUMENTS
 
 
 def homes(path: bytes) -> list[bytes]:

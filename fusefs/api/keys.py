@@ -9,7 +9,6 @@ from collections import deque
 from collections.abc import Iterator
 
 from blake3 import blake3
-from msgspec.structs import replace
 
 from backends import arrays
 from backends.changes import Content
@@ -48,10 +47,12 @@ def failure(code: int, path: bytes) -> OSError:
 
 def resolve(tree: Tree, path: bytes, follows_last: bool = True) -> tuple[bytes, Info | None]:
     """Follow symlinks as a mount would. Gives where the entry is or would be, and what is there."""
-    info = tree.stat(path)
-    if info and not (info.is_symlink and follows_last):
+    nearest = path
+    while (info := tree.stat(nearest)) is None:
+        nearest = nearest.rpartition(b"/")[0]
+    if nearest is path and not (info.is_symlink and follows_last):
         return path, info
-    if info is None and (parent := tree.stat(split(path)[0])) and parent.is_dir:
+    if info.is_dir:
         return path, None
     rest = deque(path.split(b"/"))
     place, info, links, in_links = b"", tree.stat(b""), 0, 0
@@ -194,5 +195,5 @@ def set_key(records: Records, path: bytes, content: Content) -> None:
     place, old = resolve(records, path, follows_last=False)
     if old and old.is_dir:
         raise failure(errno.EISDIR, path)
-    info = records.new_info(place, stat.S_IFREG | 0o666, content.size)
-    records.make(place, replace(info, mode=old.mode) if old and old.is_file else info, content)
+    mode = old.mode if old and old.is_file else stat.S_IFREG | 0o666 & ~records.umask
+    records.make(place, old, mode, content)

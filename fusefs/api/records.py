@@ -10,6 +10,7 @@ import re
 import stat
 import time
 from collections.abc import Iterator, Sequence
+from itertools import repeat
 from operator import attrgetter
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from backends.changes import Change, Content, Extent
-from backends.common.paths import split, upwards
+from backends.common.paths import split
 from backends.errors import Refused
 from backends.store import Store
 from backends.tree import Info, Reader, Tree, join, link_path
@@ -48,8 +49,9 @@ class Records(Tree):
         # Where the base shows the files as they are now: what was there when we first changed it.
         self.found: dict[bytes, Info | None] = {}
         self._directories = {b"": self.root}  # a shortcut to their records
-        self._numbers = new_numbers()
-        self._umask = _umask() if store.writable else 0
+        self._numbers = new_numbers() if store.traits.keeps_inodes else repeat(0)
+        self._owner = os.geteuid(), os.getegid()
+        self.umask = _umask() if store.writable else 0
 
     @property
     def is_empty(self) -> bool:
@@ -118,23 +120,33 @@ class Records(Tree):
     def _shown(self, info: Info | None) -> Info | None:
         return shared.info if info and info.link and (shared := self._shared(info)) else info
 
-    def new_info(self, path: bytes, mode: int, size: int = 0) -> Info:
-        """For an entry that this process makes now."""
-        above, directory = None, path
-        while above is None:
+    def make(
+        self,
+        path: bytes,
+        old: Info | None,
+        mode: int,
+        content: Content | None = None,
+        target: bytes = b"",
+    ) -> None:
+        """Put a new entry in place of `old`, with the directories that it needs."""
+        above, missing = self._directories_for(path)
+        info = self._new_info(above, mode, content.size if content else len(target), target)
+        self._place(path, old, missing, Record(info, None, content, {} if info.is_dir else None))
+
+    def _directories_for(self, path: bytes) -> tuple[Info, Sequence[tuple[bytes, Info]]]:
+        """The nearest one that is there, and those to be made, from the top."""
+        directory, missing = split(path)[0], []
+        while (above := self.stat(directory)) is None:
+            missing.append(directory)
             directory = split(directory)[0]
-            above = self.stat(directory)
-        now, gid = time.time_ns(), os.getegid()
-        if not stat.S_ISLNK(mode):
-            mode &= ~self._umask
+        mode = stat.S_IFDIR | 0o777 & ~self.umask
+        return above, [(each, self._new_info(above, mode)) for each in reversed(missing)]
+
+    def _new_info(self, above: Info, mode: int, size: int = 0, target: bytes = b"") -> Info:
+        now, (uid, gid) = time.time_ns(), self._owner
         if above.mode & stat.S_ISGID:
             gid, mode = above.gid, mode | stat.S_ISGID * stat.S_ISDIR(mode)
-        inode = next(self._numbers) if self.store.traits.keeps_inodes else 0
-        return Info(mode, size, os.geteuid(), gid, now, now, now, inode=inode)
-
-    def make(self, path: bytes, info: Info, content: Content | None = None) -> None:
-        """Put an entry in place of whatever is there, with the directories that it needs."""
-        self._place(path, Record(info, None, content, {} if info.is_dir else None))
+        return Info(mode, size, uid, gid, now, now, now, target, inode=next(self._numbers))
 
     def alter(self, path: bytes, info: Info, content: Content | None = None) -> None:
         """Change an entry as it is, so under each of its names."""
@@ -161,13 +173,14 @@ class Records(Tree):
     def move(self, source: bytes, path: bytes) -> None:
         record = self._record(source)
         self._admit_change(record)
-        self._place(path, replace(record, is_changed=True))
+        missing = self._directories_for(path)[1]
+        self._place(path, self.stat(path), missing, replace(record, is_changed=True))
         self.put(source, Record(None))
 
     def remove(self, path: bytes) -> None:
         """With all below it. The root is only emptied."""
         if path:
-            self._place(path, Record(None))
+            self._place(path, self.stat(path), (), Record(None))
             return
         names = [name for name, _ in self.list(b"")]
         for name in names:
@@ -176,14 +189,12 @@ class Records(Tree):
             self.remove(name)
         self.replaces_head |= bool(names)
 
-    def _place(self, path: bytes, record: Record) -> None:
-        old, unlinked = self.stat(path), []
-        missing = []
-        for directory in () if old else upwards(split(path)[0]):
-            if self.stat(directory):
-                break
-            missing.append((directory, self.new_info(directory, stat.S_IFDIR | 0o777)))
-            self._admit(*missing[-1], None)
+    def _place(
+        self, path: bytes, old: Info | None, missing: Sequence[tuple[bytes, Info]], record: Record
+    ) -> None:
+        unlinked = []
+        for directory, info in missing:
+            self.store.admit(directory, info)
         if record.info:
             self._admit(path, record.info, record.content)
         if old:
@@ -191,7 +202,7 @@ class Records(Tree):
         if old and self.store.traits.hard_links:
             below = (info for _, info in self.walk(path)) if old.is_dir else (old,)
             unlinked = [info for info in below if info.link]
-        for directory, info in reversed(missing):
+        for directory, info in missing:
             self.put(directory, Record(info, entries={}))
         self.put(path, record)
         for info in unlinked:
@@ -233,8 +244,8 @@ class Records(Tree):
         """Its record, which from now on is one of ours."""
         if path not in self._directories:
             directory, name = split(path)
-            record = self._record(path)
-            self._directories[path] = _entries(self._directory(directory)).setdefault(name, record)
+            entries = _entries(self._directory(directory))
+            self._directories[path] = entries[name] = entries.get(name) or self._record(path)
         return self._directories[path]
 
     def changes(self) -> Sequence[Change]:

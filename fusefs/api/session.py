@@ -273,11 +273,9 @@ class Session:
             raise
         self._contested.update(each.path for each in writes if each.is_contested)
         for write in sorted(writes, key=lambda each: each.path, reverse=True):
-            if write.content is None:
-                self._remove(write.path, is_dir=False)
             # A directory comes after all that was in it, and goes if that has gone.
             info = self.records.stat(write.path)
-            if info and info.is_dir and self._private.is_empty(write.path):
+            if info and (self._private.is_empty(write.path) if info.is_dir else not write.content):
                 self.records.remove(write.path)
         for write in writes:
             if write.content:

@@ -121,9 +121,7 @@ class _View(Keys):
         return None if self._is_removed(path) or self.round.get(path) else self._old.entry(path)
 
     def put(self, path: bytes, data: Bytes | None, expected: bytes | None, defers: bool) -> bool:
-        path, after = self._place(path), None
-        if data is not None:
-            self._check_place(path)
+        path, after = self._place(path) if data is None else self._place_to_write(path), None
         if expected is not None:
             after = self.round.turn(path)
             if has_changed(self, path, expected, data):
@@ -132,16 +130,17 @@ class _View(Keys):
                 after = Round.CONTESTED
         return self.round.put(path, data, after)
 
-    def _check_place(self, path: bytes) -> None:
-        """Against the base. What only staged keys are in the way of fails the commit."""
+    def _place_to_write(self, path: bytes) -> bytes:
+        """Checks it against the base. What only staged keys are in the way of fails the commit."""
         try:
-            old = resolve(self.base, path, follows_last=False)[1]
+            place, old = resolve(self.base, path, follows_last=False)
         except (ValueError, NotADirectoryError):
             if self._is_gone(path):
-                return
+                return path
             raise
         if old and old.is_dir and self.list_prefix(path):
             raise failure(errno.EISDIR, path)
+        return path if place != path and self._is_gone(path) else place
 
     def _staged_below(self, top: bytes) -> dict[bytes, bool]:
         start = top and top + b"/"

@@ -39,7 +39,7 @@ def write(records: Records, path: bytes, content: Content, mode: str) -> None:
     """A file that is there keeps its mode, its owner and its other names."""
     place, old = check_writable(records, path, mode)
     if old is None:
-        records.make(place, records.new_info(place, stat.S_IFREG | 0o666, content.size), content)
+        records.make(place, None, stat.S_IFREG | 0o666 & ~records.umask, content)
     elif mode == "ab":
         records.append(place, content)
     else:
@@ -50,15 +50,14 @@ def make_directory(records: Records, path: bytes) -> None:
     place, old = locate(records, path, follows_last=False)
     if old:
         raise failure(errno.EEXIST, path)
-    records.make(place, records.new_info(place, stat.S_IFDIR | 0o777))
+    records.make(place, None, stat.S_IFDIR | 0o777 & ~records.umask)
 
 
 def symlink(records: Records, target: bytes, path: bytes) -> None:
     """The link is stored as a relative one, so that it also holds in a mount."""
     place, _ = check_writable(records, path, "xb")
     target = os.path.relpath(b"/" + target, b"/" + split(place)[0])
-    info = records.new_info(place, stat.S_IFLNK | 0o777, len(target))
-    records.make(place, replace(info, target=target))
+    records.make(place, None, stat.S_IFLNK | 0o777, target=target)
 
 
 def remove(records: Records, path: bytes, depth: int | None) -> None:
