@@ -8,7 +8,7 @@ from backends.errors import NotAStore, Unsupported
 from backends.got.packs import keyfile
 from backends.got.packs.files import MARKER, REFS, Files
 
-VERSION = 2
+VERSION = 3
 
 
 class _Version(Struct):

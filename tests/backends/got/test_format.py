@@ -44,7 +44,7 @@ class DocumentedReader:
         data = self._open(b"refs", 0, (top / "refs").read_bytes())
         assert blake3(data[32:]).digest() == data[:32]
         version, _, _, _, self.branches, _, _, self._runs, *_, features = decode(data[32:])
-        assert version == 2
+        assert version == 3
         if "journal" in features:
             file, name = features["journal"]
             tip = self._record(file, 0, 512 - self._extra)
@@ -202,7 +202,7 @@ def test_a_store_of_version_1_is_upgraded_by_its_first_write_and_by_no_read(old_
     assert list(old_store.check(False, ignore)) == []
     assert versions(old_store) == (1, 1, 1)
     old_store.add_snapshot("plain")
-    assert versions(old_store) == (2, 2, 2)
+    assert versions(old_store) == (3, 3, 3)
     assert (old_store.head.stat(b"text").inode, old_store.head.stat(b"text").allocated) == (0, None)
     commit(old_store, edited(old_store, b"text", b"text", 300_000, [Extent(0, 150_000)]))
     assert old_store.head.stat(b"text").allocated == 150_000
@@ -214,7 +214,7 @@ def test_the_marker_and_the_spare_rise_before_the_refs(old_store, monkeypatch):
     monkeypatch.setattr(DiskFiles, "swap_refs", lambda *_: seen.append(versions(old_store)))
     with pytest.raises(StoreError):
         old_store.add_snapshot("s", "a message")
-    assert seen == [(2, 1, 2)]
+    assert seen == [(3, 1, 3)]
     with got.open_store(old_store.location, Options()) as again:
         assert list(again.check(False, ignore)) == []
 
@@ -227,7 +227,7 @@ def test_refs_of_a_later_release_are_carried_over_or_refused(store, location):
     put(store, {b"a": b"1"})
     store.gc(0, ignore)
     assert decode((location / "refs").read_bytes()[32:])[11] == {"later": [1, b"2"]}
-    for fields in ({"required": ("later",)}, {"version": 3}):
+    for fields in ({"required": ("later",)}, {"version": 4}):
         rewrite(**fields)
         with pytest.raises(Unsupported, match="upgrade"):
             put(store, {b"b": b"2"})
