@@ -130,6 +130,12 @@ class Store(ABC):
         """False for a file that is still being written, if committing it as it is would do harm."""
         return True
 
+    def require_in_place(self) -> None:  # noqa: B027
+        """Raise if another program has removed or replaced the store under this writer.
+
+        Each change begins with this. Whoever is about to report a success calls it once more.
+        """
+
     def refresh(self) -> None:  # noqa: B027
         """Move `head` to what others have committed. It stays the same object if there is none."""
 

@@ -183,7 +183,8 @@ def fill(near: BucketRig, contenders: list[Contender]) -> None:
     for contender in contenders:
         near.shell(near.spelled(contender.create), source=near.corpus)
         if contender.name == "juicefs":
-            with near.cold(contender.mount.replace(" --read-only", "")) as mount:
+            writable = contender.mount.replace(" --read-only", "")
+            with near.cold(writable.replace("fusefs mount", "fusefs mount --no-xattr")) as mount:
                 near.shell("cp -r {source}/. {top}", source=near.corpus, top=mount.root)
     os.sync()
 

@@ -13,7 +13,7 @@ from bench.rig import Contender, Rig, timed
 from bench.table import Over, Table
 
 READ_ONLY = "fusefs mount --foreground --read-only {store} {point}"
-WRITABLE = "fusefs mount --foreground {store} {point}"
+WRITABLE = "fusefs mount --foreground --no-xattr {store} {point}"
 
 GOT = Contender("fusefs", READ_ONLY, "fusefs copy --format got {source} {store}")
 ZIP_READERS = [

@@ -8,13 +8,13 @@ import fcntl
 import os
 from weakref import WeakSet
 
-from backends.errors import Busy, Refused
+from backends.errors import Busy, Refused, StoreError
 
 
 class WriterLock:
     def __init__(self, path: str, location: str | None = None) -> None:
         """Lock `path`, or raise `Busy` about `location`, which defaults to it."""
-        self._fd = -1
+        self._fd, self._path, self._location = -1, path, location
         while self._fd < 0:
             fd = _open_to_lock(path)
             try:
@@ -29,6 +29,10 @@ class WriterLock:
                     os.close(fd)
         _held.add(self)
 
+    def require_in_place(self) -> None:
+        if self._fd >= 0:
+            require_in_place(self._fd, self._path, self._location)
+
     def release(self) -> None:
         fd, self._fd = self._fd, -1
         if fd >= 0:
@@ -41,6 +45,26 @@ class WriterLock:
         self.release()
 
     __del__ = release
+
+
+def require_in_place(
+    fd: int, path: str, location: str | None = None, may_move: bool = False
+) -> None:
+    """Raise unless `path` still leads to the file or folder that a writer has open.
+
+    The lock binds only fusefs, so rsync or rm can take a store away, and what is then written to
+    the descriptor is lost. `may_move` is for a writer that needs no path, and so follows a store
+    that was renamed, as long as nothing else has taken its name.
+    """
+    ours = os.fstat(fd)
+    try:
+        is_in_place = os.path.samestat(ours, os.stat(path))
+    except (FileNotFoundError, NotADirectoryError):
+        is_in_place = may_move and ours.st_nlink > 0
+    except PermissionError:
+        is_in_place = ours.st_nlink > 0
+    if not is_in_place:
+        raise StoreError(f"{location or path} was removed or replaced by another program")
 
 
 class Opener:

@@ -16,6 +16,7 @@ class Mounted(Struct, frozen=True):
     source: str
     device: str  # major:minor
     owner: int | None  # of a FUSE mount
+    is_read_only: bool = False  # through every mount of its filesystem
 
 
 def mounts() -> list[Mounted]:
@@ -26,7 +27,10 @@ def mounts() -> list[Mounted]:
             before, after = (part.split(b" ") for part in line.split(b" - ", 1))
             owner = re.search(rb"\buser_id=(\d+)", after[2])
             point, kind, source = map(_unescape, (before[4], after[0], after[1]))
-            found.append(Mounted(point, kind, source, before[2].decode(), owner and int(owner[1])))
+            device, is_read_only = before[2].decode(), after[2].startswith(b"ro")
+            found.append(
+                Mounted(point, kind, source, device, owner and int(owner[1]), is_read_only)
+            )
     return found
 
 

@@ -10,7 +10,7 @@ from functools import cache, lru_cache
 
 from backends.changes import Change
 from backends.common.durable import sync_path
-from backends.common.lock import WriterLock
+from backends.common.lock import WriterLock, require_in_place
 from backends.common.paths import split, traced
 from backends.errors import Refused, StoreError
 from backends.folder import linux
@@ -111,11 +111,15 @@ class FolderStore(Store):
         if (path + b"/").startswith(self.host.inner_mounts):
             raise Refused(errno.EROFS, f"{shown(path)} is on another filesystem")
 
+    def require_in_place(self) -> None:
+        require_in_place(self.host.fd, self.location, may_move=True)
+
     def commit_to_folder(
         self, changes: Sequence[Change], patches: Sequence[Patch], pause: Callable[[], None]
     ) -> None:
         if not self.writable:
             raise Refused(errno.EROFS, f"{self.location} is open read-only")
+        self.require_in_place()
         if not changes and not patches:
             pause()
             return

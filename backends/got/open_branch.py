@@ -77,6 +77,7 @@ class OpenBranch:
         if not self.writable:
             raise Refused(errno.EROFS, f"{self._location} is open read-only")
         self.opener.check()
+        self._files.writers.require_in_place()
         self._renew()
 
     def publish(

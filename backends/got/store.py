@@ -111,6 +111,9 @@ class GotStore(Branches, Keys, Staging):
         """Commit the root that `change` makes of the head's. It may be called more than once."""
         self._open.edit(change, (), self._on_clash)
 
+    def require_in_place(self) -> None:
+        self._files.writers.require_in_place()
+
     def refresh(self) -> None:
         self._open.refresh()
 

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from backends import facets
 from backends.amounts import amount
 from backends.changes import Change
+from backends.common.lock import require_in_place
 from backends.errors import Damaged, Refused, StoreError, UnknownRevision
 from backends.merges import OnClash
 from backends.store import Options, Problem, Progress, Root, Traits
@@ -146,6 +147,10 @@ class ZipStore(facets.History):
                     self._archive, self._latest(history), self._first_header(self._archive.catalog)
                 )
         self._show(_State(self._latest(history, head_id), history, self._state.history_damage))
+
+    def require_in_place(self) -> None:
+        if self.writable and isinstance(source := self._archive.contents.source, FileSource):
+            require_in_place(source.fd, self.location, may_move=True)
 
     def refresh(self) -> None:
         if self.writable:

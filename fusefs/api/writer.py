@@ -125,6 +125,7 @@ class Writer:
                     history.keep_head()
                 store.commit(changes, lambda: None, "raise")
                 COMMITS[self.address.line] += 1
+                store.require_in_place()
                 if branch_of(store) not in (None, self.address.line[1]):
                     # A server lost earlier commits, and they clashed when they were put back.
                     raise Refused(errno.ESTALE, "; ".join(store.notes()))

@@ -37,7 +37,9 @@ def main() -> NoReturn:
     if os.getuid() != 0 and os.environ.get("HOME") == "/root":
         del os.environ["HOME"]
     try:
-        code = fusefs.main(_arguments(), prog_name="fusefs", standalone_mode=False)
+        is_umount = os.path.basename(sys.argv[0]) == mounts.UMOUNT_HELPER
+        command = mounts.umount_helper if is_umount else fusefs
+        code = command.main(_arguments(), prog_name=command.name, standalone_mode=False)
         sys.stdout.flush()
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()

@@ -12,6 +12,7 @@ import click
 from backends import formats
 from backends.facets import History
 from backends.store import Options
+from fusefs.common.failures import printable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -111,9 +112,12 @@ def complete_revision(context: click.Context, parameter: click.Parameter, start:
         from fusefs.cli.target import Target
         from fusefs.commands import revisions
 
-        with formats.open_store(Target(location, may_be_inside=True).location, Options()) as store:
+        means_the_mount = context.command.name in ("snapshot", "diff", "restore")
+        target = Target(location, context.params.get("format"), True, not means_the_mount)
+        with formats.open_store(target.location, Options(), target.format) as store:
             names = [*History.of(store).snapshots(), *revisions.branches(store)]
-        found = sorted(name for name in names if name.startswith(start))
+        # A name with control codes is left out, since its escaped form would name nothing.
+        found = sorted(name for name in names if name.startswith(start) and printable(name) == name)
         # zsh and fish quote what they insert, and bash does not.
         is_bash = os.environ.get("_FUSEFS_COMPLETE") == "bash_complete"
         return list(map(shlex.quote, found)) if is_bash else found

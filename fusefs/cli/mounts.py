@@ -1,7 +1,7 @@
 """`mount`, `unmount` and `commit`."""
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,6 +10,11 @@ from backends.errors import Refused, StoreError
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, example
 from fusefs.cli.output import progress, warn
+
+if TYPE_CHECKING:
+    from fusefs.mount.daemon.control import Client
+
+UMOUNT_HELPER = "umount.fuse.fusefs"
 
 _FOR_KERNEL = {"allow_other", "allow_root", "noexec"}
 # What mount(8) and fstab add. A mount is always nosuid, nodev and noatime.
@@ -35,7 +40,11 @@ _IGNORED = {
     help="Show that revision, read-only.",
 )
 @click.option("--foreground", is_flag=True, help="Stay until it is unmounted.")
-@click.option("--xattr", is_flag=True, help="Offer extended attributes. Writes get slower.")
+@click.option(
+    "--xattr/--no-xattr",
+    default=None,
+    help="Extended attributes are on where the format keeps them. Without, writes are faster.",
+)
 @click.option("--debug", is_flag=True, help="Log every request.")
 @click.option("--subdir", metavar="PATH", help="Show only that folder of the store.")
 @click.option(
@@ -119,6 +128,8 @@ def _apply_listed(context: click.Context, listed: str, flags: dict[str, Any]) ->
         elif parameter is not None:
             wanted = "takes no value" if has_value else f"needs a value, as in {name}=VALUE"
             raise click.UsageError(f"-o {name} {wanted}")
+        elif option == "no-xattr":
+            flags["xattr"] = False
         elif option == "remount":
             raise click.UsageError("a mount cannot be changed; unmount it and mount it again")
         elif option in _FOR_KERNEL:
@@ -137,23 +148,51 @@ def _apply_listed(context: click.Context, listed: str, flags: dict[str, Any]) ->
 )
 def unmount(directory: str, force: bool) -> None:
     """Commit, unmount DIR and wait for its daemon."""
+    _unmount(directory, force)
+
+
+@click.command(UMOUNT_HELPER)
+@click.argument("directory", metavar="DIR", type=PATH)
+@click.option("-f", "force", is_flag=True, help="As 'fusefs unmount --force'.")
+@click.option("-l", "lazily", is_flag=True, help="Commit and detach; open files go on working.")
+@click.option("-n", "-r", "-s", "-v", is_flag=True, expose_value=False, help="Ignored.")
+@click.option("-t", metavar="TYPE", expose_value=False, help="Ignored.")
+def umount_helper(directory: str, force: bool, lazily: bool) -> None:
+    """What umount(8) runs, so that it returns only when all is committed."""
+    from fusefs.mount.daemon import control, mountpoints
+
+    point = os.path.realpath(directory)
+    if lazily and not force and (daemon := control.daemon_at(point)):
+        try:
+            _commit(daemon)
+        finally:
+            mountpoints.detach(point, lazily=True)
+    else:
+        _unmount(directory, force or lazily)
+
+
+def _unmount(directory: str, force: bool) -> None:
     from fusefs.mount.daemon import control, mountpoints
 
     point = os.path.realpath(directory)
     os.chdir("/")  # or this command could itself keep the mount busy
     daemon = control.daemon_at(point)
     if daemon is None:
-        if not mountpoints.is_ours(point):
+        mounted = mountpoints.mounted_at(point)
+        if mounted is None or mounted.type != mountpoints.TYPE:
             raise StoreError(f"{directory} is not a fusefs mount; 'fusefs status' lists them")
         is_dead = mountpoints.is_dead(point)
         mountpoints.detach(point, lazily=force or is_dead)
+        if mounted.is_read_only:
+            if is_dead:
+                warn("its daemon had died")
+            return
         # A live daemon cannot be reached from another network namespace.
-        warn(
-            "its daemon had died; the store holds the last commit"
+        raise StoreError(
+            "unmounted, but its daemon had died; what was written after its last commit is lost"
             if is_dead
-            else "its daemon cannot be reached from here, and may still be committing"
+            else "unmounted, but its daemon cannot be reached from here, and may not have committed"
         )
-        return
     with progress("committing"):
         if force:
             notes = daemon.call("stop")
@@ -183,6 +222,10 @@ def commit(directory: str) -> None:
     daemon = control.daemon_at(os.path.realpath(directory))
     if daemon is None:
         raise StoreError(f"{directory} is not a running fusefs mount; 'fusefs status' lists them")
+    _commit(daemon)
+
+
+def _commit(daemon: "Client") -> None:
     with progress("committing"):
         daemon.call("commit")
 

@@ -148,6 +148,7 @@ def sync(source: str, destination: str, **flags: Any) -> None:
         Branches.of(origin)  # refuses any other format before DST is made
         with receiver.open(True, create="got") as store, progress("sending") as advance:
             sent = Branches.of(store).pull(origin, advance)
+            store.require_in_place()
             notes = store.finish()
     for note in notes:
         warn(note)

@@ -37,7 +37,7 @@ def source_and_destination(
     return Target(source, password=first, **flags), Target(destination, password=second, **own)
 
 
-def _in_a_mount(text: str) -> tuple[str, str] | None:
+def _in_a_mount(text: str, unless_store: bool) -> tuple[str, str] | None:
     """The mount point of ours that a path lies below, and the rest. The path need not exist."""
     above, name = os.path.split(text)
     # A symlink in a mount is itself the entry that is meant.
@@ -46,7 +46,9 @@ def _in_a_mount(text: str) -> tuple[str, str] | None:
         types = {Path(each.point): each.type for each in mounts()}
         point = next((each for each in (place, *place.parents) if each in types), None)
         if point and types[point] == mountpoints.TYPE and point != place:
-            is_own = mountpoints.is_ours(os.path.realpath(text)) or formats.is_store(text)
+            is_own = mountpoints.is_ours(os.path.realpath(text)) or (
+                unless_store and formats.is_store(text)
+            )
             return None if is_own else (str(point), str(place.relative_to(point)))
     return None
 
@@ -65,9 +67,17 @@ class Target:
     """A store, or a mount point that stands for its store."""
 
     def __init__(
-        self, text: str, format: str | None = None, may_be_inside: bool = False, **flags: Any
+        self,
+        text: str,
+        format: str | None = None,
+        may_be_inside: bool = False,
+        unless_store: bool = False,
+        **flags: Any,
     ) -> None:
-        """With `may_be_inside`, so does a path in a mount, unless it is a store itself."""
+        """With `may_be_inside`, so does a path in a mount, if no `format` is named.
+
+        With `unless_store` too, a path in a mount that looks like a store is taken as that store.
+        """
         self.location, self.format, self.options = text, format, make_options(**flags)
         self.daemon: control.Client | None = None
         self.at: str | None = None  # the root that a mount made with --at shows
@@ -78,7 +88,7 @@ class Target:
             return
         point, below = os.path.realpath(text), ""
         if may_be_inside and format is None:
-            point, below = _in_a_mount(text) or (point, "")
+            point, below = _in_a_mount(text, unless_store) or (point, "")
         self.daemon = control.daemon_at(point)
         if self.daemon is not None:
             status = self.daemon.status()
@@ -132,6 +142,7 @@ class Target:
         else:
             with self.open(writable=not dry_run, latest=latest) as store:
                 yield Upkeep(store)
+                store.require_in_place()
 
     def _writer(self) -> control.Client | None:
         """The mount through which this store is being written, if there is one."""

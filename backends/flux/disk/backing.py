@@ -11,6 +11,7 @@ import msgspec
 from msgspec import UNSET, Meta, Struct, UnsetType
 
 from backends.common.durable import sync_name
+from backends.common.lock import WriterLock
 from backends.errors import Damaged, Unsupported
 from backends.flux.objects.treeobj import PARSE_ERRORS, Blobref
 from backends.store import Progress, Root
@@ -91,6 +92,7 @@ class Backing(ABC):
     """Blobs and records. A *record* is an encoded checkpoint, which may be damaged."""
 
     measures_by_loading = False
+    lock: WriterLock | None = None
 
     @abstractmethod
     def load(self, ref: str) -> bytes:

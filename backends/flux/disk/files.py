@@ -72,7 +72,7 @@ class FilesBacking(Backing):
         self._path, self._location = path + "/", location
         with suppress(Damaged):
             self.snapshots()  # refuses a newer version
-        self._lock = WriterLock(path, location) if writable else None
+        self.lock = WriterLock(path, location) if writable else None
         self._unsynced: dict[str, bool] = {}  # blobref: whether this transaction made its file
         self._logged: bytes | None = None
 
@@ -201,8 +201,8 @@ class FilesBacking(Backing):
         return sum(self.sizes(os.listdir(self._path)).values())
 
     def close(self) -> None:
-        if self._lock:
-            self._lock.release()
+        if self.lock:
+            self.lock.release()
 
     def _read(self, name: str) -> bytes | None:
         try:

@@ -94,7 +94,8 @@ class SqliteBacking(Backing):
         self._location = location
         with ExitStack() as stack:
             if writable:
-                stack.callback(WriterLock(path, location).release)
+                self.lock = WriterLock(path, location)
+                stack.callback(self.lock.release)
                 self._writing = WriteConnection(path, stack)
                 self._writer = self._writing.connection
             self._reading = ReadConnection(path) if writable else ObserverConnection(path)

@@ -346,6 +346,11 @@ class DiskStore(History, Recovery, Views):
             raise Refused(errno.EROFS, reason)
         if not self.writable:
             raise Refused(errno.EROFS, f"{self.location} is open only for reading")
+        self.require_in_place()
+
+    def require_in_place(self) -> None:
+        if self._backing.lock:
+            self._backing.lock.require_in_place()
 
 
 def _or_damage(problems: Iterable[Problem]) -> Iterator[Problem]:

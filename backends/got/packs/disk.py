@@ -203,6 +203,7 @@ class DiskFiles(Files):
 class DiskWriters(Writers):
     def __init__(self, location: str) -> None:
         self.location, self._held = location, ExitStack()
+        self._entered: WriterLock | None = None
 
     @contextmanager
     def lock(self, branch: bytes) -> Iterator[None]:
@@ -213,8 +214,13 @@ class DiskWriters(Writers):
             lock.release()
 
     def enter(self, branch: bytes) -> None:
-        self._held.enter_context(self.lock(branch))
+        self._entered = WriterLock(self._branch_lock(self._tag(branch)), self.location)
+        self._held.callback(self._entered.release)
         self.tag = self._tag(branch)
+
+    def require_in_place(self) -> None:
+        if self._entered:
+            self._entered.require_in_place()
 
     def other_writers(self, tidy: bool = True) -> dict[bytes, Lease | None]:
         tags = {self._tag(b"main")}

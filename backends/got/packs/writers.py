@@ -55,6 +55,9 @@ class Writers(ABC):
     def enter(self, branch: bytes) -> None:  # noqa: B027
         """Hold that lock until `close`."""
 
+    def require_in_place(self) -> None:  # noqa: B027
+        """Raise if the store that this writer has entered is no longer at its location."""
+
     def renew(self, lease: Lease) -> None:  # noqa: B027
         """Keep gc off what this writer may build on, where others can move its branch."""
 

@@ -29,7 +29,7 @@ from contextlib import contextmanager, suppress
 from isal.isal_zlib import crc32
 
 from backends.common.durable import sync_name, write_at
-from backends.common.lock import WriterLock
+from backends.common.lock import WriterLock, require_in_place
 from backends.errors import Refused, StoreError
 from backends.zip.format import records as r
 from backends.zip.format.central_directory import MAX_SIZE, CentralDirectory
@@ -194,11 +194,7 @@ class Writer:
         path passes `by_name`, which also requires that the path still leads to our file.
         """
         source = self._source
-        if not os.fstat(self._fd).st_nlink or (by_name and source.current() is not source):
-            raise StoreError(
-                f"{source.location} was removed or replaced by another program; "
-                "copy your changes out and open it again"
-            )
+        require_in_place(self._fd, source.location, may_move=not by_name)
         if not self._placement.misplaced and source.version() != self._version:
             placement, found, version = locate(source)
             if placement != self._placement or found.records != self._directory.joined():

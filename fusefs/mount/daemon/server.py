@@ -48,9 +48,8 @@ class Daemon:
             raise Refused(
                 errno.ENOENT, f"the store has no folder '{settings.subdir}'; see 'fusefs ls'"
             )
-        self._operations = (XattrOperations if settings.xattr else Operations)(
-            self._committer, root
-        )
+        has_xattrs = store.traits.keeps_xattrs and settings.xattr is not False
+        self._operations = (XattrOperations if has_xattrs else Operations)(self._committer, root)
         if store.traits.takes_reads_ahead:
             lengthen = partial(tuning.lengthen_read_ahead, settings.point)
             self._operations.before_first_open = lengthen

@@ -12,7 +12,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     format: str | None = None
     create: bool = False
     at: str | None = None
-    xattr: bool = False
+    xattr: bool | None = None  # None: if the format keeps them
     debug: bool = False
     foreground: bool = False
     staleness: float | None = None

@@ -175,6 +175,7 @@ class Committer:
         if batch.changes:
             self.growth += _COST_OF_A_COMMIT + batch.growth
             self.has_committed.set()
+            store.require_in_place()
         return bool(batch.changes)
 
     def _note(self, error: Exception) -> None:

@@ -143,12 +143,13 @@ def test_a_path_in_a_mount_stands_for_the_mount_and_for_that_path(got, mount, mo
     assert lines("cat", "--at", "one", "a") == lines("cat", "--at", "one", ".", "../b") == ["1"]
     with pytest.raises(StoreError, match="no snapshots or history"):
         lines("prune", "--keep-last", 1, ".")
-    # What is a store itself stays one.
+    # What is a store itself is opened as one only with --format.
     run("zip", "-q", "paper.docx", "c")
     lines("init", "inner.zarr")
     lines("init", "inner")
     for name, format in {"paper.docx": "zip", "inner.zarr": "dir", "inner": "got"}.items():
-        found = as_json("status", name)["store"]
+        assert as_json("status", name)["store"]["location"] == str(got)
+        found = as_json("status", "--format", format, name)["store"]
         assert (found["location"], found["format"]) == (str(mounted / "d" / name), format)
     monkeypatch.chdir("/")
 

@@ -97,8 +97,12 @@ def test_a_dead_mount_needs_no_manual_step(store, mount):
     mounted.mount()
     assert (mounted / "f").read_bytes() == b"1"
     mounted.kill()
-    fusefs("unmount", mounted)
+    assert "had died" in refusal("unmount", mounted)
     assert os.listdir(mounted) == []
+    reader = mount(store, "--read-only")
+    reader.kill()
+    fusefs("unmount", reader)
+    assert os.listdir(reader) == []
 
 
 def test_the_foreground_ends_with_ctrl_c_and_says_nothing(store, tmp_path):

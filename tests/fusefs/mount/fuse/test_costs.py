@@ -134,7 +134,7 @@ def test_a_large_write_reaches_the_spool_with_no_help_from_the_next(mount, tmp_p
 
 @pytest.mark.parametrize("name", ["s.got", "s.zip"])
 def test_small_writes_take_one_request_each_and_share_their_calls(name, source, mount, tmp_path):
-    mounted, count = mount(tmp_path / name, "--create"), 1024
+    mounted, count = mount(tmp_path / name, "--create", "--no-xattr"), 1024
     with counting(mounted) as spent:
         run("dd", f"if={source}/big", f"of={mounted}/f", "bs=4k", f"count={count}", "conv=fsync")
     assert spent["write_data"] == count
@@ -144,7 +144,7 @@ def test_small_writes_take_one_request_each_and_share_their_calls(name, source, 
 
 @pytest.mark.parametrize("name", ["s.got", "s.zip"])
 def test_small_syncs_and_transactions_take_few_requests(name, mount, tmp_path):
-    mounted, count = mount(tmp_path / name, "--create"), 40
+    mounted, count = mount(tmp_path / name, "--create", "--no-xattr"), 40
 
     def requests(spent):
         return sum(spent[handler] for handler in mounted.status()["requests"]) / count
