@@ -2,7 +2,10 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import ClassVar, Self
+
+from msgspec import Struct
 
 from backends.errors import Unsupported
 from backends.merges import Merged, Strategy
@@ -28,6 +31,13 @@ class Facet(Store):
         raise Unsupported(f"{store.location} {cls.lacking}")
 
 
+class Moment(Struct, frozen=True):
+    """A root, with a time at which it was the head."""
+
+    root: Root
+    lasted: bool  # whether it is known to have stayed the head until the next moment, or until now
+
+
 class History(Facet):
     """Roots that never change, and names for them.
 
@@ -42,6 +52,20 @@ class History(Facet):
 
     @abstractmethod
     def snapshots(self) -> Mapping[str, Root]: ...
+
+    def own_snapshots(self, shared: bool = True) -> Mapping[str, Root]:
+        """Those of the open branch. Without `shared`, no other branch counts one as its own."""
+        return self.snapshots()
+
+    def timeline(self) -> Iterator[Moment]:
+        """All that is known of what the head has been, newest first, be those roots kept or not.
+
+        As it stands, this is for a format whose log does not have every commit.
+        """
+        head, *others = self.log()
+        roots = sorted([head, *others, *self.snapshots().values()], key=lambda each: -each.time_ns)
+        for root, newer in zip(roots, [head, *roots], strict=False):
+            yield Moment(root, root.id == newer.id)
 
     @abstractmethod
     def tree(self, root_id: str) -> Tree:
@@ -63,7 +87,7 @@ class History(Facet):
 
     @abstractmethod
     def gc(self, keep_ns: int, progress: Progress) -> int:
-        """Free what no head, snapshot or root younger than `keep_ns` needs. Returns the bytes.
+        """Free what no head, snapshot or head of the last `keep_ns` needs. Returns the bytes.
 
         Other threads go on reading meanwhile, and every `Reader` that is in use keeps its bytes.
         """
@@ -88,7 +112,12 @@ class Branches(History):
     def add_branch(self, name: str, tree: Tree) -> None: ...
 
     @abstractmethod
-    def delete_branch(self, name: str) -> None: ...
+    def delete_branch(self, name: str, force: bool = False) -> None:
+        """Without `force`, one with work that no other branch has is refused."""
+
+    @abstractmethod
+    def with_message(self, message: str) -> AbstractContextManager[None]:
+        """Each commit, merge and restore inside this gives its root that message in the log."""
 
     @abstractmethod
     def merge(self, tree: Tree, revision: str, strategy: Strategy | None, dry_run: bool) -> Merged:

@@ -46,7 +46,9 @@ class Options(Struct, frozen=True, kw_only=True):
 class Root(Struct, frozen=True):
     id: str
     time_ns: int
-    message: str = ""  # of a snapshot
+    message: str = ""  # of the snapshot, or in a log of the commit
+    author: str = ""  # of the same, if the format records it
+    branch: str = ""  # on which a snapshot was taken, if the format records it
 
 
 class Problem(Struct, frozen=True):

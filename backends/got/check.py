@@ -12,6 +12,8 @@ from backends.got.fs import GotFS
 from backends.got.fs.keys import path_of, split_key
 from backends.got.fs.values import decode_extent, decode_info
 from backends.got.kv.nodes import Node
+from backends.got.naming import catalog
+from backends.got.naming.snapshots import Snapshots
 from backends.got.packs import keyfile, marker
 from backends.got.packs.files import SPARE_REFS, FileId, Files, name_of
 from backends.got.packs.pack import PIECE, PLACE, Place, header_size, read_header
@@ -78,6 +80,9 @@ class _Checker:
         for file, places in packs.items():
             if failure := self._pack(places):
                 yield from self._flaw(state.refs, file, failure)
+        listing = catalog.fault(self._repository, state.refs)
+        if listing and self._repository.reload().refs.epoch == state.refs.epoch:
+            yield Problem(None, listing)
         for name, branch in _logs(state.refs):
             try:
                 for _ in history.pages(self._repository, branch):
@@ -115,7 +120,12 @@ class _Checker:
         for name, branch in refs.branches.items():
             if name != open_branch:
                 named.append((os.fsdecode(name), branch.head.root))
-        named += [(os.fsdecode(name), entry.root) for name, entry in refs.snapshots.items()]
+        try:
+            snapshots = Snapshots(self._repository).by_name(refs)
+        except Damaged as error:
+            snapshots = {}
+            yield Problem(None, f"snapshots have lost their names: {error}")
+        named += [(name, bytes.fromhex(root.id)) for name, root in snapshots.items()]
         told: set[tuple[bytes | None, str]] = set()
         for revision, root in named:
             for problem in self._tree(root):

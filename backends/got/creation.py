@@ -32,7 +32,7 @@ def make(files: Files, key: MasterKey | None, branch: str = MAIN, compress: str 
     transaction = GotTransaction(Repository(files, LoadedRefs(Refs(), FileState(None))))
     try:
         entry = history.entry_now(GotFS(transaction).empty())
-        first = history.extend(transaction, None, entry)
+        first = history.extend(transaction, None, entry, history.own_note())
         branches = dict.fromkeys({MAIN.encode(), os.fsencode(branch)}, first)
 
         def update(refs: Refs) -> Refs | None:

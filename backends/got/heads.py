@@ -21,6 +21,7 @@ from backends.got.blobs import Ref
 from backends.got.fs.merge import combine
 from backends.got.fs.replay import replay
 from backends.got.kv import GotKV
+from backends.got.naming import catalog
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.transaction import GotTransaction
 from backends.merges import Clash, Clashed, OnClash, Strategy, conflict_branch_name
@@ -56,11 +57,12 @@ class BranchUpdate:
         ours: Ref,
         sent: list[SentHead],
         contested: Collection[bytes],
+        note: history.Note,
         on_clash: OnClash = "branch",
     ) -> None:
         self._transaction, self.kv, self.base, self.ours = transaction, kv, base, ours
         self._sent, self._contested, self._on_clash = sent, contested, on_clash
-        self.result = base
+        self.result, self.note = base, note
         # Another writer could not know what an earlier try has done, or what to make of a clash.
         self.can_be_left = not (sent or contested)
 
@@ -98,13 +100,16 @@ class BranchUpdate:
                 raise Refused(errno.ESTALE, f"branch '{os.fsdecode(base.name)}' has been deleted")
             raise Clashed([clash.path for clash in clashes])
         if root is None:
-            name, fork = _free_name(refs, base.name), self._fork(refs, base)
-            branch = history.extend_contested(self._transaction, fork, self.ours, contested)
+            name, fork = self._free_name(refs, base.name), self._fork(refs, base)
+            branch = history.extend_contested(
+                self._transaction, fork, self.ours, self.note, contested
+            )
         else:
             name = base.name
-            branch = history.extend(self._transaction, current, history.entry_now(root))
+            branch = history.extend(self._transaction, current, history.entry_now(root), self.note)
         self.result = Head(name, branch)
         self._sent.append(SentHead(self.result, self.ours))
+        refs = catalog.edited(self._transaction, refs, {})
         return replace(refs, branches=refs.branches | {name: branch})
 
     def _fork(self, refs: Refs, base: Head) -> Branch | None:
@@ -124,9 +129,8 @@ class BranchUpdate:
         log = self._transaction.repository
         return bool(current and history.was_added(log, current, offered.head, offered.length - 1))
 
-
-def _free_name(refs: Refs, name: bytes) -> bytes:
-    while True:
-        name = os.fsencode(conflict_branch_name(os.fsdecode(name)))
-        if name not in refs.branches and name not in refs.snapshots:
-            return name
+    def _free_name(self, refs: Refs, name: bytes) -> bytes:
+        while True:
+            name = os.fsencode(conflict_branch_name(os.fsdecode(name)))
+            if name not in refs.branches and not catalog.snapshot(self._transaction, refs, name):
+                return name

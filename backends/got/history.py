@@ -1,5 +1,7 @@
 """A branch's log: a chain of pages, which outlives the roots that it names."""
 
+import os
+import pwd
 import time
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
@@ -8,6 +10,7 @@ from typing import Annotated
 
 from msgspec import Meta, Raw, Struct
 from msgspec.msgpack import Decoder, encode
+from msgspec.structs import astuple
 
 from backends.errors import Damaged
 from backends.got.blobs import Blobs, Ref, parse
@@ -15,6 +18,9 @@ from backends.got.packs.refs import Branch, Entry, Hash
 
 PAGE_ENTRIES = 32
 _PAGE_PATHS = 500  # so many of the longest paths fit in a blob
+_PAGE_MESSAGES = 1024  # Each commit writes its page again, so one with more bytes of them is full.
+_AUTHOR_MAX = 256
+_NO_FACTS = Raw(encode(None))
 
 
 class _Page(Struct, frozen=True, array_like=True, tag="log"):
@@ -29,15 +35,52 @@ class Facts(Struct, frozen=True, omit_defaults=True):
     contested: tuple[bytes, ...] = ()  # the paths whose version in its parent it overwrote unseen
 
 
+class Note(Struct, frozen=True, array_like=True):
+    """Who made a commit, and why."""
+
+    author: bytes = b""
+    message: bytes = b""
+
+
+NO_NOTE = Note()
+
+
+def own_note(message: bytes = b"") -> Note:
+    user = str(os.getuid())
+    with suppress(KeyError):  # In a container a user may have no name.
+        user = pwd.getpwuid(os.getuid()).pw_name
+    author = os.environ.get("FUSEFS_AUTHOR") or f"{user}@{os.uname().nodename}"
+    return Note(os.fsencode(author[:_AUTHOR_MAX]), message)
+
+
 class Page(_Page, frozen=True, tag="log"):
     # Anything more is about the page's newest entry, so such a page takes no further ones.
-    more: Raw = Raw()
+    more: Raw = _NO_FACTS
+    # By place, from the oldest entry. An entry without a note has the author of the one before.
+    notes: dict[int, Note] = {}
+
+    def encode(self) -> bytes:
+        """Without unused fields, so that an older version's page keeps its ref."""
+        used = 4 if self.notes else 2 if self.more == _NO_FACTS else 3
+        return encode(("log", *astuple(self)[:used]))
+
+    @property
+    def is_full(self) -> bool:
+        is_long = sum(len(note.message) for note in self.notes.values()) > _PAGE_MESSAGES
+        return is_long or len(self.entries) == PAGE_ENTRIES or self.more != _NO_FACTS
+
+    def each_note(self) -> list[Note]:
+        """In the order of the entries."""
+        found = [NO_NOTE]
+        for place in range(len(self.entries)):
+            found.append(self.notes.get(place) or Note(found[-1].author))
+        return found[:0:-1]
 
     @property
     def facts(self) -> Facts:
         """Of the newest entry."""
-        with suppress(Damaged):
-            if self.more:
+        if self.more != _NO_FACTS:
+            with suppress(Damaged):
                 return parse(_FACTS, bytes(self.more), "a log page")
         return Facts()
 
@@ -50,10 +93,11 @@ class Page(_Page, frozen=True, tag="log"):
             raise Damaged("a log page lacks the entry that it was named for")
         return self.entries.index(entry)
 
-    def from_entry(self, entry: Entry) -> _Page:
+    def from_entry(self, entry: Entry) -> "Page":
         """The page as it was when that entry was its newest."""
-        index = self.index(entry)
-        return self if self.more and not index else _Page(self.entries[index:], self.older)
+        entries = self.entries[self.index(entry) :]
+        notes = {place: note for place, note in self.notes.items() if place < len(entries)}
+        return self if entries == self.entries else Page(entries, self.older, notes=notes)
 
 
 _PAGE, _FACTS = Decoder(Page), Decoder(Facts)
@@ -67,22 +111,29 @@ def entry_now(root: Ref) -> Entry:
     return Entry(root, time.time_ns())
 
 
-def extend(blobs: Blobs, branch: Branch | None, entry: Entry, facts: Facts | None = None) -> Branch:
+def extend(
+    blobs: Blobs,
+    branch: Branch | None,
+    entry: Entry,
+    note: Note = NO_NOTE,
+    facts: Facts | None = None,
+) -> Branch:
     """The branch with `entry` as its head."""
-    page = _Page((entry,), branch.log if branch else None)
-    if facts:
-        page = Page(page.entries, page.older, Raw(encode(facts)))
-    elif branch:
+    last = Page((), branch.log if branch else None)
+    if branch and not facts:
         # A lost log must not stop commits. The page stays linked, in case it comes back.
         with suppress(Damaged):
-            last = load(blobs, branch.log)
-            if len(last.entries) < PAGE_ENTRIES and not last.more:
-                page = _Page((entry, *last.entries), last.older)
-    return Branch(entry, branch.length + 1 if branch else 1, blobs.put(encode(page)))
+            if not (found := load(blobs, branch.log)).is_full:
+                last = found
+    implied = Note(last.notes[max(last.notes)].author) if last.notes else NO_NOTE
+    notes = last.notes | ({} if note == implied else {len(last.entries): note})
+    more = Raw(encode(facts)) if facts else _NO_FACTS
+    page = Page((entry, *last.entries), last.older, more, notes)
+    return Branch(entry, branch.length + 1 if branch else 1, blobs.put(page.encode()))
 
 
 def extend_contested(
-    blobs: Blobs, branch: Branch | None, root: Ref, contested: Collection[bytes]
+    blobs: Blobs, branch: Branch | None, root: Ref, note: Note, contested: Collection[bytes]
 ) -> Branch:
     """Start a conflict branch.
 
@@ -92,7 +143,7 @@ def extend_contested(
     paths, now = sorted(contested), time.time_ns()
     for start in range(0, len(paths) or 1, _PAGE_PATHS):
         facts = Facts(contested=tuple(paths[start : start + _PAGE_PATHS])) if paths else None
-        branch = extend(blobs, branch, Entry(root, now + start), facts)
+        branch = extend(blobs, branch, Entry(root, now + start), note, facts)
     assert branch
     return branch
 
@@ -104,7 +155,7 @@ def revive(blobs: Blobs, old: Branch, later: Branch) -> bool:
         while ref is not None:
             page = load(blobs, ref)
             if old.head in page.entries:
-                return blobs.put(encode(page.from_entry(old.head))) == old.log
+                return blobs.put(page.from_entry(old.head).encode()) == old.log
             ref = page.older
     return False
 
@@ -112,7 +163,7 @@ def revive(blobs: Blobs, old: Branch, later: Branch) -> bool:
 def up_to(blobs: Blobs, commit: Branch) -> Branch:
     """The log that ends with an entry from anywhere in its page."""
     page = load(blobs, commit.log).from_entry(commit.head)
-    return Branch(commit.head, commit.length, blobs.put(encode(page)))
+    return Branch(commit.head, commit.length, blobs.put(page.encode()))
 
 
 def walk(
@@ -150,6 +201,17 @@ def entries(blobs: Blobs, branch: Branch) -> Iterator[Entry]:
     """Newest first."""
     for _, found in pages(blobs, branch):
         yield from found
+
+
+def readable_commits(blobs: Blobs, branch: Branch) -> Iterator[tuple[Entry, Note]]:
+    """`readable_entries`, each with its note."""
+    is_empty = True
+    with suppress(Damaged):
+        for _, page in whole_pages(blobs, branch):
+            is_empty = False
+            yield from zip(page.entries, page.each_note(), strict=True)
+    if is_empty:
+        yield branch.head, NO_NOTE
 
 
 def was_added(blobs: Blobs, branch: Branch, entry: Entry, known_length: int) -> bool:

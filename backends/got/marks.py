@@ -13,6 +13,7 @@ from backends.got.fs.values import Span
 from backends.got.fs.walk import needed_blobs
 from backends.got.kv.nodes import Nodes
 from backends.got.merging.ancestry import Ancestry
+from backends.got.naming import catalog
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.transaction import GotTransaction
 from backends.got.packs.writers import Lease
@@ -65,9 +66,11 @@ class LiveBlobs:
         return replace(refs, retired=tuple(kept))
 
     def _needed(self, refs: Refs, roots: Iterable[Ref]) -> Iterator[Ref]:
-        named = (*(branch.head for branch in refs.branches.values()), *refs.snapshots.values())
+        named = [branch.head for branch in refs.branches.values()]
+        named += [each.entry for each in catalog.snapshots(self._transaction, refs).values()]
         for root in (*roots, *(entry.root for entry in named)):
             yield from self._tree(root)
+        yield from catalog.needed_blobs(self._transaction, refs)
         for name, branch in refs.branches.items():
             yield from self._log(name, branch)
         for retired in self.without_expired(refs).retired:

@@ -9,6 +9,7 @@ from functools import partial
 
 from backends.common.lock import Opener
 from backends.errors import Damaged, Refused, StoreError, UnknownRevision
+from backends.got import history
 from backends.got.blobs import Ref
 from backends.got.fs.gotfs import GotFS
 from backends.got.heads import BranchUpdate, Head, SentHead
@@ -44,6 +45,7 @@ class OpenBranch:
         self._will_retry = False  # whether the changes of a failed commit are sure to come again
         self._queue = Queue(repository) if self._files.remote and writable else None
         self._fresh_until = 0.0
+        self.note = history.own_note()  # for each commit of ours
         self.notes: list[str] = []
         self.losses: dict[str, None] = {}  # notes of what the server lost, each once
         self.move_to(self._find(name))
@@ -133,7 +135,9 @@ class OpenBranch:
             # The same root with new blobs means that damaged ones were stored again.
             if ours == base.branch.head.root and not (self._sent or transaction.has_added):
                 return None
-            return BranchUpdate(transaction, fs.kv, base, ours, self._sent, contested, on_clash)
+            return BranchUpdate(
+                transaction, fs.kv, base, ours, self._sent, contested, self.note, on_clash
+            )
 
         self._will_retry = on_clash != "raise"
         # A journal that is still live shows that other writers are rare.
@@ -168,8 +172,8 @@ class OpenBranch:
             if ancestor is None:
                 return None
             lost.bring_back_blobs(transaction, seen)
-            kv = GotFS(transaction).kv
-            return BranchUpdate(transaction, kv, ancestor, seen.head.branch.head.root, sent, ())
+            kv, root = GotFS(transaction).kv, seen.head.branch.head.root
+            return BranchUpdate(transaction, kv, ancestor, root, sent, (), history.own_note())
 
         try:
             self._seen = self.publish(prepare, is_putting_back=True)

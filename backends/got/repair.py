@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from backends.errors import Damaged
 from backends.got import history
 from backends.got.marks import LiveBlobs
+from backends.got.naming import catalog
 from backends.got.packs.files import FileId, FileKind
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.repository import Repository
@@ -30,7 +31,7 @@ def rebuild(repository: Repository, flawed: Collection[FileId]) -> None:
         def update(refs: Refs) -> Refs | None:
             if refs.epoch == epoch:
                 return None
-            refs = _with_readable_logs(transaction, refs)
+            refs = catalog.mended(transaction, _with_readable_logs(transaction, refs))
             for ref in marks.mark(refs):
                 if transaction.has(ref):
                     continue
@@ -60,10 +61,10 @@ def _with_readable_logs(transaction: GotTransaction, refs: Refs) -> Refs:
             for _ in history.pages(transaction.repository, branch):
                 pass
             return branch
-        entries = list(history.readable_entries(transaction.repository, branch))
-        mended = history.extend(transaction, None, entries.pop())
+        entries = list(history.readable_commits(transaction.repository, branch))
+        mended = history.extend(transaction, None, *entries.pop())
         while entries:
-            mended = history.extend(transaction, mended, entries.pop())
+            mended = history.extend(transaction, mended, *entries.pop())
         return replace(mended, length=branch.length)
 
     return replace(

@@ -4,20 +4,23 @@ import errno
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import cast, get_args
 from weakref import WeakSet
 
 from backends.changes import Change
 from backends.errors import Damaged, Refused, UnknownRevision, Unsupported
-from backends.facets import Branches, Keys
-from backends.got import creation, history, names
+from backends.facets import Branches, Keys, Moment
+from backends.got import creation, history
 from backends.got.blobs import Ref
 from backends.got.creation import MAIN
 from backends.got.fs.gotfs import GotFS, admit
 from backends.got.fs.sides import contested_paths
 from backends.got.merging import conflict_branches
 from backends.got.merging.commit import BranchMerge
+from backends.got.naming import catalog, names
+from backends.got.naming.snapshots import Snapshots, as_root
 from backends.got.open_branch import STALENESS, OpenBranch
 from backends.got.packs import keyfile, marker
 from backends.got.packs.cipher import KeyedCipher
@@ -73,6 +76,7 @@ class GotStore(Branches, Keys, Staging):
         self._files, name = files, os.fsencode(options.branch or MAIN)
         self._on_clash = cast(OnClash, options.on_conflict or "branch")
         self._uploads = WeakSet[GotUpload]()
+        self._snapshots = Snapshots(self.repository)
         self._open = OpenBranch(self.repository, self.fs, name, self.writable)
 
     @property
@@ -113,6 +117,15 @@ class GotStore(Branches, Keys, Staging):
 
     def require_in_place(self) -> None:
         self._files.writers.require_in_place()
+
+    @contextmanager
+    def with_message(self, message: str) -> Iterator[None]:
+        old = self._open.note
+        self._open.note = history.Note(old.author, _encoded(message))
+        try:
+            yield
+        finally:
+            self._open.note = old
 
     def refresh(self) -> None:
         self._open.refresh()
@@ -197,16 +210,19 @@ class GotStore(Branches, Keys, Staging):
         self.writable = self._open.writable = False
 
     def log(self) -> Iterator[Root]:
-        for entry in history.readable_entries(self.repository, self._open.position.branch):
+        for entry, note in history.readable_commits(self.repository, self._open.position.branch):
             if entry.root == self.head.root or self.repository.has(entry.root):
-                yield _root(entry)
+                yield _root(entry, note)
+
+    def timeline(self) -> Iterator[Moment]:
+        for entry in history.readable_entries(self.repository, self._open.position.branch):
+            yield Moment(_root(entry), lasted=True)
 
     def snapshots(self) -> Mapping[str, Root]:
-        refs = self._known_refs()
-        return {
-            os.fsdecode(name): _root(entry, refs.messages.get(name, b""))
-            for name, entry in refs.snapshots.items()
-        }
+        return self._snapshots.by_name(self._known_refs())
+
+    def own_snapshots(self, shared: bool = True) -> Mapping[str, Root]:
+        return self._snapshots.of_branch(self._known_refs(), self._open.position.name, shared)
 
     def _known_refs(self) -> Refs:
         # A look at a bucket may take long, so there it is left to `refresh`.
@@ -214,11 +230,18 @@ class GotStore(Branches, Keys, Staging):
 
     def tree(self, root_id: str) -> GotTree:
         if re.fullmatch("[0-9a-f]{64}", root_id):
-            root, refs = bytes.fromhex(root_id), self._known_refs()
-            named = (*refs.snapshots.values(), *(each.head for each in refs.branches.values()))
-            if any(entry.root == root for entry in named) or self._is_root(root):
+            root = bytes.fromhex(root_id)
+            if self._is_named(root) or self._is_root(root):
                 return GotTree(self.fs, root)
         raise UnknownRevision(f"{self.location} has no root {root_id!r}")
+
+    def _is_named(self, root: Ref) -> bool:
+        refs = self._known_refs()
+        if any(each.head.root == root for each in refs.branches.values()):
+            return True
+        with suppress(Damaged):  # A root can be read without the list of snapshots.
+            return root.hex() in self._snapshots.ids(refs)
+        return False
 
     def _is_root(self, ref: Ref) -> bool:
         if not self.repository.has(ref):
@@ -237,19 +260,17 @@ class GotStore(Branches, Keys, Staging):
         return root
 
     def add_snapshot(self, name: str, message: str = "") -> Root:
-        key, entry = os.fsencode(name), history.entry_now(self.head.root)
-        text = os.fsencode(message)
-        if len(text) > MESSAGE_MAX:
-            raise Refused(errno.EINVAL, f"a snapshot's message may have {MESSAGE_MAX >> 10} KiB")
-        self._open.update(partial(names.add_snapshot, key, entry, text))
-        return _root(entry, text)
+        entry, branch = history.entry_now(self.head.root), self._open.position.name
+        snapshot = catalog.Snapshot(entry, _encoded(message), branch, self._open.note.author)
+        self._open.update(partial(names.add_snapshot, os.fsencode(name), snapshot))
+        return as_root(snapshot)
 
     def delete_snapshot(self, name: str) -> None:
         self._open.update(partial(names.delete_snapshot, os.fsencode(name)))
 
     def restore(self, tree: Tree) -> None:
         entry = history.entry_now(self._kept_root(tree))
-        self._open.update(partial(names.restore, self._open.position, entry))
+        self._open.update(partial(names.restore, self._open.position, entry, self._open.note))
         self._open.jump()
 
     def branches(self) -> Mapping[str, Root]:
@@ -263,20 +284,22 @@ class GotStore(Branches, Keys, Staging):
             raise names.taken(self.location, "branch", key)
         # Taking the lock makes its file, so that a later mount has none to add.
         with self._files.writers.lock(key):
-            self._open.update(partial(names.add_branch, key, entry))
+            self._open.update(partial(names.add_branch, key, entry, self._open.note))
 
-    def delete_branch(self, name: str) -> None:
+    def delete_branch(self, name: str, force: bool = False) -> None:
         key = os.fsencode(name)
         if name in (MAIN, self.branch):
             why = "it is the default" if name == MAIN else "it is the one that is open"
             raise Refused(errno.EBUSY, f"branch '{name}' cannot be deleted: {why}")
         self._open.prepare_to_write()
         with self._files.writers.lock(key):
-            self._open.update(partial(names.delete_branch, key))
+            self._open.update(partial(names.delete_branch, key, force))
 
     def merge(self, tree: Tree, revision: str, strategy: Strategy | None, dry_run: bool) -> Merged:
         name = self._open.position.name
-        merge = BranchMerge(self.fs, name, self._kept_root(tree), revision, strategy)
+        merge = BranchMerge(
+            self.fs, name, self._kept_root(tree), revision, strategy, self._open.note
+        )
         if dry_run:
             return merge.rehearse(self.repository)
         self._open.update(merge.update)
@@ -301,5 +324,13 @@ def password_for(location: str, options: Options) -> bytes:
     return options.password()
 
 
-def _root(entry: Entry, message: bytes = b"") -> Root:
-    return Root(entry.root.hex(), entry.time_ns, os.fsdecode(message))
+def _encoded(message: str) -> bytes:
+    if len(text := os.fsencode(message)) > MESSAGE_MAX:
+        raise Refused(errno.EINVAL, f"a message may have {MESSAGE_MAX >> 10} KiB")
+    return text
+
+
+def _root(entry: Entry, note: history.Note = history.NO_NOTE) -> Root:
+    return Root(
+        entry.root.hex(), entry.time_ns, os.fsdecode(note.message), os.fsdecode(note.author)
+    )

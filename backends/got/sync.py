@@ -16,6 +16,7 @@ from backends.got.fs.walk import needed_blobs
 from backends.got.kv.nodes import Nodes
 from backends.got.merging import conflict_branches
 from backends.got.merging.ancestry import Ancestry
+from backends.got.naming import catalog
 from backends.got.open_branch import OpenBranch
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.repository import Repository
@@ -46,7 +47,8 @@ def _pull(source: Repository, theirs: Refs, through: OpenBranch, progress: Progr
 
             def update(refs: Refs) -> Refs | None:
                 moved = dict(_branches_to_move(source, theirs, target, refs))
-                _require_same_snapshots(theirs, refs, target)
+                snapshots = catalog.snapshots(source, theirs)
+                new = _new_snapshots(snapshots, refs, target)
                 for name in moved.keys() - locked:
                     locks.enter_context(target.files.writers.lock(name))
                     locked.add(name)
@@ -56,22 +58,12 @@ def _pull(source: Repository, theirs: Refs, through: OpenBranch, progress: Progr
                 if moved:
                     for root in filter(source.has, Ancestry(source, theirs).base_roots()):
                         sender.send_tree(root)
-                for entry in theirs.snapshots.values():
-                    sender.send_tree(entry.root)
-                snapshots = theirs.snapshots | refs.snapshots
-                messages = {
-                    name: text
-                    for name, text in theirs.messages.items()
-                    if name not in refs.snapshots
-                }
-                if not moved and snapshots == refs.snapshots and not sender.has_news():
+                for snapshot in snapshots.values():
+                    sender.send_tree(snapshot.entry.root)
+                if not moved and not new and not sender.has_news():
                     return None
-                refs = replace(
-                    refs,
-                    branches=refs.branches | moved,
-                    snapshots=snapshots,
-                    messages=refs.messages | messages,
-                )
+                refs = catalog.with_snapshots(transaction, refs, new)
+                refs = replace(refs, branches=refs.branches | moved)
                 return conflict_branches.with_merged_noted(transaction, refs)
 
             return update
@@ -117,14 +109,18 @@ def _is_unused(repository: Repository, branch: Branch) -> bool:
     return next(pairs, None) is None
 
 
-def _require_same_snapshots(theirs: Refs, ours: Refs, target: Repository) -> None:
-    for name, entry in theirs.snapshots.items():
-        if ours.snapshots.get(name, entry).root != entry.root:
+def _new_snapshots(
+    theirs: dict[bytes, catalog.Snapshot], refs: Refs, target: Repository
+) -> dict[bytes, catalog.Snapshot]:
+    ours = catalog.snapshots(target, refs)
+    for name, snapshot in theirs.items():
+        if ours.get(name, snapshot).entry.root != snapshot.entry.root:
             raise Refused(
                 errno.EEXIST,
                 f"{target.files.location} has another snapshot named '{os.fsdecode(name)}'; "
                 "delete one of the two; nothing was synced",
             )
+    return {name: snapshot for name, snapshot in theirs.items() if name not in ours}
 
 
 class _Sender:

@@ -69,7 +69,7 @@ def _keep_options(function: F) -> F:
 @arguments.dry_run_option
 @arguments.store_options
 def prune(target: str, dry_run: bool, **flags: Any) -> None:
-    """Delete the auto-TIME snapshots that no rule keeps. 'gc' then frees their room."""
+    """Delete the branch's auto-TIME snapshots that no rule keeps. 'gc' then frees their room."""
     from fusefs.cli.target import Target
     from fusefs.commands.prune import choose
 
@@ -78,7 +78,7 @@ def prune(target: str, dry_run: bool, **flags: Any) -> None:
         raise click.UsageError("say what to keep, as with --keep-last 10 or --keep-daily 30")
     found = Target(target, **flags)
     with found.open(latest=False) as store:
-        is_kept = choose(History.of(store).snapshots(), counts)
+        is_kept = choose(History.of(store).own_snapshots(shared=False), counts)
     with nullcontext() if dry_run else found.upkeep() as upkeep:
         for name in [name for name in reversed(is_kept) if not is_kept[name]]:
             if upkeep:
@@ -110,13 +110,18 @@ def restore(store: str, revision: str, paths: tuple[str, ...], **flags: Any) -> 
 @click.argument("name", required=False, shell_complete=complete_revision)
 @click.argument("revision", metavar="[REV]", required=False, shell_complete=complete_revision)
 @click.option("--delete", is_flag=True, help="Remove the branch.")
+@click.option("--force", is_flag=True, help="Do so even if its work is not merged.")
 @arguments.password_option
-def branch(store: str, name: str | None, revision: str | None, delete: bool, **flags: Any) -> None:
+def branch(
+    store: str, name: str | None, revision: str | None, delete: bool, force: bool, **flags: Any
+) -> None:
     """List a Got store's branches, or make one at REV, by default at the head."""
     from fusefs.cli.target import Target
 
     if delete and (name is None or revision is not None):
         raise click.UsageError("--delete needs a NAME and no REV")
+    if force and not delete:
+        raise click.UsageError("--force is for --delete")
     target = Target(store, **flags)
     if name is None:
         with target.open(latest=False) as opened:
@@ -125,7 +130,7 @@ def branch(store: str, name: str | None, revision: str | None, delete: bool, **f
         return
     with target.upkeep() as upkeep:
         if delete:
-            upkeep.delete_branch(name)
+            upkeep.delete_branch(name, force)
         else:
             upkeep.add_branch(name, revision)
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
 from backends.errors import Refused, UnknownRevision
-from backends.facets import Branches, History, Recovery
+from backends.facets import Branches, History, Recovery, branch_of
 from backends.store import Root, Store
 from backends.tree import Tree
 from fusefs.worktree.pinned import Pinned
@@ -54,13 +54,18 @@ def resolve(store: Store, revision: str) -> Tree:
 
 
 def _named(history: History, name: str) -> Root | None:
-    snapshots = history.snapshots()
-    root = snapshots.get(name) or branches(history).get(name)
+    root = history.snapshots().get(name) or branches(history).get(name)
     if root is None and name == "latest":
-        if not snapshots:
-            raise UnknownRevision(f"{history.location} has no snapshot yet; see 'fusefs log'")
-        return max(snapshots.values(), key=lambda each: each.time_ns)
+        if not (own := history.own_snapshots()):
+            raise UnknownRevision(f"{_place(history)} has no snapshot yet; see 'fusefs log'")
+        return max(own.values(), key=lambda each: each.time_ns)
     return root
+
+
+def _place(history: History) -> str:
+    if len(branches(history)) > 1:
+        return f"branch '{branch_of(history)}' of {history.location}"
+    return history.location
 
 
 def _before(store: Store, revision: str, steps: int) -> Root:
@@ -94,26 +99,37 @@ def at_revision(store: Store, revision: str | None) -> Store:
 
 
 def _root_at(store: History, text: str) -> Root:
-    """The newest root up to the end of that day, minute or second."""
+    """The head as it was at the end of that day, minute or second."""
     clock = re.split(r"[Z+-]", text[11:])[0].replace(":", "")
     unit = {0: "days", 2: "hours", 4: "minutes", 6: "seconds"}.get(len(clock), "microseconds")
     try:
-        last = datetime.fromisoformat(text) + (timedelta(**{unit: 1}) - _TICK)
+        first = datetime.fromisoformat(text)
+        last = first + (timedelta(**{unit: 1}) - _TICK)
     except (ValueError, OverflowError):
         raise UnknownRevision(f"'{text}' is no date or time; write 2030-01-31T14:05") from None
 
     # By the wall clock, because a day on which the clocks change is not 24 hours long.
-    def is_earlier(root: Root) -> bool:
+    def clock_time(root: Root) -> datetime:
         seconds, ns = divmod(root.time_ns, 10**9)
-        return datetime.fromtimestamp(seconds, last.tzinfo) + ns // 1000 * _TICK <= last
+        return datetime.fromtimestamp(seconds, last.tzinfo) + ns // 1000 * _TICK
 
-    # The log is newest first, so of several with one time the first is the latest.
-    earlier = list(filter(is_earlier, (*store.log(), *store.snapshots().values())))
-    if not earlier:
-        raise UnknownRevision(
-            f"{store.location} has no root from {text} or before; see 'fusefs log'"
-        )
-    return max(earlier, key=lambda root: root.time_ns)
+    # The timeline is newest first, so of several with one time the first is the latest.
+    earlier = (each for each in store.timeline() if clock_time(each.root) <= last)
+    found = max(earlier, key=lambda each: each.root.time_ns, default=None)
+    # Where the store cannot tell what came next, a root from within that very time has to do.
+    if found and (found.lasted or clock_time(found.root) >= first):
+        with suppress(UnknownRevision):
+            store.tree(found.root.id)
+            return found.root
+    names = {root.id: name for name, root in store.own_snapshots().items()}
+    kept = sorted((*store.log(), *store.own_snapshots().values()), key=lambda root: root.time_ns)
+    count = sum(clock_time(root) <= last for root in kept)
+    nearest = " and ".join(
+        f"{names.get(root.id) or root.id.rpartition('-')[2][:12]} ({clock_time(root):%FT%T})"
+        for root in kept[max(count - 1, 0) : count + 1]
+    )
+    lack = f"does not keep its root of {text}" if found else f"has no root from {text} or before"
+    raise UnknownRevision(f"{_place(store)} {lack}; nearest kept: {nearest or 'none'}")
 
 
 def check_new_name(history: History, name: str) -> None:

@@ -52,14 +52,14 @@ class Upkeep:
                 self._commit()
             store.add_branch(name, revisions.at_revision(store, revision).head)
 
-    def delete_branch(self, name: str) -> None:
+    def delete_branch(self, name: str, force: bool = False) -> None:
         store = Branches.of(self._store)
         with self._between_commits(will_commit=False):
             if name not in store.branches():
                 raise UnknownRevision(
                     f"{store.location} has no branch '{name}'; see 'fusefs branch'"
                 )
-            store.delete_branch(name)
+            store.delete_branch(name, force)
 
     def gc(self, keep_ns: int, drops_lost: bool = False, dry_run: bool = False) -> int:
         """Returns the bytes that were freed, or about those that would be."""

@@ -13,7 +13,7 @@ from contextlib import suppress
 
 from backends.changes import Change
 from backends.errors import Damaged, Refused, StoreError, UnknownRevision
-from backends.facets import History, Recovery, Views
+from backends.facets import History, Moment, Recovery, Views
 from backends.flux import plan
 from backends.flux.check import Checker, reachable
 from backends.flux.disk.backing import Backing, Checkpoint, readable
@@ -157,6 +157,18 @@ class DiskStore(History, Recovery, Views):
             last = checkpoint.root
         if last:
             yield last
+
+    def timeline(self) -> Iterator[Moment]:
+        commits = dict.fromkeys(map(readable, self._backing.history()))
+        named = map(readable, self._backing.snapshots().values())
+        found = sorted(filter(None, (*commits, *named)), key=lambda each: -each.timestamp)
+        for each, newer in zip(found, [self._checkpoint, *found], strict=False):
+            # Every commit counts in the sequence, but not each has a record that is kept.
+            steps = newer.sequence - each.sequence if newer else -1
+            is_same = newer is not None and newer.rootref == each.rootref
+            # A snapshot may have been taken long after its root became the head.
+            is_next = steps == 1 and newer in commits
+            yield Moment(each.root, is_next or (is_same and steps == 0))
 
     def lost_roots(self) -> list[Root]:
         return [each.root for each in self._find_lost()]
@@ -313,11 +325,13 @@ class DiskStore(History, Recovery, Views):
         self, current: Checkpoint, keep_ns: int, keeps_lost: bool, progress: Progress
     ) -> tuple[set[bytes], set[bytes]]:
         """The records of the history that are to stay, and the digests of all that roots need."""
-        oldest = time.time_ns() - keep_ns
+        oldest, history = time.time_ns() - keep_ns, self._history()
+        # A root was the head until the time of the next checkpoint.
+        successors = [current, *history.values()]
         kept = {
             record: each.rootref
-            for record, each in self._history().items()
-            if each == current or (keep_ns and each.root.time_ns >= oldest)
+            for (record, each), newer in zip(history.items(), successors, strict=False)
+            if each == current or (keep_ns and max(each.root.time_ns, newer.root.time_ns) >= oldest)
         }
         named = [Checkpoint.decode(each).rootref for each in self._backing.snapshots().values()]
         roots = {current.rootref, *kept.values(), *named}

@@ -45,6 +45,14 @@ class Ancestry:
     def includes(self, tip: Branch, commit: Branch) -> bool:
         return any(each.head == commit.head for each in self._meetings((tip, commit)))
 
+    def is_merged(self, branch: Branch, others: Iterable[Branch]) -> bool:
+        """Whether one of the others has the tree that it ends with, or descends from that."""
+        return any(
+            commit.head.root == branch.head.root
+            for other in others
+            for commit in (other, *self._meetings((other, branch)))
+        )
+
     def base_roots(self) -> list[Ref]:
         """The roots that a merge of any two branches would start from."""
         return [each.head.root for each in self._meetings(self._heads)]

@@ -16,6 +16,7 @@ from backends.got.fs.values import decode_info
 from backends.got.kv import GotKV
 from backends.got.merging import conflict_branches
 from backends.got.merging.ancestry import Ancestry
+from backends.got.naming import catalog
 from backends.got.packs.refs import Branch, Entry, Refs
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import GotTransaction
@@ -32,10 +33,16 @@ class BranchMerge:
     result: Merged
 
     def __init__(
-        self, fs: GotFS, name: bytes, root: Ref, revision: str, strategy: Strategy | None
+        self,
+        fs: GotFS,
+        name: bytes,
+        root: Ref,
+        revision: str,
+        strategy: Strategy | None,
+        note: history.Note,
     ) -> None:
         self._fs, self._name, self._root, self._strategy = fs, name, root, strategy
-        self._revision = os.fsencode(revision)
+        self._revision, self._note = os.fsencode(revision), note
         self._sent: list[tuple[Branch, Merged]] = []
 
     def rehearse(self, repository: Repository) -> Merged:
@@ -58,7 +65,7 @@ class BranchMerge:
         latest = max(each.head.time_ns for each in (head, other or head))
         entry = Entry(root, max(entry.time_ns, latest + 1))
         facts = history.Facts((history.up_to(transaction, other),)) if other else None
-        branch = history.extend(transaction, head, entry, facts)
+        branch = history.extend(transaction, head, entry, self._note, facts)
         self._sent.append((branch, self.result))
         moved = replace(refs, branches=refs.branches | {self._name: branch})
         return conflict_branches.with_merged_noted(transaction, moved)
@@ -74,8 +81,8 @@ class BranchMerge:
         """Sets `result`. Returns the root to commit, if any, and the commit that it merges."""
         head, ancestry = self._head(refs), Ancestry(repository, refs)
         before = GotTree(shown, head.head.root)
-        if snapshot := refs.snapshots.get(self._revision):
-            other = ancestry.find(self._root, head, snapshot.time_ns)
+        if snapshot := catalog.snapshot(repository, refs, self._revision):
+            other = ancestry.find(self._root, head, snapshot.entry.time_ns)
         else:
             other = refs.branches.get(self._revision) or ancestry.find(self._root, head)
         incoming = other.head.root if other else self._root

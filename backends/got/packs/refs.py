@@ -1,4 +1,4 @@
-"""The one file that moves: every branch and snapshot, and the tables that lead to their blobs."""
+"""The one file that moves: every branch, the catalog, and the tables that lead to their blobs."""
 
 from typing import Annotated
 
@@ -59,13 +59,16 @@ class Refs(Struct, frozen=True, array_like=True):
     whole: bool = True  # a tree node in the tables implies all that is below it
     branches: dict[bytes, Branch] = {}
     retired: tuple[Retired, ...] = ()
-    snapshots: dict[bytes, Entry] = {}
+    old_snapshots: dict[bytes, Entry] = {}  # Version 3 has these in its catalog.
     runs: tuple[Run, ...] = ()  # newest first
     # Version 1 ends here.
-    messages: dict[bytes, bytes] = {}  # of the snapshots that have one
+    old_messages: dict[bytes, bytes] = {}  # of those snapshots
     compress: str = ""  # how new data is compressed, unless a writer is told otherwise
     required: tuple[str, ...] = ()  # features without which the store cannot be used
     optional: dict[str, Raw] = {}  # records of other features, which every writer carries over
+    # Version 2 ends here.
+    records: dict[bytes, bytes] = {}  # the latest edits to the catalog
+    catalog: Annotated[tuple[Hash, ...], Meta(max_length=2)] = ()  # the roots of its two copies
 
 
 class _Version(Struct, array_like=True):

@@ -51,6 +51,7 @@ class _Commit(Struct, frozen=True, array_like=True):
     name: bytes
     base: Branch
     root: Hash
+    note: history.Note = history.NO_NOTE
 
 
 _COMMIT = Decoder(_Commit)
@@ -170,8 +171,8 @@ class Queue:
         label = f"{number}" if move.can_be_left else f"{number}{_TURN}"
         self._ours = name = PendingName(WAITING, self._files.writers.tag, label)
         if move.can_be_left:
-            base = move.base
-            record = transaction.export(encode(_Commit(base.name, base.branch, move.ours)))
+            commit = _Commit(move.base.name, move.base.branch, move.ours, move.note)
+            record = transaction.export(encode(commit))
             move.note_left(
                 lambda refs: number in (taken.numbers(refs).get(name.tag), self._replaced_number)
             )
@@ -294,7 +295,8 @@ class Queue:
                     transaction.take(record, is_shared=True)
                     roots = base.head.root, commit.root, current.head.root
                     if root := replay(move.kv, *roots) or merge(move.kv, *roots):
-                        branch = history.extend(transaction, current, history.entry_now(root))
+                        entry = history.entry_now(root)
+                        branch = history.extend(transaction, current, entry, commit.note)
                         branches[commit.name], new[name.tag] = branch, _number(name)
             if branch is None:
                 transaction.packer.keep_foreign(foreign)

@@ -100,8 +100,8 @@ class Background:
             with self._committer.turn:
                 # As the timer does, so that a file that is being rewritten is not caught half done.
                 self._committer.commit_as_timer()
-                taken = store.snapshots()
-                ours = [root for name, root in taken.items() if automatic_time(name, root.message)]
+                taken, own = store.snapshots(), store.own_snapshots()
+                ours = [root for name, root in own.items() if automatic_time(name, root.message)]
                 last = max(ours, key=lambda root: root.time_ns).id if ours else at_first
                 name = f"auto-{datetime.now(UTC):%Y%m%dT%H%M%SZ}"
                 if store.head.id != last and name not in taken:

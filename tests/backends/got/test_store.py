@@ -101,8 +101,8 @@ def test_wrong_requests_change_nothing(store, reopen, location):
 
 
 def test_a_newer_version_and_another_folder_are_refused(location, tmp_path):
-    (location / "gotfs.json").write_text('{"format": "gotfs", "version": 3, "more": 1}')
-    with pytest.raises(Unsupported, match=r"version 3.*upgrade"):
+    (location / "gotfs.json").write_text('{"format": "gotfs", "version": 4, "more": 1}')
+    with pytest.raises(Unsupported, match=r"version 4.*upgrade"):
         formats.open_store(str(location), Options())
     with pytest.raises(NotAStore):
         formats.open_store(str(tmp_path), Options(), "got")

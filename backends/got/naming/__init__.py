@@ -1,0 +1,1 @@
+"""Names for roots: snapshots, branches, and the catalog that records them."""

@@ -1,0 +1,88 @@
+"""Giving names to roots and taking them away: snapshots, branches and `restore`.
+
+Each function is for `OpenBranch.update`. So it may be called again on later refs, and
+returns None if those have its change already.
+"""
+
+import errno
+import os
+import time
+
+from msgspec.structs import replace
+
+from backends.errors import Refused, UnknownRevision
+from backends.got import history
+from backends.got.blobs import Ref
+from backends.got.heads import Head
+from backends.got.history import Note
+from backends.got.merging.ancestry import Ancestry
+from backends.got.naming import catalog
+from backends.got.packs.refs import Entry, Refs, Retired
+from backends.got.packs.repository import Repository
+from backends.got.packs.transaction import GotTransaction
+
+
+def taken(location: str, kind: str, name: bytes) -> Refused:
+    return Refused(errno.EEXIST, f"{location} already has a {kind} '{os.fsdecode(name)}'")
+
+
+def require_root(repository: Repository, root: Ref) -> None:
+    """gc may have freed it since the caller looked."""
+    if not repository.has(root):
+        raise UnknownRevision(f"{repository.files.location} has no root {root.hex()!r}")
+
+
+def add_snapshot(
+    name: bytes, snapshot: catalog.Snapshot, transaction: GotTransaction, refs: Refs
+) -> Refs | None:
+    if found := catalog.snapshot(transaction, refs, name):
+        if found != snapshot:
+            raise taken(transaction.repository.files.location, "snapshot", name)
+        return None
+    require_root(transaction.repository, snapshot.entry.root)
+    return catalog.with_snapshots(transaction, refs, {name: snapshot})
+
+
+def delete_snapshot(name: bytes, transaction: GotTransaction, refs: Refs) -> Refs | None:
+    found = catalog.snapshot(transaction, refs, name)
+    return (
+        catalog.with_deletion(transaction, refs, "snapshot", name, found.entry) if found else None
+    )
+
+
+def restore(
+    head: Head, entry: Entry, note: Note, transaction: GotTransaction, refs: Refs
+) -> Refs | None:
+    branch = refs.branches.get(head.name)
+    if branch and history.was_added(transaction, branch, entry, head.branch.length):
+        return None
+    require_root(transaction.repository, entry.root)
+    moved = history.extend(transaction, branch, entry, note)
+    return replace(refs, branches=refs.branches | {head.name: moved})
+
+
+def add_branch(
+    name: bytes, entry: Entry, note: Note, transaction: GotTransaction, refs: Refs
+) -> Refs | None:
+    if name in refs.branches:
+        if history.was_added(transaction, refs.branches[name], entry, 0):
+            return None
+        raise taken(transaction.repository.files.location, "branch", name)
+    require_root(transaction.repository, entry.root)
+    branch = history.extend(transaction, None, entry, note)
+    return replace(refs, branches=refs.branches | {name: branch})
+
+
+def delete_branch(name: bytes, force: bool, transaction: GotTransaction, refs: Refs) -> Refs | None:
+    left = dict(refs.branches)
+    if (branch := left.pop(name, None)) is None:
+        return None
+    if not force and not Ancestry(transaction, refs).is_merged(branch, left.values()):
+        raise Refused(
+            errno.ENOTEMPTY,
+            f"branch '{os.fsdecode(name)}' has work that is not merged, up to root "
+            f"{branch.head.root.hex()[:12]}; merge it first, or give it up with --force",
+        )
+    refs = catalog.with_deletion(transaction, refs, "branch", name, branch.head)
+    retired = Retired(name, branch, time.time_ns())
+    return replace(refs, branches=left, retired=(*refs.retired, retired))
