@@ -31,7 +31,7 @@ class LiveBlobs:
         self._walked: set[Ref] = set()  # apart from `live`: a file may hold a node's very bytes
         self._logs: set[Ref] = set()
         self._merged: list[Branch] = []
-        self._seen: set[Ref] = set()  # log pages
+        self._seen: set[Ref] = set()  # log pages, and other blobs that are no part of a tree
         self.live: dict[Ref, None] = {}  # in the order of the trees, which suits later reads
         self.dropped_roots: set[Ref] = set()
         self.on_span: Callable[[Span], None] = lambda _: None
@@ -70,7 +70,9 @@ class LiveBlobs:
         named += [each.entry for each in catalog.snapshots(self._transaction, refs).values()]
         for root in (*roots, *(entry.root for entry in named)):
             yield from self._tree(root)
-        yield from catalog.needed_blobs(self._transaction, refs)
+        for ref in catalog.needed_blobs(self._transaction, refs):
+            self._seen.add(ref)
+            yield ref
         for name, branch in refs.branches.items():
             yield from self._log(name, branch)
         for retired in self.without_expired(refs).retired:

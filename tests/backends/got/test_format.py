@@ -43,7 +43,8 @@ class DocumentedReader:
             self._master, self._extra = AESGCM(key).decrypt(nonce, wrapped, None), 28
         data = self._open(b"refs", 0, (top / "refs").read_bytes())
         assert blake3(data[32:]).digest() == data[:32]
-        version, _, _, _, self.branches, _, _, self._runs, *_, features = decode(data[32:])
+        version, _, _, _, self.branches, _, _, self._runs, *rest = decode(data[32:])
+        *_, features, self._records, self._catalog = rest
         assert version == 3
         if "journal" in features:
             file, name = features["journal"]

@@ -102,7 +102,7 @@ def test_a_forked_child_writes_nothing(store, location):
         lambda: store.delete_snapshot("s"),
         lambda: store.restore(store.head),
         lambda: store.add_branch("c", store.head),
-        lambda: store.delete_branch("b"),
+        lambda: store.delete_branch("b", force=True),
         lambda: store.gc(0, ignore),
         lambda: store.pull(store, ignore),
         lambda: list(store.check(True, ignore)),

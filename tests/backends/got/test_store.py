@@ -74,7 +74,7 @@ def test_a_branch_copies_no_data_and_outlives_its_deletion_until_gc(store, reope
     assert stored_size(location) - size < 10_000
     with reopen(writable=True, branch="b") as other:
         put(other, {b"b": b"2"})
-    store.delete_branch("b")
+    store.delete_branch("b", force=True)
     assert list(store.branches()) == ["main"]
     store.gc(DAY, ignore)
     assert read(store.tree(other.head.id), b"b") == b"2"

@@ -239,7 +239,7 @@ def test_a_damaged_record_and_one_for_a_branch_made_anew_are_left(service, impat
     leave(service, writer(), new_file(b"damaged", b"1"))
     service.store(waiting(service)[0], b"not a record")
     leave(service, writer(branch="b"), new_file(b"on the old branch", b"1"))
-    admin.delete_branch("b")
+    admin.delete_branch("b", force=True)
     admin.add_branch("b", admin.head)
     commit_in_a_crowd(admin, {b"a": b"1"})
     assert (contents(reader().head), contents(reader(branch="b").head)) == ({b"a": b"1"}, {})
@@ -369,7 +369,7 @@ def test_a_branch_that_was_deleted_and_made_anew_has_lost_nothing(service):
     admin = writer()
     admin.add_branch("b", admin.head)
     put(ours := writer(branch="b"), {b"a": b"1"})
-    admin.delete_branch("b")
+    admin.delete_branch("b", force=True)
     admin.add_branch("b", admin.head)
     assert (ours.finish(), contents(ours.head)) == ([], {})
 

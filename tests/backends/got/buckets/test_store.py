@@ -161,7 +161,7 @@ def test_a_commit_to_a_deleted_branch_is_kept(reopen):
     admin.add_branch("b", admin.head)
     writer = reopen(writable=True, branch="b")
     put(writer, {b"old": b"1"})
-    admin.delete_branch("b")
+    admin.delete_branch("b", force=True)
     admin.gc(0, ignore)
     put(writer, {b"new": b"2"})
     assert contents(reopen(branch=writer.branch).head) == {b"old": b"1", b"new": b"2"}
@@ -198,7 +198,7 @@ def test_a_conflict_after_gc_makes_a_sound_branch(reopen, is_deleted):
     base = slow.head.id
     put(reopen(writable=True, branch="b"), {b"f": b"first"})
     if is_deleted:
-        admin.delete_branch("b")
+        admin.delete_branch("b", force=True)
     admin.gc(10**18, ignore)
     put(slow, {b"f": b"second"})
     again = reopen(branch=slow.branch)
@@ -307,7 +307,7 @@ def test_a_lost_reply_costs_nothing_though_a_gc_came_between(s3, reopen, job, tm
             if job == "sync":
                 other.add_snapshot("s")
                 other.add_branch("copy", other.tree(other.branches()["brought"].id))
-                other.delete_branch("brought")
+                other.delete_branch("brought", force=True)
             s3.put("store/packs/" + "00" * 12, b"an orphan")
             other.gc(0, ignore)
         return LOSE_REPLY if turn == 0 else None

@@ -108,7 +108,7 @@ def test_without_an_ancestor_nothing_is_removed(store, branch):
     commit(other, Change(b"gone", None), new_file(b"new", b"1"))
     other.add_snapshot("s")
     other.close()
-    store.delete_branch("b")
+    store.delete_branch("b", force=True)
     store.gc(0, ignore)
     assert merge(store, "s").base is None
     assert contents(store.head) == {b"f": b"old", b"gone": b"old", b"new": b"1"}
