@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from backends.facets import Moment
 from backends.store import Root
 from fusefs.commands.revisions import _root_at
 
@@ -29,4 +30,5 @@ def berlin(monkeypatch):
 def test_a_day_ends_at_local_midnight_even_when_the_clocks_change(text, expected, berlin):
     times = ["2030-10-27T23:30+01:00", "2030-04-01T00:30+02:00", "2030-03-31T23:30+02:00"]
     log = [Root(each, int(datetime.fromisoformat(each).timestamp()) * 10**9) for each in times]
-    assert _root_at(SimpleNamespace(log=lambda: log, snapshots=dict), text).id == expected
+    store = SimpleNamespace(timeline=lambda: [Moment(root, True) for root in log], tree=str)
+    assert _root_at(store, text).id == expected
