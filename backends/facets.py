@@ -96,6 +96,10 @@ class History(Facet):
     def collectable(self, keep_ns: int) -> int:
         """About how many bytes `gc` would free. Changes nothing, and needs no writable store."""
 
+    def holders(self) -> list[str]:
+        """Phrases that name what keeps data that the head does not need, however old it is."""
+        return []
+
 
 class Branches(History):
     lacking = "has no branches, as only Got does; copy it to Got"

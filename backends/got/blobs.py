@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from blake3 import blake3
-from msgspec import DecodeError
+from msgspec import DecodeError, Struct
 from msgspec.msgpack import Decoder
 
 from backends.common.access import Access
 from backends.errors import Damaged
+from backends.got.bounds import Bounds, covers, ranges
 from backends.tree import Bytes
 
 T = TypeVar("T")
@@ -32,6 +33,23 @@ def parse(decoder: Decoder[T], data: Bytes, what: str) -> T:
         raise Damaged(f"{what} does not parse") from None
 
 
+class Part(Struct, frozen=True, gc=False):
+    """Verified ranges of a blob, each at its own offset. The rest of `data` means nothing."""
+
+    data: bytes
+    bounds: Bounds
+
+    def has(self, bounds: Bounds) -> bool:
+        return all(covers(self.bounds, start, end) for start, end in ranges(bounds))
+
+
+def whole_with(data: bytes, bounds: Bounds) -> Part:
+    """A whole blob, of which those ranges are needed."""
+    if bounds and bounds[-1] > len(data):
+        raise Damaged("an extent reaches past the end of its blob")
+    return Part(data, (0, len(data)))
+
+
 class Blobs(ABC):
     """Subclass this, with `get` and `put`, to keep trees somewhere else."""
 
@@ -44,6 +62,10 @@ class Blobs(ABC):
 
     @abstractmethod
     def put(self, data: Bytes, compress: bool = False) -> Ref: ...
+
+    def part(self, ref: Ref, bounds: Bounds) -> Part:
+        """At least those ranges of a blob of file data, the rest of which gc may have freed."""
+        return whole_with(self.get(ref), bounds)
 
     def filler(self, ref: Ref) -> Filler:
         """Look a blob up now, to read it later: a shortcut for `get` that checks as much."""

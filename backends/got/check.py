@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from backends.errors import Damaged
 from backends.got import history
 from backends.got.blobs import Ref
+from backends.got.bounds import Bounds, covers
 from backends.got.fs import GotFS
 from backends.got.fs.keys import path_of, split_key
 from backends.got.fs.values import decode_extent, decode_info
@@ -54,8 +55,8 @@ class _Checker:
         self._repository, self._progress = repository, progress
         self._fs = GotFS(repository)
         self.flawed: set[FileId] = set()
-        self._sizes: dict[Ref, int] = {}  # of the blobs that were found sound
-        self._failures: dict[Ref, str] = {}
+        self._sound: dict[Ref, Bounds] = {}  # the ranges of each blob that were found sound
+        self._failures: dict[tuple[Ref, Bounds], str] = {}
         self._sound_nodes: set[Ref] = set()
 
     def records(self) -> Iterator[Problem]:
@@ -102,7 +103,7 @@ class _Checker:
         files, failure = self._repository.files, None
         for place in sorted(places, key=lambda place: place.offset):
             try:
-                self._sizes[place.ref] = len(place.verify(place.read(files)))
+                self._sound[place.ref] = 0, len(place.verify(place.read(files)))
                 start = max(place.offset - header_size(files.cipher), 0)
                 if read_header(files, place.file, start) != place:
                     raise Damaged(f"{name_of(place.file)} has a damaged blob header")
@@ -190,15 +191,15 @@ class _Checker:
             decode_info(value)
             return
         span = decode_extent(key, value)
-        if span.ref not in self._sizes and span.ref not in self._failures:
+        needed = span.ref, span.bounds
+        if needed in self._failures:
+            raise Damaged(self._failures[needed])
+        if not covers(self._sound.get(span.ref, ()), *span.bounds):
             try:
-                self._sizes[span.ref] = len(self._repository.get(span.ref))
+                self._sound[span.ref] = self._repository.part(*needed).bounds
             except Damaged as error:
-                self._failures[span.ref] = str(error)
-        if span.ref not in self._sizes:
-            raise Damaged(self._failures[span.ref])
-        if span.offset + span.end - span.start > self._sizes[span.ref]:
-            raise Damaged("an extent reaches past the end of its blob")
+                self._failures[needed] = str(error)
+                raise
 
 
 def _logs(refs: Refs) -> list[tuple[str, Branch]]:

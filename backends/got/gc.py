@@ -5,22 +5,31 @@ the new epoch makes each commit that is still under way start again.
 
 The files that this process has open keep their data, even if no root has them any more. Their tree
 nodes go, since a node in the tables must imply all that is below it.
+
+A blob of data that is needed only in part is cut down to a remnant when it is moved. A gc that
+keeps no history is *thorough*: it rewrites every pack that has even one byte that is not needed.
 """
 
+import errno
 import os
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from typing import TypeVar
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from backends.errors import Damaged
+from backends.errors import Damaged, Refused
 from backends.got.blobs import Ref
+from backends.got.bounds import Bounds, total
 from backends.got.marks import LiveBlobs
+from backends.got.packs import remnants
 from backends.got.packs.files import FileId, FileKind
-from backends.got.packs.pack import PIECE, PLACE, Place
+from backends.got.packs.pack import PACK_SIZE, PIECE, PLACE, Place, header_size, read_header
+from backends.got.packs.packer import padded_pack
 from backends.got.packs.refs import Refs
 from backends.got.packs.repository import Repository
 from backends.got.packs.table import table_size
@@ -29,19 +38,40 @@ from backends.got.packs.writers import STAGED, TAG_SIZE, WAITING, Lease
 from backends.got.tree import GotTree
 from backends.store import Progress
 
+T = TypeVar("T")
+
 _WASTE = 20  # a full pack is rewritten once more than one part in this many is garbage
 
 
 def collect(repository: Repository, head: GotTree, keep_ns: int, progress: Progress) -> int:
     """Free what is not needed, and return how many bytes smaller the store is."""
-    return _run(repository, lambda each: _Collection(each, head, keep_ns, progress).run())
+
+    def sweep(transaction: GotTransaction) -> tuple[int, int]:
+        collection = _Collection(transaction, head, keep_ns, progress)
+        return collection.run(), collection.postponed
+
+    freed, postponed = _run(repository, sweep)
+    repository.files.forget_deleted()
+    # On a full disk, each pass makes the room for the next one.
+    while postponed and not keep_ns:
+        before = postponed
+        more, postponed = _run(repository, sweep)
+        freed += more
+        if postponed >= before:
+            raise Refused(
+                errno.ENOSPC,
+                f"gc has freed what it could, but deleted data remains in {postponed} of the "
+                f"packs of {repository.files.location}, which there is no room to rewrite; "
+                "free 32 MiB of its disk and run gc again",
+            )
+    return freed
 
 
 def collectable(repository: Repository, head: GotTree, keep_ns: int) -> int:
     return _run(repository, lambda each: _Collection(each, head, keep_ns, None).estimate())
 
 
-def _run(repository: Repository, work: Callable[[GotTransaction], int]) -> int:
+def _run(repository: Repository, work: Callable[[GotTransaction], T]) -> T:
     try:
         return transact(repository, work, rebuilds=True)
     except Damaged as error:
@@ -51,8 +81,16 @@ def _run(repository: Repository, work: Callable[[GotTransaction], int]) -> int:
         ) from None
 
 
+class _Live(Struct, frozen=True, gc=False):
+    """A blob that is needed."""
+
+    ref: Ref
+    place: Place | None  # of a copy or a remnant that has all that is needed, if one has
+    bounds: Bounds | None = None  # what to cut it down to, unless that place has no more
+
+
 class _Sweep(Struct, frozen=True):
-    chosen: list[Place]  # one for each blob that stays
+    chosen: list[_Live]
     files: set[FileId]  # all that go, unless they are worth keeping
 
 
@@ -80,16 +118,20 @@ class _Collection:
         self._marks.on_step = partial(progress, 0) if progress else lambda: None
         self._kept: set[FileId] = set()
         self._epoch = os.urandom(8)
+        self._is_thorough = not keep_ns
+        self._remnants = Counter[bytes]()  # how many the tables list, by prefix
+        self._in_part: dict[Ref, Ref] = {}  # the blobs that stay as remnants, with their keys
+        self.postponed = 0  # packs that there was no room to rewrite
 
     def estimate(self) -> int:
         plan = self._plan(*filter(self._repository.has, [self._head.root]))
         if plan is None:
             return 0
-        moved = [place for place in plan.chosen if place.file not in self._kept]
         cipher = self._files.cipher
-        added = sum(place.footprint(cipher) for place in moved)
+        added = sum(self._footprint(live) for live in plan.chosen if not self._stays(live))
+        added += padded_pack(cipher, added % PACK_SIZE) - added % PACK_SIZE
         added += table_size(cipher, len(plan.chosen), PLACE.size)
-        added += table_size(cipher, len(set(self._live_pieces())), PIECE.size)
+        added += table_size(cipher, len(set(self._live_pieces(plan))), PIECE.size)
         return max(sum(self._sizes.get(file, 0) for file in plan.files - self._kept) - added, 0)
 
     def run(self) -> int:
@@ -99,18 +141,20 @@ class _Collection:
         )
         if plan is None:
             return 0
-        for place in plan.chosen:
-            self._carry(place, place.file in self._kept)
-        for record in self._live_pieces():
+        for live in plan.chosen:
+            self._carry(live, self._stays(live))
+        for record in self._live_pieces(plan):
             self._transaction.packer.add_piece(record)
         to_delete = set(plan.files)
 
         def update(refs: Refs) -> Refs | None:
             if refs.epoch == self._epoch:
                 return None
-            for ref in self._mark(refs):
-                place = self._repository.fetch(ref).place
-                self._carry(place, place.file[-1] == FileKind.PACKS)
+            for ref in (*self._mark(refs), *self._outgrown()):
+                live = self._find(ref)
+                file = live.place.file if live.place else None
+                is_new_pack = file and file[-1] == FileKind.PACKS and file not in plan.files
+                self._carry(live, bool(is_new_pack) or self._stays(live))
             to_delete.update(run.file for run in refs.runs)
             return replace(self._marks.without_expired(refs), epoch=self._epoch, whole=True)
 
@@ -133,12 +177,17 @@ class _Collection:
         self._marks.mark(self._transaction.start.refs, *roots)
         refs, places, listed = self._read_tables()
         self._mark(refs)
+        self._remnants.update(map(remnants.prefix_of, filter(remnants.is_remnant, places)))
         chosen = [self._choose(ref, places) for ref in self._marks.live]
         in_use = {run.file for run in refs.runs} | listed
         orphans = {file for file in self._sizes if file[:TAG_SIZE] not in self._writers} - in_use
         self._kept = self._worth_keeping(chosen, places) | set(filter(self._is_held, listed))
-        has_garbage = len(places) > len(chosen) or any(
-            file[-1] == FileKind.PACKS and file not in self._kept for file in listed
+        has_garbage = (
+            len(places) > len(chosen)
+            or any(file[-1] == FileKind.PACKS and file not in self._kept for file in listed)
+            or any(live.bounds and not self._stays(live) for live in chosen)
+            # A commit that was cut off may have left its bytes behind a journal's last frame.
+            or (self._is_thorough and any(file[-1] == FileKind.JOURNAL for file in in_use))
         )
         if not has_garbage and not orphans and self._marks.without_expired(refs) == refs:
             return None
@@ -175,21 +224,75 @@ class _Collection:
                 if state is old or state.refs.epoch != old.refs.epoch:
                     raise
 
-    def _choose(self, ref: Ref, places: dict[Ref, list[Place]]) -> Place:
-        found = places.get(ref, [])
-        if len(found) == 1 and found[0].end(self._files.cipher) <= self._sizes.get(
-            found[0].file, 0
-        ):
+    def _choose(self, ref: Ref, places: dict[Ref, list[Place]]) -> _Live:
+        whole, bounds = places.get(ref, []), self._marks.ranges(ref)
+        copies = len(whole) + self._remnants[remnants.prefix_of(ref)]
+        if bounds is None or (whole and bounds == [0, whole[0].size]):
+            if place := self._one_of(whole, copies):
+                return _Live(ref, place)
+        elif place := self._one_of(places.get(remnants.key_of(ref, bounds), []), copies):
+            return _Live(ref, place)
+        elif place := self._one_of(whole, copies):
+            return _Live(ref, place, tuple(bounds))
+        return self._find(ref)
+
+    def _one_of(self, found: list[Place], copies: int) -> Place | None:
+        cipher = self._files.cipher
+        if found and copies == 1 and found[0].end(cipher) <= self._sizes.get(found[0].file, 0):
             return found[0]
         # Only one copy of the blob will stay, so verify it before choosing it.
         sound = self._repository.first_sound(found, [])
-        return (sound or self._repository.fetch(ref)).place
+        return sound.place if sound else None
 
-    def _worth_keeping(self, chosen: list[Place], places: dict[Ref, list[Place]]) -> set[FileId]:
-        used: dict[FileId, int] = {}
-        for place in chosen:
-            if place.file[-1] == FileKind.PACKS:
-                used[place.file] = used.get(place.file, 0) + place.footprint(self._files.cipher)
+    def _find(self, ref: Ref) -> _Live:
+        """As `_choose`, by reading the blob. Raises `Damaged` if what is needed of it is lost."""
+        repository, bounds = self._repository, self._marks.ranges(ref)
+        if bounds is None:
+            return _Live(ref, repository.fetch(ref).place)
+        if found := repository.first_sound(repository.places(repository.refs.runs, ref, []), []):
+            return _Live(ref, found.place, None if bounds == [0, len(found.data)] else (*bounds,))
+        repository.part(ref, bounds)
+        return _Live(ref, None, tuple(bounds))
+
+    def _outgrown(self) -> list[Ref]:
+        """The blobs of which later commits, or files opened since, need more than was kept."""
+        return [
+            ref
+            for ref, key in self._in_part.items()
+            if (bounds := self._marks.ranges(ref)) is None or remnants.key_of(ref, bounds) != key
+        ]
+
+    def _stays(self, live: _Live) -> bool:
+        return live.place is not None and live.place.file in self._kept
+
+    def _footprint(self, live: _Live) -> int:
+        """About how much of a pack it takes once it has been moved."""
+        cipher, place = self._files.cipher, live.place
+        if live.bounds is None:
+            assert place
+            return place.footprint(cipher)
+        size = total(live.bounds)
+        stored = size * place.length // max(place.size, size) if place else size
+        return header_size(cipher) + stored + cipher.overhead
+
+    def _has_waste(self, file: FileId, blobs: list[_Live], used: int) -> bool:
+        cipher, size = self._files.cipher, self._sizes.get(file, 0)
+        waste = size - padded_pack(cipher, used)
+        if not self._is_thorough:
+            return waste * _WASTE > size
+        if waste > 0 or any(live.bounds for live in blobs):
+            return True
+        # What looks like padding may be blobs that an earlier gc has stopped listing.
+        if max(live.place.end(cipher) for live in blobs if live.place) > used:
+            return True
+        return used + header_size(cipher) <= size and bool(read_header(self._files, file, used))
+
+    def _worth_keeping(self, chosen: list[_Live], places: dict[Ref, list[Place]]) -> set[FileId]:
+        packs: dict[FileId, list[_Live]] = {}
+        for live in chosen:
+            if live.place and live.place.file[-1] == FileKind.PACKS:
+                packs.setdefault(live.place.file, []).append(live)
+        used = {file: sum(map(self._footprint, blobs)) for file, blobs in packs.items()}
         # A dropped root must not stay in a pack, where a search of the packs would find it.
         tainted = {
             place.file
@@ -198,25 +301,46 @@ class _Collection:
         }
         kept, room = set(), self._files.room() // 2
         for file in sorted(used, key=used.__getitem__):
-            size = self._sizes.get(file, 0)
-            if (file in tainted or (size - used[file]) * _WASTE > size) and used[file] <= room:
+            if self._is_held(file) or not (
+                file in tainted or self._has_waste(file, packs[file], used[file])
+            ):
+                kept.add(file)
+            elif used[file] <= room:
                 room -= used[file]
             else:
                 kept.add(file)
+                self.postponed += 1
         return kept
 
-    def _carry(self, place: Place, stays: bool) -> None:
-        if stays:
+    def _carry(self, live: _Live, stays: bool) -> None:
+        repository, place = self._repository, live.place
+        if place and stays:
             self._kept.add(place.file)
             self._transaction.packer.adopt(place)
+            key, length = place.ref, place.length
+        elif live.bounds:
+            part = repository.part(live.ref, live.bounds)
+            key, length = self._transaction.put_part(live.ref, part, live.bounds)
         else:
-            found = self._repository.first_sound([place], []) or self._repository.fetch(place.ref)
+            assert place
+            found = repository.first_sound([place], []) or repository.fetch(place.ref)
             self._transaction.packer.add(place.ref, found.stored, found.place.size)
-        self._progress(place.length)
+            key, length = place.ref, place.length
+        if key == live.ref:
+            self._in_part.pop(key, None)
+        else:
+            self._in_part[live.ref] = key
+        self._progress(length)
 
-    def _live_pieces(self) -> Iterator[bytes]:
+    def _live_pieces(self, plan: _Sweep) -> Iterator[bytes]:
+        """Only those of whole blobs, since the hash of a deleted file would give it away."""
+        whole = {
+            live.ref
+            for live in plan.chosen
+            if live.place and live.place.ref == live.ref and (not live.bounds or self._stays(live))
+        }
         for run in self._repository.refs.runs:
             with suppress(Damaged):  # piece records only save space, so losing some is harmless
                 for record in self._repository.tables.records(run.file, run.pieces, PIECE.size):
-                    if PIECE.unpack(record)[1] in self._marks.live:
+                    if PIECE.unpack(record)[1] in whole:
                         yield record

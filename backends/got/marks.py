@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from backends.errors import Damaged
 from backends.got import history
 from backends.got.blobs import Ref
+from backends.got.bounds import include
 from backends.got.fs.reader import FileReader
 from backends.got.fs.values import Span
 from backends.got.fs.walk import needed_blobs
@@ -34,6 +35,7 @@ class LiveBlobs:
         self._seen: set[Ref] = set()  # log pages, and other blobs that are no part of a tree
         self.live: dict[Ref, None] = {}  # in the order of the trees, which suits later reads
         self.dropped_roots: set[Ref] = set()
+        self._ranges: dict[Ref, list[int]] = {}  # of the blobs that extents name
         self.on_span: Callable[[Span], None] = lambda _: None
         self.on_step: Callable[[], None] = lambda: None
 
@@ -42,13 +44,22 @@ class LiveBlobs:
 
     def mark_open_files(self, readers: Iterable[FileReader]) -> list[Ref]:
         """Of a file that is open in a root that is to go, only the data stays."""
-        found, has = [], self._repository.has
+        found, has = [], self._repository.has_part
         for reader in readers:
             if reader.root not in self._walked:
                 # What the reader has lost already must not stop gc.
                 with suppress(Damaged):
-                    found += self._add([ref for ref in reader.detach() if has(ref)])
+                    held = [span for span in reader.detach() if has(span.ref, span.bounds)]
+                    found += self._add(map(self._need, held))
         return found
+
+    def ranges(self, ref: Ref) -> list[int] | None:
+        """The bounds of what is needed of a live blob, or None for a tree node or a log page."""
+        return None if ref in self._walked or ref in self._seen else self._ranges.get(ref)
+
+    def _need(self, span: Span) -> Ref:
+        include(self._ranges.setdefault(span.ref, []), *span.bounds)
+        return span.ref
 
     def _add(self, refs: Iterable[Ref]) -> list[Ref]:
         found = []
@@ -106,7 +117,7 @@ class LiveBlobs:
             self._nodes, root, lambda ref: ref not in self._walked, self._lenient
         ):
             if isinstance(item, Span):
-                yield item.ref
+                yield self._need(item)
                 self.on_span(item)
             else:
                 self._walked.add(item)

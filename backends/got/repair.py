@@ -8,11 +8,13 @@ from msgspec.structs import replace
 
 from backends.errors import Damaged
 from backends.got import history
+from backends.got.blobs import Ref
 from backends.got.marks import LiveBlobs
 from backends.got.naming import catalog
+from backends.got.packs import remnants
 from backends.got.packs.files import FileId, FileKind
 from backends.got.packs.refs import Branch, Refs
-from backends.got.packs.repository import Repository
+from backends.got.packs.repository import Repository, VerifiedBlob
 from backends.got.packs.transaction import GotTransaction, transact
 from backends.got.packs.writers import TAG_SIZE
 from backends.got.pieces import PieceFinder
@@ -26,28 +28,43 @@ def rebuild(repository: Repository, flawed: Collection[FileId]) -> None:
         writers = repository.files.writers.other_writers()
         marks = LiveBlobs(transaction, -1, (), lenient=True)
         marks.on_span = PieceFinder(repository, transaction).note
-        epoch, missing = os.urandom(8), []
+        epoch = os.urandom(8)
+        lacking: list[Ref] = []  # as whole blobs
+
+        def keep(found: VerifiedBlob) -> None:
+            place, file = found.place, found.place.file
+            is_settled = file[:TAG_SIZE] not in writers or place in repository.places(
+                repository.refs.runs, place.ref, []
+            )
+            if file[-1] == FileKind.PACKS and file not in flawed and is_settled:
+                transaction.packer.adopt(place)
+            else:
+                transaction.packer.add(place.ref, found.stored, place.size)
+
+        def keep_remnants(ref: Ref) -> bool:
+            """Whether they have all that is needed of the blob."""
+            if (bounds := marks.ranges(ref)) is None:
+                return False
+            sound = repository.sound_remnants(ref)
+            for found in sound:
+                if not transaction.has(found.place.ref):
+                    keep(found)
+            return remnants.join(ref, (found.data for found in sound)).has(bounds)
 
         def update(refs: Refs) -> Refs | None:
             if refs.epoch == epoch:
                 return None
             refs = catalog.mended(transaction, _with_readable_logs(transaction, refs))
-            for ref in marks.mark(refs):
-                if transaction.has(ref):
-                    continue
+            # Another writer may since have stored more of a blob that was lacking.
+            wanted = [*lacking, *marks.mark(refs)]
+            lacking.clear()
+            for ref in wanted:
                 try:
-                    found = repository.fetch(ref)
+                    if not transaction.has(ref):
+                        keep(repository.fetch(ref))
                 except Damaged:
-                    missing.append(ref)
-                    continue
-                file = found.place.file
-                is_settled = file[:TAG_SIZE] not in writers or found.place in repository.places(
-                    repository.refs.runs, ref, []
-                )
-                if file[-1] == FileKind.PACKS and file not in flawed and is_settled:
-                    transaction.packer.adopt(found.place)
-                else:
-                    transaction.packer.add(ref, found.stored, found.place.size)
+                    lacking.append(ref)
+            missing = [ref for ref in lacking if not keep_remnants(ref)]
             return replace(refs, epoch=epoch, whole=not missing)
 
         transaction.publish(update)

@@ -179,6 +179,11 @@ class GotStore(Branches, Keys, Staging):
 
         return collectable(self.repository, self.head, keep_ns)
 
+    def holders(self) -> list[str]:
+        from backends.got.holders import holders
+
+        return holders(self.repository, self.head)
+
     def finish(self) -> list[str]:
         return self._open.finish()
 

@@ -5,11 +5,13 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from backends.errors import Damaged, Refused
 from backends.got import history
 from backends.got.blobs import Ref
+from backends.got.bounds import include
 from backends.got.fs import GotFS
 from backends.got.fs.values import Span
 from backends.got.fs.walk import needed_blobs
@@ -19,6 +21,7 @@ from backends.got.merging.ancestry import Ancestry
 from backends.got.naming import catalog
 from backends.got.open_branch import OpenBranch
 from backends.got.packs.refs import Branch, Refs
+from backends.got.packs.remnants import key_of
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import GotTransaction, Update
 from backends.got.pieces import PieceFinder
@@ -60,6 +63,7 @@ def _pull(source: Repository, theirs: Refs, through: OpenBranch, progress: Progr
                         sender.send_tree(root)
                 for snapshot in snapshots.values():
                     sender.send_tree(snapshot.entry.root)
+                sender.send_parts()
                 if not moved and not new and not sender.has_news():
                     return None
                 refs = catalog.with_snapshots(transaction, refs, new)
@@ -123,6 +127,12 @@ def _new_snapshots(
     return {name: snapshot for name, snapshot in theirs.items() if name not in ours}
 
 
+class _Wanted(Struct):
+    size: int | None  # of the blob, if the source has it whole
+    bounds: list[int] = []
+    spans: set[Span] = set()
+
+
 class _Sender:
     def __init__(self, source: Repository, transaction: GotTransaction, progress: Progress) -> None:
         self._source, self._transaction, self._progress = source, transaction, progress
@@ -130,6 +140,8 @@ class _Sender:
         self._pieces = PieceFinder(source, transaction)
         self._walked: set[Ref] = set()
         self._new_data: set[Ref] = set()
+        # The blobs of data that the target lacks, and that are needed only in part so far.
+        self._parts: dict[Ref, _Wanted] = {}
         self._merged: set[Ref] = set()
         self._last: Ref | None = None
         self.sent = 0
@@ -167,9 +179,38 @@ class _Sender:
             if not isinstance(item, Span):
                 self._send(item)
                 self._walked.add(item)
-            elif item.ref in self._new_data or self._send(item.ref):
-                self._new_data.add(item.ref)
+            elif item.ref in self._new_data:
                 self._pieces.note(item)
+            elif item.ref in self._parts or not self._transaction.has(item.ref):
+                self._want(item)
+
+    def _want(self, span: Span) -> None:
+        """A blob is sent whole only once every byte of it has turned out to be needed."""
+        ref, source = span.ref, self._source
+        if (wanted := self._parts.get(ref)) is None:
+            place = next(source.places(source.refs.runs, ref, []), None)
+            wanted = self._parts[ref] = _Wanted(place.size if place else None)
+        include(wanted.bounds, *span.bounds)
+        wanted.spans.add(span)
+        if wanted.bounds == [0, wanted.size]:
+            self._send(ref)
+            self._new_data.add(ref)
+            for each in self._parts.pop(ref).spans:
+                self._pieces.note(each)
+
+    def send_parts(self) -> None:
+        """After the last tree: of the other blobs, the extents that the target's remnants lack."""
+        transaction, parts, self._parts = self._transaction, self._parts, {}
+        for ref, wanted in parts.items():
+            held = transaction.repository.part_in(transaction.packer.runs, ref, ())
+            bounds: list[int] = []
+            for span in wanted.spans:
+                if not (held and held.has(span.bounds)):
+                    include(bounds, *span.bounds)
+            if bounds and not transaction.has(key_of(ref, bounds)):
+                key, length = transaction.put_part(ref, self._source.part(ref, bounds), bounds)
+                self._new_data.add(key)
+                self._count(key, length)
 
     def _is_wanted(self, node: Ref) -> bool:
         if node in self._walked:
@@ -183,7 +224,10 @@ class _Sender:
             return False
         found = self._source.fetch(ref)
         self._transaction.packer.add(ref, found.stored, found.place.size)
-        self._last = ref
-        self.sent += len(found.stored)
-        self._progress(len(found.stored))
+        self._count(ref, len(found.stored))
         return True
+
+    def _count(self, key: Ref, length: int) -> None:
+        self._last = key
+        self.sent += length
+        self._progress(length)

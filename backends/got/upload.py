@@ -112,13 +112,13 @@ class GotUpload(Upload):
         with self._lock:
             if ref in self._blobs:
                 return
-            self._blobs[ref] = _Unwritten(self._builder.append(ref, stored, size), size)
-            if self._builder.is_full and self._is_taking():
+            if not self._builder.has_room(stored) and self._is_taking():
                 try:
                     self._held = self._held or self._files.writers.as_new_writer(_LEASE)
                     self._builder.send(new_id(self._held.tag, FileKind.PACKS), self._on_written)
                 except (StoreError, OSError):
                     self._has_failed = True  # The commit meets that too, and can report it.
+            self._blobs[ref] = _Unwritten(self._builder.append(ref, stored, size), size)
 
     def _on_written(self, places: list[Place]) -> None:
         self._blobs.update({place.ref: place for place in places})
@@ -195,16 +195,23 @@ def store_value(repository: Repository, tag: bytes, data: Bytes) -> Value:
         return Value(len(data), bytes(data))
     compression, ends, places = repository.compression, [], dict[Ref, Place]()
     with closing(PackBuilder(repository.files)) as builder:
+
+        def end_pack() -> None:
+            blobs = builder.take(file := new_id(tag, FileKind.PACKS))
+            places.update((place.ref, place) for place, _ in blobs)
+            builder.write(file, blobs)
+
         for end, chunk in chunks(Content.of(BytesReader(data)), 0, len(data)):
             if not is_zeros(chunk):
                 ends.append((end, ref := ref_of(chunk)))
-                if ref not in places:
+                if ref not in places and ref not in builder.blobs:
                     shrinks = compression.is_worth_trying(chunk)
-                    builder.append(ref, compression.shrink(chunk) if shrinks else chunk, len(chunk))
-            if builder.is_full or (builder.blobs and end == len(data)):
-                blobs = builder.take(file := new_id(tag, FileKind.PACKS))
-                places |= {place.ref: place for place, _ in blobs}
-                builder.write(file, blobs)
+                    stored = compression.shrink(chunk) if shrinks else chunk
+                    if not builder.has_room(stored):
+                        end_pack()
+                    builder.append(ref, stored, len(chunk))
+        if builder.blobs:
+            end_pack()
     return Value(len(data), blobs=tuple((end, places[ref]) for end, ref in ends))
 
 

@@ -94,7 +94,10 @@ def gc(store: str, keep: int, drop_lost: bool, dry_run: bool, **flags: Any) -> N
         progress("measuring" if dry_run else "collecting") as upkeep.progress,
     ):
         size = upkeep.gc(keep, drop_lost, dry_run)
+        holders = upkeep.holders()
     say(f"{'would free about' if dry_run else 'freed'} {amount(max(size, 0))}")
+    for holder in holders:
+        say(f"still held by {holder}")
 
 
 @click.command(epilog=example("fusefs passwd demo.got"))

@@ -69,6 +69,10 @@ class Upkeep:
             return 0
         return history.collectable(keep_ns) if dry_run else history.gc(keep_ns, self.progress)
 
+    def holders(self) -> list[str]:
+        history = History.find(self._store)
+        return history.holders() if history else []
+
     def restore(self, revision: str, paths: Sequence[str]) -> None:
         """The empty path is the whole tree."""
         tops = [os.fsencode(path) for path in paths]

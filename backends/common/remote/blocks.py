@@ -58,6 +58,12 @@ class BlockCache:
             return False
         return True
 
+    def names(self) -> list[str]:
+        try:
+            return os.listdir(self._folder)
+        except OSError:
+            return []
+
     def _make_room(self, cost: int) -> bool:
         with self._lock:
             if cost <= self._limit and (cost > self._room or not os.path.isdir(self._folder)):

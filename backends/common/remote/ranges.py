@@ -65,6 +65,7 @@ class Ranges:
         # Apart, or a quick reader would push out what a slow one has yet to read.
         self._unread = Cache[_Part, Bytes](UNREAD_BYTES)
         self._sizes = Recent[Name, int](4096)
+        self._deleted = Recent[Name, bool](4096)
         self._recent = Recent[tuple[Name, int], None](_MOST_RECENT)  # where reads began
         self._guessed = Recent[tuple[Name, int], None](_MOST_RECENT)  # regions
         # Apart, so that a walk does not queue behind streams. A large request holds up to 12 MiB.
@@ -140,7 +141,18 @@ class Ranges:
             if self._disk:
                 self._disk.discard(self._key(part))
 
+    def forget_all_but(self, names: Iterable[str]) -> None:
+        """Remove from the disk whatever it has of this place's other objects."""
+        if self._disk:
+            kept = {self._key((name, 0, 0)).removesuffix("-0-0") for name in names}
+            for key in self._disk.names():
+                stem = key.removesuffix("-passed").rsplit("-", 2)[0]
+                if key.startswith(self._place) and stem not in kept:
+                    self._disk.discard(key)
+
     def forget_all(self, name: str) -> None:
+        """Of an object that has been deleted."""
+        self._deleted.put(name, True, 1)
         start = 0
         while self._disk and self._disk.discard(self._key((name, start, start + BLOCK))):
             start += BLOCK
@@ -283,6 +295,8 @@ class Ranges:
         for part, data in found.items():
             if data:
                 disk.put(self._key(part), data)
+                if self._deleted.get(part[0]):  # while this request was on its way
+                    disk.discard(self._key(part))
 
     def _download_parts(self, request: _Request) -> dict[_Part, Bytes]:
         (name, start, _), end = request.parts[0], request.parts[-1][2]

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from backends.common.ahead import Run
 from backends.common.cache import Cache
 from backends.errors import Damaged
-from backends.got.blobs import Blobs, MemoryBlobs, Ref
+from backends.got.blobs import Blobs, MemoryBlobs, Part, Ref
+from backends.got.bounds import covers
 from backends.got.fs.ahead import SpansAhead
 from backends.got.fs.compare import Extents, unshared_spans
 from backends.got.fs.keys import extent_key, extents_end, tail
@@ -24,15 +25,17 @@ class DataCache:
 
     def __init__(self, blobs: Blobs) -> None:
         self.blobs = blobs
-        self._cache = Cache[Ref, bytes](CACHE_BYTES)
+        self._cache = Cache[Ref, Part](CACHE_BYTES)
         self.streams = Streams(blobs) if blobs.decodes_in_place else None
 
-    def get(self, ref: Ref) -> bytes:
-        data = self._cache.get(ref)
-        if data is None:
-            data = self.blobs.get(ref)
-            self._cache.put(ref, data, len(data) + 256)
-        return data
+    def get(self, ref: Ref, start: int, end: int) -> bytes:
+        """The blob, of which only that range may be used."""
+        part = self._cache.get(ref)
+        if part is None or not covers(part.bounds, start, end):
+            part = self.blobs.part(ref, (start, end))
+            self._cache.discard(ref)
+            self._cache.put(ref, part, len(part.data) + 256)
+        return part.data
 
     def close(self) -> None:
         if self.streams:
@@ -51,7 +54,7 @@ class FileReader(Reader):
         self, kv: GotKV, data: DataCache, root: Ref, key: bytes, size: int, span: Span | None
     ) -> None:
         self.size = size
-        self._tree, self._data, self._key = (kv, root), data, key
+        self._tree, self._data, self.key = (kv, root), data, key
         self._span = span or _NOTHING
         self._run = Run()
         self._stream: object = None  # a key that does not keep the reader alive
@@ -65,16 +68,16 @@ class FileReader(Reader):
             return b""
         run = self._run.note(offset, end)
         if self._ahead:
-            self._ahead.on_read(offset, run, self._spans)
+            self._ahead.on_read(offset, run, self.spans)
         if run >= BLOCK and (streams := self._data.streams):
             stream = self._stream = self._stream or object()
-            if streamed := streams.read(stream, offset, end, self._spans, self._slice):
+            if streamed := streams.read(stream, offset, end, self.spans, self._slice):
                 return streamed
         span = self._span
         if span.start <= offset and end <= span.end:
             return self._slice(span, offset, end)
         parts: list[Bytes] = []
-        for span in self._spans(offset):
+        for span in self.spans(offset):
             if span.start >= end:
                 break
             if span.start > offset:
@@ -90,7 +93,7 @@ class FileReader(Reader):
 
     def data_ranges(self) -> Iterator[tuple[int, int]]:
         start = end = 0
-        for span in self._spans(0):
+        for span in self.spans(0):
             if span.start >= self.size:
                 break
             if span.start > end:
@@ -120,32 +123,33 @@ class FileReader(Reader):
         return True
 
     def extents(self) -> Extents:
-        return Extents(*self._tree, self._key)
+        return Extents(*self._tree, self.key)
 
     def inode(self) -> int:
         """0 if it has none, or is detached."""
         kv, root = self._tree
-        value = kv.get(root, self._key)
+        value = kv.get(root, self.key)
         return decode_info(value).inode if value else 0
 
     @property
     def root(self) -> Ref:
         return self._tree[1]
 
-    def detach(self) -> set[Ref]:
-        """Copy the extents into memory, so as to need no tree. Returns the blobs that they name."""
+    def detach(self) -> list[Span]:
+        """Copy the extents into memory, so as to need no tree. Returns them."""
         kv, root = self._tree
-        start, end = extent_key(self._key, 0), extents_end(self._key)
+        start, end = extent_key(self.key, 0), extents_end(self.key)
         if not isinstance(kv.nodes.blobs, MemoryBlobs):
             own = GotKV(MemoryBlobs(), tail, kv.nodes.cache)
             self._tree = own, own.edit_sorted(own.empty(), kv.items(root, start, end))
-        return {span.ref for span in self._spans(0)}
+        return list(self.spans(0))
 
-    def _spans(self, offset: int) -> Iterator[Span]:
+    def spans(self, offset: int) -> Iterator[Span]:
+        """The extents that end after `offset`."""
         while True:
             tree = self._tree
             try:
-                for span in spans(*tree, self._key, offset):
+                for span in spans(*tree, self.key, offset):
                     yield span
                     offset = span.end
                 return
@@ -154,10 +158,8 @@ class FileReader(Reader):
                     raise
 
     def _slice(self, span: Span, start: int, end: int) -> Bytes:
-        blob = self._data.get(span.ref)
         shift = span.offset - span.start
-        if shift + span.end > len(blob):
-            raise Damaged("an extent reaches past the end of its blob")
+        blob = self._data.get(span.ref, span.offset, shift + span.end)
         if end - start <= 32 << 10:
             # A copy, so that whoever keeps a few bytes does not keep the whole blob.
             return blob[shift + start : shift + end]

@@ -116,6 +116,11 @@ class Span(Struct, frozen=True, gc=False):
     ref: Ref
     offset: int
 
+    @property
+    def bounds(self) -> tuple[int, int]:
+        """Its range in the blob."""
+        return self.offset, self.offset + self.end - self.start
+
 
 def encode_extent(ref: Ref, offset: int, length: int) -> bytes:
     return _EXTENT.pack(ref, offset, length)

@@ -148,6 +148,9 @@ class BucketFiles(Files):
     def forget(self, file: FileId, offset: int, length: int) -> None:
         self._ranges.forget(name_of(file), offset, offset + length)
 
+    def forget_deleted(self) -> None:
+        self._ranges.forget_all_but(map(name_of, self.sizes()))
+
     def stop_retrying(self) -> None:
         self._remote.stop_retrying()
 
@@ -175,7 +178,7 @@ class BucketWriters(Writers):
             ):
                 return
         name, is_first = f"writers/{self.tag.hex()}", self._lease is None
-        data = self.cipher.seal(name.encode(), 0, encode(lease))
+        data = self.cipher.seal_padded(name.encode(), encode(lease))
         self._remote.put(name, data)
         self._lease = lease, now
         if is_first:
@@ -206,7 +209,7 @@ class BucketWriters(Writers):
             return None
         try:
             data, meta = self._remote.get(listed.name)
-            lease = parse(_LEASE, self.cipher.open(listed.name.encode(), 0, data), listed.name)
+            lease = parse(_LEASE, self.cipher.open_padded(listed.name.encode(), data), listed.name)
         except Absent:
             return None
         except Damaged:

@@ -4,9 +4,14 @@ It lies below everything that knows of hashes, so refs, root ids and de-duplicat
 plain store. It lies above the files, so the cache of a bucket holds only what the bucket does.
 Records rather than whole files are sealed, so that a read decrypts only what it needs and damage
 spreads no further than in a plain store.
+
+The exact size of a file would tell whoever has some data whether the store holds it too. So sizes
+are rounded up as by Padmé (Nikitin et al., 2019), with bytes that look like all the others.
 """
 
 import os
+import struct
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from backends.common.cache import Recent
@@ -22,6 +27,9 @@ MARK_SIZE = 4
 _MAGIC = b"\xf0GoT"
 _TAG_SIZE = 16
 _WINDOW = 64  # shorter than a header, so no two headers of a file have the same mark
+_LENGTH = struct.Struct("<I")
+_PADDED = 1  # stands for the offset of a padded record, which tells it from an older one
+_LEAST_SIZE = 256
 
 
 class Cipher:
@@ -39,6 +47,21 @@ class Cipher:
 
     def open_into(self, file: bytes, offset: int, sealed: bytes, out: memoryview) -> None:
         out[:] = self.open(file, offset, sealed)
+
+    def padded(self, size: int) -> int:
+        """The size that a file with so many bytes is given."""
+        return size
+
+    def filler(self, size: int) -> bytes:
+        """Bytes that mean nothing, and do not show where the others end."""
+        return bytes(size)
+
+    def seal_padded(self, name: bytes, data: bytes) -> bytes:
+        """A record that stands alone, so that its size can be seen."""
+        return data
+
+    def open_padded(self, name: bytes, sealed: bytes) -> bytes:
+        return sealed
 
     def mark(self, file: bytes, offset: int) -> bytes:
         """What a blob's header starts with, so that it can be found behind a damaged one."""
@@ -90,6 +113,25 @@ class KeyedCipher(Cipher):
             self._key(file).decrypt_into(nonce, rest, offset.to_bytes(8, "little"), out)
         except self._invalid:
             raise Damaged("it fails authentication") from None
+
+    def padded(self, size: int) -> int:
+        size = max(size, _LEAST_SIZE)
+        exponent = size.bit_length() - 1
+        return size + -size % (1 << exponent - exponent.bit_length())
+
+    def filler(self, size: int) -> bytes:
+        return os.urandom(size)
+
+    def seal_padded(self, name: bytes, data: bytes) -> bytes:
+        plain = _LENGTH.pack(len(data)) + data
+        size = self.padded(len(plain) + self.overhead) - self.overhead
+        return self.seal(name, _PADDED, plain.ljust(size, b"\0"))
+
+    def open_padded(self, name: bytes, sealed: bytes) -> bytes:
+        with suppress(Damaged):
+            plain = self.open(name, _PADDED, sealed)
+            return plain[_LENGTH.size : _LENGTH.size + _LENGTH.unpack_from(plain)[0]]
+        return self.open(name, 0, sealed)  # as version 2 wrote it
 
     def mark(self, file: bytes, offset: int) -> bytes:
         # A constant would show where each blob ends, and so give away files by their chunks' sizes.

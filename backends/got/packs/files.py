@@ -155,6 +155,9 @@ class Files(ABC):
     def release_space(self) -> None:  # noqa: B027
         """Close the open files, which would hold on to the space that gc has freed."""
 
+    def forget_deleted(self) -> None:  # noqa: B027
+        """Remove this machine's copies of the files that are gone, whoever has deleted them."""
+
     def stop_retrying(self) -> None:  # noqa: B027
         """For the last requests, which are not worth waiting out an outage."""
 

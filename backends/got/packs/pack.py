@@ -11,6 +11,7 @@ from backends.got.blobs import BLOB_MAX, Ref, ref_of
 from backends.got.packs.cipher import MARK_SIZE, Cipher
 from backends.got.packs.codec import expand
 from backends.got.packs.files import FileId, Files, name_of
+from backends.got.packs.remnants import is_sound
 from backends.tree import Bytes
 
 PACK_SIZE = 16 << 20
@@ -73,7 +74,7 @@ class Place(Struct, frozen=True, gc=False):
         """The blob, from its stored bytes."""
         try:
             data = expand(stored, min(self.size, BLOB_MAX))
-            if ref_of(data) != self.ref:
+            if ref_of(data) != self.ref and not is_sound(self.ref, data):
                 raise Damaged("its hash is wrong")
         except Damaged as error:
             raise self._damaged(error) from None

@@ -15,10 +15,12 @@ from contextlib import suppress
 from backends.common.pool import IO, Job, Jobs
 from backends.errors import Damaged
 from backends.got.blobs import REF_SIZE, Ref
+from backends.got.packs.cipher import Cipher
 from backends.got.packs.files import FileId, FileKind, Files, new_id
 from backends.got.packs.pack import PACK_SIZE, PIECE, PLACE, RECENT_MAX, Place, header_size
 from backends.got.packs.pending import INLINE_MAX, Inline
 from backends.got.packs.refs import Run
+from backends.got.packs.remnants import is_remnant
 from backends.got.packs.repository import Repository
 from backends.got.packs.table import TableWriter
 from backends.tree import Bytes
@@ -28,6 +30,12 @@ RECORDS_MAX = 100_000  # held in memory before they go to an index
 RESERVE = 1 << 20
 _WRITING_MAX = 3
 _VIEWED_MAX = 2 * PACK_SIZE
+
+
+def padded_pack(cipher: Cipher, size: int) -> int:
+    """The size of a pack's file. All that had no room for one more chunk get the same."""
+    is_full = PACK_SIZE - PACK_SIZE // 15 < size <= PACK_SIZE
+    return PACK_SIZE if is_full and cipher.overhead else cipher.padded(size)
 
 
 class PackBuilder:
@@ -43,9 +51,11 @@ class PackBuilder:
         self._pool = Jobs(IO, _WRITING_MAX)
         self._writes: deque[Job[None]] = deque()
 
-    @property
-    def is_full(self) -> bool:
-        return self.size >= PACK_SIZE
+    def has_room(self, stored: Bytes) -> bool:
+        """An empty pack has room for any blob."""
+        cipher = self._files.cipher
+        end = self.size + header_size(cipher) + len(stored) + cipher.overhead
+        return end <= PACK_SIZE or not self.blobs
 
     def append(self, ref: Ref, stored: Bytes, size: int) -> Bytes:
         """Returns the stored bytes as they are kept, where nothing can change them."""
@@ -82,7 +92,9 @@ class PackBuilder:
             place, stored = blobs.pop()
             pack += place.parts(files.cipher, stored)
         pack += pages
-        size = sum(map(len, pack))
+        used = sum(map(len, pack))
+        if (size := padded_pack(files.cipher, used)) > used:
+            pack.append(files.cipher.filler(size - used))
         if size > RESERVE // 8 and not self._may_fill and files.room() < size + RESERVE:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), files.location)
         has_large_parts = size > len(pack) * (64 << 10) and not files.remote
@@ -156,12 +168,17 @@ class Packer:
     def add(self, ref: Ref, stored: Bytes, size: int) -> None:
         if self.adopt_sent(ref):
             return
+        if is_remnant(ref):
+            self.inline = None  # A journal finds only whole keys.
         if inline := self._inline_with_room_for(len(stored)):
             inline[0].append(Inline(ref, bytes(stored), size))
-        self._pack.append(ref, stored, size)
-        if self._pack.is_full:
-            self._end_pack()
+        self._append(ref, stored, size)
         self._bound_records()
+
+    def _append(self, ref: Ref, stored: Bytes, size: int) -> None:
+        if ref not in self._pack.blobs and not self._pack.has_room(stored):
+            self._end_pack()
+        self._pack.append(ref, stored, size)
 
     def adopt(self, place: Place) -> None:
         """List a blob where it already is, in a full pack."""
@@ -266,7 +283,7 @@ class Packer:
             place.verify(stored)
         for place, stored in blobs:
             if not self.holds(place.ref):
-                self._pack.append(place.ref, stored, place.size)
+                self._append(place.ref, stored, place.size)
         for record in pieces:
             self.pieces.setdefault(record[:REF_SIZE], record)
         self.replaced.add(run.file)
@@ -310,6 +327,9 @@ class Packer:
                 writers.append(TableWriter(self._cipher, file, offset, width, count))
                 sources: list[Iterable[bytes]] = [read(*each, width) for each in old]
                 yield from writers[-1].pages(heapq.merge(sorted(new.values()), *sources))
+            end = writers[-1].table.end
+            if (size := self._cipher.padded(end)) > end:
+                yield self._cipher.filler(size - end)
 
         self._files.write(file, pages())
         self.replaced.update(run.file for run in runs)

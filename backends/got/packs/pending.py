@@ -44,7 +44,8 @@ _PENDING = Decoder(Pending)
 
 def save(files: Files, name: PendingName, record: Pending) -> None:
     body = encode(record)
-    files.writers.write_pending(name, files.cipher.seal(name.path.encode(), 0, ref_of(body) + body))
+    sealed = files.cipher.seal_padded(name.path.encode(), ref_of(body) + body)
+    files.writers.write_pending(name, sealed)
 
 
 def load(files: Files, name: PendingName) -> Pending | None:
@@ -53,7 +54,7 @@ def load(files: Files, name: PendingName) -> Pending | None:
     if data is None:
         return None
     try:
-        data = files.cipher.open(name.path.encode(), 0, data)
+        data = files.cipher.open_padded(name.path.encode(), data)
     except Damaged:
         raise Damaged(f"{name.path} fails authentication") from None
     if ref_of(data[REF_SIZE:]) != data[:REF_SIZE]:

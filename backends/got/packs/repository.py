@@ -6,10 +6,11 @@ again and retries, and counts as damage only if they have not changed.
 """
 
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from threading import Lock
+from typing import TypeVar
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -17,8 +18,9 @@ from msgspec.structs import replace
 from backends.common.access import Access
 from backends.common.forks import freed_in_child
 from backends.errors import Damaged, Refused, Unsupported
-from backends.got.blobs import BLOB_MAX, Blobs, Filler, Ref
-from backends.got.packs import marker
+from backends.got.blobs import BLOB_MAX, Blobs, Filler, Part, Ref, whole_with
+from backends.got.bounds import Bounds
+from backends.got.packs import marker, remnants
 from backends.got.packs.codec import Compression
 from backends.got.packs.files import REFS, SPARE_REFS, FileId, Files, FileState
 from backends.got.packs.journal.frames import Tables
@@ -30,6 +32,9 @@ from backends.got.packs.refs import Refs, Run, decode_refs, encode_refs
 from backends.got.packs.salvage import Salvage
 from backends.tree import Bytes
 from backends.waiting import before_waiting
+
+T = TypeVar("T")
+_Finder = Callable[[bytes], Iterable[Place]]  # gives the places whose keys start so
 
 _TIP_TRIES, _TIP_PAUSE = 3, 0.002
 
@@ -138,11 +143,11 @@ class Repository(Blobs):
                 self.state = state
 
     def _encode(self, refs: Refs) -> bytes:
-        return self.files.cipher.seal(REFS.encode(), 0, encode_refs(refs))
+        return self.files.cipher.seal_padded(REFS.encode(), encode_refs(refs))
 
     def _decode(self, data: bytes | None, name: str) -> Refs:
         try:
-            plain = None if data is None else self.files.cipher.open(REFS.encode(), 0, data)
+            plain = None if data is None else self.files.cipher.open_padded(REFS.encode(), data)
         except Damaged:
             raise Damaged(f"{name} fails authentication") from None
         return decode_refs(plain, name)
@@ -206,11 +211,12 @@ class Repository(Blobs):
         for number in self._search_order(runs):
             run, elsewhere, unknown = runs[number], [], []
             for ref in refs:
-                records = self.tables.peek(run.file, run.places, PLACE.size, ref)
+                home = ref[: remnants.HOME_SIZE]  # so as to find its remnants too
+                records = self.tables.peek(run.file, run.places, PLACE.size, home)
                 if records is None:
                     unknown.append(ref)
                 elif records:
-                    places.append(Place.of(records[0]))
+                    places += {each.ref: each for each in map(Place.of, records[::-1])}.values()
                 else:
                     elsewhere.append(ref)
             if unknown:
@@ -224,19 +230,55 @@ class Repository(Blobs):
         return unplaced
 
     def fetch(self, ref: Ref) -> VerifiedBlob:
-        """A verified copy of a blob, from wherever one can be had."""
+        """A verified copy of a whole blob, from wherever one can be had."""
+        return self._search(ref, lambda find, errors: self.first_sound(find(ref), errors))
+
+    def part(self, ref: Ref, bounds: Bounds) -> Part:
+        return self._search(ref, partial(self._part, ref, bounds))
+
+    def part_in(self, runs: Sequence[Run], ref: Ref, bounds: Bounds) -> Part | None:
+        """As `part`, but only through those runs."""
+        return self._part(ref, bounds, lambda key: self.places(runs, key, []), [])
+
+    def _part(self, ref: Ref, bounds: Bounds, find: _Finder, errors: list[Damaged]) -> Part | None:
+        if found := self.first_sound(find(ref), errors):
+            return whole_with(found.data, bounds)
+        sound = self._each_sound(find(remnants.prefix_of(ref)), errors)
+        part = remnants.join(ref, (each.data for each in sound))
+        return part if part.has(bounds) else None
+
+    def has_part(self, ref: Ref, bounds: Bounds) -> bool:
+        """Whether the store should have those ranges. Remnants are read to tell."""
+        return self.has(ref) or self.part_in(self.refs.runs, ref, bounds) is not None
+
+    def sound_remnants(self, ref: Ref) -> list[VerifiedBlob]:
+        """For repair: all that can be had, also those that no table lists."""
+        prefix, state = remnants.prefix_of(ref), self.state
+        places = list(self.places(state.refs.runs, prefix, []))
+        if self._is_in_doubt(state, prefix):
+            places += self._salvage.places(prefix, state.refs)
+        return self._each_sound(places, [])
+
+    def _each_sound(self, places: Iterable[Place], errors: list[Damaged]) -> list[VerifiedBlob]:
+        found: dict[Ref, VerifiedBlob] = {}
+        for place in places:
+            if place.ref not in found and (sound := self.first_sound([place], errors)):
+                found[place.ref] = sound
+        return list(found.values())
+
+    def _search(self, ref: Ref, look: Callable[[_Finder, list[Damaged]], T | None]) -> T:
+        """What `look` finds through the newest tables or, if those are in doubt, in the packs."""
         state = self.state
         while True:
             errors: list[Damaged] = []
-            places = self.places(state.refs.runs, ref, errors)
-            if found := self.first_sound(places, errors):
+            if found := look(partial(self.places, state.refs.runs, errors=errors), errors):
                 return found
             old, state = state, self.reload()
             if state is old:
                 break
-        if self._is_in_doubt(state, ref):
-            places = iter(self._salvage.places(ref, state.refs))
-            if found := self.first_sound(places, errors):
+        if self._is_in_doubt(state, ref) or self._is_in_doubt(state, remnants.prefix_of(ref)):
+            salvaged = partial(self._salvage.places, refs=state.refs)
+            if found := look(salvaged, errors):
                 return found
         raise errors.pop(0) if errors else Damaged(f"blob {ref.hex()[:16]} is not in the store")
 

@@ -9,6 +9,7 @@ from backends.got.blobs import Ref
 from backends.got.packs.files import FileId, FileKind, Files
 from backends.got.packs.pack import Place, scan
 from backends.got.packs.refs import Refs
+from backends.got.packs.remnants import is_remnant, prefix_of
 from backends.waiting import before_waiting
 
 
@@ -22,20 +23,22 @@ class Salvage:
         self._places: dict[Ref, list[Place]] = {}
 
     def places(self, ref: Ref, refs: Refs) -> list[Place]:
-        """Reads only as many packs as it takes, the recent ones first."""
+        """Reads only as many packs as it takes, the recent ones first, but all for remnants."""
         if self._files.remote:
             before_waiting()
         with self._lock:
             if self._listed_at != refs.generation:
                 self._list()
                 self._listed_at = refs.generation
-            while self._unread and ref not in self._places:
+            while self._unread and (ref not in self._places or is_remnant(ref)):
                 file, size = self._unread[-1]
                 with suppress(Damaged):
                     for place in scan(self._files, file, size):
-                        self._places.setdefault(place.ref, []).append(place)
+                        key = prefix_of(place.ref) if is_remnant(place.ref) else place.ref
+                        self._places.setdefault(key, []).append(place)
                 self._read.add(self._unread.pop()[0])
-            return list(self._places.get(ref, ()))
+            found = self._places.get(prefix_of(ref) if is_remnant(ref) else ref, ())
+            return [place for place in found if place.ref.startswith(ref)]
 
     def _list(self) -> None:
         sizes = self._files.sizes()

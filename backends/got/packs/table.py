@@ -15,7 +15,6 @@ from msgspec import Meta, Struct
 from backends.common.access import Access
 from backends.common.cache import Cache
 from backends.errors import Damaged
-from backends.got.blobs import REF_SIZE
 from backends.got.packs.cipher import Cipher
 from backends.got.packs.files import FileId, Files, name_of
 from backends.waiting import WouldWait, this_thread
@@ -106,6 +105,7 @@ class TableReader:
         self._cache = Cache[tuple[FileId, int], bytes](CACHE_BYTES)
 
     def find(self, file: FileId, table: Table, width: int, key: bytes) -> list[bytes]:
+        """The records that start with `key`, which has at least 8 bytes."""
         found = []
         for number in range(_home(key, table.homes), table.pages):
             offset = table.offset + number * PAGE
@@ -118,7 +118,7 @@ class TableReader:
                 if at % width == 0:
                     found.append(records[at : at + width])
                 at = records.find(key, at + 1)
-            if len(records) + width <= self._room or records[-width:][:REF_SIZE] > key:
+            if len(records) + width <= self._room or records[-width:][: len(key)] > key:
                 break
         return found
 

@@ -24,7 +24,9 @@ from msgspec.structs import replace
 
 from backends.common.cache import Cache
 from backends.errors import Damaged, Refused, StoreError
-from backends.got.blobs import BLOB_MAX, Blobs, Ref, ref_of
+from backends.got.blobs import BLOB_MAX, Blobs, Part, Ref, ref_of, whole_with
+from backends.got.bounds import Bounds
+from backends.got.packs import remnants
 from backends.got.packs.compressing import Compressing
 from backends.got.packs.files import FileKind, new_id
 from backends.got.packs.journal.tip import journal_runs, without_live_journal
@@ -76,6 +78,19 @@ class GotTransaction(Blobs):
             return self.packer.read(ref)
         found = self.repository.first_sound(self.repository.places(self.packer.runs, ref, []), [])
         return found.data if found else self.repository.get(ref)
+
+    def part(self, ref: Ref, bounds: Bounds) -> Part:
+        if ref in self._compressing.blobs or self.packer.holds(ref):
+            return whole_with(self.get(ref), bounds)
+        found = self.repository.part_in(self.packer.runs, ref, bounds)
+        return found or self.repository.part(ref, bounds)
+
+    def put_part(self, ref: Ref, part: Part, bounds: Bounds) -> tuple[Ref, int]:
+        """Store just those ranges of a blob. Returns their key, and how many bytes they take."""
+        key, data = remnants.cut(ref, part, bounds)
+        stored = self._compression.shrink(data) if self._compression.is_worth_trying(data) else data
+        self.packer.add(key, stored, len(data))
+        return key, len(stored)
 
     def has(self, ref: Ref, verify: bool = False) -> bool:
         if ref in self._compressing.blobs or self.packer.holds(ref):

@@ -12,7 +12,8 @@ from msgspec import Struct
 
 from backends.errors import Unsupported
 from backends.got import history
-from backends.got.blobs import REF_SIZE, Blobs, Ref
+from backends.got.blobs import REF_SIZE, Blobs, Part, Ref
+from backends.got.bounds import Bounds
 from backends.got.fs.values import Span
 from backends.got.fs.walk import needed_blobs
 from backends.got.heads import Head
@@ -40,6 +41,13 @@ class _Earlier(Blobs):
     def fetch(self, ref: Ref) -> VerifiedBlob:
         found = self._repository.first_sound(self._repository.places(self._runs, ref, []), [])
         return found or self._repository.fetch(ref)
+
+    def has(self, ref: Ref) -> bool:
+        return any(self._repository.places(self._runs, ref, [])) or self._repository.has(ref)
+
+    def part(self, ref: Ref, bounds: Bounds) -> Part:
+        found = self._repository.part_in(self._runs, ref, bounds)
+        return found or self._repository.part(ref, bounds)
 
     def get(self, ref: Ref) -> bytes:
         return self._repository.get(ref) if self._repository.has(ref) else self.fetch(ref).data
@@ -77,7 +85,11 @@ def bring_back_blobs(transaction: GotTransaction, seen: Seen) -> None:
     root = seen.head.branch.head.root
     for item in needed_blobs(Nodes(earlier), root, lambda ref: not transaction.has(ref)):
         ref = item.ref if isinstance(item, Span) else item
-        if not transaction.has(ref):
+        if isinstance(item, Span) and not (transaction.has(ref) or earlier.has(ref)):
+            # gc has left only remnants of that blob, unless its table has gone.
+            if not repository.part_in(transaction.packer.runs, ref, item.bounds):
+                transaction.put_part(ref, earlier.part(ref, item.bounds), item.bounds)
+        elif not transaction.has(ref):
             found = earlier.fetch(ref)
             # Another writer's pack is not safe from gc while nothing lists it.
             is_ours = found.place.file.startswith(repository.files.writers.tag)

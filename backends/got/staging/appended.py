@@ -79,7 +79,8 @@ class AppendedRecords(Records):
             return 0
 
     def add(self, write: Write) -> bool:
-        label, record = self._hash(write.path), self._files.cipher.seal(self._id, 0, encode(write))
+        label = self._hash(write.path)
+        record = self._files.cipher.seal_padded(self._id, encode(write))
         try:
             offset = _append(self._records, record)
             fd = os.open(self._list, _APPEND)
@@ -155,7 +156,7 @@ class AppendedRecords(Records):
         if not record or crc32(record, crc32(label)) != checksum:
             raise Damaged("a staged write fails its checksum")
         try:
-            return parse_write(self._files.cipher.open(self._id, 0, record))
+            return parse_write(self._files.cipher.open_padded(self._id, record))
         except Damaged as error:
             raise Damaged(f"a staged write is damaged: {error}") from None
 

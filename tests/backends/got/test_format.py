@@ -27,7 +27,7 @@ from backends.store import Options
 from tests.backends.got.corpus import ignore, noise, small_files
 from tests.contract import edited
 from tests.reliability.kinds import KINDS, PASSWORD, open_store
-from tests.trees import commit, contents, put
+from tests.trees import commit, contents, folder_contents, put
 
 VERSION_1 = Path(__file__).with_name("version1.got")
 FIRST = {b"d/%d" % n: b"file %d\n" % n for n in range(150)} | {b"text": b"0123456789" * 20_000}
@@ -41,7 +41,9 @@ class DocumentedReader:
             _, (log_n, r, p), salt, nonce, wrapped = decode((top / "key").read_bytes()[32:])
             key = hashlib.scrypt(password, salt=salt, n=1 << log_n, r=r, p=p, dklen=32)
             self._master, self._extra = AESGCM(key).decrypt(nonce, wrapped, None), 28
-        data = self._open(b"refs", 0, (top / "refs").read_bytes())
+        data = self._open(b"refs", 1, (top / "refs").read_bytes())
+        if self._master:
+            data = data[4 : 4 + struct.unpack_from("<I", data)[0]]
         assert blake3(data[32:]).digest() == data[:32]
         version, _, _, _, self.branches, _, _, self._runs, *rest = decode(data[32:])
         *_, features, self._records, self._catalog = rest
@@ -88,18 +90,37 @@ class DocumentedReader:
     def _places(self, ref):
         for file, (offset, pages, homes, _), _ in self._runs:
             if file[-1] == 3:
-                yield from (x[1:] for x in self._places_in_frames(file, offset) if x[0] == ref)
+                yield from (x for x in self._places_in_frames(file, offset) if x[0] == ref)
             for number in range(int.from_bytes(ref[:8]) * homes >> 64, pages):
                 page = self._record(file, start := offset + 4096 * number, 4096 - self._extra)
                 checksum, count = struct.unpack_from("<IH", page)
                 assert checksum == crc32(file + struct.pack("<Q", start) + page[4:])
                 records = list(struct.iter_unpack("<32s12sIII", page[6 : 6 + 56 * count]))
-                yield from (record[1:] for record in records if record[0] == ref)
-                if count < (len(page) - 6) // 56 or records[-1][0] > ref:
+                yield from (record for record in records if record[0].startswith(ref))
+                if count < (len(page) - 6) // 56 or records[-1][0][: len(ref)] > ref:
                     break
 
     def blob(self, ref):
-        file, offset, length, size = next(self._places(ref))
+        data = self._stored(*next(self._places(ref)))
+        assert blake3(data).digest() == ref
+        return data
+
+    def extent(self, ref, offset, length):
+        if any(self._places(ref)):
+            return self.blob(ref)[offset : offset + length]
+        known = {}
+        for place in self._places(ref[:8] + b"\0remnant"):
+            data = self._stored(*place)
+            assert blake3(place[0] + data[32:]).digest() == data[:32]
+            named, _, bounds, kept = decode(data[32:])
+            assert named == ref and place[0][16:] == blake3(encode([ref, bounds])).digest(16)
+            offsets = (
+                at for pair in zip(bounds[::2], bounds[1::2], strict=True) for at in range(*pair)
+            )
+            known.update(zip(offsets, kept, strict=True))
+        return bytes(known[at] for at in range(offset, offset + length))
+
+    def _stored(self, ref, file, offset, length, size):
         start, mark = offset - 44 - self._extra, b"\xf0\x47\x6f\x54"
         if self._master:
             mark = self._derive(b"mark" + file + struct.pack("<Q", start // 64))[:4]
@@ -107,9 +128,7 @@ class DocumentedReader:
         assert header[:4] == mark
         assert self._open(file, start, header[4:]) == ref + struct.pack("<II", length, size)
         stored = self._record(file, offset, length)
-        data = stored if length == size else blosc.decompress(stored)
-        assert blake3(data).digest() == ref
-        return data
+        return stored if length == size else blosc.decompress(stored)
 
     def pairs(self, key, ref):
         level, drops, suffixes, values = decode(self.blob(ref))
@@ -123,7 +142,7 @@ class DocumentedReader:
             if b"\0" in key:
                 ref, offset, length = struct.unpack("<32sII", value)
                 end = int.from_bytes(key[-8:])
-                found[key[:-9]][end - length : end] = self.blob(ref)[offset : offset + length]
+                found[key[:-9]][end - length : end] = self.extent(ref, offset, length)
             elif struct.unpack_from("<I", value)[0] >> 12 == 0o10:
                 found[key] = bytearray(struct.unpack_from("<Q", value, 4)[0])
                 rest = value[44:]
@@ -156,6 +175,18 @@ def test_the_documentation_is_enough_to_read_what_is_written_today(old_store):
     (root, _), length, log = reader.branches[b"main"]
     assert reader.files(root) == FIRST | LATER | new
     assert len(decode(reader.blob(log))[1]) == length == 4
+
+
+def test_the_documentation_is_enough_to_read_remnants(old_store):
+    new = small_files(b"new", 30)
+    put(old_store, new)
+    for path in list(new)[::2]:
+        old_store.edit(lambda fs, root, path=path: fs.remove(root, path))
+        del new[path]
+    old_store.gc(0, ignore)
+    assert b"\0remnant" in b"".join(filter(None, folder_contents(old_store.location).values()))
+    reader = DocumentedReader(Path(old_store.location))
+    assert reader.files(reader.branches[b"main"][0][0]) == FIRST | LATER | new
 
 
 def test_the_documentation_is_enough_to_read_an_encrypted_store(old_store, tmp_path):

@@ -43,3 +43,23 @@ def test_a_second_copy_is_small_and_reading_takes_little_memory(location, mount,
     run("dd", f"if={reader / 'big'}", "of=/dev/null", "bs=1M")
     print(f"second copy: {growth:.1%}, files: {count}, peak: {reader.peak_mib():.0f} MiB")
     assert growth <= 0.1 and count <= 200 and reader.peak_mib() <= 150
+
+
+def test_gc_through_a_mount_names_what_holds_deleted_files_and_then_frees_them(location, mount):
+    def is_stored(data):
+        return any(data in each for each in folder_contents(location).values() if each)
+
+    files = {name: noise(200, seed) for seed, name in enumerate([b"kept", b"open", b"secret"])}
+    writer = mount(location, "--compress", "none")
+    write_folder(writer / ".", files)
+    fusefs("snapshot", writer / ".", "before")
+    with open(writer / "open", "rb") as file:
+        (writer / "open").unlink()
+        (writer / "secret").unlink()
+        assert "still held by snapshots 'before'" in fusefs("gc", "--keep", "0", location).stdout
+        fusefs("snapshot", "--delete", writer / ".", "before")
+        said = fusefs("gc", "--keep", "0", location).stdout
+        assert said.splitlines()[1:] == ["still held by open files 'open'"]
+        assert not is_stored(files[b"secret"]) and file.read() == files[b"open"]
+    wait_until(lambda: "held" not in fusefs("gc", "--keep", "0", location).stdout)
+    assert [name for name, data in files.items() if is_stored(data)] == [b"kept"]

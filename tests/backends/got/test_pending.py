@@ -51,7 +51,8 @@ def test_gc_spares_a_live_writers_record_and_frees_a_dead_ones(store, reopen, si
     live.close()
     store.gc(0, ignore)
     assert contents(reopen().head) == {b"kept": noise(size)} and is_sound(store)
-    assert store.stored_bytes() < size + 50_000 and files.writers.list_pending(STAGED) == {}
+    padded = files.cipher.padded(size + 20_000)
+    assert store.stored_bytes() < padded + 30_000 and files.writers.list_pending(STAGED) == {}
 
 
 def test_a_record_under_another_name_is_damaged(store, reopen):

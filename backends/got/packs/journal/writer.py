@@ -81,7 +81,7 @@ class JournalWriter:
         tip = Tip(old.generation + 1, refs.branches[journal.branch], old.end + len(frame))
         if tip.end > self._size:
             self._size = tip.end + -tip.end % _GROWTH
-            frame = frame.ljust(self._size - old.end, b"\0")
+            frame += files.cipher.filler(self._size - tip.end)
         files.overwrite(journal.file, old.end, frame)
         try:
             files.overwrite(journal.file, 0, encode_tip(files.cipher, journal.file, tip))
