@@ -39,7 +39,7 @@ class Options(Struct, frozen=True, kw_only=True):
     layout: str | None = None
     compress: str | None = None  # for new data: a method's name, perhaps with ":LEVEL"
     on_conflict: str | None = None  # an `OnClash`; by default "branch"
-    encrypt: bool = False  # for `create`, which then calls `password`
+    encrypt: bool | None = None  # for `create`, which then calls `password`; None if nobody said
     anonymous: bool = False  # send a bucket no credentials, and look for none
 
 

@@ -89,15 +89,16 @@ class FusefsFileSystem(AbstractFileSystem, metaclass=_WithoutSecrets):  # type: 
         password: str | bytes | None = None,
         format: str | None = None,
         anonymous: bool = False,
+        encrypt: bool | None = None,
         **options: Any,
     ) -> None:
         if unknown := sorted(options.keys() - _GENERAL_OPTIONS):
             raise TypeError(
                 f"fusefs has no option {unknown[0]!r}; it takes store, at, branch, password, "
-                "format and anonymous"
+                "encrypt, format and anonymous"
             )
         super().__init__(**options)
-        self._attach(Address.of(store, format, at, anonymous, branch, password))
+        self._attach(Address.of(store, format, at, anonymous, branch, password, encrypt))
 
     def _attach(self, address: Address, copied: Ticket | None = None) -> None:
         self._address, self._pid = address, os.getpid()

@@ -61,11 +61,12 @@ class ZarrStore(Face, Store):
         at: str | None = None,
         read_only: bool = False,
         password: str | bytes | None = None,
+        encrypt: bool | None = None,
         anonymous: bool = False,
         branch: str | None = None,
         transaction: bool | None = None,
     ) -> None:
-        address = Address.of(store, format, at, anonymous, branch, password)
+        address = Address.of(store, format, at, anonymous, branch, password, encrypt)
         address.check_mode(mode)
         if read_only and mode in ("w", "w+", "a"):
             Handle(address, "w+", Rule.CLOSE, None).close()  # which makes it if it is missing

@@ -30,6 +30,7 @@ class Address:
     anonymous: bool = False
     branch: str | None = None
     password: str | bytes | None = field(default=None, repr=False, compare=False)
+    encrypt: bool | None = field(default=None, compare=False)
     has_lost_query: bool = False  # it is a copy, and the original's URL held a secret
 
     @classmethod
@@ -40,10 +41,15 @@ class Address:
     def line(self) -> Line:
         return self.location, self.branch or "main"
 
+    @property
+    def protection(self) -> object:
+        """What the user has said of encryption, for comparing."""
+        return self.password, self.encrypt
+
     @cached_property
     def _password(self) -> Password:
         """One for every open, so that a user is prompted once."""
-        return Password(value=self.password)
+        return Password.of_argument(self.password)
 
     @cached_property
     def _id(self) -> bytes:
@@ -55,7 +61,9 @@ class Address:
         secret = self._id if has_query or self.password is not None else b""
         _ORIGINALS[secret] = self
         rest = self.format, self.at, self.anonymous, self.branch
-        return _copy, (secret, (name, *rest, None, has_query))
+        # A copy has no password, and must not for that reason make or accept a plain store.
+        encrypt = True if self.password is not None and self.encrypt is None else self.encrypt
+        return _copy, (secret, (name, *rest, None, encrypt, has_query))
 
     def check_mode(self, mode: str) -> None:
         if mode not in get_args(Mode):
@@ -75,7 +83,7 @@ class Address:
         options = Options(
             writable=mode != "r",
             password=self._password,
-            encrypt=creates and self.password is not None,
+            encrypt=self.encrypt,
             anonymous=self.anonymous,
             branch=self.branch,
             on_conflict="raise" if can_clash else None,

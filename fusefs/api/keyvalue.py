@@ -22,6 +22,7 @@ def open(
     format: str | None = None,
     at: str | None = None,
     password: str | bytes | None = None,
+    encrypt: bool | None = None,
     anonymous: bool = False,
     branch: str | None = None,
     transaction: bool | None = None,
@@ -29,9 +30,10 @@ def open(
     """Open a store: to read (`r`), to write (`r+`), making it if missing (`w+`), or empty (`w`).
 
     A `with` block is a transaction. Outside one, `close()` and the interpreter's exit commit.
-    A store that is made with a `password` is encrypted.
+    A Got store that is made with a `password`, or FUSEFS_PASSWORD, is encrypted, unless `encrypt`
+    is False.
     """
-    address = Address.of(store, format, at, anonymous, branch, password)
+    address = Address.of(store, format, at, anonymous, branch, password, encrypt)
     return KeyValueStore(address, mode, transaction)
 
 

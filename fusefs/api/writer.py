@@ -49,8 +49,8 @@ class Writer:
             is_there = formats.scheme_of(address.location) or os.path.exists(address.location)
             if writer is None or not (writer._is_open and is_there):
                 writer = WRITERS[address.line] = cls(address, _open(address, mode, waits))
-            elif address.password != writer.address.password:
-                writer._check_password(address, mode)
+            elif address.protection != writer.address.protection:
+                address.open().close()  # sharing the open store must not let any password pass
             writer._users.add(user)
         try:
             writer.refresh(good_for=time.monotonic() - asked_at)
@@ -58,13 +58,6 @@ class Writer:
             writer.release(user)
             raise
         return writer
-
-    def _check_password(self, address: Address, mode: Mode) -> None:
-        """Sharing the open store must not let any password pass."""
-        if self.store.traits.is_encrypted:
-            address.open().close()
-        elif address.password is not None and mode != "r+":
-            raise Refused(errno.EEXIST, f"{self.store.location} exists and is not encrypted")
 
     def release(self, user: object) -> None:
         with _turn_at(self.address.line):

@@ -57,7 +57,11 @@ compress_option = click.option(
     metavar="METHOD[:LEVEL]",
     help="For new data. Got: zstd (the default), lz4 or none. ZIP: deflate, zstd or none.",
 )
-encrypt_option = click.option("--encrypt", is_flag=True, help="Got: encrypt the new store.")
+encrypt_option = click.option(
+    "--encrypt/--no-encrypt",
+    default=None,
+    help="Got: encrypt the new store. Or write plain text where encryption would be expected.",
+)
 password_option = click.option(
     "--password-file", type=PATH, help="Got, ZIP: read the password from this file."
 )

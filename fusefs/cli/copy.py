@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from msgspec.structs import replace
 
 from backends import formats
 from backends.common.urls import public_name
@@ -132,6 +133,7 @@ def _source(
 @contextmanager
 def _rehearsal(target: "Target") -> Iterator[Store]:
     from fusefs.commands.rehearsal import Rehearsal, stand_in
+    from fusefs.mount.daemon import encryption
     from fusefs.mount.daemon.access import check_new
 
     location, options = target.location, target.options
@@ -146,6 +148,8 @@ def _rehearsal(target: "Target") -> Iterator[Store]:
             format = target.format or formats.by_location(location, "dir").name
             check_new(location, options, format)
             store = stack.enter_context(stand_in(format, options.layout))
+        else:
+            encryption.check(location, replace(options, writable=True), store)
         yield Rehearsal(store)
 
 

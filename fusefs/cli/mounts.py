@@ -134,6 +134,8 @@ def _apply_listed(context: click.Context, listed: str, flags: dict[str, Any]) ->
             raise click.UsageError("a mount cannot be changed; unmount it and mount it again")
         elif option in _FOR_KERNEL:
             for_kernel.append(option)
+        elif option == "no-encrypt":
+            flags["encrypt"] = False
         elif name not in _IGNORED and not name.startswith("x-"):
             raise click.UsageError(f"-o {option} is not an option of fusefs")
     return tuple(for_kernel)

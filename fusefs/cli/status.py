@@ -34,7 +34,7 @@ def _gather(text: str | None, flags: dict[str, Any]) -> dict[str, Any]:
     from fusefs.cli.target import Target
     from fusefs.commands.sizes import sizes
     from fusefs.common.folders import state_folder
-    from fusefs.mount.daemon import control
+    from fusefs.mount.daemon import access, control
 
     store: dict[str, Any] | None = None
     if text is None:
@@ -47,7 +47,7 @@ def _gather(text: str | None, flags: dict[str, Any]) -> dict[str, Any]:
         store |= {"notes": [*mount.notes, *failure], **found}
     else:
         daemons = control.daemons_of(formats.canonical(text))
-        with formats.open_store(text, target.options, target.format) as opened:
+        with access.open_as_it_is(text, target.options, target.format) as opened:
             format = target.format or formats.recognise(text).name
             store = {"location": opened.location, "format": format, "head": opened.head.id or None}
             found, failure = _sizes(lambda: sizes(opened))

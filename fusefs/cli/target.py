@@ -138,6 +138,8 @@ class Target:
         """
         may_write = not dry_run and (any_mount or not self._is_read_only_mount)
         if may_write and (daemon := self._writer()):
+            if isinstance(password := self.options.password, Password) and password.unused:
+                self.open(latest=False).close()  # which refuses a password that fits nothing
             yield cast(Upkeep, _Remote(daemon))
         else:
             with self.open(writable=not dry_run, latest=latest) as store:

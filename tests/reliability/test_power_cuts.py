@@ -209,7 +209,8 @@ def test_a_second_power_cut_during_recovery_loses_nothing(name, crashes, most, p
 def test_a_store_survives_a_power_cut_once_init_has_returned(name, tmp_path):
     kind, folder = KINDS[name], tmp_path / "disk"
     folder.mkdir()
-    flags = ["--layout", kind.layout] if kind.layout else ["--encrypt"] * kind.encrypt
+    flags = ["--layout", kind.layout] if kind.layout else []
+    flags.append("--encrypt" if kind.encrypt else "--no-encrypt")
     arguments = ["init", "--format", kind.format, *flags, folder / kind.name]
     moments, _ = recorded_cuts(arguments, folder)
     survivors = Survivors(kind, tmp_path / "after")

@@ -5,13 +5,14 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
+from msgspec.structs import replace
+
 from backends import formats
 from backends.common.mounts import mounts
-from backends.common.urls import public_name
 from backends.errors import Busy, NotAStore, Refused
 from backends.store import Options, Store
 from fusefs.common.password import Password
-from fusefs.mount.daemon import control, mountpoints
+from fusefs.mount.daemon import control, encryption, mountpoints
 
 # A killed writer holds its lock until the kernel has finished with the process.
 _DYING_SECONDS = 0.5
@@ -37,41 +38,38 @@ def open_store(
             _have_committed(daemon, status, None if options.writable else if_behind)
     if create and is_url:
         with suppress(NotAStore):
-            return _open(location, options, format)
+            return open_as_it_is(location, options, format)
     if create and (is_url or formats.is_vacant(location)):
         format = format or formats.by_location(location, create).name
         create_store(location, options, format)
-    return _open(location, options, format)
+    return open_as_it_is(location, options, format)
 
 
 def create_store(location: str, options: Options, format: str | None = None) -> None:
-    check_new(location, options, format)
-    if options.encrypt and isinstance(options.password, Password):
-        options.password.choose()
-    formats.create(location, options, format)
+    encrypt = check_new(location, options, format)
+    if encrypt and isinstance(options.password, Password):
+        options.password.choose(like_first=not options.encrypt)
+        encryption.refuse_unused(options)
+    formats.create(location, replace(options, encrypt=encrypt), format)
+    encryption.remember(location, encrypt)
 
 
-def check_new(location: str, options: Options, format: str | None) -> None:
-    """Someone who has named a password for a new store must not be given a plain one."""
-    chosen, password = formats.check_new(location, options, format), options.password
-    if isinstance(password, Password) and not options.encrypt and (flag := password.unused_flag):
-        cure = "add" if "encrypt" in chosen.options else "make a Got store with"
-        raise Refused(
-            errno.EINVAL,
-            f"{public_name(location)} would not be encrypted; {cure} --encrypt, "
-            f"or leave out {flag}",
-        )
+def check_new(location: str, options: Options, format: str | None) -> bool:
+    """Refuses what `create_store` would. Returns whether the store would be encrypted."""
+    chosen = formats.check_new(location, replace(options, encrypt=None), format)
+    return encryption.decide(location, options, chosen)
 
 
-def _open(location: str, options: Options, format: str | None) -> Store:
-    store = _open_when_free(location, options, format)
-    if options.encrypt and not store.traits.is_encrypted:
+def open_as_it_is(location: str, options: Options, format: str | None) -> Store:
+    """Without asking any mount to commit."""
+    store = _open_when_free(location, replace(options, encrypt=None), format)
+    try:
+        encryption.check(location, options, store)
+    except BaseException:
         store.close()
-        raise Refused(
-            errno.EINVAL,
-            f"{public_name(location)} exists and is not encrypted; "
-            "'fusefs sync --encrypt' makes a copy that is",
-        )
+        raise
+    if store.traits.is_encrypted or (options.writable and options.encrypt is False):
+        encryption.remember(location, store.traits.is_encrypted)
     return store
 
 
