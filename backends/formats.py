@@ -38,6 +38,8 @@ class Format(Struct, frozen=True):
     # False where the mode of the store is only that of its top entry, copied from elsewhere.
     heeds_write_protection: bool = True
     has_dumps: bool = False
+    # A new one is a file with the usual mode, and whoever can read that can read all in it.
+    is_open_file: bool = False
 
     @property
     def backend(self) -> Backend:
@@ -73,6 +75,7 @@ FORMATS = (
         b"",
         ("s3", "gs", "http", "https"),
         ("encoding", "append_only", "compress"),
+        is_open_file=True,
     ),
     Format(
         "bcolz",

@@ -40,6 +40,7 @@ class Options(Struct, frozen=True, kw_only=True):
     compress: str | None = None  # for new data: a method's name, perhaps with ":LEVEL"
     on_conflict: str | None = None  # an `OnClash`; by default "branch"
     encrypt: bool | None = None  # for `create`, which then calls `password`; None if nobody said
+    private: bool = False  # for `create`: the owner's alone, also if `Format.is_open_file`
     anonymous: bool = False  # send a bucket no credentials, and look for none
 
 

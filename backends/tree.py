@@ -125,6 +125,8 @@ class Tree(ABC):
     Once `gc` has freed it, its methods may raise `Damaged`, but never say that an entry is missing.
     """
 
+    has_owners = True  # False if the format keeps none, so that every entry shows as the user's
+
     @property
     def id(self) -> str:
         """The root's id, or "" in a store without history."""
@@ -140,6 +142,10 @@ class Tree(ABC):
 
         A damaged entry is listed all the same where its name is known, and fails in `open`.
         """
+
+    def has_mode(self, path: bytes) -> bool:
+        """False if the entry's permissions are made up. Asked only of a tree without owners."""
+        return True
 
     def list_names(self, path: bytes) -> Iterator[tuple[bytes, Info]]:
         """As `list`, for a caller that may not need sizes, in a format where they cost much.

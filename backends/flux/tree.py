@@ -25,7 +25,8 @@ from backends.flux.objects.treeobj import (
 from backends.flux.objects.value import BlobValue, WholeValue, leading_sizes, salvaged
 from backends.tree import Info, Reader, Tree, join
 
-_FILE, _DIR, _LINK = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755, stat.S_IFLNK | 0o777
+# Flux keeps no modes, so any value may have been private when it was written.
+_FILE, _DIR, _LINK = stat.S_IFREG | 0o600, stat.S_IFDIR | 0o700, stat.S_IFLNK | 0o777
 # The kernel would not ask for the content of an empty file, and so would not hear of the damage.
 _DAMAGED_SIZE = 1
 _BATCH = 500
@@ -54,6 +55,8 @@ class FluxTree(Tree):
     `open_value` and `link_text`.
     """
 
+    has_owners = False
+
     def __init__(self, context: TreeContext, rootref: str) -> None:
         self.context = context
         self.rootref = rootref
@@ -65,6 +68,9 @@ class FluxTree(Tree):
     @property
     def id(self) -> str:
         return self.rootref
+
+    def has_mode(self, path: bytes) -> bool:
+        return False
 
     def stat(self, path: bytes) -> Info | None:
         entry = self.entry(path)

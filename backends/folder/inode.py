@@ -4,7 +4,9 @@ import errno
 import os
 import stat
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 
+from backends.common import acl
 from backends.folder.linux import by_descriptor
 from backends.tree import Info
 
@@ -74,6 +76,10 @@ def assign(fd: int, info: Info, *, is_new_file: bool = False) -> None:
             mode &= ~stat.S_ISUID
         if info.is_file and not has_group:
             mode &= ~stat.S_ISGID
+    if is_new_file:
+        # It was made in the journal, whose default list is not that of the file's own folder.
+        with suppress(OSError):
+            os.removexattr(fd, acl.ACCESS)
     xattrs = () if is_new_file else _xattrs(by_descriptor(fd), True)
     is_relabelled = xattrs != info.xattrs
     if is_relabelled:
@@ -87,6 +93,8 @@ def assign(fd: int, info: Info, *, is_new_file: bool = False) -> None:
             if error.errno == errno.ENOSPC and space.f_bavail * space.f_frsize >= _AMPLE_ROOM:
                 raise OSError(errno.E2BIG, "its extended attributes are too large") from None
             raise
+        if info.xattrs and acl.ACCESS not in dict(_xattrs(by_descriptor(fd), True)):
+            mode &= acl.plain_mode(info)
     # The mode is set after the owner and the access list, because each of those changes it.
     if not info.is_symlink and (mode != present or is_reowned or is_relabelled):
         _attempt(os.chmod, entry, mode)

@@ -21,6 +21,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from backends.changes import Change, Content
+from backends.common import acl
 from backends.common.paths import ancestors, split
 from backends.errors import Refused
 from backends.folder.files import write_content
@@ -42,7 +43,9 @@ class _Directory(Struct, frozen=True):
 
 
 class Staging:
-    def __init__(self, journal: Journal, tree: FolderTree) -> None:
+    def __init__(self, journal: Journal, tree: FolderTree, inherits: bool = False) -> None:
+        """With `inherits`, a new entry comes without an access list, and takes its folder's."""
+        self._inherits = inherits
         self._journal, self._host, self._tree = journal, journal.host, tree
         self.plan = Plan(old_infos={b"": journal.root_info})
         self.infos: dict[bytes, Info] = {}  # to assign at the end, by new path
@@ -156,14 +159,21 @@ class Staging:
                 elif found or each in self._changes:
                     raise Refused(errno.ENOTDIR, f"{shown(each)} is no longer a directory")
                 else:
-                    like_root = replace(self._journal.root_info, xattrs=())
+                    root = self._journal.root_info
+                    like_root = replace(root, mode=acl.plain_mode(root), xattrs=())
                     self._make(each, like_root, None, parent)
             parent = self._directories[each]
         return parent
 
     def _make(self, path: bytes, info: Info, content: Content | None, parent: _Directory) -> None:
         """Build a new entry in the journal, and plan to put it at `path`."""
-        name = split(path)[1]
+        above, name = split(path)
+        if self._inherits and not (path in self._changes and self._changes[path].source):
+            if parent.old is not None:
+                self._save_old_info(parent.old)
+            info = acl.inherited(
+                info, self.infos.get(above) or self.plan.old_infos[parent.old or b""]
+            )
         # Inside a new directory nothing needs a slot of its own.
         place = join(parent.place, name) if parent.old is None else self._journal.new_slot()
         barrier = self._journal.barrier

@@ -9,13 +9,14 @@ from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
 
 from backends.changes import Change
+from backends.common.acl import plain_mode
 from backends.common.durable import sync_path
 from backends.common.lock import WriterLock, require_in_place
 from backends.common.paths import split, traced
 from backends.errors import Refused, StoreError
 from backends.folder import linux
 from backends.folder.host import ABSENT, Host, shown
-from backends.folder.inode import assign
+from backends.folder.inode import assign, describe
 from backends.folder.journal import Journal
 from backends.folder.plan import JOURNAL, Patch, is_in_journal
 from backends.folder.staging import Staging
@@ -82,7 +83,7 @@ class FolderStore(Store):
 
     def new_file(self) -> Info:
         """For a file made now, as private as the folder itself."""
-        now, mode = time.time_ns(), stat.S_IFREG | os.fstat(self.host.fd).st_mode & 0o666
+        now, mode = time.time_ns(), stat.S_IFREG | plain_mode(describe(self.host.fd)) & 0o666
         return Info(mode, 0, os.geteuid(), os.getegid(), now, now, now)
 
     def commit(
@@ -154,7 +155,7 @@ class FolderStore(Store):
     ) -> None:
         journal = Journal(self.host)
         try:
-            staging = Staging(journal, self.folder)
+            staging = Staging(journal, self.folder, inherits=not self.traits.keeps_xattrs)
             try:
                 staging.prepare(changes, patches)
                 pause()

@@ -31,7 +31,7 @@ def create(location: str, options: Options) -> None:
         raise Unsupported("a remote ZIP archive is read-only; make it on disk and upload it")
     parse(options.compress)
     try:
-        create_empty(location)
+        create_empty(location, mode=0o600 if options.private else 0o666)
     except FileExistsError:
         raise Refused(errno.EEXIST, f"{location} already exists; choose another name") from None
 

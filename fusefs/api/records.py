@@ -18,6 +18,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from backends.changes import Change, Content, Extent
+from backends.common.acl import inherited
 from backends.common.paths import split
 from backends.errors import Refused
 from backends.store import Store
@@ -146,7 +147,8 @@ class Records(Tree):
         now, (uid, gid) = time.time_ns(), self._owner
         if above.mode & stat.S_ISGID:
             gid, mode = above.gid, mode | stat.S_ISGID * stat.S_ISDIR(mode)
-        return Info(mode, size, uid, gid, now, now, now, target, inode=next(self._numbers))
+        info = Info(mode, size, uid, gid, now, now, now, target, inode=next(self._numbers))
+        return inherited(info, above)
 
     def alter(self, path: bytes, info: Info, content: Content | None = None) -> None:
         """Change an entry as it is, so under each of its names."""

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 @click.argument("destination", metavar="DST", type=PATH)
 @arguments.at_option
 @click.option("--delete", is_flag=True, help="Remove from DST what SRC does not have.")
+@click.option("--force", is_flag=True, help="Let --delete empty DST if SRC is empty.")
 @click.option(
     "--exclude",
     multiple=True,
@@ -52,6 +53,7 @@ def copy(
     destination: str,
     at: str | None,
     delete: bool,
+    force: bool,
     exclude: tuple[str, ...],
     dry_run: bool,
     **flags: Any,
@@ -64,6 +66,7 @@ def copy(
     """
     from fusefs.cli.target import source_and_destination
     from fusefs.commands.destination import Rules
+    from fusefs.commands.permissions import Defaults, Wrapper, ceiling_of
 
     changes: dict[bytes, str] = {}
 
@@ -75,16 +78,25 @@ def copy(
         from fusefs.commands.exclude import matcher
 
         excludes = matcher(exclude)
-    rules = Rules(delete, excludes, report if dry_run else None)
     own = ("format", "branch", "layout", "maxdirent")
     origin, target = source_and_destination(store, destination, own, flags)
+    target.options = replace(target.options, private=True)
+    is_local = not formats.scheme_of(target.location)
+    is_new = is_local and not os.path.lexists(target.location)
+    defaults = Defaults(ceiling_of(origin.location), is_new)
+    rules = Rules(delete, excludes, report if dry_run else None, force=force, defaults=defaults)
     with (
-        _source(origin, target, at, rules) as copy_into,
+        _source(origin, target, at, delete) as copy_into,
         _rehearsal(target) if dry_run else target.open(True, create="dir") as opened,
         progress("comparing" if dry_run else "copying") as advance,
     ):
-        problems = copy_into(opened, advance)
+        wrapper = None
+        if is_local and not dry_run and formats.recognise(target.location).is_open_file:
+            wrapper = Wrapper(target.location, is_new)
+            rules = replace(rules, admit=wrapper.admit)
+        problems = copy_into(rules, opened, advance)
         notes = [] if dry_run else opened.finish()
+        notes += wrapper.finish() if wrapper else []
     for path in sorted(changes):
         say(f"{changes[path]} {os.fsdecode(path)}")
     for note in notes:
@@ -96,8 +108,8 @@ def copy(
 
 @contextmanager
 def _source(
-    origin: "Target", target: "Target", at: str | None, rules: "Rules"
-) -> Iterator[Callable[[Store, Progress], list[Problem]]]:
+    origin: "Target", target: "Target", at: str | None, delete: bool
+) -> Iterator[Callable[["Rules", Store, Progress], list[Problem]]]:
     """Opens SRC, so that a bad one is refused before DST is made."""
     from fusefs.commands.copy import CopyJob, copy_tree
     from fusefs.commands.paths import Subtree
@@ -108,14 +120,14 @@ def _source(
     location = origin.location
     outer, inner = (Path(formats.canonical(each.location)) for each in (origin, target))
     is_there = location != "-" or os.path.lexists(location)
-    if is_there and outer.is_relative_to(inner) and (rules.delete or (outer == inner and not at)):
+    if is_there and outer.is_relative_to(inner) and (delete or (outer == inner and not at)):
         one, other = public_name(location), public_name(target.location)
         raise Refused(errno.EINVAL, f"{one} is, or lies in, {other}; copy it elsewhere")
     if is_tar(location):
         if at is not None or origin.options.encoding or origin.options.namespace:
             raise Unsupported(f"{location} is a tar; leave out --at, --encoding and --namespace")
         with open_tar(location) as members:
-            yield partial(copy_tar, members, rules)
+            yield partial(copy_tar, members)
         return
     outer /= os.fsdecode(origin.path)
     is_within = inner != outer and inner.is_relative_to(outer)
@@ -125,7 +137,9 @@ def _source(
         tree = Subtree(tree, origin.path) if origin.path else tree
         leave_out = bytes(inner.relative_to(outer)) if is_within else None
         notes = views.left_out() if (views := Views.find(source)) and not source.origin else []
-        yield partial(copy_tree, CopyJob(tree, rules, leave_out, salvages=True))
+        yield lambda rules, store, advance: copy_tree(
+            CopyJob(tree, rules, leave_out, salvages=True), store, advance
+        )
     for note in notes:
         warn(note)
 

@@ -58,7 +58,10 @@ class TreeCopy:
     def run(self) -> list[Problem]:
         root = self.source.stat(b"")
         assert root is not None
-        for _ in self.fill(b"", root, self.destination.tree.root):
+        top = self.destination.tree.root
+        root = self._fitted(b"", root, top)
+        self.destination.set_metadata(root, top)  # before a first commit can show anything below it
+        for _ in self.fill(b"", root, top):
             self.destination.make_room()
         self.destination.commit()
         return self.problems
@@ -90,6 +93,7 @@ class TreeCopy:
             if below == self._job.leave_out or destination.is_excluded(below, entry.is_dir):
                 continue
             try:
+                entry = self._fitted(below, entry, into)
                 node = self.put(below, entry, into)
             except (StoreError, OSError) as error:
                 lack = self._salvage(below, entry, into) if isinstance(error, Damaged) else None
@@ -97,6 +101,11 @@ class TreeCopy:
             else:
                 yield below, entry, node
         destination.set_metadata(info, into)
+
+    def _fitted(self, path: bytes, info: Info, directory: Node) -> Info:
+        has_owner = self.source.has_owners
+        has_mode = has_owner or self.source.has_mode(path)
+        return self.destination.fitted(path, info, directory, has_owner, has_mode)
 
     def put(self, path: bytes, info: Info, directory: Node) -> Node:
         reader, content = partial(self.open, path), partial(self._content, path, info)

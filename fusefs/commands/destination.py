@@ -8,13 +8,17 @@ import errno
 from collections.abc import Callable, Container, Iterable
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from backends.changes import Content, Extent
+from backends.common.acl import plain_mode
 from backends.common.paths import split
 from backends.errors import Damaged, Refused
+from backends.merges import Clashed
 from backends.store import Store
 from backends.tree import Bytes, Info, Reader, join
 from fusefs.commands.diff import same_content
+from fusefs.commands.permissions import SET_ID, Defaults
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.ledger import State
 from fusefs.worktree.node import Node
@@ -32,17 +36,43 @@ class Rules(Struct, frozen=True):
     report: Callable[[str, bytes], None] | None = None
     # For some paths alone: compare bytes whatever the times say, and spare a file's other names.
     exact: bool = False
+    force: bool = False  # delete even if the source is empty
+    defaults: Defaults | None = None  # without them, a source's made-up modes and owners count
+    admit: Callable[[Info], None] | None = None  # told of each entry before it is written
 
 
 class Destination:
     def __init__(self, store: Store, rules: Rules) -> None:
         self.tree, self._rules = WorkTree(store), rules
         self.committer = Committer(self.tree)
+        self.committer.on_clash = "raise"
         self.has_committed = False
         self._spooled_bytes = 0
 
     def is_excluded(self, path: bytes, is_dir: bool) -> bool:
         return self._rules.excludes is not None and self._rules.excludes(path, is_dir)
+
+    def fitted(
+        self, path: bytes, info: Info, directory: Node, has_owner: bool, has_mode: bool
+    ) -> Info:
+        """A source's entry as it is to be here. `directory` holds it, or is the root itself."""
+        defaults, store = self._rules.defaults, self.tree.store
+        if defaults is None:
+            return info
+        if self._rules.admit and (path or has_mode):
+            most = -1 if has_mode else ~0o777 | defaults.ceiling
+            self._rules.admit(replace(info, mode=info.mode & most))
+        if not store.traits.keeps_xattrs and info.xattrs:
+            info = replace(info, mode=plain_mode(info), xattrs=())
+        if not store.head.has_owners and info.mode & SET_ID:
+            info = replace(info, mode=info.mode & ~SET_ID)
+        if has_owner:
+            return info
+        old = self.tree.lookup(directory, split(path)[1]) if path else directory
+        if not path and defaults.is_new:
+            mode = directory.info.mode & (~0o777 | defaults.ceiling)
+            return replace(defaults.filled(info, False, directory.info, directory.info), mode=mode)
+        return defaults.filled(info, has_mode, old.info if old else None, directory.info)
 
     def put(
         self,
@@ -128,6 +158,13 @@ class Destination:
             for name, node in tree.entries(directory)
             if name not in names
         ]
+        if not (path or names or self._rules.force) and not all(
+            self.is_excluded(below, node.info.is_dir) for below, _, node in found
+        ):
+            # As a mount point is while nothing is mounted on it.
+            raise Refused(
+                errno.EINVAL, "SRC is empty, so --delete would empty DST; add --force to do that"
+            )
         if not (report or self._rules.excludes):
             for below, _, _ in found:
                 tree.remove_all(directory, split(below)[1])
@@ -176,9 +213,16 @@ class Destination:
             self.commit()
 
     def commit(self) -> None:
-        if not self._rules.report:
+        if self._rules.report:
+            return
+        try:
             self.committer.commit()
-            self.has_committed = True
+        except Clashed as clash:
+            done = "only a part was" if self.has_committed else "nothing was"
+            raise Refused(
+                errno.ESTALE, f"{done} committed: {clash.cause}; run this again to replace that"
+            ) from None
+        self.has_committed = True
 
 
 def _mode_and_owner(info: Info) -> tuple[int, int, int]:

@@ -60,6 +60,10 @@ class Subtree(Tree):
         self._tree, (self._top, info) = tree, find(tree, top, follow_last=True)
         if not info.is_dir:
             raise Refused(errno.ENOTDIR, f"'{os.fsdecode(top)}' is not a directory")
+        self.has_owners = tree.has_owners
+
+    def has_mode(self, path: bytes) -> bool:
+        return self._tree.has_mode(self._whole(path))
 
     def _whole(self, path: bytes) -> bytes:
         return join(self._top, path) if path else self._top

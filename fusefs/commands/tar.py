@@ -9,6 +9,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import stat
 import sys
 import tarfile
@@ -20,6 +21,7 @@ from typing import Any
 from msgspec import Struct
 
 from backends import formats
+from backends.common.acl import ACCESS
 from backends.errors import Damaged, NotAStore, StoreError
 from backends.tree import BLOCK, Info
 
@@ -119,6 +121,7 @@ class Member(Struct, frozen=True):
     info: Info
     same_as: bytes | None  # for a hard link, the name of an earlier member
     blocks: Iterator[tuple[int, bytes]]  # with their offsets; gone once the next member is taken
+    is_bare: bool = False  # of a dump, whose modes and owners are made up
 
 
 class BadTar(Damaged):
@@ -168,7 +171,7 @@ class _Tar:
                     name, info = os.fsencode(header.name), _info(header)
                     if origin:
                         name, info = origin.dumps.converted(name, info)
-                    yield Member(name, info, same_as, self._blocks(header))
+                    yield Member(name, info, same_as, self._blocks(header), origin is not None)
             if len(self._stream.last) < _RECORD:
                 raise EOFError
             if any(self._stream.last):
@@ -206,8 +209,13 @@ def _info(header: tarfile.TarInfo) -> Info:
         for key, value in extended.items()
         if key.startswith(_XATTR)
     )
+    mode = stat.S_IMODE(header.mode & 0o7777)
+    # An access list in text is dropped, so its mask must not become the group's rights.
+    group = re.search(r"\bgroup::([r-][w-][x-])", extended.get("SCHILY.acl.access", ""))
+    if group and ACCESS not in dict(xattrs):
+        mode &= ~sum(0o040 >> at for at, right in enumerate(group[1]) if right == "-")
     return Info(
-        kind | stat.S_IMODE(header.mode & 0o7777),
+        kind | mode,
         header.size if kind == stat.S_IFREG else len(target),
         header.uid,
         header.gid,

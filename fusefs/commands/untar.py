@@ -47,6 +47,9 @@ class _TarCopy:
         # The names that the tar has in each directory, and whether they were copied.
         self._names: dict[bytes, dict[bytes, bool]] = {b"": {}}
         self._metadata: dict[bytes, Info] = {}  # of directories, to be set once they are full
+        # A tar need not list its top.
+        top = self._tree.root
+        destination.set_metadata(destination.fitted(b"", top.info, top, False, False), top)
 
     def add(self, member: Member) -> None:
         try:
@@ -62,7 +65,7 @@ class _TarCopy:
         if not path:
             if not info.is_dir:
                 raise Refused(errno.EISDIR, "the root must be a directory")
-            self._metadata[path] = info
+            self._metadata[path] = self.destination.fitted(path, info, self._tree.root, True, True)
             return
         directory = self._directory(above)
         if directory is None or self.destination.is_excluded(path, info.is_dir):
@@ -72,6 +75,8 @@ class _TarCopy:
             raise Refused(errno.EINVAL, f"a symlink's target must have 1 to {_MAX_TARGET} bytes")
         if path in self._directories and not info.is_dir:
             raise Refused(errno.EISDIR, "the tar has a directory of that name too")
+        is_whole = not member.is_bare
+        info = self.destination.fitted(path, info, directory, is_whole, is_whole)
         first_name = None if member.same_as is None else self._earlier(member.same_as)
         if first_name:
             info = first_name.info
@@ -115,6 +120,7 @@ class _TarCopy:
             node = self._tree.lookup(self._directories[above], name)
             if node is None or not node.info.is_dir:
                 info = Info(stat.S_IFDIR | 0o755, 0, os.getuid(), os.getgid())
+                info = self.destination.fitted(each, info, self._directories[above], False, False)
                 node = self.destination.put(each, info, self._directories[above], _none, _none)
                 self._tree.set_info(node, uid=info.uid, gid=info.gid)
             self._enter(each, node)

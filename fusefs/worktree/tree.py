@@ -10,6 +10,7 @@ from threading import RLock
 from msgspec.structs import replace
 
 from backends.changes import Content
+from backends.common.acl import inherited
 from backends.errors import Refused
 from backends.store import Store
 from backends.tree import NAME_MAX, Info, join
@@ -108,7 +109,7 @@ class WorkTree:
 
     def _add(self, directory: Node, name: bytes, info: Info, now: int) -> Node:
         self._check_vacant(directory, name)
-        is_file = info.is_file
+        info, is_file = inherited(info, directory.info), info.is_file
         allocated = info.size if self.store.traits.keeps_holes and is_file else None
         info = replace(info, ctime_ns=now, inode=next(self._numbers), allocated=allocated)
         self.store.admit(join(directory.path(), name), info)

@@ -21,6 +21,7 @@ from backends.bcolz.format.documents import Document
 from backends.bcolz.format.marker import SHIPPED
 from backends.bcolz.format.metadata import Field, Fields, Metadata, Storage
 from backends.changes import Change
+from backends.common.acl import plain_mode
 from backends.folder.host import ABSENT
 from backends.tree import BytesReader, Info, join
 
@@ -32,7 +33,7 @@ def owner_writable(info: Info) -> Info:
 
     A later `chmod` of the array reaches only `data/`, so the rest must never be read-only.
     """
-    return replace(info, mode=info.mode | stat.S_IRUSR | stat.S_IWUSR, xattrs=())
+    return replace(info, mode=plain_mode(info) | stat.S_IRUSR | stat.S_IWUSR, xattrs=())
 
 
 def write_array(

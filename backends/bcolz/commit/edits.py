@@ -16,6 +16,7 @@ from backends.bcolz.format.marker import SHIPPED
 from backends.bcolz.format.metadata import Storage
 from backends.bcolz.format.superchunk import Superchunk
 from backends.changes import Change, Content
+from backends.common.acl import plain_mode
 from backends.common.durable import write_at
 from backends.errors import Damaged, Unsupported
 from backends.folder.files import Generated, write_content
@@ -45,11 +46,11 @@ class CompressedSize:
 
 
 def file_info(info: Info) -> Info:
-    return replace(info, mode=stat.S_IFREG | info.mode & 0o666 | stat.S_IRUSR, xattrs=())
+    return replace(info, mode=stat.S_IFREG | plain_mode(info) & 0o666 | stat.S_IRUSR, xattrs=())
 
 
 def folder_info(info: Info) -> Info:
-    permissions = info.mode & 0o666 | stat.S_IRUSR
+    permissions = plain_mode(info) & 0o666 | stat.S_IRUSR
     return replace(info, mode=stat.S_IFDIR | permissions | (permissions & 0o444) >> 2)
 
 

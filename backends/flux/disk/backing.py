@@ -12,6 +12,7 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 
 from backends.common.durable import sync_name
 from backends.common.lock import WriterLock
+from backends.common.modes import most_for_new
 from backends.errors import Damaged, Unsupported
 from backends.flux.objects.treeobj import PARSE_ERRORS, Blobref
 from backends.store import Progress, Root
@@ -72,11 +73,11 @@ def check_version(version: object, location: str) -> None:
         )
 
 
-def make_folder(path: str) -> None:
+def make_folder(path: str, is_store: bool = False) -> None:
     """With its parents, so that it survives a power cut."""
     if not os.path.isdir(path):
         make_folder(os.path.dirname(path) or ".")
-        os.mkdir(path)
+        os.mkdir(path, most_for_new(path) if is_store else 0o777)
         sync_name(path)
 
 

@@ -9,6 +9,7 @@ import msgspec
 
 from backends.common.durable import sync_path
 from backends.common.lock import WriterLock
+from backends.common.modes import close_to_others, take_after
 from backends.errors import Damaged, Refused
 from backends.flux.disk.backing import (
     RECORDS_VERSION,
@@ -54,10 +55,11 @@ def holds_records(path: str) -> bool:
 
 def create_files(path: str, first: Checkpoint) -> None:
     if not os.path.isdir(path):
-        make_folder(path)
+        make_folder(path, is_store=True)
         give_to_owner(path, os.path.dirname(path) or ".")
     if os.listdir(path):
         raise Refused(errno.EEXIST, f"{path} already exists; choose another name")
+    close_to_others(path)
     backing = FilesBacking(path, path, writable=True)
     try:
         with backing.transaction():
@@ -133,8 +135,7 @@ class FilesBacking(Backing):
         # One that is already there may be left from a crash, and so needs its sync as well.
         self._unsynced[ref] = stored is None
         if stored != bytes(data):
-            with open(self._path + ref, "wb") as file:
-                give_to_owner(file.fileno(), self._path)
+            with open(self._path + ref, "wb", opener=self._opener) as file:
                 file.write(data)
 
     def set_checkpoint(self, record: bytes) -> None:
@@ -233,9 +234,14 @@ class FilesBacking(Backing):
         os.rename(self._path + _SCRATCH, self._path + name)
         sync_path(self._path)
 
+    def _opener(self, path: str, flags: int) -> int:
+        fd = os.open(path, flags, 0o600)
+        take_after(fd, self._path + _CHECKPOINT, self._path)
+        give_to_owner(fd, self._path)
+        return fd
+
     def _write(self, name: str, mode: str, data: bytes) -> None:
-        with open(self._path + name, mode) as file:
-            give_to_owner(file.fileno(), self._path)
+        with open(self._path + name, mode, opener=self._opener) as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())

@@ -11,6 +11,7 @@ import lz4.block
 
 from backends.common.durable import sync_name, write_at
 from backends.common.lock import WriterLock
+from backends.common.modes import most_for_new
 from backends.errors import Damaged, NotAStore, Refused
 from backends.flux.disk.backing import (
     RECORDS_VERSION,
@@ -64,7 +65,8 @@ _VALUE = "CAST(coalesce(value, '') AS BLOB)"
 
 
 def create_sqlite(path: str, first: Checkpoint) -> None:
-    make_folder(os.path.dirname(path) or ".")
+    is_in_state_folder = os.path.basename(path) == "content.sqlite"
+    make_folder(os.path.dirname(path) or ".", is_in_state_folder)
     # An old log beside the new file would be replayed into it.
     for taken in (path, path + "-wal", path + "-journal"):
         if os.path.lexists(taken):
@@ -76,9 +78,10 @@ def create_sqlite(path: str, first: Checkpoint) -> None:
         draft.execute(_ADD_CHECKPOINT, (first.encode(),))
         image = bytearray(draft.serialize())
     image[18:20] = b"\2\2"  # write-ahead logging, which a database in memory cannot ask for
-    with open(path, "xb", buffering=0) as file:
+    opener = partial(os.open, mode=0o666 & most_for_new(path))
+    with open(path, "xb", buffering=0, opener=opener) as file:
         try:
-            if os.path.basename(path) == "content.sqlite":
+            if is_in_state_folder:
                 give_to_owner(file.fileno(), os.path.dirname(path) or ".")
             write_at(file.fileno(), image, 0)
             os.fsync(file.fileno())

@@ -47,7 +47,7 @@ class JobsTree(Tree):
     def __init__(self, keys: FluxTree, jobs: Jobs) -> None:
         self._keys, self._indexes = keys, jobs.indexes
         context, time = keys.context, keys.context.time_ns
-        self._top = Info(stat.S_IFDIR | 0o755, 0, context.uid, context.gid, time, time, time)
+        self._top = Info(stat.S_IFDIR | 0o700, 0, context.uid, context.gid, time, time, time)
 
     def stat(self, path: bytes) -> Info | None:
         if not path:
@@ -58,7 +58,7 @@ class JobsTree(Tree):
         if inner in STREAMS:
             stamp, index = self._indexed(job)
             size = index.size(STREAMS.index(inner))
-            return replace(self._top, mode=stat.S_IFREG | 0o644, size=size, stamp=(inner, stamp))
+            return replace(self._top, mode=stat.S_IFREG | 0o600, size=size, stamp=(inner, stamp))
         source = self._source(job, inner)
         info = self._keys.stat(source)
         return info and self._shown(info, source, path)

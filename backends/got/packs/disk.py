@@ -11,8 +11,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from backends.common.cache import Recent
 from backends.common.durable import sync_name, sync_path, write_at, write_parts
 from backends.common.lock import WriterLock
+from backends.common.modes import close_to_others, most_for_new, take_after
 from backends.errors import Busy, Damaged, StoreError
 from backends.got.packs.files import (
+    MARKER,
     REFS,
     SMALL_FILE_MAX,
     SPARE_REFS,
@@ -53,7 +55,10 @@ class DiskFiles(Files):
         self._locker: int | None = None  # the thread that has locked the refs
 
     def prepare(self) -> None:
-        _make_folder(self.location)
+        with suppress(FileExistsError):
+            os.mkdir(self.location, most_for_new(self.location))
+            sync_name(self.location)
+        close_to_others(self.location)
 
     def replace(self, name: str, data: bytes) -> None:
         with self.refs_locked():
@@ -80,7 +85,7 @@ class DiskFiles(Files):
             # The spare serves only if the refs are damaged later, so it is not worth a sync.
             with suppress(OSError):
                 _remove(self._path(SPARE_REFS))
-                _write(self._path(SPARE_REFS), [data], sync=False)
+                _write(self.location, self._path(SPARE_REFS), [data], sync=False)
             return FileState(data)
 
     @contextmanager
@@ -111,7 +116,10 @@ class DiskFiles(Files):
 
     def overwrite_spare(self, data: bytes) -> None:
         with suppress(OSError):
-            fd = os.open(self._path(SPARE_REFS), os.O_WRONLY | os.O_CREAT, 0o666)
+            path = self._path(SPARE_REFS)
+            fd = (
+                os.open(path, os.O_WRONLY) if os.path.exists(path) else _create(self.location, path)
+            )
             try:
                 write_at(fd, data, 0)
                 if os.fstat(fd).st_size > len(data):
@@ -122,7 +130,7 @@ class DiskFiles(Files):
     def _replace(self, name: str, data: bytes) -> None:
         draft = self._path(name + ".new")
         _remove(draft)
-        _write(draft, [data])
+        _write(self.location, draft, [data])
         try:
             os.rename(draft, self._path(name))
             sync_path(self.location)
@@ -158,8 +166,8 @@ class DiskFiles(Files):
     def write(self, file: FileId, parts: Iterable[Bytes]) -> None:
         path = self._path(name_of(file))
         folder = os.path.dirname(path)
-        _make_folder(folder)
-        _write(path, parts)
+        _make_folder(self.location, folder)
+        _write(self.location, path, parts)
         sync_path(folder)
 
     def delete(self, files: Iterable[FileId]) -> None:
@@ -266,10 +274,10 @@ class DiskWriters(Writers):
         return False
 
     def write_pending(self, name: PendingName, data: bytes) -> None:
-        _make_folder(self._path(name.folder))
+        _make_folder(self.location, self._path(name.folder))
         # The draft has the name of a record, so that gc removes one that a crash has left.
         draft = self._path(f"{name.path}-{os.urandom(4).hex()}{_DRAFT}")
-        _write(draft, [data], sync=False)
+        _write(self.location, draft, [data], sync=False)
         os.rename(draft, self._path(name.path))
 
     def list_pending(self, folder: str, with_drafts: bool = False) -> dict[PendingName, int]:
@@ -307,8 +315,9 @@ def _names(folder: str) -> list[str]:
 def _lock_file(location: str, name: str) -> str:
     path = f"{location}/locks/{name}"
     if not os.path.exists(path):
-        _make_folder(os.path.dirname(path))
-        os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666))
+        _make_folder(location, os.path.dirname(path))
+        with suppress(FileExistsError):
+            os.close(_create(location, path))
     return path
 
 
@@ -319,16 +328,28 @@ def _as_damage(file: FileId, error: OSError) -> Exception:
     return Damaged(f"{name_of(file)} {reason}")
 
 
-def _make_folder(path: str) -> None:
+def _make_folder(location: str, path: str) -> None:
     # On demand, because a copy that came through a bucket has no empty folders.
     if not os.path.isdir(path):
         with suppress(FileExistsError):
-            os.mkdir(path)
+            os.mkdir(path, 0o770 & os.stat(location).st_mode | 0o700)
+            take_after(path, location, location)
         sync_name(path)
 
 
-def _write(path: str, parts: Iterable[Bytes], sync: bool = True) -> None:
-    fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+def _create(location: str, path: str) -> int:
+    fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    try:
+        take_after(fd, f"{location}/{MARKER}", location)
+    except BaseException:
+        os.close(fd)
+        _remove(path)
+        raise
+    return fd
+
+
+def _write(location: str, path: str, parts: Iterable[Bytes], sync: bool = True) -> None:
+    fd = _create(location, path)
     try:
         write_parts(fd, parts)
         if sync:

@@ -43,11 +43,17 @@ def _decoded(
     return _mode(made_by, external, is_dir), _mtime(dos_time, extra)
 
 
+def holds_mode(made_by: int, external: int) -> bool:
+    mode = external >> 16
+    is_typed = mode & 0o170000 in (stat.S_IFREG, stat.S_IFDIR)
+    return bool(mode) and (made_by >> 8 in _HOSTS_WITH_MODES or is_typed)
+
+
 def _mode(made_by: int, external: int, is_dir: bool) -> int:
     """Anything but a directory or a symlink is a regular file: `zip -` marks its input a FIFO."""
     mode = external >> 16
     kind = mode & 0o170000
-    if not mode or not (made_by >> 8 in _HOSTS_WITH_MODES or kind in (stat.S_IFREG, stat.S_IFDIR)):
+    if not holds_mode(made_by, external):
         if is_dir:
             return stat.S_IFDIR | 0o755
         return stat.S_IFREG | (0o444 if external & _DOS_READ_ONLY else 0o644)

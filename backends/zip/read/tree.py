@@ -9,7 +9,7 @@ from backends.errors import Damaged, Refused, Unsupported
 from backends.tree import BytesReader, Info, Reader, Tree
 from backends.zip.format.catalog import Catalog
 from backends.zip.format.central_directory import CentralDirectory
-from backends.zip.format.metadata import link_name, mode_and_mtime
+from backends.zip.format.metadata import holds_mode, link_name, mode_and_mtime
 from backends.zip.format.names import normalised
 from backends.zip.format.records import ENCRYPTED, Entry
 from backends.zip.read.contents import Contents, Stamp
@@ -28,6 +28,8 @@ def digest(directory: CentralDirectory) -> str:
 
 
 class ZipTree(Tree):
+    has_owners = False
+
     def __init__(
         self,
         catalog: Catalog,
@@ -60,6 +62,10 @@ class ZipTree(Tree):
             return None
         entry = catalog.entry(path + b"/")
         return self.info(path, entry, True) if entry else self._folder
+
+    def has_mode(self, path: bytes) -> bool:
+        entry = path and (self.catalog.entry(path) or self.catalog.entry(path + b"/"))
+        return holds_mode(entry.made_by, entry.external) if entry else False
 
     def list(self, path: bytes) -> Iterator[tuple[bytes, Info]]:
         entry, info = self.catalog.directory.entry, self.info

@@ -221,9 +221,9 @@ def replacement_path(path: str) -> str:
     return os.fsdecode(os.path.join(folder, b".%b.%08x.fusefs-new" % (name[:200], crc32(name))))
 
 
-def create_empty(path: str, zip64: bool = False) -> None:
+def create_empty(path: str, zip64: bool = False, mode: int = 0o666) -> None:
     """Raises FileExistsError rather than overwrite."""
-    fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+    fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
     try:
         write_at(fd, r.pack_tail(0, 0, 0, b"", zip64), 0)
         os.fsync(fd)

@@ -6,6 +6,7 @@ import pyfuse3
 from msgspec import Struct
 from pyfuse3 import EntryAttributes
 
+from backends.common.acl import plain_mode
 from backends.tree import Info
 from fusefs.worktree.node import Node
 from fusefs.worktree.numbers import derive, lasting_number
@@ -78,7 +79,7 @@ def blank(timeout: float) -> EntryAttributes:
 def fill(entry: Any, number: int, node: Node, info: Info) -> None:
     # Untyped, since pyfuse3's NewTypes would each cost a call for every entry of a listing.
     entry.st_ino = number
-    entry.st_mode = info.mode
+    entry.st_mode = plain_mode(info)
     entry.st_nlink = info.nlink
     entry.st_uid = info.uid
     entry.st_gid = info.gid

@@ -11,6 +11,7 @@ from functools import partial
 from math import inf
 
 from backends.errors import Refused, StoreError
+from backends.merges import OnClash
 from backends.tree import Tree, join
 from fusefs.common.failures import describe, errno_of, is_expected, plain, printable
 from fusefs.worktree.commit.batch import Batch, is_loss, paths_to_compare
@@ -49,6 +50,7 @@ class Committer:
         self.turn = threading.RLock()  # held by whoever is changing the store
         self.growth = 0  # about how many bytes our commits have added to the store or made garbage
         self.has_committed = threading.Event()  # for whoever watches `growth`, and clears it
+        self.on_clash: OnClash | None = None  # if not as the store was opened
         self._for_mount = for_mount
         self._is_out_of_room = False
         self._waiting: list[tuple[bytes, str]] = []
@@ -158,7 +160,7 @@ class Committer:
 
             try:
                 if batch.changes:
-                    store.commit(batch.changes, pause)
+                    store.commit(batch.changes, pause, self.on_clash)
             except BaseException as error:
                 with tree.lock:
                     batch.abandon()

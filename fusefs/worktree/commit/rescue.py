@@ -14,6 +14,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from backends.changes import Change, Content, Extent
+from backends.common.acl import plain_mode
 from backends.common.durable import sync_path
 from backends.common.paths import ancestors
 from backends.errors import StoreError
@@ -145,7 +146,7 @@ def _save_in_folder(entries: dict[bytes, _Entry], folder: bytes) -> None:
         if info.is_symlink and not os.path.lexists(path):
             os.symlink(info.target, path)
         if info.is_dir:
-            _permit(path, info.mode | stat.S_IRWXU)
+            _permit(path, plain_mode(info) | stat.S_IRWXU)
         if content is None:
             continue
         with open(path, "wb") as file:
@@ -155,7 +156,7 @@ def _save_in_folder(entries: dict[bytes, _Entry], folder: bytes) -> None:
                 for offset in range(start, end, _PIECE):
                     file.write(content.read(offset, min(_PIECE, end - offset)))
             file.flush()
-            _permit(path, info.mode | stat.S_IRUSR)
+            _permit(path, plain_mode(info) | stat.S_IRUSR)
             os.utime(path, ns=(info.atime_ns, info.mtime_ns))
             os.fsync(file.fileno())
     # Not sync(2), which would wait for every file system, and one of them may be what has failed.
