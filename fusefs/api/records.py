@@ -18,7 +18,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from backends.changes import Change, Content, Extent
-from backends.common.acl import inherited
+from backends.common.acl import ACCESS, inherited
 from backends.common.paths import split
 from backends.errors import Refused
 from backends.store import Store
@@ -132,6 +132,9 @@ class Records(Tree):
         """Put a new entry in place of `old`, with the directories that it needs."""
         above, missing = self._directories_for(path)
         info = self._new_info(above, mode, content.size if content else len(target), target)
+        if old and old.is_file and info.is_file:  # the same people may read the new value
+            lists = tuple(each for each in old.xattrs if each[0] == ACCESS)
+            info = replace(info, mode=mode, gid=old.gid, xattrs=lists)
         self._place(path, old, missing, Record(info, None, content, {} if info.is_dir else None))
 
     def _directories_for(self, path: bytes) -> tuple[Info, Sequence[tuple[bytes, Info]]]:

@@ -6,7 +6,10 @@ import pytest
 from msgspec.structs import replace
 
 from backends.changes import Change
+from backends.errors import Refused
+from fusefs.commands.copy import CopyJob, copy_tree
 from fusefs.commands.merge import merge
+from fusefs.commands.restore import restore
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.tree import WorkTree
 from tests.fusefs.cli.running import as_json, lines
@@ -100,3 +103,21 @@ def test_a_mount_of_a_bucket_keeps_both_and_merges(s3, reopen, mount):
     found = {path.name[:10]: path.read_bytes() for path in mounted.path.iterdir()}
     assert found == {"f.txt": b"stale", "f.conflict": b"unseen", "new": b"trial"}
     mounted.unmount()
+
+
+@pytest.mark.parametrize("command", ["copy", "restore"])
+def test_a_copy_that_clashes_names_the_path_and_commits_nothing(reopen, command):
+    ours = reopen(writable=True)
+    put(ours, {b"index": b"old", b"results": b"old"})
+    old = ours.head
+    put(ours, {b"index": b"new", b"results": b"new"})
+    theirs = reopen(writable=True)
+    put(theirs, {b"index": b"theirs"})
+    with pytest.raises(Refused, match=r"nothing was committed: .*'index'"):
+        if command == "copy":
+            copy_tree(CopyJob(old), ours, lambda _: None)
+        else:
+            restore(ours, old, [b"index", b"results"])
+    after = reopen()
+    assert list(after.branches()) == ["main"]
+    assert contents(after.head) == contents(theirs.head)
