@@ -156,7 +156,7 @@ class _Collection:
                 is_new_pack = file and file[-1] == FileKind.PACKS and file not in plan.files
                 self._carry(live, bool(is_new_pack) or self._stays(live))
             to_delete.update(run.file for run in refs.runs)
-            return replace(self._marks.without_expired(refs), epoch=self._epoch, whole=True)
+            return replace(self._marks.after_gc(refs), epoch=self._epoch, whole=True)
 
         self._transaction.publish(update)
         to_delete -= self._kept
@@ -189,7 +189,7 @@ class _Collection:
             # A commit that was cut off may have left its bytes behind a journal's last frame.
             or (self._is_thorough and any(file[-1] == FileKind.JOURNAL for file in in_use))
         )
-        if not has_garbage and not orphans and self._marks.without_expired(refs) == refs:
+        if not has_garbage and not orphans and not self._marks.changes(refs):
             return None
         return _Sweep(chosen, in_use | orphans)
 

@@ -7,11 +7,12 @@ from msgspec.structs import replace
 
 from backends.errors import Damaged
 from backends.got import history
-from backends.got.blobs import Ref
+from backends.got.blobs import BLOB_MAX, Ref
 from backends.got.bounds import include
 from backends.got.fs.reader import FileReader
 from backends.got.fs.values import Span
 from backends.got.fs.walk import needed_blobs
+from backends.got.history import summaries
 from backends.got.kv.nodes import Nodes
 from backends.got.merging.ancestry import Ancestry
 from backends.got.naming import catalog
@@ -34,7 +35,11 @@ class LiveBlobs:
         self._merged: list[Branch] = []
         self._seen: set[Ref] = set()  # log pages, and other blobs that are no part of a tree
         self.live: dict[Ref, None] = {}  # in the order of the trees, which suits later reads
-        self.dropped_roots: set[Ref] = set()
+        self.dropped_roots: set[Ref] = set()  # without those that an earlier gc has freed
+        # A repair may give up pages that a summary lists, so it lets the summaries go.
+        self._summaries = {} if lenient else summaries.noted(transaction.start.refs)
+        self._kept_summaries: dict[Ref, Ref] = {}
+        self._tails: list[summaries.Tail] = []  # that are to get a summary
         self._ranges: dict[Ref, list[int]] = {}  # of the blobs that extents name
         self.on_span: Callable[[Span], None] = lambda _: None
         self.on_step: Callable[[], None] = lambda: None
@@ -71,7 +76,20 @@ class LiveBlobs:
                     self.on_step()
         return found
 
-    def without_expired(self, refs: Refs) -> Refs:
+    def changes(self, refs: Refs) -> bool:
+        """Whether gc has a reason to write the refs, even if it frees no blob."""
+        return bool(self._tails) or self._without_expired(refs) != refs
+
+    def after_gc(self, refs: Refs) -> Refs:
+        """Without the expired branches, and with the records that spare the next gc this walk."""
+        blobs, noted = self._transaction, dict(self._kept_summaries)
+        for tail in self._tails:
+            if len(summary := tail.encode(blobs, self.live)) <= BLOB_MAX:
+                noted[tail.pages[0]] = blobs.put(summary)
+        refs = Ancestry(blobs, refs).with_bases_noted() if noted else refs
+        return summaries.with_noted(self._without_expired(refs), noted)
+
+    def _without_expired(self, refs: Refs) -> Refs:
         leased = {lease.branch for lease in self._leases} - refs.branches.keys()
         kept = (old for old in refs.retired if old.time_ns > self._cutoff_ns or old.name in leased)
         return replace(refs, retired=tuple(kept))
@@ -81,12 +99,10 @@ class LiveBlobs:
         named += [each.entry for each in catalog.snapshots(self._transaction, refs).values()]
         for root in (*roots, *(entry.root for entry in named)):
             yield from self._tree(root)
-        for ref in catalog.needed_blobs(self._transaction, refs):
-            self._seen.add(ref)
-            yield ref
+        yield from self._whole(catalog.needed_blobs(self._transaction, refs))
         for name, branch in refs.branches.items():
             yield from self._log(name, branch)
-        for retired in self.without_expired(refs).retired:
+        for retired in self._without_expired(refs).retired:
             yield from self._log(retired.name, retired.branch)
         # What later merges need: the logs that were merged, and each root where two branches part.
         yield from (ref for ref, *_ in history.walk(self._transaction, self._merged, self._seen))
@@ -95,14 +111,29 @@ class LiveBlobs:
 
     def _log(self, name: bytes, branch: Branch) -> Iterator[Ref]:
         leased = min((each.position for each in self._leases if each.branch == name), default=None)
-        position, was_head_lately = branch.length, True
+        position, was_head_lately, tail = branch.length, True, summaries.Tail()
+
+        def is_leased() -> bool:
+            return leased is not None and position >= leased
+
         for ref, page in history.whole_pages(self._transaction, branch):
-            yield ref
-            self._seen.add(ref)
+            summary = self._summary(ref)
+            if summary and not (was_head_lately or is_leased() or self._has_young(summary)):
+                tail.older = summary
+                self.dropped_roots.update(summary.roots)
+                yield from self._whole(summary.pages)
+                if not tail.is_worth_a_summary:
+                    yield from self._keep_summary(ref)
+                break
+            if summary:
+                yield from self._keep_summary(ref)  # A gc that keeps less can still use it.
+            yield from self._whole([ref])
             self._merged += page.merged
+            tail.add(ref, page)
             for entry in page.entries:
                 is_young = entry.time_ns > self._cutoff_ns
-                if was_head_lately or is_young or (leased is not None and position >= leased):
+                if was_head_lately or is_young or is_leased():
+                    tail = summaries.Tail()
                     if self._repository.has(entry.root):
                         yield from self._tree(entry.root)
                 else:
@@ -111,6 +142,24 @@ class LiveBlobs:
             if (key := ref + name) in self._logs:
                 return
             self._logs.add(key)
+        if tail.is_worth_a_summary:
+            self._tails.append(tail)
+
+    def _summary(self, page: Ref) -> summaries.Summary | None:
+        ref = self._summaries.get(page)
+        return summaries.load(self._repository, ref) if ref else None
+
+    def _has_young(self, summary: summaries.Summary) -> bool:
+        return summary.newest_ns > self._cutoff_ns
+
+    def _keep_summary(self, page: Ref) -> Iterator[Ref]:
+        self._kept_summaries[page] = self._summaries[page]
+        return self._whole([self._summaries[page]])
+
+    def _whole(self, refs: Iterable[Ref]) -> Iterator[Ref]:
+        for ref in refs:
+            self._seen.add(ref)
+            yield ref
 
     def _tree(self, root: Ref) -> Iterator[Ref]:
         for item in needed_blobs(

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from backends.errors import Damaged
 from backends.got import history
 from backends.got.blobs import Ref
+from backends.got.history import summaries
 from backends.got.marks import LiveBlobs
 from backends.got.naming import catalog
 from backends.got.packs import remnants
@@ -55,6 +56,7 @@ def rebuild(repository: Repository, flawed: Collection[FileId]) -> None:
             if refs.epoch == epoch:
                 return None
             refs = catalog.mended(transaction, _with_readable_logs(transaction, refs))
+            refs = summaries.with_noted(refs, {})
             # Another writer may since have stored more of a blob that was lacking.
             wanted = [*lacking, *marks.mark(refs)]
             lacking.clear()

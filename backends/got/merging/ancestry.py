@@ -11,18 +11,32 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache, partial
 from heapq import heappop, heappush
-from itertools import chain, count, repeat
+from itertools import chain, count, islice, repeat
+
+from msgspec import DecodeError, Raw, Struct
+from msgspec.msgpack import decode, encode
+from msgspec.structs import replace
 
 from backends.errors import Damaged
 from backends.got import history
 from backends.got.blobs import Blobs, Ref
 from backends.got.creation import MAIN
-from backends.got.packs.refs import Branch, Entry, Refs
+from backends.got.packs.refs import Branch, Entry, Hash, Refs
+
+_FEATURE = "bases"
+
+
+class _Bases(Struct, frozen=True, array_like=True):
+    """What `base_roots` came to when the branches stood there."""
+
+    branches: dict[bytes, Branch]
+    roots: list[Hash]
 
 
 class Ancestry:
     def __init__(self, blobs: Blobs, refs: Refs) -> None:
         self._blobs, main = blobs, refs.branches.get(MAIN.encode())
+        self._refs = refs
         self._heads = list(refs.branches.values())
         self._logs = [*self._heads, *(each.branch for each in refs.retired)]
         self._load = lru_cache(256)(partial(history.load, blobs))
@@ -55,7 +69,34 @@ class Ancestry:
 
     def base_roots(self) -> list[Ref]:
         """The roots that a merge of any two branches would start from."""
+        with suppress(KeyError, DecodeError):
+            noted = decode(self._refs.optional[_FEATURE], type=_Bases)
+            if self._have_only_grown(noted.branches):
+                return noted.roots
         return [each.head.root for each in self._meetings(self._heads)]
+
+    def with_bases_noted(self) -> Refs:
+        """Finding them takes a walk back to where branches parted, however long ago that was."""
+        refs = self._refs
+        others = {name: record for name, record in refs.optional.items() if name != _FEATURE}
+        roots = self.base_roots()
+        ours = {_FEATURE: Raw(encode(_Bases(refs.branches, roots)))} if roots else {}
+        return replace(refs, optional=others | ours)
+
+    def _have_only_grown(self, then: dict[bytes, Branch]) -> bool:
+        """Whether each branch has gained only commits of its own since, which move no base."""
+        if then.keys() != self._refs.branches.keys():
+            return False
+        gained: set[Entry] = set()
+        for name, branch in self._refs.branches.items():
+            log = self._commits([branch], follows_merges=False)
+            commits = list(islice(log, max(branch.length - then[name].length + 1, 0)))
+            if not commits or commits.pop().head != then[name].head:
+                return False
+            if any(each.head in gained or self._facts(each).merged for each in commits):
+                return False
+            gained.update(each.head for each in commits)
+        return True
 
     def find(self, root: Ref, first: Branch, until_ns: int | None = None) -> Branch | None:
         """The newest commit with that root up to that time, looking first in that log."""

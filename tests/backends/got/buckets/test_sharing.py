@@ -387,3 +387,31 @@ def test_nothing_is_written_to_a_service_that_lets_two_puts_win(s3, tmp_path, he
         with pytest.raises(Unsupported, match="could lose commits"):
             old.pull(source, ignore)
         assert s3.sizes() == before
+
+
+def test_a_commit_that_another_takes_in_keeps_its_author(service, monkeypatch):
+    monkeypatch.setenv("FUSEFS_AUTHOR", "ann")
+    ann = writer()
+    monkeypatch.setenv("FUSEFS_AUTHOR", "bob")
+    bob = writer()
+
+    def take_it_in():
+        bob._open._queue._note_others()
+        put(bob, {b"b": b""})
+        assert b"a" in contents(bob.head)
+
+    monkeypatch.setattr(queue, "PATIENCE_SECONDS", 0.01)
+    with ann.with_message("hers"):
+        after_leaving_a_commit(service, ann, [new_file(b"a", b"")], take_it_in)
+    notes = [(root.author, root.message) for root in reader().log()]
+    assert notes[:2] == [("ann", "hers"), ("bob", "")]
+
+
+def test_a_reader_lists_the_snapshots_after_gc_has_freed_the_catalog_that_it_knew(service):
+    store, long = writer(), "x" * 3000
+    store.add_snapshot("one", long)
+    behind = reader()
+    store.add_snapshot("two", long)
+    store.gc(0, ignore)
+    store.close()
+    assert set(behind.snapshots()) == {"one", "two"}
