@@ -154,7 +154,7 @@ def test_branches_are_made_written_synced_and_deleted(got, mount, tmp_path):
     fusefs("sync", got, tmp_path / "copy")
     listed = fusefs("branch", tmp_path / "copy").stdout
     assert [line.split()[0] for line in listed.splitlines()] == ["main", "trial"]
-    fusefs("branch", "--delete", got, "trial")
+    fusefs("branch", "--delete", "--force", got, "trial")
     assert "no branch" in refusal("branch", "--delete", got, "trial")
     assert "only Got" in refusal("sync", tmp_path / "mnt0", tmp_path / "never")
     assert "fusefs copy" in refusal("sync", got, tmp_path / "never.zip")
