@@ -110,6 +110,13 @@ class Branches(History):
         """Where commits go."""
 
     @abstractmethod
+    def missing_work(self) -> str | None:
+        """Why the branch that was opened lacks some of this writer's commits, and what to do.
+
+        A writer that has left its branch returns in `refresh`, once that has all of its work.
+        """
+
+    @abstractmethod
     def branches(self) -> Mapping[str, Root]: ...
 
     @abstractmethod
@@ -182,6 +189,10 @@ class Views(Facet):
     def left_out(self) -> list[str]:
         """What the store holds beside the head, and so a copy of the head lacks; a line each."""
         return []
+
+
+def missing_work(store: Store) -> str | None:
+    return store.missing_work() if isinstance(store, Branches) else None
 
 
 def branch_of(store: Store) -> str | None:

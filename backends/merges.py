@@ -2,14 +2,16 @@
 
 import errno
 import os
+import re
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from itertools import count
 from typing import Literal
 
 from msgspec import Struct
 
 from backends.errors import Refused
-from backends.tree import Tree
+from backends.tree import NAME_MAX, Info, Tree, join
 
 # "ours" is the head, and "theirs" what is merged into it. With "keep-both", theirs takes the name.
 Strategy = Literal["ours", "theirs", "keep-both"]
@@ -19,6 +21,7 @@ Strategy = Literal["ours", "theirs", "keep-both"]
 OnClash = Literal["raise", "branch", "keep-both"]
 
 _MOST_NAMED = 20
+_SUFFIX = re.compile(rb"(.+?)((?:\.tar)?\.[^.]{1,32})?", re.DOTALL)
 
 
 class Clashed(Refused):
@@ -41,6 +44,22 @@ def conflict_branch_name(branch: str) -> str:
     stem = os.fsdecode(os.fsencode(branch).partition(b"-conflict-")[0][:200])
     moment = time.strftime("%Y%m%d-%H%M%S", time.gmtime())
     return f"{stem}-conflict-{moment}-{os.urandom(2).hex()}"
+
+
+def conflict_names(
+    path: bytes, info: Info, first: int = 0, keeps_suffix: bool = True
+) -> Iterator[bytes]:
+    """Names to try for the version `info` of `path`, which is to be kept beside another."""
+    directory, _, name = path.rpartition(b"/")
+    parts = _SUFFIX.fullmatch(name) if keeps_suffix and not info.is_dir else None
+    stem, suffix = (parts[1], parts[2] or b"") if parts else (name, b"")
+    moment = time.strftime("%Y%m%d-%H%M%S", time.gmtime(info.mtime_ns // 10**9))
+    for serial in count(first):
+        end = f".conflict-{moment}-{serial & 0xFFFF:04x}".encode() + suffix
+        room = NAME_MAX - len(end)
+        while 1 < room < len(stem) and stem[room] & 0xC0 == 0x80:  # not within a UTF-8 character
+            room -= 1
+        yield join(directory, stem[:room] + end)
 
 
 class Clash(Struct, frozen=True):

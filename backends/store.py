@@ -19,7 +19,7 @@ from typing import Self
 from msgspec import Struct
 
 from backends.changes import Change, Content, Upload
-from backends.merges import OnClash
+from backends.merges import Clash, OnClash
 from backends.tree import Info, Tree
 
 # Told how many more bytes have been dealt with.
@@ -74,6 +74,7 @@ class Traits(Struct, frozen=True, kw_only=True):
     remote: bool = False  # reading may wait for a network
     takes_reads_ahead: bool = False  # gains by several large reads of a file at once, in any order
     shares_branch: bool = False  # other writers commit to the same branch, and may clash with us
+    keeps_both: bool = False  # a commit can spare what another writer has at a contested path
     # If others may change the head: for how many seconds a look at it stays good enough.
     staleness: float | None = None
 
@@ -90,6 +91,7 @@ class Store(ABC):
     writable: bool  # may be False though asked for, with the reason in `notes`
 
     traits = Traits()
+    clashes: Sequence[Clash] = ()  # that the last commit has settled by keeping both versions
     origin: "Store | None" = None  # of a view: the store that it shows one tree of
 
     @abstractmethod
@@ -100,7 +102,8 @@ class Store(ABC):
 
         After a failure the store stays usable, and the caller will try again with newer changes.
         If writers share the store, the new head may hold their changes too. `on_clash` is for
-        a store that has `Traits.shares_branch`, and defaults to `Options.on_conflict`.
+        a store that has `Traits.keeps_both`, and defaults to `Options.on_conflict`. Without
+        branches, both versions are kept unless it is "raise".
 
         A commit whose reply was lost may have arrived although it raised. The next one then undoes
         what it does not repeat. With "raise", `refresh` may come between, and shows what arrived.

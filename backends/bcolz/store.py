@@ -56,7 +56,7 @@ class BcolzStore(FolderStore):
     def commit(
         self, changes: Sequence[Change], pause: Callable[[], None], on_clash: OnClash | None = None
     ) -> None:
-        with self.sparing_others(changes) as changes:
+        with self.sparing_others(changes, on_clash) as changes:
             edits = Edits(self)
             translate(changes, self.view, self.marker(), edits)
             try:
@@ -68,6 +68,11 @@ class BcolzStore(FolderStore):
                 if change.info and change.path.endswith(TABLE_ATTRS):
                     with suppress(OSError, StoreError):
                         self.datasets.notice(change.path, self.view.resolve(change.path))
+
+    def may_have_sibling_like(self, path: bytes) -> bool:
+        # In a table it would be one more column, and perhaps of another length.
+        above = self.view.resolve(split(path)[0])
+        return not (isinstance(above, Directory) and (above.table or above.dataset))
 
     def refresh(self) -> None:
         super().refresh()

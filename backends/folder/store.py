@@ -21,7 +21,7 @@ from backends.folder.journal import Journal
 from backends.folder.plan import JOURNAL, Patch, is_in_journal
 from backends.folder.staging import Staging
 from backends.folder.tree import FolderTree
-from backends.merges import OnClash
+from backends.merges import Clash, Clashed, OnClash, conflict_names
 from backends.store import Problem, Progress, Store, Traits
 from backends.tree import Info, Reader, Tree, join
 
@@ -51,7 +51,7 @@ def _old_path_at(path: bytes, origins: dict[bytes, bytes | None]) -> bytes | Non
 
 
 class FolderStore(Store):
-    traits = Traits(rewrites_files=True, staleness=1.0)
+    traits = Traits(rewrites_files=True, keeps_both=True, staleness=1.0)
 
     def __init__(self, location: str, writable: bool) -> None:
         self.location = location
@@ -89,24 +89,60 @@ class FolderStore(Store):
     def commit(
         self, changes: Sequence[Change], pause: Callable[[], None], on_clash: OnClash | None = None
     ) -> None:
-        with self.sparing_others(changes) as changes:
+        with self.sparing_others(changes, on_clash) as changes:
             self.commit_to_folder(changes, (), pause)
 
     @contextmanager
-    def sparing_others(self, changes: Sequence[Change]) -> Iterator[Sequence[Change]]:
-        """Rename, rather than remove, a directory that another program has put in our way."""
-        contested = [change.path for change in changes if change.contested]
+    def sparing_others(
+        self, changes: Sequence[Change], on_clash: OnClash | None
+    ) -> Iterator[Sequence[Change]]:
+        """Rename, rather than destroy, what another program has put in our way."""
+        theirs = list(self._in_our_way(changes))
+        if theirs and on_clash == "raise":
+            raise Clashed([path for path, _, _ in theirs], "another program has changed")
+        spared: dict[bytes, Change] = {}
+        clashes, taken = [], {change.path for change in changes} if theirs else set()
+        for path, old, found in theirs:
+            first, directory = int.from_bytes(os.urandom(2)), split(old)[0]
+            for name in conflict_names(path, found, first, self.may_have_sibling_like(old)):
+                is_used = name in taken or name in spared
+                if not (is_used or self.head.stat(join(directory, split(name)[1]))):
+                    break
+            spared[name] = Change(name, found, old)
+            clashes.append(Clash(path, "changed by another program too", name))
+        yield (
+            sorted([*changes, *spared.values()], key=lambda each: each.path) if spared else changes
+        )
+        self.clashes = clashes
+
+    def may_have_sibling_like(self, path: bytes) -> bool:
+        """False if a further entry with the same suffix would change what the directory means."""
+        return True
+
+    def _in_our_way(self, changes: Sequence[Change]) -> Iterator[tuple[bytes, bytes, Info]]:
+        """Each contested path at which something would be lost, with its old path and entry."""
+        contested = [change for change in changes if change.contested]
         origins = {change.path: change.source for change in changes} if contested else {}
-        sources, spared = set(origins.values()), []
-        for path in contested:
-            old = _old_path_at(path, origins)
-            found = old is not None and old not in sources and self.head.stat(old)
-            if old and found and found.is_dir and next(self.head.list(old), None):
-                directory, name = split(path)
-                new_name = b"%b.displaced-%b" % (name[:200], os.urandom(4).hex().encode())
-                spared.append(Change(join(directory, new_name), found, old))
-        yield sorted([*changes, *spared], key=lambda change: change.path) if spared else changes
-        self._notes += (f"another program's directory is now {shown(each.path)}" for each in spared)
+        # An entry that one of the changes keeps whole is not lost.
+        kept = {each.source for each in changes if each.content is None} if contested else set()
+        for change in contested:
+            old = _old_path_at(change.path, origins)
+            found = self.head.stat(old) if old and old not in kept else None
+            if old and found and self._would_be_lost(old, found, change):
+                yield change.path, old, found
+
+    def _would_be_lost(self, path: bytes, found: Info, change: Change) -> bool:
+        if found.is_dir:
+            return next(self.head.list(path), None) is not None
+        if not found.is_file:
+            return found.is_symlink and not (change.info and change.info.target == found.target)
+        if not (change.info and change.info.is_file and change.info.size == found.size):
+            return True
+        with suppress(OSError, StoreError):
+            ours = change.content or self.head.open(change.source or path)
+            pairs = zip(ours.blocks(), self.head.open(path).blocks(), strict=False)
+            return any(bytes(one) != bytes(other) for one, other in pairs)
+        return True
 
     def admit_change(self, path: bytes) -> None:
         if (path + b"/").startswith(self.host.inner_mounts):

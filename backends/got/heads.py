@@ -39,6 +39,7 @@ class SentHead(Struct, frozen=True):
     ours: Ref  # the root with only this writer's changes
     # Of a commit that was left for another writer to take in. `head` is then its base.
     is_taken: Callable[[Refs], bool] | None = None
+    clashes: tuple[Clash, ...] = ()  # that it has settled by keeping both versions
 
 
 class BranchUpdate:
@@ -63,6 +64,7 @@ class BranchUpdate:
         self._transaction, self.kv, self.base, self.ours = transaction, kv, base, ours
         self._sent, self._contested, self._on_clash = sent, contested, on_clash
         self.result, self.note = base, note
+        self.clashes: tuple[Clash, ...] = ()  # that `result` has settled by keeping both versions
         # Another writer could not know what an earlier try has done, or what to make of a clash.
         self.can_be_left = not (sent or contested)
 
@@ -77,6 +79,7 @@ class BranchUpdate:
         arrived = next((each for each in reversed(self._sent) if self._is_in(refs, each)), None)
         if arrived:
             base, since = arrived.head, arrived.ours
+        self.clashes = arrived.clashes if arrived else ()
         current = refs.branches.get(base.name)
         if arrived and current and since == self.ours and self._transaction.repository.files.remote:
             self.result = Head(base.name, current)
@@ -106,9 +109,10 @@ class BranchUpdate:
             )
         else:
             name = base.name
+            self.clashes += tuple(clashes)
             branch = history.extend(self._transaction, current, history.entry_now(root), self.note)
         self.result = Head(name, branch)
-        self._sent.append(SentHead(self.result, self.ours))
+        self._sent.append(SentHead(self.result, self.ours, clashes=self.clashes))
         refs = catalog.edited(self._transaction, refs, {})
         return replace(refs, branches=refs.branches | {name: branch})
 

@@ -2,17 +2,20 @@
 
 import errno
 import os
+import shlex
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import partial
 
 from backends.common.lock import Opener
+from backends.common.urls import public_name
 from backends.errors import Damaged, Refused, StoreError, UnknownRevision
 from backends.got import history
 from backends.got.blobs import Ref
 from backends.got.fs.gotfs import GotFS
 from backends.got.heads import BranchUpdate, Head, SentHead
+from backends.got.merging.ancestry import Ancestry
 from backends.got.packs.refs import Refs, Run
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import GotTransaction, Update, transact
@@ -20,7 +23,7 @@ from backends.got.packs.writers import Lease
 from backends.got.sharing import lost
 from backends.got.sharing.queue import Queue
 from backends.got.tree import GotTree
-from backends.merges import OnClash
+from backends.merges import Clash, OnClash
 
 STALENESS = 1.5
 
@@ -30,7 +33,7 @@ class _HeadLost(Exception):
 
 
 class OpenBranch:
-    """A commit that clashes with another writer's moves this to a new branch."""
+    """A commit that clashes may move this to a new branch, until it is merged."""
 
     name: str
     position: Head  # as last seen, which is what changes build on
@@ -46,7 +49,9 @@ class OpenBranch:
         self._queue = Queue(repository) if self._files.remote and writable else None
         self._fresh_until = 0.0
         self.note = history.own_note()  # for each commit of ours
-        self.notes: list[str] = []
+        self._home = name  # the branch that was opened
+        self._lost_for_good: str | None = None
+        self.clashes: Sequence[Clash] = ()  # that the last `edit` has settled
         self.losses: dict[str, None] = {}  # notes of what the server lost, each once
         self.move_to(self._find(name))
         if writable:
@@ -120,9 +125,11 @@ class OpenBranch:
         self, change: Callable[[GotFS, Ref], Ref], contested: Collection[bytes], on_clash: OnClash
     ) -> None:
         """Commit the root that `change` makes of the head's. It may be called more than once."""
+        update: BranchUpdate | None = None
 
         def prepare(transaction: GotTransaction) -> BranchUpdate | None:
-            base = self.position
+            nonlocal update
+            base, update = self.position, None
             # Once a lease has lapsed, cached nodes may lead to blobs that are gone.
             if self._files.remote and not self._repository.has(base.branch.head.root):
                 self._sent.clear()  # so that `refresh` moves on
@@ -135,28 +142,52 @@ class OpenBranch:
             # The same root with new blobs means that damaged ones were stored again.
             if ours == base.branch.head.root and not (self._sent or transaction.has_added):
                 return None
-            return BranchUpdate(
+            update = BranchUpdate(
                 transaction, fs.kv, base, ours, self._sent, contested, self.note, on_clash
             )
+            return update
 
         self._will_retry = on_clash != "raise"
         # A journal that is still live shows that other writers are rare.
         is_fresh = time.monotonic() < self._fresh_until or self._repository.has_own_journal
         seen = self.publish(prepare, is_fresh and not self._sent)
         self._sent.clear()
+        self.clashes = update.clashes if update else ()
         self._follow(seen)
 
     def _follow(self, seen: lost.Seen) -> None:
         """Move to where a commit of ours has gone."""
         old = self.name
         self.move_to(seen.head, seen.runs)
-        if self.name != old:
-            self.notes.append(
-                f"another writer changed the same paths on branch '{old}', "
-                f"or deleted it, so this work goes on in the new branch '{self.name}'"
+        if self.name != old and not self._files.remote:
+            self._files.writers.enter(self.position.name)
+
+    def missing_work(self) -> str | None:
+        if self.position.name == self._home:
+            return self._lost_for_good
+        home, store = os.fsdecode(self._home), public_name(self._location)
+        if self._home in self._repository.refs.branches:
+            cause, cure = (
+                "another writer changed the same paths",
+                ["merge", "--branch", home, store],
             )
-            if not self._files.remote:
-                self._files.writers.enter(self.position.name)
+        else:
+            cause, cure = "it was deleted", ["branch", store, home]
+        return (
+            f"this work is on the new branch '{self.name}', and not on '{home}', as {cause}; "
+            f"run: {shlex.join(['fusefs', *cure, self.name])}"
+        )
+
+    def _go_home_if_merged(self, refs: Refs) -> None:
+        home, ours = refs.branches.get(self._home), self.position.branch
+        if home is None or self.position.name == self._home:
+            return
+        with suppress(Damaged):
+            if home.head.root == ours.head.root or Ancestry(self._repository, refs).includes(
+                home, ours
+            ):
+                self._sent.clear()
+                self.move_to(Head(self._home, home), refs.runs)
 
     def _require_head(self, refs: Refs) -> None:
         if self._queue and lost.last_kept(self._repository, self._seen, refs):
@@ -177,15 +208,17 @@ class OpenBranch:
 
         try:
             self._seen = self.publish(prepare, is_putting_back=True)
-            outcome = "they have been put back"
+            outcome, is_back = "they have been put back", True
         except Damaged as error:
             self._seen = lost.Seen(self._find(seen.head.name), self._repository.refs.runs)
-            outcome = f"they could NOT be put back: {error}"
+            outcome, is_back = f"they could NOT be put back: {error}", False
         note = (
             f"the service at {self._location} lost commits on branch '{self.name}' that it had "
             f"acknowledged, and {outcome}; it is not safe for several writers"
         )
         self.losses[note] = None
+        if not is_back:
+            self._lost_for_good = note
         if self._seen.head.name != seen.head.name:
             self._follow(self._seen)
 
@@ -206,6 +239,8 @@ class OpenBranch:
         if branch := refs.branches.get(self.position.name):
             self._sent.clear()
             self.move_to(Head(self.position.name, branch), refs.runs)
+        if self._files.remote:
+            self._go_home_if_merged(refs)
 
     def jump(self) -> None:
         """Stand where an `update` has put the branch, whatever failed commits had sent."""

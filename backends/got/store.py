@@ -60,6 +60,7 @@ class GotStore(Branches, Keys, Staging):
             is_encrypted=found.is_encrypted,
             remote=files.remote,
             takes_reads_ahead=files.remote,
+            keeps_both=True,
             shares_branch=files.remote and self.writable,
             staleness=STALENESS if files.remote or not self.writable else None,
         )
@@ -87,6 +88,9 @@ class GotStore(Branches, Keys, Staging):
     def branch(self) -> str:
         return self._open.name
 
+    def missing_work(self) -> str | None:
+        return self._open.missing_work()
+
     def upload(self, keeps_originals: bool = False) -> GotUpload | None:
         # In a bucket the packs depend on a lease, which a laptop's sleep outlasts.
         if not self.writable or (self.traits.remote and not keeps_originals):
@@ -110,6 +114,7 @@ class GotStore(Branches, Keys, Staging):
             contested,
             on_clash or self._on_clash,
         )
+        self.clashes = self._open.clashes
 
     def edit(self, change: Callable[[GotFS, Ref], Ref]) -> None:
         """Commit the root that `change` makes of the head's. It may be called more than once."""
@@ -143,8 +148,7 @@ class GotStore(Branches, Keys, Staging):
     def notes(self) -> list[str]:
         faults = filter(None, (*self._faults, self.repository.state.fault))
         return [
-            *self._open.notes,
-            *self._open.losses,
+            *dict.fromkeys(filter(None, (self.missing_work(), *self._open.losses))),
             *conflict_branches.notes(self.repository.refs, self.location),
             *(f"{fault}; run 'fusefs check --repair'" for fault in faults),
         ]

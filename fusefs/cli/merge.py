@@ -50,6 +50,9 @@ def _run(
     from fusefs.mount.daemon import access
 
     target = Target(text, **flags)
+    if target.daemon and not flags["branch"] and target.options.branch == revision:
+        # A mount that has gone on in a conflict branch means the branch that it came from.
+        target.options = replace(target.options, branch=target.daemon.status().home_branch)
     of_revision = replace(target.options, branch=revision)
     for writer, status in access.writers(formats.canonical(target.location), of_revision):
         if status.mounted and status.branch == revision:

@@ -68,7 +68,7 @@ _IGNORED = {
 @click.option(
     "--on-conflict",
     type=click.Choice(["branch", "keep-both"]),
-    help="Got: on a clash, go on in a new branch (the default), or keep both files.",
+    help="On a clash, keep both versions (the default), or in Got go on in a new branch.",
 )
 @arguments.store_options
 @arguments.compress_option
@@ -103,6 +103,8 @@ def mount(
     own["staleness"] = flags.pop("staleness")
     if own["staleness"] is not None and not (own["staleness"] == 0 or own["staleness"] >= 0.1):
         raise click.UsageError("--staleness takes 0, or 0.1 seconds or more")
+    if flags["on_conflict"] == "keep-both":
+        flags["on_conflict"] = None  # which is a mount's default, and so fits every format
     writable = not flags.pop("read_only") and own["at"] is None and not flags.get("anonymous")
     settings = Settings(
         store=formats.canonical(store),
@@ -230,6 +232,11 @@ def commit(directory: str) -> None:
 def _commit(daemon: "Client") -> None:
     with progress("committing"):
         daemon.call("commit")
+    status = daemon.status()
+    for line in status.clash_lines():
+        warn(line)
+    if status.missing_work:
+        raise StoreError(status.missing_work)
 
 
 COMMANDS = (mount, unmount, commit)

@@ -100,6 +100,8 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         }
         told = store["notes"] if store else ()
         yield from _rows(rows, [note for note in mount["notes"] if note not in told])
+        for each in mount["set_beside"]:
+            yield from _rows({"set beside": f"{each['path']}: theirs is {each['kept_as']}"}, [])
         for kind in ("set_aside", "waiting"):
             for each in mount[kind]:
                 yield from _rows({kind.replace("_", " "): f"{each['path']}: {each['reason']}"}, [])

@@ -4,14 +4,15 @@ A command calls these itself, or has the daemon of a mount call them. So the arg
 of the public methods are plain JSON.
 """
 
+import errno
 import os
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
 from typing import Any
 
-from backends.errors import UnknownRevision
-from backends.facets import Branches, History, Recovery
+from backends.errors import Refused, UnknownRevision
+from backends.facets import Branches, History, Recovery, missing_work
 from backends.merges import Strategy
 from backends.store import Progress, Store
 from backends.tree import Tree
@@ -32,6 +33,8 @@ class Upkeep:
         with self._between_commits():
             name = revisions.new_snapshot_name(self._store, name)
             self._commit()
+            if reason := missing_work(self._store):
+                raise Refused(errno.ESTALE, f"no snapshot was taken: {reason}")
             return history.add_snapshot(name, message).id
 
     def delete_snapshot(self, name: str) -> None:

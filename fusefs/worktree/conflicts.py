@@ -20,7 +20,6 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from backends.errors import Refused, StoreError
-from backends.facets import branch_of
 from backends.tree import Bytes, Info, Reader, Tree, join
 from fusefs.worktree.content.draft import Draft
 from fusefs.worktree.ledger import State
@@ -60,8 +59,7 @@ def catch_up(overlay: Overlay, node: Node, fresh: Info | None) -> bool:
             if node not in overlay.remembered:
                 node.info = replace(fresh, ctime_ns=node.info.ctime_ns) if is_unchanged else fresh
         return True
-    # Only a store with branches can keep both versions.
-    if branch_of(overlay.store) is not None and fresh and fresh.is_file and not node.draft:
+    if overlay.store.traits.keeps_both and fresh and fresh.is_file and not node.draft:
         overlay.stale_reads.on_changed_by_others(node)
     if node.info.is_dir:
         if _holds_our_changes(overlay, node):

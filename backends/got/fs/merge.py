@@ -11,13 +11,10 @@ A Zarr array is decided whole once anything in it clashes, which takes a second 
 metadata is put right afterwards, from the documents that the result really has.
 """
 
-import re
-import time
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from contextlib import closing
 from functools import cache
-from itertools import count
 from zlib import crc32
 
 from msgspec import Struct
@@ -30,10 +27,9 @@ from backends.got.fs.keys import LINKS, info_key, path_of, subtree_end
 from backends.got.fs.sides import Side, changed_keys, merge_metadata
 from backends.got.fs.values import encode_info
 from backends.got.kv import GotKV
-from backends.merges import Clash, Strategy
-from backends.tree import NAME_MAX, Info, join, link_path
+from backends.merges import Clash, Strategy, conflict_names
+from backends.tree import Info, join, link_path
 
-_SUFFIX = re.compile(rb"(.+?)((?:\.tar)?\.[^.]{1,32})?", re.DOTALL)
 _METADATA = "given another mode, owner or attribute on each side"
 _REDEFINED = "a chunk of an array that the other side has made anew, removed or redefined"
 
@@ -208,7 +204,7 @@ class _Plan:
         """The root has nothing beside it, so the head's array goes into a new directory in it."""
         kept_as = None
         if self.strategy == "keep-both":
-            kept_as = next(filter(self._is_free, _conflict_names(b"array", root)))
+            kept_as = self._name_beside(b"array", root)
             self._puts[info_key(kept_as)] = _Put(replace(root, inode=0))
         names = {name for side in (self._head, self._incoming) for name, _ in side.list(b"")}
         for key in filter(_is_in_top_array, map(info_key, sorted(names))):
@@ -320,7 +316,7 @@ class _Plan:
         if self.strategy == "keep-both" and not path:
             self.strategy = None  # a root that is a file has nothing beside it
         if self.strategy == "keep-both" and ours:
-            kept_as = next(filter(self._is_free, _conflict_names(beside, ours)))
+            kept_as = self._name_beside(beside, ours)
             self._set_beside(key, ours, kept_as)
         if self.strategy in ("theirs", "keep-both"):
             self._take(key)
@@ -343,6 +339,10 @@ class _Plan:
                 if self._incoming.info(key):
                     return path, path
         return path, path.rpartition(b"/")[2]
+
+    def _name_beside(self, path: bytes, info: Info) -> bytes:
+        """It follows from the version that is set beside, so a dry run gives the real name."""
+        return next(filter(self._is_free, conflict_names(path, info, crc32(encode_info(info)))))
 
     def _is_free(self, path: bytes) -> bool:
         key = info_key(path)
@@ -398,17 +398,3 @@ class _Plan:
 
 def _is_in_top_array(key: bytes) -> bool:
     return b"" in arrays.homes(path_of(key))
-
-
-def _conflict_names(path: bytes, info: Info) -> Iterator[bytes]:
-    """They follow from the version that is set aside, so a dry run names the real one."""
-    directory, _, name = path.rpartition(b"/")
-    parts = None if info.is_dir else _SUFFIX.fullmatch(name)
-    stem, suffix = (parts[1], parts[2] or b"") if parts else (name, b"")
-    moment = time.strftime("%Y%m%d-%H%M%S", time.gmtime(info.mtime_ns // 10**9))
-    for serial in count(crc32(encode_info(info))):
-        end = f".conflict-{moment}-{serial & 0xFFFF:04x}".encode() + suffix
-        room = NAME_MAX - len(end)
-        while 1 < room < len(stem) and stem[room] & 0xC0 == 0x80:  # not within a UTF-8 character
-            room -= 1
-        yield join(directory, stem[:room] + end)

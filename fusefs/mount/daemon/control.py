@@ -62,6 +62,15 @@ class Status(msgspec.Struct):
     set_aside: list[dict[str, str]]  # each with a path and a reason
     waiting: list[dict[str, str]]  # likewise
     subdir: str | None
+    set_beside: list[dict[str, str]] = []  # each with a path, and what its other version is kept as
+    home_branch: str | None = None  # the one that was mounted
+    missing_work: str | None = None  # why that lacks some of the mount's commits
+
+    def clash_lines(self) -> list[str]:
+        return [
+            f"another writer changed '{each['path']}' too; that version is now '{each['kept_as']}'"
+            for each in self.set_beside
+        ]
 
 
 class Gone(StoreError):

@@ -16,7 +16,7 @@ from msgspec.structs import asdict
 
 from backends.common.urls import public_name
 from backends.errors import Refused, StoreError
-from backends.facets import branch_of
+from backends.facets import branch_of, missing_work
 from backends.store import Store
 from fusefs.commands.sizes import sizes
 from fusefs.commands.upkeep import Upkeep
@@ -43,6 +43,7 @@ class Daemon:
         self._settings, self._store, self._format = settings, store, format
         self._log = start_log(settings.point, settings.debug, settings.foreground)
         self._committer = Committer(tree := WorkTree(store), for_mount=True)
+        self._committer.on_clash = "branch" if settings.options.on_conflict else "keep-both"
         root = tree.directory_at(os.fsencode(settings.subdir or ""))
         if root is None:
             raise Refused(
@@ -129,9 +130,9 @@ class Daemon:
                 reason, gives_up = describe(error), self._told_to_stop.is_set()
             else:
                 if self._committer.error is None:
-                    self._failure = None
                     with self._committer.turn:
                         self._parting_notes = self._store.finish()
+                    self._failure = self._what_is_missing()
                     log.info("unmounted")
                     return
                 # Waiting will not help what is set aside.
@@ -144,6 +145,15 @@ class Daemon:
                 return
             self._has_tried.set()
             self._told_to_stop.wait(RETRY_SECONDS)
+
+    def _what_is_missing(self) -> str | None:
+        """Why commits that have succeeded are not where the user will look for them."""
+        try:
+            if self._committer.growth:
+                self._store.require_in_place()
+        except (StoreError, OSError) as error:
+            return f"{describe(error)}, and may lack what this mount had committed"
+        return missing_work(self._store)
 
     def _rescue(self, reason: str) -> bool:
         """False if the daemon has to stay, as it has the only copy."""
@@ -192,12 +202,12 @@ class Daemon:
         return self._outcome()
 
     def _outcome(self) -> list[str]:
-        """Wait for the last commit. Returns what the user must hear, such as of a new branch."""
+        """Wait for the last commit. Returns what the user must hear."""
         self._has_tried.wait()
+        notes = [*self._status().clash_lines(), *self._parting_notes]
         if self._failure:
-            raise StoreError(self._failure)
-        has_forked = branch_of(self._store) != self._first_branch
-        return (self._store.notes() if has_forked else []) + self._parting_notes
+            raise StoreError("; ".join(dict.fromkeys([self._failure, *notes])))
+        return notes
 
     def _status(self) -> control.Status:
         settings, store, error = self._settings, self._store, self._committer.error
@@ -224,4 +234,7 @@ class Daemon:
             set_aside=self._committer.set_aside(),
             waiting=self._committer.waiting(),
             subdir=settings.subdir,
+            set_beside=self._committer.set_beside(),
+            home_branch=self._first_branch,
+            missing_work=self._what_is_missing(),
         )

@@ -9,12 +9,13 @@ import stat
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import count
+from mmap import PAGESIZE
 from typing import cast
 
 import pyfuse3
 from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, InodeT, RequestContext
 
-from backends.errors import Refused
+from backends.errors import Refused, StoreError
 from backends.tree import NAME_MAX, Info
 from backends.waiting import WouldWait
 from fusefs.mount.fuse import snapshots
@@ -58,6 +59,7 @@ class Operations(Handlers):
         self._handles = cast(Iterator[FileHandleT], count(1))
         self._files: dict[int, tuple[Files, Node, int]] = {}  # with the access mode
         self._listings: dict[int, Listing] = {}
+        self._miscached: set[int] = set()  # the inodes whose cached pages may hold a refused write
         self._timeout = (
             FOREVER if tree.store.traits.staleness is None else tree.store.traits.staleness
         )
@@ -338,6 +340,9 @@ class Operations(Handlers):
             opened = FileInfo(handle)
         else:
             opened = self._open(tree, node, flags)
+        if number in self._miscached:
+            self._miscached.discard(number)
+            opened.keep_cache = False
         if not flags & _CHANGING:
             self._file_prefetch.on_open(inode)
         elif flags & os.O_TRUNC and ctx.uid != 0:
@@ -369,12 +374,34 @@ class Operations(Handlers):
 
     async def write(self, handle: FileHandleT, offset: int, data: bytes) -> int:
         try:
+            try:
+                return await self.write_data(handle, offset, data)
+            except pyfuse3.FUSEError as error:
+                if error.errno not in NO_ROOM:
+                    raise
+            await self.empty_spool()
             return await self.write_data(handle, offset, data)
         except pyfuse3.FUSEError as error:
-            if error.errno not in NO_ROOM:
-                raise
-        await self.empty_spool()
-        return await self.write_data(handle, offset, data)
+            return await self.write_if_mapped(handle, offset, data, error.errno)
+
+    @request()
+    def write_if_mapped(self, handle: int, offset: int, data: bytes, refusal: int) -> int:
+        """The kernel offers a page of a shared mapping only once, so there is no refusing it.
+
+        pyfuse3 does not say which writes those are. They are whole pages within the file.
+        """
+        files, node, access = self._files[handle]
+        end, size = offset + len(data), node.info.size
+        are_pages = not offset % PAGESIZE and (end == size or (end < size and not end % PAGESIZE))
+        with suppress(StoreError, OSError):
+            if access == os.O_RDWR and are_pages:
+                files.write(node, offset, data, must_keep=True)
+                return len(data)
+        # The kernel has put the refused bytes in its cache already. It drops that when it sees a
+        # new time, which it asks for before the next read, and when we say so at an open.
+        files.note_refused_write(node)
+        self._miscached.add(node.number)
+        raise Refused(refusal)
 
     @request(adds=True)
     def write_data(self, handle: int, offset: int, data: bytes) -> int:

@@ -10,7 +10,9 @@ from contextlib import ExitStack, suppress
 from functools import partial
 from math import inf
 
+from backends.common.paths import upwards
 from backends.errors import Refused, StoreError
+from backends.facets import missing_work
 from backends.merges import OnClash
 from backends.tree import Tree, join
 from fusefs.common.failures import describe, errno_of, is_expected, plain, printable
@@ -52,6 +54,7 @@ class Committer:
         self.has_committed = threading.Event()  # for whoever watches `growth`, and clears it
         self.on_clash: OnClash | None = None  # if not as the store was opened
         self._for_mount = for_mount
+        self._set_beside: dict[bytes, bytes] = {}  # others' versions, with the paths that they had
         self._is_out_of_room = False
         self._waiting: list[tuple[bytes, str]] = []
         self._retry_at, self._retry_seconds = 0.0, RETRY_SECONDS
@@ -115,6 +118,10 @@ class Committer:
 
     def _commit(self, purpose: Purpose, retries: bool) -> None:
         ledger = self._ledger
+        if self._for_mount and missing_work(self.tree.store):
+            # If the work has been merged by now, this commit belongs on the mount's own branch.
+            with suppress(StoreError):
+                self.refresh()
         had_some = bool(ledger.set_aside)
         attempt = Isolation(self.tree, partial(self._commit_batch, purpose), self._for_mount)
         try:
@@ -177,8 +184,21 @@ class Committer:
         if batch.changes:
             self.growth += _COST_OF_A_COMMIT + batch.growth
             self.has_committed.set()
+            self._note_clashes(batch)
             store.require_in_place()
         return bool(batch.changes)
+
+    def _note_clashes(self, batch: Batch) -> None:
+        """A version is named until it is removed or renamed here."""
+        with self.tree.lock:
+            if self._set_beside:
+                gone = {change.path for change in batch.changes if change.info is None}
+                for kept_as in [x for x in self._set_beside if not gone.isdisjoint(upwards(x))]:
+                    del self._set_beside[kept_as]
+            for clash in self.tree.store.clashes:
+                if clash.kept_as:
+                    self._set_beside[clash.kept_as] = clash.path
+                    log.info("kept another writer's version as %s", printable(clash.kept_as))
 
     def _note(self, error: Exception) -> None:
         # Without a timer, every commit has a caller, who hears of the error.
@@ -234,6 +254,13 @@ class Committer:
         with self.tree.lock:
             first = list(self._ledger.set_aside.items())[:_MOST_LISTED]
             return _rows((_path(unit), str(reason)) for unit, reason in first)
+
+    def set_beside(self) -> list[dict[str, str]]:
+        with self.tree.lock:
+            return [
+                {"path": os.fsdecode(path), "kept_as": os.fsdecode(kept_as)}
+                for kept_as, path in self._set_beside.items()
+            ]
 
     def waiting(self) -> list[dict[str, str]]:
         return _rows(self._waiting)

@@ -94,6 +94,9 @@ class Files:
         with self._lock:
             if not node.opens:
                 self._bring_up_to_date(node)
+            elif self._is_shared and not node.is_superseded:
+                # The program's own read will be served by the kernel, and never reach us.
+                self._stale_reads.on_read(node, self._overlay.generation, self._overlay.base)
             size = node.info.size
             return self._content(node, 0, size).read(0, size)
 
@@ -121,19 +124,20 @@ class Files:
         with self._lock:
             return self._overlay.base.open(node.home_path() or node.path())
 
-    def write(self, node: Node, offset: int, data: Bytes) -> None:
+    def write(self, node: Node, offset: int, data: Bytes, must_keep: bool = False) -> None:
+        add = self._spool.add_or_hold if must_keep else self._spool.add
         with self._lock:
             draft, end = node.draft, offset + len(data)
             if draft is None or end > draft.admitted or node.is_superseded:
                 self._check_size(node, end)
                 if draft is None and node.info.size:
                     self._overlay.reader(node)  # This may wait, so it comes before the spool.
-                extents = self._spool.add(offset, data)
+                extents = add(offset, data)
                 draft = self._draft(node, keeps_old=True)
                 if draft.written:
                     self._admit_ahead(node, draft, end)
             else:
-                extents = self._spool.add(offset, data)
+                extents = add(offset, data)
             if self._stale_reads.places and offset < node.stored.size:  # appending loses nothing
                 self._stale_reads.on_overwrite(node.names, by=node)
             for extent in extents:
@@ -141,6 +145,11 @@ class Files:
             self._wrote(node, draft, len(data))
             if len(data) >= LARGE_WRITE and end - draft.row_start >= 2 * STEP:
                 self.uploads.offer(node)
+
+    def note_refused_write(self, node: Node) -> None:
+        """Move the file's time by the least step, as a sign that copies of its bytes are wrong."""
+        with self._lock:
+            node.info = replace(node.info, mtime_ns=min(node.info.mtime_ns + 1, MAX_INT64))
 
     def _admit_ahead(self, node: Node, draft: Draft, end: int) -> None:
         """So that the next small writes need not ask."""

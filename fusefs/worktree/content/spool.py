@@ -15,10 +15,11 @@ from backends.changes import Extent
 from backends.common.libc import punch_hole, reserve
 from backends.common.xdg import cache_folder
 from backends.errors import Damaged
-from backends.tree import Bytes, Reader
+from backends.tree import Bytes, BytesReader, Reader
 
 SLOT = 8 << 20
 HELD = 256 << 10  # small writes gather in memory up to this, as a call costs more than they do
+MOST_IN_MEMORY = 256 << 20  # of bytes that may not be refused, while the disk has no room for them
 _LONGEST_PUT_OFF = 1 << 20  # the kernel's longest write
 
 
@@ -114,6 +115,7 @@ class Spool:
         self._is_encrypted = is_encrypted
         self._file: _SpoolFile | None = None
         self._filling: weakref.ref[Slot] | None = None
+        self._in_memory = weakref.WeakKeyDictionary[Reader, int]()
 
     @property
     def reserved(self) -> int:
@@ -127,6 +129,16 @@ class Spool:
         """Write what waits in memory now, rather than in a later `add`."""
         if slot := self._filling and self._filling():
             slot.flush()
+
+    def add_or_hold(self, start: int, data: Bytes) -> list[Extent]:
+        """As `add`, but in memory if the disk refuses."""
+        try:
+            return self.add(start, data)
+        except OSError:
+            if sum(self._in_memory.values()) + len(data) > MOST_IN_MEMORY:
+                raise
+        self._in_memory[held := BytesReader(bytes(data))] = len(data)
+        return [Extent(start, start + len(data), held)]
 
     def add(self, start: int, data: Bytes) -> list[Extent]:
         """Keep `data`, which belongs at `start` of some file."""

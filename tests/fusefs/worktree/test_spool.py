@@ -108,7 +108,7 @@ def test_bytes_written_during_a_commit_outlast_a_compaction(tmp_path):
         tree, real_commit = WorkTree(store), store.commit
         log, scratch = opened(tree, b"log", b"-"), opened(tree, b"scratch", b"")
 
-        def commit(changes, pause):
+        def commit(changes, pause, on_clash):
             for number in range(10):
                 tree.files.write(log, 1 + number, b"%d" % number)
                 tree.files.write(scratch, 0, bytes(spool.SLOT))

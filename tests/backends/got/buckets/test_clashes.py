@@ -14,6 +14,7 @@ from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.tree import WorkTree
 from tests.fusefs.cli.running import as_json, lines
 from tests.fusefs.worktree.model import opened
+from tests.mounting import fusefs, refusal
 from tests.trees import commit, contents, info, new_file, put
 
 
@@ -93,7 +94,7 @@ def test_an_open_file_follows_another_writers_appends(reopen):
 def test_a_mount_of_a_bucket_keeps_both_and_merges(s3, reopen, mount):
     other = reopen(writable=True)
     put(other, {b"f.txt": b"old"})
-    mounted = mount(s3.url("store"), "--on-conflict", "keep-both", "--staleness", "0")
+    mounted = mount(s3.url("store"), "--staleness", "0")
     assert (mounted / "f.txt").read_bytes() == b"old"
     other.add_branch("trial", other.head)
     put(other, {b"f.txt": b"unseen"})
@@ -102,7 +103,40 @@ def test_a_mount_of_a_bucket_keeps_both_and_merges(s3, reopen, mount):
     assert lines("merge", mounted, "trial")[0] == "A new"
     found = {path.name[:10]: path.read_bytes() for path in mounted.path.iterdir()}
     assert found == {"f.txt": b"stale", "f.conflict": b"unseen", "new": b"trial"}
+    (kept,) = mounted.path.glob("f.conflict-*")
+    assert kept.name in fusefs("status", mounted).stdout
+    assert kept.name in fusefs("commit", mounted).stderr
+    assert kept.name in mounted.unmount().stderr
+
+
+@pytest.mark.parametrize("cure", ["as told", "in the mount", "deleted", None])
+def test_commands_fail_while_a_mount_is_off_its_branch(cure, s3, reopen, mount):
+    main = reopen(writable=True)
+    put(main, {b"f": b"old"})
+    main.add_branch("work", main.head)
+    flags = () if cure == "deleted" else ("--on-conflict", "branch")
+    mounted = mount(s3.url("store"), "--branch", "work", "--staleness", "0", *flags)
+    assert (mounted / "f").read_bytes() == b"old"
+    if cure == "deleted":
+        main.delete_branch("work")
+    else:
+        put(reopen(writable=True, branch="work"), {b"f": b"theirs"})
+    (mounted / "f").write_bytes(b"ours")
+    advice = shlex.split(refusal("commit", mounted).partition("run: fusefs")[2])
+    assert advice[-1] in refusal("snapshot", mounted, "v1")
+    if cure is None:
+        assert advice[-1] in refusal("unmount", mounted)
+        mounted.wait()
+        assert contents(reopen(branch=advice[-1]).head) == {b"f": b"ours"}
+        return
+    if cure == "in the mount":
+        advice = ["merge", mounted, advice[-1]]
+    fusefs(*advice, *["--theirs"] * (cure != "deleted"))
+    (mounted / "later").write_bytes(b"1")
+    fusefs("commit", mounted)
+    fusefs("snapshot", mounted, "v1")
     mounted.unmount()
+    assert contents(reopen(branch="work").head) == {b"f": b"ours", b"later": b"1"}
 
 
 @pytest.mark.parametrize("command", ["copy", "restore"])

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import mmap
 import os
 import re
 import signal
@@ -140,3 +141,34 @@ def test_a_file_may_be_larger_than_the_disk_of_the_spool(disk, mount, tmp_path):
 def test_no_command_passes_off_the_last_commit_as_the_latest(stuck, tmp_path):
     assert "cp -a" in refusal("copy", stuck, tmp_path / "out")
     assert "this is its last commit" in fusefs("log", stuck).stderr
+
+
+@pytest.mark.parametrize("spool_too", [False, True])
+@pytest.mark.parametrize("format", FORMATS)
+def test_mapped_pages_are_kept_and_refused_writes_are_not(format, spool_too, disk, mount):
+    env = os.environ | ({"XDG_CACHE_HOME": str(disk / "cache")} if spool_too else {})
+    mounted = mount(disk / f"s{SUFFIXES[format]}", "--create", env=env)
+    new = os.urandom(MIB + 5)
+    save(mounted / "array", bytes(len(new)))
+    for name in ("account", "other"):
+        save(mounted / name, b"balance=100")
+    with open(mounted / "array", "r+b") as file, open(mounted / "account", "rb", 0) as reader:
+        assert reader.read() == (mounted / "other").read_bytes()
+        with open(mounted / "big", "wb", buffering=0) as big:
+            big.write(SAFE * 2)
+            assert no_room_for(disk / "ballast", bytes(20 * MIB))
+            refusal("commit", mounted)
+        for name in ("account", "other"):
+            with open(os.open(mounted / name, os.O_WRONLY), "wb", 0) as out, pytest.raises(OSError):
+                out.write(b"balance=999")
+        assert os.pread(reader.fileno(), 99, 0) == b"balance=100"
+        (mounted / "other").chmod(0o600)
+        assert (mounted / "other").read_bytes() == b"balance=100"
+        with mmap.mmap(file.fileno(), 0) as mapped:
+            mapped[:] = new
+            refusal("commit", mounted)
+            (disk / "ballast").unlink()
+            fusefs("commit", mounted)
+    mounted.remount()
+    assert (mounted / "array").read_bytes() == new
+    assert (mounted / "account").read_bytes() == b"balance=100"

@@ -3,9 +3,10 @@
 import os
 import shutil
 
+import numpy
 import pytest
 
-from tests.mounting import run, wait_until
+from tests.mounting import fusefs, run, wait_until
 from tests.trees import folder_contents
 
 
@@ -79,7 +80,7 @@ def test_their_directory_is_set_aside_when_we_take_its_name(folder, mounted):
     (folder / "x/precious").write_bytes(b"theirs")
     mounted.unmount()
     assert (folder / "x").read_bytes() == b"ours"
-    assert [path.read_bytes() for path in folder.glob("x.displaced-*/precious")] == [b"theirs"]
+    assert [path.read_bytes() for path in folder.glob("x.conflict-*/precious")] == [b"theirs"]
 
 
 def test_a_file_that_they_have_just_made_can_be_appended_to(folder, mounted):
@@ -110,3 +111,66 @@ def test_a_filesystem_mounted_inside_the_store_is_read_only(folder, mount):
             (mount(folder) / "d/g").unlink()
     finally:
         run("umount", "--lazy", folder / "d")
+
+
+@pytest.mark.parametrize("ours", ["append", "save", "stale save", "remove"])
+@pytest.mark.parametrize("format", ["dir", "bcolz"])
+def test_both_versions_of_a_file_are_kept_and_named(format, ours, folder, mount):
+    mounted = mount(folder, "--format", format, "--staleness", "0")
+    assert (mounted / "a").read_bytes() == b"old"
+    fusefs("commit", mounted)
+    if ours == "stale save":
+        replace(folder / "a", b"old+theirs")
+        (mounted / "a").write_bytes(b"old+ours")
+    else:
+        with open(folder / "a", "ab") as theirs:
+            if ours == "append":
+                with open(mounted / "a", "ab") as file:
+                    file.write(b"+ours")
+            elif ours == "save":
+                replace(mounted / "a", b"old+ours")
+            else:
+                (mounted / "a").unlink()
+            theirs.write(b"+theirs")
+    told = fusefs("commit", mounted).stderr
+    (kept,) = folder.glob("a.conflict-*")
+    assert kept.read_bytes() == b"old+theirs"
+    assert (
+        not (folder / "a").exists()
+        if ours == "remove"
+        else (folder / "a").read_bytes() == b"old+ours"
+    )
+    assert kept.name in told and kept.name in fusefs("status", mounted).stdout
+    assert kept.name in mounted.unmount().stderr
+
+
+def test_equal_bytes_are_no_clash_and_a_removed_version_is_named_no_more(folder, mounted):
+    for name, theirs in (("a", b"ours"), ("d/f", b"theirs")):
+        (mounted / name).write_bytes(b"ours")
+        replace(folder / name, theirs)
+    fusefs("commit", mounted)
+    (clash,) = mounted.status()["set_beside"]
+    assert clash["path"] == "d/f"
+    (mounted / clash["kept_as"]).unlink()
+    assert not mounted.unmount().stderr
+    assert folder_contents(folder) == {b"a": b"ours", b"d": None, b"d/f": b"ours"}
+
+
+@pytest.mark.parametrize("name", ["x.npy", "table/x.npy"])
+def test_both_versions_of_an_array_are_kept_and_a_table_gains_no_column(name, tmp_path, mount):
+    store, theirs = tmp_path / "s.bcolz", tmp_path / "theirs.bcolz"
+    for location, length in ((store, 3), (theirs, 5)):
+        writer = mount(location, "--create")
+        if "/" in name:
+            (writer / "table").mkdir()
+        numpy.save(writer / name, numpy.arange(length))
+        writer.unmount()
+    mounted, dataset = mount(store), name.removesuffix(".npy")
+    numpy.save(mounted / name, numpy.arange(4))
+    shutil.rmtree(store / dataset)
+    shutil.copytree(theirs / dataset, store / dataset)
+    fusefs("commit", mounted)
+    (clash,) = mounted.status()["set_beside"]
+    mounted.remount()
+    assert [len(numpy.load(mounted / each)) for each in (name, clash["kept_as"])] == [4, 5]
+    fusefs("check", store)

@@ -37,7 +37,7 @@ def test_changes_made_during_a_commit_are_neither_lost_nor_in_it(format, seed, t
         tree = WorkTree(store)
         model, committer, real_commit = Model(tree, seed), Committer(tree, True), store.commit
 
-        def busy_commit(changes, pause):
+        def busy_commit(changes, pause, on_clash):
             assert not [change.path for change in changes if change.contested]
             model.steps(model.rng.randrange(8))
             model.compare()
@@ -76,7 +76,7 @@ def test_every_kind_of_entry_goes_through_the_same_states(store, kind):
     tree, real_commit, seen = WorkTree(store), store.commit, []
     node = tree.create(tree.root, b"entry", kind)
 
-    def commit(changes, pause):
+    def commit(changes, pause, on_clash):
         seen.append(tree.state(node))
         if len(seen) == 1:
             raise OSError(errno.ENOSPC, "full")
@@ -102,7 +102,7 @@ def test_append_only_refuses_to_move_an_entry_whose_commit_is_running(tmp_path, 
         tree, real_commit = WorkTree(store), store.commit
         tree.create(tree.root, b"tmp", kind)
 
-        def commit(changes, pause):
+        def commit(changes, pause, on_clash):
             with pytest.raises(Refused, match="append-only"):
                 tree.rename((tree.root, b"tmp"), (tree.root, b"final"))
             real_commit(changes, pause)
@@ -123,7 +123,7 @@ def test_our_own_write_to_a_hard_link_does_not_contest_its_other_names(store):
     store.traits = replace(store.traits, staleness=1.0)
     tree, real_commit, seen = WorkTree(store), store.commit, []
 
-    def commit(changes, pause):
+    def commit(changes, pause, on_clash):
         if not seen:
             tree.remove(tree.root, b"two", is_dir=False)
         seen.extend(changes)
@@ -197,7 +197,7 @@ def test_an_edit_of_a_damaged_file_does_not_hold_up_the_others(tmp_path):
         tree.files.close(opened(tree, b"good", b"1"), writing=True)
         real_commit = store.commit
 
-        def reading_commit(changes, pause):
+        def reading_commit(changes, pause, on_clash):
             for change in changes:
                 list(change.content.blocks() if change.content else ())
             real_commit(changes, pause)
@@ -240,7 +240,7 @@ def test_a_failed_look_after_a_commit_loses_no_later_write(tmp_path, monkeypatch
         tree, real_commit = WorkTree(store), store.commit
         node = opened(tree, b"f", b"first")
 
-        def commit_and_fail_after(changes, pause):
+        def commit_and_fail_after(changes, pause, on_clash):
             tree.files.write(node, 5, b" second")
             real_commit(changes, pause)
             monkeypatch.setattr(store.head, "stat", no_descriptors)

@@ -66,7 +66,7 @@ def refuse(store, is_bad, code=errno.ENAMETOOLONG):
     """Have every commit fail that holds such a change. Returns the list of the commits tried."""
     real_commit, tried = store.commit, []
 
-    def commit(changes, pause):
+    def commit(changes, pause, on_clash):
         tried.append(changes)
         if any(map(is_bad, changes)):
             raise Refused(code, "no good")
