@@ -81,6 +81,12 @@ class History(Facet):
     def keep_head(self) -> None:
         """Have the head stay in the log after the next commit, in a format where not all do."""
 
+    def forget_former_heads(self) -> None:
+        """The last commit began the store afresh. A file that people hand on then drops its past.
+
+        Snapshots stay.
+        """
+
     @abstractmethod
     def restore(self, tree: Tree) -> None:
         """Make one of this store's trees the head. The old head stays in the log."""

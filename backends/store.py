@@ -92,6 +92,7 @@ class Store(ABC):
 
     traits = Traits()
     clashes: Sequence[Clash] = ()  # that the last commit has settled by keeping both versions
+    unverified = 0  # how many files the last `check` could read, but had no checksum for
     origin: "Store | None" = None  # of a view: the store that it shows one tree of
 
     @abstractmethod
@@ -152,10 +153,15 @@ class Store(ABC):
         """What a user should know, one line each: entries that cannot be read, a forced branch."""
         return []
 
-    def finish(self) -> list[str]:
-        """The writer has made its last commit. Tidies up, and returns what a user should hear.
+    def guesses(self) -> list[str]:
+        """Those of the `notes` that say what was assumed, which a user must hear unasked."""
+        return self.origin.guesses() if self.origin else []
 
-        It never raises, since the data is safe already. `close` tidies up too if this has not.
+    def finish(self) -> list[str]:
+        """The writer has made its last commit and read. Tidies up, and returns what to tell.
+
+        It raises only if deleted data stays where the format promises that it is gone; the commits
+        are safe even then. `close` tidies up too if this has not.
         """
         return []
 

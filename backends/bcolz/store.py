@@ -97,6 +97,7 @@ class BcolzStore(FolderStore):
         return saving.is_complete(split(path)[1], content)
 
     def check(self, repair: bool, progress: Progress) -> Iterator[Problem]:
+        self.unverified = 0
         yield from (Problem(None, reason) for reason in self._marker_damage())
         for path, entry in self._walk():
             try:
@@ -108,6 +109,7 @@ class BcolzStore(FolderStore):
                     yield from self._check_chunks(path, entry, progress)
                 elif isinstance(entry, PlainEntry) and entry.info.is_file:
                     read_through(self.folder.open(entry.place), progress)
+                    self.unverified += 1
                 elif isinstance(entry, Directory) and entry.table:
                     yield from self._check_columns(path, entry, entry.table.values["names"])
             except (OSError, StoreError) as error:
@@ -127,6 +129,8 @@ class BcolzStore(FolderStore):
                 yield Problem(path, reason_of(error) + "; later chunks were not read" * is_last)
                 if is_last:
                     return
+        if not found and not reader.has_checksums():
+            self.unverified += 1
 
     def _check_columns(self, path: bytes, table: Directory, names: list[str]) -> Iterator[Problem]:
         present = {name.decode(errors="replace") for name, _ in self.folder.list(table.place)}

@@ -256,12 +256,14 @@ class FolderStore(Store):
                 raise Refused(error.errno or errno.EIO, message) from None
 
     def check(self, repair: bool, progress: Progress) -> Iterator[Problem]:
+        self.unverified = 0
         for path, info in _walk_leniently(self.head):
             try:
                 if isinstance(info, Exception):
                     raise info
                 if info.is_file:
                     read_through(self.head.open(path), progress)
+                    self.unverified += 1
             except (OSError, StoreError) as error:
                 yield Problem(path, reason_of(error))
 

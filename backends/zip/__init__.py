@@ -6,7 +6,7 @@ Each layer imports only those listed before it:
     read/     an entry's data, and the archive as a `Tree`
     write/    the commit protocol, and the entries that a commit writes
     mapped/   `MmapZipStore`
-    store.py  the `Store` that a mount uses, with history.py, dead.py, gc.py and check.py
+    store.py  the `Store` that a mount uses, with history, dead, erase, gc and check
 """
 
 import errno

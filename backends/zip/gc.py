@@ -56,6 +56,7 @@ class Compaction:
         offsets += (catalog.directory.entry(each).offset for each in catalog.unnamed)
         offsets.append(self._contents.end if first_offset is None else first_offset)
         self._prefix = prefix_length(self._contents.source, min(offsets))
+        self._program, self._comment, self._trailer = self._prefix, archive.comment, archive.trailer
 
     def _root(self, root_id: str) -> CentralDirectory:
         return read_root(self._catalog, self._contents, root_id).directory
@@ -76,13 +77,19 @@ class Compaction:
             or any(e.zip64 and not e.is_large and e.offset < r.LONG for e in self._present)
         )
 
+    def leave_out_surroundings(self) -> bool:
+        """Drop the program in front, the comment and the trailer. False if there are none."""
+        had_any = bool(self._prefix or self._comment or self._trailer)
+        self._program, self._comment, self._trailer = 0, b"", b""
+        return had_any
+
     def run(self, head_id: str, progress: Progress, unasked: bool = False) -> int:
         """Returns the bytes freed. If `unasked`, the file keeps its owner and trailing bytes."""
         archive, source = self._archive, self._contents.source
         before, moved = source.version().size, {}
         self._present.clear()
         with closing(Replacement(archive.location, same_owner=unasked)) as new:
-            output, program = new.output, Packed(source, 0, self._prefix)
+            output, program = new.output, Packed(source, 0, self._program)
             output.write_all(iter(lambda: program.read(CHUNK), b""))
             for place in list(self._entries):
                 moved[place] = output.position
@@ -97,7 +104,7 @@ class Compaction:
                 None, write_history(output, replace(self._history, ids=ids), {}, ()).values()
             )
             directory = head.plus([r.pack_central(each) for each in own])
-            placement = _finish(output, directory, archive.comment, archive.trailer * unasked)
+            placement = _finish(output, directory, self._comment, self._trailer * unasked)
             archive.replace_file(new, self._catalog.for_records(directory.joined()), placement)
         return max(before - output.position, 0)
 
@@ -105,7 +112,7 @@ class Compaction:
         source = self._contents.source
         header = header_of(source, entry)
         entry.narrow()
-        is_mimetype = entry.name == r.MIMETYPE and output.position == self._prefix
+        is_mimetype = entry.name == r.MIMETYPE and output.position == self._program
         if entry.offset == self._prefix and not has_own_header(source, entry):
             output.write(r.pack_local(replace(entry, offset=output.position, extra=b""), b""))
         else:

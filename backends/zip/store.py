@@ -1,6 +1,7 @@
 """A ZIP archive as a store."""
 
 import errno
+import gc
 import os
 import stat
 import time
@@ -41,6 +42,7 @@ from backends.zip.write.compression import Policy
 from backends.zip.write.output import Output
 
 if TYPE_CHECKING:
+    from backends.zip.erase import Erasure
     from backends.zip.gc import Compaction
 
 # File times advance by clock ticks, so a look this soon after a write can miss the next one.
@@ -82,6 +84,8 @@ class ZipStore(facets.History):
         self._collectable: tuple[int, list[str], int] | None = None
         self._publications = 0
         self._is_unfinished = False  # this writer has committed since it last tidied up
+        self._has_removed = False  # and has thereby made dead what a user may want gone
+        self._replaced_ns: int | None = None  # when it began the archive afresh
         # True while the file is known to hold the listed entries, in order, and nothing else.
         self._is_clean = self.writable and not archive.contents.end and not archive.trailer
         self._load()
@@ -117,6 +121,7 @@ class ZipStore(facets.History):
             self._archive.append(work.size, lambda out: work.write(out, base), work.compressible)
             self._is_unfinished = True
             self._is_clean &= work.only_appends
+            self._has_removed |= not work.only_appends
             self._publish(self._state.history, self._removes_first_entry(old, keys))
 
     def _first_header(self, catalog: Catalog) -> int:
@@ -182,6 +187,12 @@ class ZipStore(facets.History):
         blocks, files = -(-self.stored_bytes() // 4096), self.head.catalog.directory.count
         return os.statvfs_result((4096, 4096, blocks, 0, 0, files, 0, 0, os.ST_RDONLY, 255))
 
+    def guesses(self) -> list[str]:
+        catalog = self.head.catalog
+        if catalog.encoding and not catalog.forced_encoding:
+            return [f"names are read as {catalog.encoding}; --encoding chooses another"]
+        return []
+
     def notes(self) -> list[str]:
         catalog, notes = self.head.catalog, []
         if self._wanted_writable and self.traits.remote:
@@ -190,8 +201,7 @@ class ZipStore(facets.History):
             notes.append(
                 "the archive is encrypted and new entries would not be, so it is read-only"
             )
-        if catalog.encoding and not catalog.forced_encoding:
-            notes.append(f"names are read as {catalog.encoding}; --encoding chooses another")
+        notes += self.guesses()
         if damage := self._state.history_damage:
             notes.append(f"the snapshots are out of reach: {damage}")
         if self._refresh_failure:
@@ -203,6 +213,9 @@ class ZipStore(facets.History):
     def finish(self) -> list[str]:
         if not (self._is_unfinished and self._archive.can_write):
             return []
+        # A mount or command that finishes has done with its trees and readers, held or not.
+        self._archive.contents.trees.clear()
+        self._archive.contents.readers.clear()
         lines = self._tidy_up()
         with suppress(Exception):
             free, size = self.collectable(_FOR_EVER_NS), self.stored_bytes()
@@ -219,30 +232,100 @@ class ZipStore(facets.History):
         return not first_header.is_listed(self._first_header(catalog), catalog.directory)
 
     def _tidy_up(self) -> list[str]:
-        """Compact a small archive that this writer changed, if nobody can need the old file."""
-        archive, is_due, self._is_unfinished = self._archive, self._is_unfinished, False
-        if not (is_due and archive.can_write) or self._is_clean:
-            return []
-        if self.traits.append_only or archive.catalog.own:
+        """Leave no dead entry in an archive that this writer has changed, or raise."""
+        is_due, self._is_unfinished = self._is_unfinished, False
+        if not (is_due and self._archive.can_write) or self._is_clean:
             return []
         try:
-            from backends.zip.gc import Compaction
-
-            assert isinstance(archive.contents.source, FileSource)
-            status = os.fstat(archive.contents.source.fd)
-            if status.st_size <= MAX_COMPACTED and status.st_nlink == 1:
-                compaction = Compaction(archive, History(), self._first_offset)
-                if compaction.is_needed():
-                    self._compact(compaction, lambda _: None, unasked=True)
-        except Exception as error:
+            self._drop_replaced_heads()
+            self._remove_dead_entries()
+        except (StoreError, OSError) as error:
             reason = error.strerror if isinstance(error, OSError) else error
+            if self._has_removed:
+                raise StoreError(
+                    f"all changes are safe in {self.location}, but the old bytes of what was "
+                    f"deleted or replaced remain in it ({reason}); 'fusefs gc' removes them"
+                ) from None
             return [f"the archive has all changes, but could not be compacted: {reason}"]
+        finally:
+            self._is_unfinished = self._has_removed = False
+            self._replaced_ns = None
         return []
+
+    def _drop_replaced_heads(self) -> None:
+        history, since = self._state.history, self._replaced_ns or 0
+        later = [kept for kept in history.former_heads if kept.time_ns >= since]
+        if later != history.former_heads:
+            self._commit_history(replace(history, former_heads=later))
+
+    def _remove_dead_entries(self) -> None:
+        from backends.zip.erase import Erasure
+        from backends.zip.gc import Compaction
+
+        archive, history = self._archive, self._undamaged_history()
+
+        def compaction() -> Compaction:
+            return Compaction(archive, history, self._first_offset)
+
+        if self._replaced_ns and (bare := compaction()).leave_out_surroundings():
+            self._compact_unasked(bare)
+            return
+        is_cheap = self._replaced_ns or self.stored_bytes() <= MAX_COMPACTED
+        if is_cheap and not (self.traits.append_only or history.roots()):
+            with suppress(StoreError, OSError):  # overwriting needs no room, and no new file
+                if (whole := compaction()).is_needed():
+                    self._compact_unasked(whole)
+                return
+        erasure = Erasure(archive, history, self._first_offset)
+        if not erasure.remains():
+            return
+        if self._is_being_read(erasure):
+            # A list of snapshots that has only grown since is not worth a copy of the archive.
+            if erasure.remains(with_old_histories=self._has_removed):
+                self._compact_unasked(compaction())
+            return
+        if erasure.begins_with_gap:
+            head_id = self.head.id
+            with suppress(StoreError, OSError):  # erasing matters more than 7-Zip's error
+                if history.roots() or not erasure.fill_front():
+                    self._compact_unasked(compaction())
+                    return
+                self._publish(history, False, head_id)
+            erasure = Erasure(archive, history, self._first_offset)
+        erasure.run()
+
+    def _compact_unasked(self, compaction: "Compaction") -> None:
+        if os.stat(self.location).st_nlink > 1:
+            raise Refused(errno.EMLINK, "a new file would leave them to its other hard link")
+        self._compact(compaction, lambda _: None, unasked=True)
+
+    def _is_being_read(self, erasure: "Erasure") -> bool:
+        """True if a tree, reader or view of ours might still reach a dead entry."""
+        contents, kept = self._archive.contents, {self.head.id, *self._state.history.root_ids()}
+        source = contents.source
+        assert isinstance(source, FileSource)
+
+        def is_used() -> bool:
+            return (
+                any(tree.id not in kept for tree in list(contents.trees))
+                or any(offset not in erasure.live for offset in list(contents.readers.values()))
+                or source.has_other_readers()
+            )
+
+        contents.drop_caches()
+        try:
+            if not is_used():
+                return False
+            gc.collect()  # a reader that only a cycle holds is none
+            return is_used()
+        except OSError:
+            return True
 
     def close(self) -> None:
         try:
             self._tidy_up()
         finally:
+            self._archive.contents.findings.is_closed = True
             self._archive.close()
 
     def check(self, repair: bool, progress: Progress) -> Iterator[Problem]:
@@ -273,7 +356,9 @@ class ZipStore(facets.History):
         compaction = Compaction(self._archive, history, self._first_offset)
         if history == old and not compaction.would_change():
             return 0
-        return self._compact(compaction, progress)
+        freed = self._compact(compaction, progress)
+        self._has_removed = False
+        return freed
 
     def _compact(self, compaction: "Compaction", progress: Progress, unasked: bool = False) -> int:
         head = self.head
@@ -319,6 +404,17 @@ class ZipStore(facets.History):
             if older is None or older.id != root.id:
                 yield root
 
+    def timeline(self) -> Iterator[facets.Moment]:
+        """Commits leave no record, and may lead back to the same root, so only the last lasted."""
+        head, history = self._state.head, self._state.history
+        newest = max((kept.time_ns + 1 for kept in history.roots()), default=0)
+        written = head.contents.source.version().mtime_ns
+        yield facets.Moment(Root(head.id, max(written, newest)), True)
+        for kept in history.roots():
+            # A former head has the time at which another root, which we do not know, replaced it.
+            is_former = kept in history.former_heads
+            yield facets.Moment(Root("", kept.time_ns) if is_former else kept.root, False)
+
     def snapshots(self) -> Mapping[str, Root]:
         return {name: kept.root for name, kept in self._state.history.snapshots.items()}
 
@@ -348,10 +444,14 @@ class ZipStore(facets.History):
         history = self._undamaged_history()
         others = {each: kept for each, kept in history.snapshots.items() if each != name}
         self._commit_history(replace(history, snapshots=others))
+        self._has_removed = True
 
     def keep_head(self) -> None:
         if self.head.catalog.visible().count:
             self._commit_history(self._history_with_head())
+
+    def forget_former_heads(self) -> None:
+        self._replaced_ns = time.time_ns()
 
     def _history_with_head(self) -> History:
         history, kept = self._undamaged_history(), Kept(self.head.id, time.time_ns())

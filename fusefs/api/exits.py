@@ -18,7 +18,7 @@ from weakref import WeakSet
 from backends.common.libc import libc
 from backends.common.urls import public_name
 from fusefs.api.session import OPEN, UNFINISHED, Rule, Session, SetAside
-from fusefs.api.writer import WRITERS
+from fusefs.api.writer import UNHEARD, WRITERS
 from fusefs.common.failures import describe
 
 OPEN_FILES = WeakSet[IO[Any]]()  # those that are being written; an exit closes them
@@ -102,10 +102,22 @@ def _finish_all(has_crashed: bool) -> None:
     for session in [*UNFINISHED, *OPEN]:
         if session in UNFINISHED and not _finish(session, has_crashed):
             _fail()
-        session.close()
+        with _closing():
+            session.close()
     for writer in list(WRITERS.values()):
-        with writer.lock, suppress(Exception):  # its commits are safe already
+        with writer.lock, _closing():
             writer.close()
+    while UNHEARD:
+        print(f"fusefs: {UNHEARD.pop(0)}", file=sys.stderr)
+        _fail()
+
+
+@contextmanager
+def _closing() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        UNHEARD.append(describe(error))
 
 
 @contextmanager

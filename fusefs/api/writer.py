@@ -9,7 +9,7 @@ from collections import Counter, deque
 from dataclasses import dataclass
 
 from backends import formats
-from backends.errors import Refused
+from backends.errors import Refused, StoreError
 from backends.facets import History, branch_of
 from backends.merges import Clashed
 from backends.store import Store
@@ -20,6 +20,7 @@ from fusefs.api.records import Records
 WAIT_SECONDS = 300  # for another process to let go of a store on disk
 _GLANCE_SECONDS = 0.002
 COMMITS = Counter[Line]()  # by which a reader in this process knows that it is behind
+UNHEARD: list[str] = []  # why closes failed that had no caller to tell; the exit reports them
 
 
 @dataclass
@@ -70,7 +71,11 @@ class Writer:
         if was_open and self._pid == os.getpid():
             self.store.close()
 
-    __del__ = close
+    def __del__(self) -> None:
+        try:
+            self.close()
+        except StoreError as error:
+            UNHEARD.append(str(error))
 
     def refresh(self, good_for: float = 0) -> None:
         """See what others have committed. Callers that queue up share one look."""
@@ -114,11 +119,11 @@ class Writer:
                     except Clashed as error:
                         job.is_done, job.error = True, error
             if changes := combined.changes():
-                if combined.replaces_head and (history := History.find(store)):
-                    history.keep_head()
                 store.commit(changes, lambda: None, "raise")
                 COMMITS[self.address.line] += 1
                 store.require_in_place()
+                if combined.replaces_head and (history := History.find(store)):
+                    history.forget_former_heads()
                 if branch_of(store) not in (None, self.address.line[1]):
                     # A server lost earlier commits, and they clashed when they were put back.
                     raise Refused(errno.ESTALE, "; ".join(store.notes()))
@@ -150,6 +155,7 @@ def _forget_in_child() -> None:
     _INHERITED.extend(WRITERS.values())
     WRITERS.clear()
     _TURNS.clear()
+    UNHEARD.clear()
 
 
 WRITERS = weakref.WeakValueDictionary[Line, Writer]()

@@ -95,7 +95,7 @@ def copy(
             wrapper = Wrapper(target.location, is_new)
             rules = replace(rules, admit=wrapper.admit)
         problems = copy_into(rules, opened, advance)
-        notes = [] if dry_run else opened.finish()
+        notes = [] if dry_run else [*opened.guesses(), *opened.finish()]
         notes += wrapper.finish() if wrapper else []
     for path in sorted(changes):
         say(f"{changes[path]} {os.fsdecode(path)}")
@@ -137,6 +137,7 @@ def _source(
         tree = Subtree(tree, origin.path) if origin.path else tree
         leave_out = bytes(inner.relative_to(outer)) if is_within else None
         notes = views.left_out() if (views := Views.find(source)) and not source.origin else []
+        notes += source.guesses()
         yield lambda rules, store, advance: copy_tree(
             CopyJob(tree, rules, leave_out, salvages=True), store, advance
         )

@@ -42,6 +42,7 @@ def check(store: str, repair: bool, as_json: bool, **flags: Any) -> int:
         progress("checking") as advance,
     ):
         problems = list(opened.check(repair, advance))
+        unverified = opened.unverified
         is_sound = all(problem.repaired for problem in problems)
         recovery = Recovery.find(opened)
         advice = recovery.advice(problems) if recovery and not is_sound else ""
@@ -56,7 +57,8 @@ def check(store: str, repair: bool, as_json: bool, **flags: Any) -> int:
             }
             for each in problems
         ]
-        say_json({"ok": is_sound, "problems": rows} | ({"notes": notes} if notes else {}))
+        report = {"ok": is_sound, "problems": rows, "unverified": unverified}
+        say_json(report | ({"notes": notes} if notes else {}))
     else:
         for problem in problems:
             say(f"{'repaired' if problem.repaired else 'damaged'}: {problem_line(problem)}")
@@ -69,6 +71,8 @@ def check(store: str, repair: bool, as_json: bool, **flags: Any) -> int:
             first = "" if repair else "try --repair, or "
             advice = advice or f"{first}save what can be read with 'fusefs copy'"
             warn(f"the check failed; {advice}")
+        if unverified:
+            say(f"{unverified} file{'s' * (unverified > 1)} had no checksum to verify")
     return 0 if is_sound else 1
 
 

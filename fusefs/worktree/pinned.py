@@ -28,7 +28,8 @@ class Pinned(Store):
         raise Refused(errno.EROFS)
 
     def check(self, repair: bool, progress: Progress) -> Iterator[Problem]:
-        return self.origin.check(False, progress)
+        yield from self.origin.check(False, progress)
+        self.unverified = self.origin.unverified
 
     def stored_bytes(self) -> int:
         return self.origin.stored_bytes()

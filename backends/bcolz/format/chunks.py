@@ -68,6 +68,12 @@ class ArrayReader(Reader):
         except Refused:
             raise Damaged("it is not a regular file") from None
 
+    def has_checksums(self) -> bool:
+        """On all of its chunks. Each superchunk says so for itself."""
+        files = range(-(-self.grid.count // self._per_file))
+        is_shipped = self.array.storage.layout == SHIPPED
+        return not is_shipped and all(self.superchunk(each).header.checksum for each in files)
+
     def superchunk(self, number: int) -> Superchunk:
         # Without offsets a chunk is found by walking, which must not start over for each.
         if self._walked and self._walked[0] == number:

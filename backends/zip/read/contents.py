@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary, WeakSet
 
 from deflate import DeflateError, deflate_decompress
 from isal.isal_zlib import crc32
@@ -10,12 +11,13 @@ from msgspec import Struct
 
 from backends.common.cache import Recent
 from backends.errors import Damaged, StoreError
-from backends.tree import BytesReader, Reader
+from backends.tree import BytesReader, Reader, Tree
 from backends.waiting import before_waiting
 from backends.zip.format import records as r
 from backends.zip.format.source import FileSource, Source
 from backends.zip.read.crc import (
     CrcCheck,
+    Findings,
     Identity,
     StoredReader,
     check_whole,
@@ -52,8 +54,14 @@ class Contents:
         self.source, self.password = source, password
         self.end = 0  # of the committed entries
         self.mapping: FileMapping | None = None
-        self._failures: dict[Identity, str] = {}
-        self._viewed: set[Identity] = set()
+        self.findings = Findings()
+        # Who may still read this file in this process. A reader's value is its entry's offset.
+        self.trees = WeakSet[Tree]()
+        self.readers = WeakKeyDictionary[Reader, int]()
+        self.drop_caches()
+
+    def drop_caches(self) -> None:
+        self.mapping = None
         # Recent readers are kept after their files are closed, so that a program that reopens a
         # file keeps its checkpoints and its partly summed CRC.
         self._stored = Recent[Identity, Reader](_KEPT_STORED)
@@ -67,12 +75,15 @@ class Contents:
         kept = self._stored if is_plain(entry) else self._streams
         if (reader := kept.get(identity(entry))) is None:
             kept.put(identity(entry), reader := self._open_large(path, entry))
+            self.readers[reader] = entry.offset
         return reader
 
     def _open_large(self, path: bytes, entry: r.Entry) -> Reader:
         if entry.flags & r.ENCRYPTED:
             before_waiting()
-        crc_check = CrcCheck(path, entry, self._failures)
+        # It must not refer to us: a cycle would keep the file open, and its lock held.
+        whole = partial(_pieces, self.source, self.password, entry)
+        crc_check = CrcCheck(path, entry, self.findings, None if self.source.is_remote else whole)
         try:
             start = self.data_start(entry)
             if is_plain(entry):
@@ -117,14 +128,7 @@ class Contents:
 
     def pieces(self, entry: r.Entry) -> Iterator[bytes]:
         """An entry from front to back, with nothing cached. Raises at the end if it is damaged."""
-        decoder = _decoder(self.source, self.password, entry, self.data_start(entry), False)
-        left, crc = entry.size, 0
-        while left:
-            if not (piece := decoder.read()[:left]):
-                raise Damaged("it is shorter than the directory says")
-            left, crc = left - len(piece), crc32(piece, crc)
-            yield piece
-        check_whole(entry, crc, decoder.packed)
+        return _pieces(self.source, self.password, entry)
 
     def verify(self, path: bytes, entry: r.Entry) -> None:
         try:
@@ -134,7 +138,7 @@ class Contents:
             raise naming_entry(path, error) from None
 
     def data_start(self, entry: r.Entry) -> int:
-        return entry.offset + r.local_length(self.source.read(entry.offset, r.LOCAL.size))
+        return _data_start(self.source, entry)
 
     def check_extent(self, path: bytes, entry: r.Entry) -> None:
         """Refuse an entry that runs past the committed data: a copy would read its own output."""
@@ -171,10 +175,10 @@ class Contents:
                 check_whole(entry, crc32(view), None)
         except StoreError as error:
             raise naming_entry(path, error) from None
-        if entry.size > SMALL and identity(entry) not in self._viewed:
+        if entry.size > SMALL and identity(entry) not in self.findings.sound:
             before_waiting()
             self.verify(path, entry)
-            self._viewed.add(identity(entry))
+            self.findings.sound.add(identity(entry))
         return view
 
 
@@ -188,6 +192,21 @@ def is_plain(entry: r.Entry) -> bool:
 
 def _is_quick(entry: r.Entry) -> bool:
     return entry.method in QUICK_METHODS and not entry.flags & r.ENCRYPTED
+
+
+def _data_start(source: Source, entry: r.Entry) -> int:
+    return entry.offset + r.local_length(source.read(entry.offset, r.LOCAL.size))
+
+
+def _pieces(source: Source, password: bytes | None, entry: r.Entry) -> Iterator[bytes]:
+    decoder = _decoder(source, password, entry, _data_start(source, entry), False)
+    left, crc = entry.size, 0
+    while left:
+        if not (piece := decoder.read()[:left]):
+            raise Damaged("it is shorter than the directory says")
+        left, crc = left - len(piece), crc32(piece, crc)
+        yield piece
+    check_whole(entry, crc, decoder.packed)
 
 
 def _decoder(

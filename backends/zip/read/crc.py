@@ -1,29 +1,36 @@
 """Checking the CRC of an entry that is too large to check when it is opened.
 
-The CRC covers a whole entry, but the kernel reads pieces, in any order. Reading everything first
-would make each open as slow as a full read. So the CRC is summed as the reads come, and the read
-that completes the entry fails if it does not match. A program that reads a whole damaged entry
-therefore gets an error; one that reads only a part may not.
+The CRC covers a whole entry, but programs read pieces, in any order. So the first read of a part
+checks all of the entry: before it returns, or for a huge entry on a thread beside the reads. A
+remote entry is not fetched for that.
+
+The CRC is also summed as the reads come, and the read that completes the entry fails if it does
+not match. So a program that reads a whole damaged entry gets an error, however large or far it is.
 """
 
 import os
 import threading
 from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 from isal.isal_zlib import crc32
 
-from backends.common.forks import mend_in_child
+from backends.common.forks import freed_in_child, mend_in_child
 from backends.errors import Damaged, StoreError
 from backends.tree import Bytes, Reader
 from backends.waiting import before_waiting
 from backends.zip.format.central_directory import HOLDS_4_GIB
-from backends.zip.format.records import AES, DEFLATED, Entry
+from backends.zip.format.records import AES, DEFLATED, ENCRYPTED, STORED, Entry
 from backends.zip.format.source import Source
 from backends.zip.read.decoders import Packed, aes_parameters
 
 _CHUNK = 1 << 20
 _MAX_RANGES = 256
 _QUICK = 4 << 20  # summed in about two milliseconds
+_QUICK_INFLATED = 1 << 20
+MAX_CHECKED_FIRST = 64 << 20
+_beside = freed_in_child(threading.Lock())  # the checks beside the reads take one core in all
 
 Identity = tuple[int, int, int]
 
@@ -38,6 +45,20 @@ def naming_entry(path: bytes, error: StoreError) -> StoreError:
     return error
 
 
+class Findings:
+    """What is known of the entries of one file."""
+
+    def __init__(self) -> None:
+        self.failures: dict[Identity, str] = {}
+        self.sound: set[Identity] = set()
+        self.is_closed = False  # which ends the checks beside the reads
+        self.after_fork()
+        mend_in_child(self)
+
+    def after_fork(self) -> None:
+        self.begun: set[Identity] = set()
+
+
 class CrcCheck:
     """The CRC check of one entry. After a mismatch, every read of the entry fails.
 
@@ -45,9 +66,51 @@ class CrcCheck:
     for others.
     """
 
-    def __init__(self, path: bytes, entry: Entry, failures: dict[Identity, str]) -> None:
-        self._path, self._entry, self._failures = path, entry, failures
-        self._identity = identity(entry)
+    def __init__(
+        self,
+        path: bytes,
+        entry: Entry,
+        findings: Findings,
+        whole: Callable[[], Iterator[bytes]] | None,
+    ) -> None:
+        """`whole` reads the entry, and raises if it is damaged."""
+        self._path, self._entry, self._findings, self._whole = path, entry, findings, whole
+        self._identity, self._failures = identity(entry), findings.failures
+        self._turn = freed_in_child(threading.Lock())
+
+    def before_read(self, offset: int, size: int) -> None:
+        self.check()
+        entry, findings = self._entry, self._findings
+        is_part = offset > 0 or size < entry.size
+        if self._whole is None or self._identity in findings.sound or not is_part:
+            return
+        if entry.size > MAX_CHECKED_FIRST:
+            if self._identity not in findings.begun:
+                findings.begun.add(self._identity)
+                with suppress(RuntimeError):  # no thread is to be had
+                    threading.Thread(target=self._check_beside, daemon=True).start()
+            return
+        quick = {STORED: _QUICK, DEFLATED: _QUICK_INFLATED}.get(entry.method, 0)
+        if entry.size > quick or entry.flags & ENCRYPTED:
+            before_waiting()
+        with self._turn:
+            self._check_all(lambda: False)
+        self.check()
+
+    def _check_beside(self) -> None:
+        with _beside, suppress(StoreError, OSError):  # the next read begins it again
+            self._check_all(lambda: self._findings.is_closed)
+        self._findings.begun.discard(self._identity)
+
+    def _check_all(self, gives_up: Callable[[], bool]) -> None:
+        assert self._whole is not None
+        if self._identity in self._findings.sound or self._identity in self._failures:
+            return
+        try:
+            if not any(gives_up() for _ in self._whole()):
+                self._findings.sound.add(self._identity)
+        except Damaged as error:
+            self._failures[self._identity] = str(error)
 
     def naming_entry(self, error: StoreError) -> StoreError:
         return naming_entry(self._path, error)
@@ -62,6 +125,7 @@ class CrcCheck:
         except Damaged as error:
             self._failures[self._identity] = str(error)
             raise self.naming_entry(error) from None
+        self._findings.sound.add(self._identity)
 
 
 def check_whole(entry: Entry, crc: int, packed: Packed | None) -> None:
@@ -94,7 +158,7 @@ class StoredReader(EntryReader):
         self._served = 0
 
     def read(self, offset: int, size: int) -> Bytes:
-        self.crc_check.check()
+        self.crc_check.before_read(offset, size)
         end = min(offset + size, self.size)
         if end <= offset:
             return b""

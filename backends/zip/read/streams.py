@@ -107,7 +107,7 @@ class StreamReader(EntryReader):
         self._reading_ahead = False
 
     def read(self, offset: int, size: int) -> Bytes:
-        self.crc_check.check()
+        self.crc_check.before_read(offset, size)
         end = min(offset + size, self.size)
         parts = []
         with self._changed:

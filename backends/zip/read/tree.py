@@ -44,6 +44,7 @@ class ZipTree(Tree):
         """
         self.catalog, self.contents, self._folder, self._ids = catalog, contents, folder, ids
         self._id = root_id
+        contents.trees.add(self)
 
     @property
     def id(self) -> str:

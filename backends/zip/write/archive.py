@@ -90,6 +90,7 @@ class Archive:
         contents = Contents(source)
         contents.end, self.version = placement.start, source.version()
         self.catalog, self.contents, self.trailer = catalog, contents, placement.trailer
+        self.comment = placement.comment
         self._writer = Writer(source, placement, catalog.directory, self._zip64)
         self._is_name_durable = False
         self._sync_name()

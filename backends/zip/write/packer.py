@@ -4,11 +4,13 @@ The calling thread reads and writes, and other threads only compress. Small entr
 batches, since handing over costs more than compressing a few kilobytes. A large entry is deflated
 in chunks that join into one stream: each ends on a byte boundary, and starts with the end of the
 one before as its dictionary.
+
+A long hole is neither read nor compressed: both methods have a form for zeros that can be repeated.
 """
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -26,6 +28,10 @@ if TYPE_CHECKING:
 
 _BATCH = 512 << 10
 _WINDOW = 32 << 10
+_ZSTD_WINDOW = 128 << 20  # at the highest level
+# A chunk of zeros as Zstandard's blocks of one repeated byte, of 128 KiB each.
+_ZSTD_ZEROS = ((128 << 10 << 3 | 2).to_bytes(3, "little") + b"\0") * (CHUNK >> 17)
+_REPEATS = 1024  # of a packed chunk of zeros, in one write
 
 _Small = tuple[r.Entry, Bytes, Compression | None]
 
@@ -124,7 +130,12 @@ class Packer:
         self._send_batch()
         self._then(partial(self._begin_large, entry, r.DEFLATED))
         before, left, crc = b"", entry.size, 0
-        for data in chunks_of(entry, content):
+        for data in _chunks_and_holes(entry, content, CHUNK):
+            if isinstance(data, int):
+                left, crc = left - data * CHUNK, _crc_with_zeros(crc, data)
+                zeros = _deflated(bytes(CHUNK), before, level, False)
+                self._then(partial(self._write_repeated, entry, zeros, data))
+                continue
             left, crc = left - len(data), crc32(data, crc)
             result = self._pool.submit(_deflated, data, before, level, not left).result
             self._then(partial(self._write_chunk, entry, result))
@@ -133,12 +144,19 @@ class Packer:
 
     def _add_zstandard(self, entry: r.Entry, content: Reader, level: int) -> None:
         """As one frame, since some programs read no further. The library has its own threads."""
-        from zstandard import ZstdCompressor
+        from zstandard import COMPRESSOBJ_FLUSH_BLOCK, ZstdCompressor
 
         self.flush()
         self._begin_large(entry, r.ZSTANDARD)
-        stream, crc = ZstdCompressor(level, threads=CPU.threads).compressobj(entry.size), 0
-        for data in chunks_of(entry, content):
+        # The library does not see the holes, so with one it cannot state the size.
+        size = -1 if any(_holes(content, _ZSTD_WINDOW)) else entry.size
+        stream, crc = ZstdCompressor(level, threads=CPU.threads).compressobj(size), 0
+        for data in _chunks_and_holes(entry, content, _ZSTD_WINDOW):
+            if isinstance(data, int):
+                crc = _crc_with_zeros(crc, data)
+                self._write_chunk(entry, partial(stream.flush, COMPRESSOBJ_FLUSH_BLOCK))
+                self._write_repeated(entry, _ZSTD_ZEROS, data)
+                continue
             crc = crc32(data, crc)
             self._write_chunk(entry, partial(stream.compress, data))
         self._write_chunk(entry, stream.flush)
@@ -152,6 +170,11 @@ class Packer:
         self._output.write(packed := result())
         entry.packed_size += len(packed)
 
+    def _write_repeated(self, entry: r.Entry, packed: bytes, count: int) -> None:
+        for done in range(0, count, _REPEATS):
+            self._output.write(packed * min(_REPEATS, count - done))
+        entry.packed_size += len(packed) * count
+
     def _end_large(self, entry: r.Entry, content: Reader, crc: int) -> None:
         if entry.packed_size < entry.size:
             self._output.patch_crc(entry, crc)
@@ -159,6 +182,38 @@ class Packer:
             _set_method(entry, r.STORED, entry.size)
             self._output.rewind(entry.offset)
             self._output.add(entry, content)
+
+
+def _holes(content: Reader, window: int) -> Iterator[range]:
+    """The offsets of the chunks that lie in a hole, behind a whole `window` of its zeros.
+
+    What follows them can then refer back only to zeros, whether or not the compressor saw them.
+    The last chunk is never among them, since it ends the stream.
+    """
+    reach = 0
+    for start, end in (*content.data_ranges(), (content.size - 1, content.size)):
+        if hole := range(reach + window + -reach % CHUNK, start - start % CHUNK, CHUNK):
+            yield hole
+        reach = end
+
+
+def _chunks_and_holes(entry: r.Entry, content: Reader, window: int) -> Iterator[Bytes | int]:
+    """Each chunk, or for a hole the number of its chunks."""
+    at = 0
+    for hole in (*_holes(content, window), range(entry.size, entry.size)):
+        yield from (chunk_of(entry, content, each) for each in range(at, hole.start, CHUNK))
+        if hole:
+            yield len(hole)
+        at = hole.stop
+
+
+def _crc_with_zeros(crc: int, chunks: int) -> int:
+    zeros, length = crc32(bytes(CHUNK)), CHUNK
+    while chunks:
+        if chunks & 1:
+            crc = zlib_ng.crc32_combine(crc, zeros, length)
+        zeros, length, chunks = zlib_ng.crc32_combine(zeros, zeros, length), 2 * length, chunks >> 1
+    return crc
 
 
 def _set_method(entry: r.Entry, method: int, packed_size: int) -> None:

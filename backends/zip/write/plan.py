@@ -255,7 +255,11 @@ class CommitPlan:
         self._writes.append(write)
         self.size += OVERHEAD + 2 * len(key) + len(entry.extra) + entry.packed_size
         if write.compression:
-            self.compressible += entry.size
+            # The writer makes more room if it must, and a hole needs a thousandth of its size.
+            ranges = () if isinstance(write.content, tuple) else write.content.data_ranges()
+            data = sum(end - start for start, end in ranges)
+            self.size -= entry.size - data
+            self.compressible += data
 
     def _set_metadata(self, key: bytes, entry: r.Entry, info: Info, stays: bool) -> None:
         """New metadata goes into the directory alone."""

@@ -101,9 +101,12 @@ class Writer:
             for at in range(max(low, start), min(high, end), _ZEROS):
                 write_at(self._fd, bytes(min(_ZEROS, high - at, end - at)), at)
 
-    def overwrite(self, offset: int, data: bytes) -> None:
+    def overwrite(self, offset: int, data: bytes | memoryview) -> None:
         """Write in place. The caller must know that the last commit does not use these bytes."""
         write_at(self._fd, data, offset)
+
+    def sync(self) -> None:
+        os.fdatasync(self._fd)
 
     def commit(self, output: Output, directory: CentralDirectory) -> None:
         if directory.size > MAX_SIZE:

@@ -96,6 +96,8 @@ def _serve(settings: Settings, tell: Callable[[str], None], on_ready: Callable[[
                 )
             elif (recovery := Recovery.find(store)) and recovery.has_lost_roots():
                 tell("; ".join(store.notes()))
+            elif guesses := store.guesses():
+                tell("; ".join(guesses))
             os.makedirs(settings.point, exist_ok=True)
             from fusefs.mount.daemon.server import Daemon  # imports pyfuse3, which is slow
 

@@ -130,9 +130,13 @@ class Daemon:
                 reason, gives_up = describe(error), self._told_to_stop.is_set()
             else:
                 if self._committer.error is None:
-                    with self._committer.turn:
-                        self._parting_notes = self._store.finish()
-                    self._failure = self._what_is_missing()
+                    untidy = None
+                    try:
+                        with self._committer.turn:
+                            self._parting_notes = self._store.finish()
+                    except StoreError as error:
+                        untidy = describe(error)
+                    self._failure = self._what_is_missing() or untidy
                     log.info("unmounted")
                     return
                 # Waiting will not help what is set aside.

@@ -98,8 +98,10 @@ def test_only_a_clean_end_commits(tmp_path, suffix):
 
 
 @pytest.mark.parametrize("as_transaction", [False, True])
-def test_restore_undoes_mode_w_on_a_zip(tmp_path, as_transaction):
+def test_a_snapshot_undoes_mode_w_on_a_zip(tmp_path, as_transaction):
     path = fill(tmp_path / "s.zip", OLD)
+    with ZarrStore(path, "r+") as store:
+        store.snapshot("old")
     with ZarrStore(path, "w", transaction=as_transaction) as store:
         put(store, "new", b"1")
     with ZarrStore(path, "r+") as store:

@@ -204,6 +204,7 @@ def test_damage_or_truncation_after_a_good_read_is_noticed(tmp_path, method, siz
 
 
 @pytest.mark.parametrize("method", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED])
+@pytest.mark.usefixtures("checked_only_as_read")
 def test_reads_a_little_out_of_order_cost_one_pass(tmp_path, bytes_read, method):
     data = TEXT * 4
     path = zipped(tmp_path / "a.zip", {"f": data}, method)
@@ -222,6 +223,7 @@ def test_a_small_entry_takes_one_read(tmp_path, bytes_read):
     assert len(bytes_read) == 1
 
 
+@pytest.mark.usefixtures("checked_only_as_read")
 def test_seeking_in_deflate_starts_from_a_checkpoint(tmp_path, bytes_read):
     data, rng = TEXT * 8, random.Random(2)
     path = zipped(tmp_path / "a.zip", {"f": data}, zipfile.ZIP_DEFLATED)

@@ -57,6 +57,7 @@ def stuck_in_a_read(monkeypatch, call, *arguments, skip=0):
 
 
 @pytest.mark.parametrize("method", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED])
+@pytest.mark.usefixtures("checked_only_as_read")
 def test_reading_in_order_stays_on_the_calling_thread(tmp_path, method):
     path = zipped(tmp_path / "a.zip", {"large": TEXT, "small": TEXT[:200_000]}, method)
     with opened(path) as store, hurried():
@@ -75,6 +76,7 @@ def test_a_far_seek_waits_and_one_near_a_checkpoint_does_not(tmp_path):
                 assert reader.read(at, 9) == TEXT[at : at + 9]
 
 
+@pytest.mark.usefixtures("checked_only_as_read")
 def test_a_read_does_not_queue_behind_the_seek_of_another(tmp_path, monkeypatch):
     with opened(zipped(tmp_path / "a.zip", {"f": TEXT, "g": TEXT}, zipfile.ZIP_DEFLATED)) as store:
         reader = store.head.open(b"f")
@@ -100,6 +102,7 @@ def test_slow_methods_wait_in_reads_and_never_in_listings(tmp_path, flags):
             assert store.head.open(b"large").read(399_000, 9) == TEXT[399_000:399_009]
 
 
+@pytest.mark.usefixtures("checked_only_as_read")
 def test_a_long_crc_waits_and_still_finds_the_damage(tmp_path, monkeypatch):
     data = noise(9_000_000)
     flip(path := zipped(tmp_path / "a.zip", {"f": data}), 7_000_000)

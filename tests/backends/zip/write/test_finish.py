@@ -5,13 +5,16 @@ import json
 import os
 import shutil
 import zipfile
+from datetime import datetime
 from pathlib import Path
 
 import pytest
 
 from backends.changes import Change
+from backends.errors import UnknownRevision
 from backends.zip import MmapZipStore
 from backends.zip import store as zip_store
+from fusefs.commands.revisions import resolve
 from tests.backends.zip.archives import (
     by_zipfile,
     created,
@@ -78,7 +81,8 @@ def test_where_it_must_not_compact_it_says_what_gc_would_free(path, why, monkeyp
     assert [each for each in names(path) if ".fusefs" not in each] == ["d/e/f", "last", "new"]
 
 
-def test_it_warns_of_7zip_where_the_first_entry_is_dead_and_small(path):
+def test_it_warns_of_7zip_where_no_entry_can_take_the_place_of_the_first(path):
+    zipped(path, {"first": "1"})
     os.link(path, path.with_name("twin"))
     with opened(path, writable=True) as store:
         put(store, {b"first": noise(99_000)})
@@ -112,7 +116,8 @@ def test_a_compaction_that_fails_does_not_fail_the_close(path, call, monkeypatch
     with opened(path, writable=True) as store:
         put(store, {b"first": b"3"})
         monkeypatch.setattr(os, call, fail)
-        assert "could not be compacted" in store.finish()[0]
+        store.finish()
+    assert noise(9000)[:99] not in path.read_bytes()
     assert (by_zipfile(path)[b"first"], os.listdir(path.parent)) == (b"3", ["a.zip"])
 
 
@@ -199,3 +204,32 @@ def test_the_specimen_of_version_2_opens(tmp_path):
             }
             put(store, {"Папка/файл".encode(): b"later"})
             store.gc(0, lambda _: None)
+
+
+def test_a_date_gets_no_root_that_was_not_the_head_then(path):
+    dates = []
+    with opened(path, writable=True) as store:
+        root = store.add_snapshot("one")
+        put(store, {b"brief": b"1"})
+        dates.append(datetime.now().isoformat())
+        commit(store, Change(b"brief", None))
+        assert store.head.id == root.id
+        store.add_snapshot("two")
+        put(store, {b"f": b"1"})
+        store.restore(store.tree(root.id))
+        dates.append(datetime.now().isoformat())
+        store.add_snapshot("three")
+        for date in dates:
+            with pytest.raises(UnknownRevision, match="nearest"):
+                resolve(store, date)
+        assert resolve(store, "2999-01-01").id == root.id
+
+
+def test_a_former_head_is_as_old_as_its_replacement(path):
+    os.utime(path, (0, 0))
+    with opened(path, writable=True) as store:
+        old = store.head.id
+        store.keep_head()
+        put(store, {b"first": b"3"})
+        store.gc(3600 * 10**9, lambda _: None)
+        assert contents(store.tree(old))[b"first"] == noise(9000)

@@ -5,6 +5,7 @@ import sys
 import threading
 import tracemalloc
 import zipfile
+from contextlib import nullcontext
 
 import pytest
 from msgspec.structs import replace
@@ -256,6 +257,8 @@ def test_an_entry_that_cannot_be_copied_is_renamed_where_it_lies(path, damage, o
         assert (read(store.head, b"good"), read(store.head, b"new")) == (b"1", b"2")
         store.restore(store.tree(root.id))
         assert store.head.id == root.id
+        with nullcontext() if damage == "signature" else pytest.raises(StoreError, match="remain"):
+            store.finish()
     assert path.read_bytes()[100:start] == entries[100:]
     assert path.stat().st_size < len(data) + 5000
 
