@@ -89,7 +89,9 @@ def test_a_reader_follows_the_journal_and_its_folding(busy, reopen, location, mo
 
 def test_a_journal_outlasts_its_writer_and_is_folded_by_the_next(busy, reopen, location):
     def required(name):
-        data = busy.store.repository.files.cipher.open(b"refs", 0, (location / name).read_bytes())
+        data = busy.store.repository.files.cipher.open_padded(
+            b"refs", (location / name).read_bytes()
+        )
         return decode(data[32:])[10]
 
     busy.store.close()
