@@ -52,7 +52,7 @@ def check(location: str, options: Options, store: Store) -> None:
         return
     if options.encrypt:
         raise _refusal(
-            f"{name} exists and is not encrypted; 'fusefs copy --encrypt' makes a copy that is"
+            f"{name} exists and is not encrypted; copy it to a new store, with {words.encrypt}"
         )
     if unused := password.unused:
         raise _refusal(f"{name} is not encrypted; leave out {unused}, if that is as it should be")

@@ -144,7 +144,7 @@ def test_a_copy_that_clashes_names_the_path_and_commits_nothing(reopen, command)
     ours = reopen(writable=True)
     put(ours, {b"index": b"old", b"results": b"old"})
     old = ours.head
-    put(ours, {b"index": b"new", b"results": b"new"})
+    put(ours, {b"index": b"newer", b"results": b"newer"})
     theirs = reopen(writable=True)
     put(theirs, {b"index": b"theirs"})
     with pytest.raises(Refused, match=r"nothing was committed: .*'index'"):
