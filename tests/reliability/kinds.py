@@ -53,8 +53,9 @@ KINDS = {
 }
 
 
-def open_store(location, writable=False):
-    return formats.open_store(str(location), Options(writable=writable, password=lambda: PASSWORD))
+def open_store(location, writable=False, branch=None):
+    options = Options(writable=writable, branch=branch, password=lambda: PASSWORD)
+    return formats.open_store(str(location), options)
 
 
 def problems(store, repair=False):

@@ -12,17 +12,22 @@ import tarfile
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
+from unittest import mock
 
+from backends.changes import Change
 from tests.reliability.disk import cuts
 from tests.reliability.forking import MountPoint, fusefs
 from tests.reliability.kinds import KINDS, npy_header, open_store
 from tests.reliability.recording import Recording
-from tests.trees import TIME, contents
+from tests.trees import TIME, commit, contents, put
 
 STORED = Path(__file__).with_name("stored")
 XATTR = ("user.colour", b"\0blue")
 WITH_XATTRS = ["got", "got-encrypted"]
 MESSAGE = "before the later changes"
+AUTHOR = "Ann Example"
+KEPT = {b"kept-1": b"before the deleted file", b"kept-3": b"after the deleted file"}
+MANY = [f"many-{number}" for number in range(40)]
 
 
 def write_first(top):
@@ -58,6 +63,23 @@ def write_later(top):
         os.close(fd)
 
 
+def _add_version_3(store):
+    """On a branch of its own: a remnant, a message, deletions, and a catalog with trees."""
+    fusefs("branch", store, "third", "first")
+    fusefs("branch", store, "deleted", "first")
+    with open_store(store, writable=True, branch="third") as opened:
+        put(opened, KEPT | {b"kept-2": b"shares a blob with its neighbours"})
+        with opened.with_message(MESSAGE):
+            commit(opened, Change(b"kept-2", None))
+        opened.add_snapshot("deleted")
+        opened.delete_snapshot("deleted")
+        opened.delete_branch("deleted")
+        for name in MANY:
+            opened.add_snapshot(name)
+        opened.delete_snapshot(MANY[0])
+        opened.gc(0, lambda _: None)
+
+
 def _make(name, scratch, point):
     kind, folder = KINDS[name], scratch / "made" / "clean"
     store, flags = kind.create(folder), ["--xattr"] * (name in WITH_XATTRS)
@@ -70,6 +92,7 @@ def _make(name, scratch, point):
             opened.add_snapshot("first", MESSAGE)
     if kind.format == "got":
         fusefs("branch", store, "side", "first")
+        _add_version_3(store)
     copy = shutil.copytree(folder, scratch / "copy", symlinks=True)
     write_later(point.mount(store, *flags))
     point.unmount()
@@ -106,9 +129,11 @@ def _crash(kind, copy, scratch, point):
 
 
 def _unowned(member):
-    return member.replace(uid=0, gid=0, uname="", gname="", deep=False)
+    member.uid, member.gid, member.uname, member.gname = 0, 0, "", ""
+    return member
 
 
+@mock.patch.dict(os.environ, FUSEFS_AUTHOR=AUTHOR)
 def main(label=None, *names):
     folder = STORED / (label or version("fusefs-stores"))
     folder.mkdir(parents=True)

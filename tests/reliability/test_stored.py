@@ -5,6 +5,7 @@ import stat
 
 import pytest
 
+from backends.got.naming import catalog
 from tests.mounting import run
 from tests.reliability import specimen
 from tests.reliability.forking import fusefs
@@ -59,3 +60,31 @@ def test_a_store_of_an_earlier_version_opens(archive, left, point, tmp_path):
     fusefs("check", store)
     with open_store(store) as opened:
         assert contents(opened.head) == folder_contents(host)
+
+
+@pytest.mark.parametrize("left", ["clean", "crashed"])
+@pytest.mark.parametrize(
+    ("name", "head"), {"got": "5c7323033f6a9e45", "got-encrypted": "7e02d09e4192962f"}.items()
+)
+def test_a_store_of_version_3_keeps_what_that_version_added(name, head, left, tmp_path):
+    archive, store = specimen.STORED / f"got-version-3/{name}.tar.xz", tmp_path / left / "s.got"
+    run("tar", "-xpf", archive, "--no-same-owner", "-C", tmp_path, f"./{left}")
+    with open_store(store, branch="third") as opened:
+        assert opened.head.id.startswith(head)
+        assert specimen.KEPT.items() <= contents(opened.head).items()
+        root = next(opened.log())
+        assert (root.author, root.message) == (specimen.AUTHOR, specimen.MESSAGE)
+        assert opened.own_snapshots().keys() == set(specimen.MANY[1:])
+        first = opened.snapshots()["first"]
+        assert (first.author, first.branch) == (specimen.AUTHOR, "main")
+        repository = opened.repository
+        assert repository.refs.catalog
+        for kind in ("snapshot", "branch"):
+            assert len(catalog.deletions(repository, repository.refs, kind, b"deleted")) == 1
+        # The kept files are read from what is left of a blob that the store no longer has.
+        [span] = opened.head.open(b"kept-1").spans(0)
+        assert not repository.has(span.ref)
+    if KINDS[name].encrypt:
+        assert all(
+            each.stat().st_size % 256 == 0 for each in [store / "refs", *store.glob("recent/*")]
+        )

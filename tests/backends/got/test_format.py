@@ -136,6 +136,11 @@ class DocumentedReader:
             key = key[: len(key) - drop] + suffix
             yield from self.pairs(key, value) if level else [(key, value)]
 
+    def snapshots(self, copy):
+        pairs = self.pairs(*decode(self.blob(self._catalog[copy]))[2:])
+        records = {key: value[1:] for key, value in pairs} | self._records
+        return {k[9:]: decode(v) for k, v in records.items() if v and k.startswith(b"snapshot/")}
+
     def files(self, root):
         found, links = {}, {}
         for key, value in self.pairs(*decode(self.blob(root))[2:]):
@@ -207,6 +212,23 @@ def test_the_documentation_is_enough_to_read_a_journal(name, tmp_path):
         assert any(location.glob("journal/*"))
         reader = DocumentedReader(location, PASSWORD)
         assert reader.files(reader.branches[b"main"][0][0]) == files
+
+
+def test_the_documentation_is_enough_to_read_snapshots_and_authors(reopen, location, monkeypatch):
+    monkeypatch.setenv("FUSEFS_AUTHOR", "ann")
+    store = reopen(writable=True)
+    with store.with_message("why"):
+        put(store, {b"a": b""})
+    taken = {b"%d" % number: store.add_snapshot(f"{number}", "x" * 300) for number in range(9)}
+    store.delete_snapshot("0")
+    del taken[b"0"]
+    expected = {
+        name: [[store.head.root, root.time_ns], b"x" * 300, b"main", b"ann"]
+        for name, root in taken.items()
+    }
+    reader = DocumentedReader(location)
+    assert reader.snapshots(0) == reader.snapshots(1) == expected
+    assert decode(reader.blob(reader.branches[b"main"][2]))[4][1] == [b"ann", b"why"]
 
 
 def test_the_same_pairs_give_the_root_that_version_1_gave():
