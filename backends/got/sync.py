@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 
 from msgspec import Struct
-from msgspec.structs import replace
 
 from backends.errors import Damaged, Refused
 from backends.got import history
@@ -18,7 +17,7 @@ from backends.got.fs.walk import needed_blobs
 from backends.got.kv.nodes import Nodes
 from backends.got.merging import conflict_branches
 from backends.got.merging.ancestry import Ancestry
-from backends.got.naming import catalog
+from backends.got.naming import catalog, names
 from backends.got.open_branch import OpenBranch
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.remnants import key_of
@@ -67,7 +66,7 @@ def _pull(source: Repository, theirs: Refs, through: OpenBranch, progress: Progr
                 if not moved and not new and not sender.has_news():
                     return None
                 refs = catalog.with_snapshots(transaction, refs, new)
-                refs = replace(refs, branches=refs.branches | moved)
+                refs = names.with_synced(source, refs, moved)
                 return conflict_branches.with_merged_noted(transaction, refs)
 
             return update

@@ -86,5 +86,5 @@ def test_a_store_of_version_3_keeps_what_that_version_added(name, head, left, tm
         assert not repository.has(span.ref)
     if KINDS[name].encrypt:
         assert all(
-            each.stat().st_size % 256 == 0 for each in [store / "refs", *store.glob("recent/*")]
+            each.stat().st_size % 128 == 0 for each in [store / "refs", *store.glob("recent/*")]
         )

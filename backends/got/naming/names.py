@@ -7,19 +7,23 @@ returns None if those have its change already.
 import errno
 import os
 import time
+from collections.abc import Mapping
+from itertools import takewhile
 
 from msgspec.structs import replace
 
 from backends.errors import Refused, UnknownRevision
 from backends.got import history
-from backends.got.blobs import Ref
+from backends.got.blobs import Blobs, Ref
 from backends.got.heads import Head
 from backends.got.history import Note
 from backends.got.merging.ancestry import Ancestry
 from backends.got.naming import catalog
-from backends.got.packs.refs import Entry, Refs, Retired
+from backends.got.packs.refs import Branch, Entry, Refs, Retired
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import GotTransaction
+
+_LATE_NS = 3600 * 10**9
 
 
 def taken(location: str, kind: str, name: bytes) -> Refused:
@@ -71,6 +75,21 @@ def add_branch(
     require_root(transaction.repository, entry.root)
     branch = history.extend(transaction, None, entry, note)
     return replace(refs, branches=refs.branches | {name: branch})
+
+
+def with_synced(source: Blobs, refs: Refs, moved: Mapping[bytes, Branch]) -> Refs:
+    """With those branches moved on to the logs that `source` has.
+
+    gc reads from a log when a root stopped being the head. Where the commits arrive much later than
+    they were made, that is too early, so the old head is also retired as of now.
+    """
+    now, retired = time.time_ns(), list(refs.retired)
+    for name, new in moved.items():
+        if old := refs.branches.get(name):
+            gained = takewhile(old.head.__ne__, history.readable_entries(source, new))
+            if any(entry.time_ns < now - _LATE_NS for entry in gained):
+                retired.append(Retired(name, old, now))
+    return replace(refs, branches={**refs.branches, **moved}, retired=tuple(retired))
 
 
 def delete_branch(name: bytes, force: bool, transaction: GotTransaction, refs: Refs) -> Refs | None:

@@ -45,7 +45,7 @@ class Branch(Struct, frozen=True, array_like=True):
 
 
 class Retired(Struct, frozen=True, array_like=True):
-    """A deleted branch, whose roots gc keeps for as long as any others."""
+    """A branch that was deleted or replaced, whose roots gc keeps for as long as any others."""
 
     name: bytes
     branch: Branch

@@ -167,6 +167,19 @@ def test_gc_counts_age_from_when_a_root_stopped_being_the_head(name, target_of, 
     assert all("thesis" not in values(store, at=row["id"]) for row in as_json("log", target))
 
 
+def test_gc_keeps_a_head_that_a_sync_of_old_commits_has_just_replaced(tmp_path):
+    store, backup = tmp_path / "s.got", tmp_path / "backup.got"
+    with days_ago(30):
+        write(store, {"thesis": b"kept"})
+        lines("sync", store, backup)
+        write(store, {"thesis": None})
+    lines("sync", store, backup)
+    lines("gc", backup)
+    assert values(backup, at="HEAD~1") == {"thesis": b"kept"}
+    lines("gc", "--keep", 0, backup)
+    assert len(lines("log", backup)) == 1
+
+
 def test_a_branch_with_work_that_is_not_merged_is_deleted_only_by_force(forked, target_of):
     target = target_of(forked)
     lines("merge", "--theirs", target, "trial")
