@@ -19,7 +19,7 @@ from fusefs.cli.output import warn
 from fusefs.commands.paths import inside
 from fusefs.commands.upkeep import Upkeep
 from fusefs.common.password import Password
-from fusefs.mount.daemon import access, control, mountpoints
+from fusefs.mount.daemon import access, control, encryption, mountpoints
 
 
 def make_options(password_file: str | None = None, **flags: Any) -> Options:
@@ -34,7 +34,9 @@ def source_and_destination(
     first = Password(flags.pop("password_file"))
     second = Password(flags.pop("dst_password_file"), "dst", first)
     own = {name: flags.pop(name) for name in ("compress", "encrypt", *for_destination)}
-    return Target(source, password=first, **flags), Target(destination, password=second, **own)
+    origin = Target(source, password=first, **flags)
+    encryption.note_source(origin.location, origin.options)
+    return origin, Target(destination, password=second, **own)
 
 
 def _in_a_mount(text: str, unless_store: bool) -> tuple[str, str] | None:

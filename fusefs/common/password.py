@@ -38,6 +38,7 @@ class Password:
         self._file, self._role, self._first = file, role, first
         self._value: bytes | None = None
         self._is_given = file is not None  # for this very command or call, unlike a variable
+        self.is_unlocked = False  # its store is encrypted, but is read through a mount
         self._has_second = False
         self._flag = f"--{role}-password-file" if role else "--password-file"
         self._variable = f"FUSEFS_{role.upper()}_PASSWORD" if role else "FUSEFS_PASSWORD"
@@ -97,8 +98,8 @@ class Password:
         return self._source._variable if self._source._variable_is_set else None
 
     @property
-    def has_opened_source(self) -> bool:
-        return self._first is not None and self._first.is_used
+    def has_encrypted_source(self) -> bool:
+        return self._first is not None and (self._first.is_used or self._first.is_unlocked)
 
     @property
     def unused(self) -> str | None:

@@ -11,12 +11,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from backends import formats
+from backends.common.mounts import mounts
 from backends.common.urls import public_name
 from backends.errors import Refused
 from backends.facets import Keys
 from backends.store import Options, Store
 from fusefs.common.folders import state_folder
 from fusefs.common.password import Password
+from fusefs.mount.daemon import mountpoints
 
 
 def decide(location: str, options: Options, format: formats.Format) -> bool:
@@ -25,7 +27,7 @@ def decide(location: str, options: Options, format: formats.Format) -> bool:
     words, can_encrypt = password.words, "encrypt" in format.options
     if options.encrypt and not can_encrypt:
         raise _refusal(f"{words.encrypt} is for got stores, and this is a {format.name} store")
-    is_implied = password.has_opened_source or (words.password_encrypts and password.is_stated)
+    is_implied = password.has_encrypted_source or (words.password_encrypts and password.is_stated)
     if options.encrypt or (options.encrypt is None and can_encrypt and is_implied):
         return True
     if unused := password.unused:
@@ -62,8 +64,19 @@ def check(location: str, options: Options, store: Store) -> None:
                 f"{name} was encrypted when you last used it, and is not now; "
                 f"if that is as it should be, {words.accept}"
             )
-        if can_encrypt and password.has_opened_source:
+        if can_encrypt and password.has_encrypted_source:
             raise _refusal(f"SRC is encrypted, and {name} is not; give {words.plain} to go on")
+
+
+def note_source(location: str, options: Options) -> None:
+    """What lies in the mount of an encrypted store counts as encrypted, though it needs no key."""
+    place = Path(formats.canonical(location))
+    _password(options).is_unlocked = any(
+        each.type == mountpoints.TYPE
+        and place.is_relative_to(each.point)
+        and _mark(each.source).exists()
+        for each in mounts()
+    )
 
 
 def refuse_unused(options: Options) -> None:

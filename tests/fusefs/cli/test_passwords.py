@@ -134,6 +134,15 @@ def test_a_password_for_a_plain_store_is_refused_in_every_format(suffix):
     assert values(store) == FILES
 
 
+def test_a_folder_in_an_encrypted_mount_counts_as_encrypted(mount):
+    mounted = mount("a.got", "--create", "--encrypt", "--password-file", "one")
+    os.mkdir(folder := mounted / "folder")
+    assert "password is needed" in refusal("copy", folder, "b.got")
+    lines("copy", "--password-file", "one", folder, "b.got")
+    lines("copy", "--no-encrypt", folder, "c.got")
+    assert (is_encrypted("b.got"), is_encrypted("c.got")) == (True, False)
+
+
 def test_a_password_for_a_plain_mount_is_refused(mount):
     assert "not encrypted" in refusal("snapshot", "--password-file", "one", mount("plain.got").path)
 
