@@ -66,7 +66,7 @@ def copy(
     """
     from fusefs.cli.target import source_and_destination
     from fusefs.commands.destination import Rules
-    from fusefs.commands.permissions import Defaults, Wrapper, ceiling_of
+    from fusefs.common.permissions import Defaults, Wrapper, ceiling_of
 
     changes: dict[bytes, str] = {}
 

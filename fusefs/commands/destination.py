@@ -18,7 +18,7 @@ from backends.merges import Clashed
 from backends.store import Store
 from backends.tree import Bytes, Info, Reader, join
 from fusefs.commands.diff import same_content
-from fusefs.commands.permissions import SET_ID, Defaults
+from fusefs.common.permissions import SET_ID, Defaults
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.ledger import State
 from fusefs.worktree.node import Node

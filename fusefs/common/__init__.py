@@ -1,1 +1,1 @@
-"""Plumbing for every layer of fusefs: error lines, its own folders and passwords."""
+"""Plumbing for every layer of fusefs: error lines, its own folders, passwords and permissions."""
