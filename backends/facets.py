@@ -82,7 +82,7 @@ class History(Facet):
         """Have the head stay in the log after the next commit, in a format where not all do."""
 
     def forget_former_heads(self) -> None:
-        """The last commit began the store afresh. A file that people hand on then drops its past.
+        """The store is being begun afresh. A file that people hand on then drops its past.
 
         Snapshots stay.
         """

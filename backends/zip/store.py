@@ -270,7 +270,9 @@ class ZipStore(facets.History):
         if self._replaced_ns and (bare := compaction()).leave_out_surroundings():
             self._compact_unasked(bare)
             return
-        is_cheap = self._replaced_ns or self.stored_bytes() <= MAX_COMPACTED
+        size = self.stored_bytes()
+        # After a fresh start, copying the new entries may cost less than overwriting the old.
+        is_cheap = size <= MAX_COMPACTED or (self._replaced_ns and 2 * self.collectable(0) > size)
         if is_cheap and not (self.traits.append_only or history.roots()):
             with suppress(StoreError, OSError):  # overwriting needs no room, and no new file
                 if (whole := compaction()).is_needed():
@@ -451,7 +453,8 @@ class ZipStore(facets.History):
             self._commit_history(self._history_with_head())
 
     def forget_former_heads(self) -> None:
-        self._replaced_ns = time.time_ns()
+        self._replaced_ns, self._has_removed = time.time_ns(), True
+        self._is_clean &= not self._archive.comment
 
     def _history_with_head(self) -> History:
         history, kept = self._undamaged_history(), Kept(self.head.id, time.time_ns())

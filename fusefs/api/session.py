@@ -106,6 +106,9 @@ class Session:
             UNFINISHED[self] = None
             self.edits += 1
             self._remove_directory(b"")
+            # An empty head has nothing for a commit to replace, but may have a past.
+            if not self.records.replaces_head and (history := History.find(self.store)):
+                history.forget_former_heads()
 
     @property
     def has_changes(self) -> bool:

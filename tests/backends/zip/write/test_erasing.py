@@ -274,6 +274,27 @@ def test_mode_w_keeps_only_the_snapshots(tmp_path, face, comment, has_snapshot):
     assert trees == [{b"new": b"2"}] + [{b"first": b"1"}] * has_snapshot
 
 
+def test_mode_w_drops_the_past_of_an_empty_head(tmp_path):
+    path = zipped(tmp_path / "a.zip", {"salaries": SECRET})
+    with opened(path, writable=True) as store:
+        store.keep_head()
+        commit(store, GONE)
+    with library.open(path, "w") as keys:
+        keys.set("new", b"2")
+    assert_gone(path)
+
+
+def test_mode_w_does_not_copy_what_it_wrote_for_one_replaced_key(tmp_path):
+    with library.open(path := tmp_path / "a.zip", "w") as keys:
+        keys.set("large", noise(99_000))
+        keys.set("small", b"CONFIDENTIAL")
+        keys.commit()
+        keys.set("small", b"1")
+        inode = path.stat().st_ino
+    assert_gone(path)
+    assert path.stat().st_ino == inode
+
+
 @pytest.mark.parametrize("place", [0, 1])
 def test_every_kill_and_power_cut_leaves_a_whole_tree_that_the_next_writer_erases(tmp_path, place):
     (folder := tmp_path / "disk").mkdir()
