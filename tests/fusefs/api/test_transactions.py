@@ -204,7 +204,12 @@ def test_a_reader_and_its_copies_stay_until_refreshed(tmp_path, suffix):
     fill(path, {"new": b"1"})
     ZarrStore(tmp_path / "other.got", "w").close()
     reader._version.expire()
-    assert seen(reader) == seen(pickle.loads(pickle.dumps(reader))) == OLD
+    assert seen(reader) == OLD
+    if suffix == "zip":  # of which mode "w" leaves nothing for a later copy to open
+        with pytest.raises(fusefs.StoreError, match="no longer has the version"):
+            seen(pickle.loads(pickle.dumps(reader)))
+    else:
+        assert seen(pickle.loads(pickle.dumps(reader))) == OLD
     reader.refresh()
     assert seen(reader) == seen(pickle.loads(pickle.dumps(reader))) == {"new": b"1"}
     with ZarrStore(path, "w", transaction=False) as writer:

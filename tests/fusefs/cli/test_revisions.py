@@ -149,6 +149,9 @@ def test_a_date_whose_root_is_gone_is_refused(suffix, target_of, tmp_path):
     ):
         assert f"does not keep its root of {gone}; nearest kept: " in refusal(*words)
     assert "no root from" in refusal("ls", "--at", day(50), target)
+    if suffix == ".zip":  # which knows only from its own time how long the head has lasted
+        assert "does not keep" in refusal("ls", "--at", day(5), target)
+        os.utime(store, (time.time() - 10 * 86400,) * 2)
     for ago, price in {40: "40", 10: "10", 5: "10", 0: "10"}.items():
         assert lines("cat", "--at", day(ago), target, "price") == [price]
 
