@@ -318,7 +318,8 @@ def test_unmount_does_not_call_a_daemon_dead_that_it_cannot_reach(got, mount):
         pytest.skip("only root can make a network namespace and still unmount")
     mounted = mount(got)
     (mounted / "late").write_bytes(b"1")
-    assert "cannot be reached" in run("unshare", "--net", COMMAND, "unmount", mounted).stderr
+    done = run("unshare", "--net", COMMAND, "unmount", mounted, check=False)
+    assert done.returncode == 1 and "cannot be reached" in done.stderr
     mounted.wait()
     assert values(got)["late"] == b"1"
 

@@ -249,7 +249,10 @@ def test_a_failed_look_after_a_commit_loses_no_later_write(tmp_path, monkeypatch
         Committer(tree).commit()
         monkeypatch.undo()
         Committer(tree).commit()
-        assert contents(store.head) == {b"f": b"first second"}
+        files = contents(store.head)
+        assert files.pop(b"f") == b"first second"
+        # Without that look, our own first version cannot be told from another program's.
+        assert list(files.values()) == [b"first"]
 
 
 def test_a_rescue_saves_what_it_can_when_the_stores_disk_fails(store, tmp_path):
