@@ -324,6 +324,8 @@ def test_gc_spares_a_file_that_has_taken_the_name_of_the_archive(store, path, tm
     zipped(path, {"theirs": "2"})
     with pytest.raises(StoreError, match="another program"):
         gc(store)
+    with pytest.raises(StoreError, match="remain"):
+        store.close()
     assert (by_zipfile(path), shown(tmp_path / "backup.zip")) == ({b"theirs": b"2"}, {b"f": b"1"})
     assert len(os.listdir(tmp_path)) == 2
 
