@@ -23,11 +23,11 @@ from fusefs.api.address import Address
 from fusefs.api.exits import OPEN_FILES
 from fusefs.api.files import edits
 from fusefs.api.files.given import Given, Reading, StaleSave
-from fusefs.api.guest import guest_for
 from fusefs.api.handle import commit_what_is_left
 from fusefs.api.keys import failure, find, prefix_path, read_range
 from fusefs.api.records import Records
 from fusefs.api.session import Ticket
+from fusefs.api.sharing.guest import guest_for
 from fusefs.api.version import Version
 from fusefs.api.writer import Writer
 

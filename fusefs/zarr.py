@@ -15,10 +15,10 @@ from backends.errors import MissingExtra
 from backends.tree import Bytes
 from fusefs.api.address import Address, Mode
 from fusefs.api.face import Face
-from fusefs.api.guest import Guest
 from fusefs.api.handle import Handle
 from fusefs.api.keys import digest, key_path, prefix_path
 from fusefs.api.session import Rule, Ticket
+from fusefs.api.sharing.guest import Guest
 
 try:
     from zarr.abc.store import (

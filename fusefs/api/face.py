@@ -12,12 +12,12 @@ from backends.errors import Refused, Unsupported
 from backends.store import Store
 from backends.tree import Tree
 from fusefs.api.address import Address, Mode
-from fusefs.api.guest import Guest, guest_for
 from fusefs.api.handle import HANDLES, TIMED, TIMED_ENDS, Handle, commit_what_is_left
 from fusefs.api.history import HistoryMethods
 from fusefs.api.keys import Keys
 from fusefs.api.session import Rule, Session, Ticket
-from fusefs.api.staged_keys import Ended
+from fusefs.api.sharing.guest import Guest, guest_for
+from fusefs.api.sharing.staged_keys import Ended
 from fusefs.api.version import Version
 
 T = TypeVar("T")

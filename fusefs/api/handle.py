@@ -17,7 +17,7 @@ from fusefs.api.address import Address, Line, Mode
 from fusefs.api.block import Block
 from fusefs.api.definitions import Definitions
 from fusefs.api.session import UNFINISHED, Rule, Session, SetAside, Ticket
-from fusefs.api.staged_keys import Ended
+from fusefs.api.sharing.staged_keys import Ended
 from fusefs.worktree.commit.committer import INTERVAL
 
 # The sessions that a timer commits. Like a folder, each is shared by all that write to it.

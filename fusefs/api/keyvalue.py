@@ -9,10 +9,10 @@ from backends.common.buffers import flat_bytes
 from backends.tree import Bytes
 from fusefs.api.address import Address, Mode
 from fusefs.api.face import Face
-from fusefs.api.guest import Guest
 from fusefs.api.handle import Handle
 from fusefs.api.keys import key_path, prefix_path
 from fusefs.api.session import Rule, Session
+from fusefs.api.sharing.guest import Guest
 
 
 def open(

@@ -28,7 +28,7 @@ from fusefs.api.address import Address, Mode
 from fusefs.api.definitions import Definitions
 from fusefs.api.keys import Keys, TreeKeys, find, has_changed, set_key
 from fusefs.api.records import Records
-from fusefs.api.staged_keys import OVERLAP, Ended, StagedKeys
+from fusefs.api.sharing.staged_keys import OVERLAP, Ended, StagedKeys
 from fusefs.api.values import Values
 from fusefs.api.writer import Writer
 from fusefs.common.failures import describe, plain

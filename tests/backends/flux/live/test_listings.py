@@ -62,7 +62,7 @@ def test_a_size_that_a_listing_left_out_is_found_when_it_is_needed(jobs, stand_i
     directory = tree.directory_at(b"job/007/0")
     nodes = dict(tree.entries(directory, needs_sizes=False))
     assert nodes[b"a"].info.size_unknown
-    assert tree.stat(nodes[b"a"]).size == tree.lookup(directory, b"b").info.size == 15
+    assert tree.files.stat(nodes[b"a"]).size == tree.lookup(directory, b"b").info.size == 15
     assert not any(node.info.size_unknown for _, node in tree.entries(directory, needs_sizes=False))
 
 

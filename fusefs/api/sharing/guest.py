@@ -13,7 +13,7 @@ from backends.tree import Bytes
 from fusefs.api.address import Address
 from fusefs.api.keys import Keys
 from fusefs.api.session import Ticket
-from fusefs.api.staged_keys import Ended, StagedKeys
+from fusefs.api.sharing.staged_keys import Ended, StagedKeys
 from fusefs.api.version import Version
 
 T = TypeVar("T")
