@@ -25,7 +25,7 @@ LAYERS = {
     "backends": ["*", "common", "arrays", "folder", " ".join(BY_NAME)],
     "backends.bcolz": ["format", "*", "commit", "store", "arrays"],
     "backends.flux": ["objects", "*", "disk live", "rollup"],
-    "backends.got": ["blobs", "kv", "fs packs", "*"],
+    "backends.got": ["bounds", "blobs", "kv", "fs packs", "*"],
     "backends.zip": ["format", "read", "write", "mapped", "*"],
 }
 MOST_FILES = 16

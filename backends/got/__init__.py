@@ -16,8 +16,8 @@ from backends.got import creation
 from backends.got.blobs import Blobs, MemoryBlobs
 from backends.got.fs import GotFS
 from backends.got.kv import GotKV
-from backends.got.packs.codec import Compression
 from backends.got.packs.disk import DiskFiles
+from backends.got.packs.encoding.codec import Compression
 from backends.got.packs.files import Files
 from backends.got.packs.keyfile import MasterKey
 from backends.got.store import GotStore, password_for

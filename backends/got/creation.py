@@ -9,7 +9,7 @@ from backends.errors import Damaged, Refused
 from backends.got import history
 from backends.got.fs import GotFS
 from backends.got.packs import marker
-from backends.got.packs.cipher import KeyedCipher
+from backends.got.packs.encoding.cipher import KeyedCipher
 from backends.got.packs.files import Files, FileState
 from backends.got.packs.keyfile import MasterKey
 from backends.got.packs.refs import Refs

@@ -23,9 +23,9 @@ from backends.got.naming import catalog, names
 from backends.got.naming.snapshots import Snapshots, as_root
 from backends.got.open_branch import STALENESS, OpenBranch
 from backends.got.packs import keyfile, marker
-from backends.got.packs.cipher import KeyedCipher
-from backends.got.packs.codec import Compression
 from backends.got.packs.disk import DiskFiles
+from backends.got.packs.encoding.cipher import KeyedCipher
+from backends.got.packs.encoding.codec import Compression
 from backends.got.packs.files import Files
 from backends.got.packs.keyfile import MasterKey
 from backends.got.packs.refs import Entry, Refs

@@ -19,7 +19,7 @@ from backends.errors import StoreError
 from backends.got.blobs import Blobs, Ref, ref_of
 from backends.got.fs.content import Chunk, chunks, is_zeros
 from backends.got.fs.values import PIECE_MAX
-from backends.got.packs.compressing import Compressing
+from backends.got.packs.encoding.compressing import Compressing
 from backends.got.packs.files import FileId, FileKind, new_id
 from backends.got.packs.pack import Place
 from backends.got.packs.packer import PackBuilder

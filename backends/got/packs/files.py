@@ -9,7 +9,7 @@ from enum import IntEnum
 from msgspec import Struct
 
 from backends.common.access import Access
-from backends.got.packs.cipher import Cipher
+from backends.got.packs.encoding.cipher import Cipher
 from backends.got.packs.writers import Writers
 from backends.tree import Bytes
 

@@ -9,7 +9,7 @@ from msgspec.msgpack import Decoder, encode
 
 from backends.errors import Damaged, Refused
 from backends.got.blobs import REF_SIZE, parse, ref_of
-from backends.got.packs.cipher import KEY_SIZE, NONCE_SIZE
+from backends.got.packs.encoding.cipher import KEY_SIZE, NONCE_SIZE
 from backends.got.packs.files import Files
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ from msgspec import Struct
 
 from backends.errors import Damaged
 from backends.got.blobs import BLOB_MAX, Ref, ref_of
-from backends.got.packs.cipher import MARK_SIZE, Cipher
-from backends.got.packs.codec import expand
+from backends.got.packs.encoding.cipher import MARK_SIZE, Cipher
+from backends.got.packs.encoding.codec import expand
 from backends.got.packs.files import FileId, Files, name_of
 from backends.got.packs.remnants import is_sound
 from backends.tree import Bytes

@@ -15,7 +15,7 @@ from contextlib import suppress
 from backends.common.pool import IO, Job, Jobs
 from backends.errors import Damaged
 from backends.got.blobs import REF_SIZE, Ref
-from backends.got.packs.cipher import Cipher
+from backends.got.packs.encoding.cipher import Cipher
 from backends.got.packs.files import FileId, FileKind, Files, new_id
 from backends.got.packs.pack import PACK_SIZE, PIECE, PLACE, RECENT_MAX, Place, header_size
 from backends.got.packs.pending import INLINE_MAX, Inline

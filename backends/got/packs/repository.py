@@ -21,7 +21,7 @@ from backends.errors import Damaged, Refused, Unsupported
 from backends.got.blobs import BLOB_MAX, Blobs, Filler, Part, Ref, whole_with
 from backends.got.bounds import Bounds
 from backends.got.packs import marker, remnants
-from backends.got.packs.codec import Compression
+from backends.got.packs.encoding.codec import Compression
 from backends.got.packs.files import REFS, SPARE_REFS, FileId, Files, FileState
 from backends.got.packs.journal.frames import Tables
 from backends.got.packs.journal.tip import Journal, Tip, live_journal, read_tip, with_live_journal

@@ -15,7 +15,7 @@ from msgspec import Meta, Struct
 from backends.common.access import Access
 from backends.common.cache import Cache
 from backends.errors import Damaged
-from backends.got.packs.cipher import Cipher
+from backends.got.packs.encoding.cipher import Cipher
 from backends.got.packs.files import FileId, Files, name_of
 from backends.waiting import WouldWait, this_thread
 

@@ -27,7 +27,7 @@ from backends.errors import Damaged, Refused, StoreError
 from backends.got.blobs import BLOB_MAX, Blobs, Part, Ref, ref_of, whole_with
 from backends.got.bounds import Bounds
 from backends.got.packs import remnants
-from backends.got.packs.compressing import Compressing
+from backends.got.packs.encoding.compressing import Compressing
 from backends.got.packs.files import FileKind, new_id
 from backends.got.packs.journal.tip import journal_runs, without_live_journal
 from backends.got.packs.journal.writer import COMMIT_MAX, ROOM_TO_FOLD, only_moved_branch

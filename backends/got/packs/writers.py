@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, nullcontext
 
 from msgspec import Struct
 
-from backends.got.packs.cipher import Cipher
+from backends.got.packs.encoding.cipher import Cipher
 
 TAG_SIZE = 4
 

@@ -15,7 +15,8 @@ from backends.errors import Damaged, Refused, StoreError
 from backends.got import GotFS, MemoryBlobs, history
 from backends.got.blobs import ref_of
 from backends.got.fs.walk import needed_blobs
-from backends.got.packs import codec, packer
+from backends.got.packs import packer
+from backends.got.packs.encoding import codec
 from backends.got.packs.files import name_of
 from backends.got.packs.refs import decode_refs, encode_refs
 from backends.got.tree import GotTree

@@ -11,7 +11,7 @@ from backends.common.cache import Recent
 from backends.common.forks import freed_in_child
 from backends.errors import Damaged
 from backends.got.blobs import REF_SIZE, ref_of
-from backends.got.packs.cipher import Cipher
+from backends.got.packs.encoding.cipher import Cipher
 from backends.got.packs.files import FileId, FileKind, Files, name_of
 from backends.got.packs.journal.tip import FIRST_FRAME
 from backends.got.packs.pack import PIECE, PLACE, Place, header_size

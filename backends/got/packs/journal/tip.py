@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from backends.errors import Damaged
 from backends.got.blobs import REF_SIZE, parse, ref_of
-from backends.got.packs.cipher import Cipher
+from backends.got.packs.encoding.cipher import Cipher
 from backends.got.packs.files import FileId, FileKind, Files, name_of
 from backends.got.packs.refs import JOURNAL, JOURNAL_ENDS, Branch, Count, Id, Refs, Run
 from backends.got.packs.table import Table

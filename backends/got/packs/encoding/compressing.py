@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from backends.common.pool import CPU, Job, Jobs
 from backends.got.blobs import Ref
-from backends.got.packs.codec import Compression
+from backends.got.packs.encoding.codec import Compression
 from backends.tree import Bytes
 
 # Handing over costs more than compressing a few kilobytes, so small blobs go together.

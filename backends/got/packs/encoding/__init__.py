@@ -1,0 +1,1 @@
+"""What happens to bytes on their way into a file: compression and encryption."""
