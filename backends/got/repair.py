@@ -9,8 +9,8 @@ from msgspec.structs import replace
 from backends.errors import Damaged
 from backends.got import history
 from backends.got.blobs import Ref
-from backends.got.marks import LiveBlobs
-from backends.got.merging import summaries
+from backends.got.gc import summaries
+from backends.got.gc.marks import LiveBlobs
 from backends.got.naming import catalog
 from backends.got.packs import remnants
 from backends.got.packs.files import FileId, FileKind

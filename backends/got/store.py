@@ -172,19 +172,19 @@ class GotStore(Branches, Keys, Staging):
             self.refresh()
 
     def gc(self, keep_ns: int, progress: Progress) -> int:
-        from backends.got.gc import collect
+        from backends.got.gc.collection import collect
 
         self._open.prepare_to_write()
         self.refresh()
         return collect(self.repository, self.head, keep_ns, progress)
 
     def collectable(self, keep_ns: int) -> int:
-        from backends.got.gc import collectable
+        from backends.got.gc.collection import collectable
 
         return collectable(self.repository, self.head, keep_ns)
 
     def holders(self) -> list[str]:
-        from backends.got.holders import holders
+        from backends.got.gc.holders import holders
 
         return holders(self.repository, self.head)
 

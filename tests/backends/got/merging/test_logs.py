@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from backends import got
 from backends.errors import Damaged, Refused
 from backends.got import history
-from backends.got.merging import summaries
+from backends.got.gc import summaries
 from backends.got.naming import catalog
 from backends.got.packs.refs import Entry, encode_refs
 from backends.got.packs.repository import Repository

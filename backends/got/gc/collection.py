@@ -25,7 +25,7 @@ from msgspec.structs import replace
 from backends.errors import Damaged, Refused
 from backends.got.blobs import Ref
 from backends.got.bounds import Bounds, total
-from backends.got.marks import LiveBlobs
+from backends.got.gc.marks import LiveBlobs
 from backends.got.packs import remnants
 from backends.got.packs.files import FileId, FileKind
 from backends.got.packs.pack import PACK_SIZE, PIECE, PLACE, Place, header_size, read_header

@@ -12,8 +12,8 @@ from backends.got.bounds import include
 from backends.got.fs.reader import FileReader
 from backends.got.fs.values import Span
 from backends.got.fs.walk import needed_blobs
+from backends.got.gc import summaries
 from backends.got.kv.nodes import Nodes
-from backends.got.merging import summaries
 from backends.got.merging.ancestry import Ancestry
 from backends.got.naming import catalog
 from backends.got.packs.refs import Branch, Refs

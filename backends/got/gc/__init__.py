@@ -1,0 +1,1 @@
+"""Freeing what no kept root needs, and naming what holds the rest."""
