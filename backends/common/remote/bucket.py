@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import obstore.store
 from obstore import exceptions
 
+from backends.common.counts import COUNTS
 from backends.common.forks import mend_in_child, never_finalise, require_own_runtime
 from backends.common.remote.credentials import Login, find_credentials
 from backends.common.remote.replies import describe_reply, failure_of
@@ -86,6 +87,7 @@ class Bucket:
         may_renew = may_move = True
         while True:
             clients = self._current()
+            COUNTS.requests += 1
             try:
                 result = request(clients)
             except _ERRORS as error:

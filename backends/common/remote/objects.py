@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import IO, TYPE_CHECKING, Any, TypeVar
 
+from backends.common.counts import COUNTS
 from backends.common.remote.replies import Absent, Changed, Meta, Stamp, Unreachable
 from backends.common.urls import public_name
 from backends.errors import MissingExtra, Refused, StoreError, Unsupported
@@ -92,7 +93,9 @@ class Remote:
     def _get(self, name: str, options: "GetOptions", clients: "Clients") -> tuple[Bytes, Meta]:
         reply = clients.quick.get(self._key(name), options=options)
         meta = _meta(name, reply.meta)
-        return memoryview(reply.bytes()), meta
+        data = memoryview(reply.bytes())
+        COUNTS.bytes_received += data.nbytes
+        return data, meta
 
     def put(self, name: str, data: Bytes | IO[bytes]) -> None:
         """Write an object. A large file goes up in parts, from its start."""
@@ -121,6 +124,7 @@ class Remote:
         key, how = self._key(name), {"use_multipart": False, **how}
 
         def request(clients: "Clients") -> "PutResult":
+            COUNTS.bytes_sent += size
             if size <= _SMALL:
                 return clients.quick.put(key, body(), **how)
             began, rate = time.monotonic(), self._upload_rate

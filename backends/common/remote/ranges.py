@@ -19,6 +19,7 @@ from msgspec import Struct
 from backends.common.access import Access
 from backends.common.budget import BUDGET, Claim
 from backends.common.cache import Cache, Recent
+from backends.common.counts import COUNTS
 from backends.common.forks import mend_in_child
 from backends.common.pool import IO, Jobs
 from backends.common.remote.blocks import BLOCK, BlockCache
@@ -85,9 +86,14 @@ class Ranges:
         found = self._cached(blocks, is_stream)
         is_missed = any(block not in found for block in unsent)
         if is_missed and end - start <= _SCRAP and (scrap := self._scrap((name, start, end))):
+            COUNTS.cache_hits += 1
             return [scrap]
         if is_missed:
             before_waiting()  # so that a caller who only looks brings on no guess
+        misses = len(blocks) - len(found)
+        hits = len(found)
+        COUNTS.cache_hits += hits
+        COUNTS.cache_misses += misses
         if is_missed or (name, number // _REGION) in self._guessed:
             self._note_read(name, number, blocks)
         while lacking := [block for block in blocks if block not in found]:

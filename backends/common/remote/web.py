@@ -14,6 +14,7 @@ import requests
 import urllib3
 from requests import PreparedRequest, Response, exceptions
 
+from backends.common.counts import COUNTS
 from backends.common.forks import mend_in_child, never_finalise
 from backends.common.pool import IO
 from backends.common.remote.replies import Meta, PastEnd, Stamp, Unreachable, failure_of
@@ -94,7 +95,9 @@ class Web:
                 data = reply.raw.read(last + 1 - first) + reply.raw.read(1)
             except urllib3.exceptions.HTTPError:
                 raise failure_of(self._name, None) from None
-            if len(data) != last + 1 - first:
+            received = len(data)
+            COUNTS.bytes_received += received
+            if received != last + 1 - first:
                 raise Unreachable(f"cannot reach {self._name}: a reply had the wrong length")
             return data, Meta("", size, _time_ns(reply), Stamp(reply.headers.get("ETag")))
 
@@ -105,6 +108,7 @@ class Web:
 
     def _ask(self, method: str, headers: dict[str, str]) -> Response:
         trusted = get_default_verify_paths()  # the system's authorities, or SSL_CERT_FILE
+        COUNTS.requests += 1
         try:
             return self._session.request(
                 method,

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from backends.common.ahead import Run
 from backends.common.cache import Cache
+from backends.common.counts import COUNTS
 from backends.errors import Damaged
 from backends.got.blobs import Blobs, MemoryBlobs, Part, Ref
 from backends.got.bounds import covers
@@ -33,8 +34,11 @@ class DataCache:
         part = self._cache.get(ref)
         if part is None or not covers(part.bounds, start, end):
             part = self.blobs.part(ref, (start, end))
+            COUNTS.cache_misses += 1
             self._cache.discard(ref)
             self._cache.put(ref, part, len(part.data) + 256)
+        else:
+            COUNTS.cache_hits += 1
         return part.data
 
     def close(self) -> None:
