@@ -36,8 +36,8 @@ class Budget:
     def register(self, cache: Shrinkable) -> None:
         self._caches[id(cache)] = cache
 
-    def make_room(self) -> None:
-        while self.used > self.limit:
+    def make_room(self, wanted: int = 0) -> None:
+        while self.used + wanted > self.limit:
             caches = [cache for ref in self._caches.valuerefs() if (cache := ref()) is not None]
             fullest = max(caches, key=lambda cache: cache.fullness(), default=None)
             if fullest is None or not fullest.fullness():
@@ -55,10 +55,10 @@ class Claim:
         self._budget, self.size = BUDGET, 0
 
     def add(self, change: int) -> None:
+        if change > 0:
+            self._budget.make_room(change)
         self.size += change
         self._budget.used += change
-        if change > 0:
-            self._budget.make_room()
 
     def __del__(self) -> None:
         self._budget.used -= self.size

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from blake3 import blake3
 from msgspec import DecodeError, Struct
 from msgspec.msgpack import Decoder
 
 from backends.common.access import Access
+from backends.common.cache import Cache
 from backends.errors import Damaged
 from backends.got.bounds import Bounds, covers, ranges
 from backends.tree import Bytes
@@ -70,6 +71,10 @@ class Blobs(ABC):
     def filler(self, ref: Ref) -> Filler:
         """Look a blob up now, to read it later: a shortcut for `get` that checks as much."""
         return lambda _: False
+
+    def clear_after_gc(self, cache: Cache[Any, Any]) -> None:
+        """Have a cache of these blobs emptied whenever some may have been freed."""
+        return
 
     def expect(self, refs: Sequence[Ref], access: Access) -> Sequence[Ref]:
         """These are about to be asked for.

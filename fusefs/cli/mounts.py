@@ -66,6 +66,12 @@ _IGNORED = {
     help="How old the view of others' changes may be. At 0, every open looks first.",
 )
 @click.option(
+    "--memory",
+    metavar="MIB",
+    type=click.IntRange(16, 1 << 24),
+    help="The most that caches and read-ahead may take together. The default is 256.",
+)
+@click.option(
     "--on-conflict",
     type=click.Choice(["branch", "keep-both"]),
     help="On a clash, keep both versions (the default), or in Got go on in a new branch.",
@@ -100,6 +106,7 @@ def mount(
     if own["snapshot_every_ns"] is not None and own["snapshot_every_ns"] < 10**9:
         raise click.UsageError("--snapshot-every takes 1s or more")
     own["subdir"] = os.path.normpath(f"/{flags.pop('subdir') or ''}").strip("/") or None
+    own["memory_mib"] = flags.pop("memory")
     own["staleness"] = flags.pop("staleness")
     if own["staleness"] is not None and not (own["staleness"] == 0 or own["staleness"] >= 0.1):
         raise click.UsageError("--staleness takes 0, or 0.1 seconds or more")

@@ -93,6 +93,8 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
             **{key: mount[key] for key in ("subdir", "at", "branch", "namespace", "head")},
             "uncommitted": None if mount["read_only"] else pending,
             "spool": mount["spool_bytes"] and amount(mount["spool_bytes"]),
+            "memory": mount["memory_limit_bytes"]
+            and f"{amount(mount['memory_bytes'])} of {amount(mount['memory_limit_bytes'])}",
             "last error": mount["last_error"],
             "if stopped": mount["last_error"]
             and f"saves changed files in {mount['rescue_folder']}",

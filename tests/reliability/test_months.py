@@ -108,11 +108,12 @@ def work(job, tops, end):
 
 def measure(mounted, host):
     status = Path(f"/proc/{mounted.pid}/status").read_text()
-    sizes = {"store": mounted.store, "live": host}
+    sizes, report = {"store": mounted.store, "live": host}, mounted.status()
     return {
         "memory MiB": int(status.split("VmRSS:")[1].split()[0]) / 1024,
         "descriptors": len(os.listdir(f"/proc/{mounted.pid}/fd")),
-        "spool MiB": mounted.status()["spool_bytes"] / 2**20,
+        "spool MiB": report["spool_bytes"] / 2**20,
+        "caches MiB": report["memory_bytes"] / 2**20,
         **{f"{name} MiB": size_of(path) / 2**20 for name, path in sizes.items()},
     }
 
@@ -132,7 +133,7 @@ def comparable(top):
     return found, run("git", "-C", top / "repository", "rev-parse", "HEAD").stdout
 
 
-@pytest.mark.parametrize("seconds", [6, pytest.param(1200, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("seconds", [6, pytest.param(1800, marks=pytest.mark.soak)])
 @pytest.mark.parametrize("format", ["got", "zip"])
 def test_a_mount_under_mixed_work_stays_level(format, seconds, mount, tmp_path):
     mounted = mount(tmp_path / f"s{SUFFIXES[format]}", "--create", "--gc", "0", fresh=True)
@@ -142,7 +143,9 @@ def test_a_mount_under_mixed_work_stays_level(format, seconds, mount, tmp_path):
     with ThreadPoolExecutor(len(jobs)) as pool:
         running = {job.__name__: pool.submit(work, job, (mounted.path, host), end) for job in jobs}
         while time.monotonic() < end and not any(map(has_failed, running.values())):
-            samples.append(measure(mounted, host))
+            samples.append((time.monotonic(), measure(mounted, host)))
+            if len(samples) % 60 == 0:
+                print({name: round(value) for name, value in samples[-1][1].items()}, flush=True)
             time.sleep(1)
     steps = {name: each.result() for name, each in running.items()}
     status = mounted.status()
@@ -153,16 +156,21 @@ def test_a_mount_under_mixed_work_stays_level(format, seconds, mount, tmp_path):
     print(f"{format}, {seconds} s: {steps}")
     if seconds > 60:
         assert min(steps.values()) >= 100
-        quarter = len(samples) // 4
-        for name in samples[0]:
-            third, last = (
-                [each[name] for each in samples[n * quarter :][:quarter]] for n in (2, 3)
-            )
+        periods = [
+            [each for at, each in samples if start <= at - end < start + seconds / 3]
+            for start in (-seconds * 2 / 3, -seconds / 3)
+        ]
+        series = {name: [[x[name] for x in each] for each in periods] for name in samples[0][1]}
+        for name, (before, last) in series.items():
             print(
-                f"  {name}: median {median(third):.1f} then {median(last):.1f}, "
-                f"most {max(third):.1f} then {max(last):.1f}"
+                f"  {name}: median {median(before):.1f} then {median(last):.1f}, "
+                f"most {max(before):.1f} then {max(last):.1f}"
             )
-            assert median(last) <= 1.1 * median(third) + (8 if "MiB" in name else 4), name
+        before, last = series.pop("memory MiB")
+        assert abs(median(last) - median(before)) <= 5
+        assert max(last) < 150
+        for name, (before, last) in series.items():
+            assert median(last) <= 1.1 * median(before) + (8 if "MiB" in name else 4), name
 
 
 def has_failed(future):

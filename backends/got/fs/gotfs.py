@@ -57,6 +57,7 @@ class GotFS:
 
     def __init__(self, blobs: Blobs, cache: NodeCache | None = None) -> None:
         self.kv = GotKV(blobs, tail, cache)
+        blobs.clear_after_gc(self.kv.nodes.cache)
         self._data = DataCache(blobs)
         # Not a WeakSet, which cannot be gone through while another thread adds to it.
         self._readers: set[weakref.ref[FileReader]] = set()

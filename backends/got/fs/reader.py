@@ -27,6 +27,7 @@ class DataCache:
     def __init__(self, blobs: Blobs) -> None:
         self.blobs = blobs
         self._cache = Cache[Ref, Part](CACHE_BYTES)
+        blobs.clear_after_gc(self._cache)
         self.streams = Streams(blobs) if blobs.decodes_in_place else None
 
     def get(self, ref: Ref, start: int, end: int) -> bytes:

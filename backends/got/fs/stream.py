@@ -49,6 +49,7 @@ class Streams:
     def __init__(self, blobs: Blobs) -> None:
         self._blobs = blobs
         self._blocks = Cache[object, _Block](_HELD_BYTES)
+        blobs.clear_after_gc(self._blocks)
 
     def read(
         self, stream: object, start: int, end: int, spans: Spans, sliced: Slicer

@@ -10,12 +10,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from threading import Lock
-from typing import TypeVar
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from backends.common.access import Access
+from backends.common.cache import Cache
 from backends.common.forks import freed_in_child
 from backends.errors import Damaged, Refused, Unsupported
 from backends.got.blobs import BLOB_MAX, Blobs, Filler, Part, Ref, whole_with
@@ -61,6 +63,8 @@ class Repository(Blobs):
     def __init__(self, files: Files, state: LoadedRefs | None = None) -> None:
         self.files = files
         self.tables = Tables(files)
+        self._caches = WeakValueDictionary[int, Cache[Any, Any]]()
+        self.clear_after_gc(self.tables.cache)
         self.journal_writer = JournalWriter(files)
         self.is_distant = files.remote
         self.unfoldable: set[FileId] = set()  # runs that a writer found it could not read
@@ -89,7 +93,7 @@ class Repository(Blobs):
             old = self.state
             version = self.files.load(REFS, old.version)
             if version is not old.version or self._has_tip_moved(old):
-                self.state = self._load(version)
+                self._move_to(self._load(version))
                 if self.state.refs.epoch != old.refs.epoch:
                     self.files.release_space()
             return self.state
@@ -140,7 +144,18 @@ class Repository(Blobs):
     def _advance(self, state: LoadedRefs) -> None:
         with self._lock:
             if self.refs.generation <= state.refs.generation:
-                self.state = state
+                self._move_to(state)
+
+    def _move_to(self, state: LoadedRefs) -> None:
+        old, self.state = self.state, state
+        if state.refs.epoch != old.refs.epoch:
+            # Asking which blobs are left would cost more than reading the live ones again.
+            for ref in self._caches.valuerefs():
+                if (cache := ref()) is not None:
+                    cache.clear()
+
+    def clear_after_gc(self, cache: Cache[Any, Any]) -> None:
+        self._caches[id(cache)] = cache
 
     def _encode(self, refs: Refs) -> bytes:
         return self.files.cipher.seal_padded(REFS.encode(), encode_refs(refs))

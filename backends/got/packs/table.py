@@ -102,17 +102,17 @@ class TableWriter:
 class TableReader:
     def __init__(self, files: Files) -> None:
         self._files, self._room = files, _room(files.cipher)
-        self._cache = Cache[tuple[FileId, int], bytes](CACHE_BYTES)
+        self.cache = Cache[tuple[FileId, int], bytes](CACHE_BYTES)
 
     def find(self, file: FileId, table: Table, width: int, key: bytes) -> list[bytes]:
         """The records that start with `key`, which has at least 8 bytes."""
         found = []
         for number in range(_home(key, table.homes), table.pages):
             offset = table.offset + number * PAGE
-            records = self._cache.get((file, offset))
+            records = self.cache.get((file, offset))
             if records is None:
                 records = self._records(file, offset, self._files.read(file, offset, PAGE), width)
-                self._cache.put((file, offset), records, PAGE)
+                self.cache.put((file, offset), records, PAGE)
             at = records.find(key)
             while at >= 0:
                 if at % width == 0:

@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 WORTH_COLLECTING = 8 << 20
 # It looks when we have added that much, and otherwise this often: on disk, and in a bucket.
 _LOOK_SECONDS, _REMOTE_LOOK_SECONDS = 30.0, 1800.0
+_FORGET_SECONDS = 5.0
 
 
 class Background:
@@ -45,6 +46,8 @@ class Background:
         for job, setting in jobs.items():
             if setting is not None:
                 self._threads.append(threading.Thread(target=job, args=[setting], daemon=True))
+        if self._operations.snapshots:
+            self._threads.append(threading.Thread(target=self._keep_forgetting, daemon=True))
         self._threads += (threading.Thread(target=each.run, daemon=True) for each in self._helpers)
         for thread in self._threads:
             thread.start()
@@ -67,6 +70,11 @@ class Background:
             self.failures[what] = text
         else:
             self.failures.pop(what, None)
+
+    def _keep_forgetting(self) -> None:
+        """Other processes delete snapshots too."""
+        while not self._stopping.wait(_FORGET_SECONDS):
+            self._operations.upkeep.forget_deleted_snapshots()
 
     def _keep_collecting(self, keep_ns: int) -> None:
         committer, store = self._committer, History.of(self._store)

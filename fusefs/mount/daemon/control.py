@@ -62,6 +62,8 @@ class Status(msgspec.Struct):
     set_aside: list[dict[str, str]]  # each with a path and a reason
     waiting: list[dict[str, str]]  # likewise
     subdir: str | None
+    memory_bytes: int = 0  # that caches and read-ahead hold
+    memory_limit_bytes: int = 0
     set_beside: list[dict[str, str]] = []  # each with a path, and what its other version is kept as
     home_branch: str | None = None  # the one that was mounted
     missing_work: str | None = None  # why that lacks some of the mount's commits

@@ -12,6 +12,7 @@ from typing import NoReturn
 from msgspec.structs import replace
 
 from backends import formats
+from backends.common.budget import BUDGET
 from backends.common.xdg import cache_folder
 from backends.errors import NotAStore, Refused, StoreError, Unsupported
 from backends.facets import Recovery
@@ -75,6 +76,8 @@ def _be_daemon(settings: Settings, tell: Callable[[str], None], to_parent: int) 
 
 
 def _serve(settings: Settings, tell: Callable[[str], None], on_ready: Callable[[], None]) -> None:
+    if settings.memory_mib is not None:
+        BUDGET.set_limit(settings.memory_mib << 20)
     with ExitStack() as undo:
         if settings.create:
             _prepare_to_create(settings, undo)

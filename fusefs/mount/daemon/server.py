@@ -14,6 +14,7 @@ import pyfuse3
 import trio
 from msgspec.structs import asdict
 
+from backends.common.budget import BUDGET
 from backends.common.urls import public_name
 from backends.errors import Refused, StoreError
 from backends.facets import branch_of, missing_work
@@ -235,6 +236,8 @@ class Daemon:
             rescue_folder=str(self._rescue_folder),
             requests=dict(self._operations.requests),
             spool_bytes=self._committer.tree.files.spool_bytes(),
+            memory_bytes=BUDGET.used,
+            memory_limit_bytes=BUDGET.limit,
             set_aside=self._committer.set_aside(),
             waiting=self._committer.waiting(),
             subdir=settings.subdir,

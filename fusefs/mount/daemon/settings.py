@@ -16,6 +16,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     debug: bool = False
     foreground: bool = False
     staleness: float | None = None
+    memory_mib: int | None = None
     subdir: str | None = None
     gc_keep_ns: int | None = None
     snapshot_every_ns: int | None = None

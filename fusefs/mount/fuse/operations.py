@@ -190,7 +190,7 @@ class Operations(Handlers):
 
     @request(slow=True)
     def delete_snapshot(self, name: bytes) -> None:
-        self.upkeep.delete_snapshot(os.fsdecode(name))
+        self.upkeep.delete_snapshot(os.fsdecode(name), by_rmdir=True)
 
     @request()
     def unlink(self, parent: int, name: bytes, ctx: RequestContext) -> None:

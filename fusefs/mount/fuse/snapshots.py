@@ -56,20 +56,27 @@ class SnapshotFolder(WorkTree):
         self.store.head = self._origin.head
         self.follow_head()
 
+    def drop_deleted(self) -> list[bytes]:
+        """Let go of the snapshots that are gone. Returns those that the kernel has. Any thread."""
+        opened, known = list(self._tops), []
+        found = self._origin.snapshots() if opened else {}
+        for name, root_id in opened:
+            if (root := found.get(name)) is None or root.id != root_id:
+                _, top = self._tops.pop((name, root_id), (None, None))
+                if top and top.number:
+                    known.append(os.fsencode(name))
+        return known
+
     def _snapshots(self) -> Mapping[str, Root]:
-        found = ask(self._origin.snapshots)
-        for name, root_id in list(self._tops):
-            if name not in found or found[name].id != root_id:
-                del self._tops[name, root_id]
-        return found
+        return ask(self._origin.snapshots)
 
     def _top(self, name: str, root_id: str) -> Node | None:
-        if (name, root_id) not in self._tops:
-            tree, top = self._tops[name, root_id] = ask(self._open, name, root_id)
-            if top is not None:
-                with self.lock:
-                    self._trees[top] = tree
-        return self._tops[name, root_id][1]
+        opened = self._tops.get((name, root_id))
+        tree, top = self._tops[name, root_id] = opened or ask(self._open, name, root_id)
+        if top is not None and not opened:
+            with self.lock:
+                self._trees[top] = tree
+        return top
 
     def _open(self, name: str, root_id: str) -> tuple[WorkTree, Node | None]:
         pinned = Pinned(self._origin, self._origin.tree(root_id))

@@ -7,12 +7,12 @@ from contextlib import contextmanager, suppress
 
 from msgspec.structs import replace
 
-from backends.errors import Refused
-from backends.tree import Tree
+from backends.errors import Refused, StoreError
+from backends.tree import Tree, join
 from fusefs.commands.diff import candidates, same_content
 from fusefs.commands.upkeep import Upkeep
 from fusefs.mount.fuse.invalidation import invalidate
-from fusefs.mount.fuse.snapshots import SnapshotFolder
+from fusefs.mount.fuse.snapshots import PLACE, SnapshotFolder
 from fusefs.mount.fuse.writeback import Writeback
 from fusefs.worktree import moved_head
 from fusefs.worktree.commit.committer import Committer
@@ -44,6 +44,17 @@ class MountUpkeep(Upkeep):
                 moved_head.follow_collection(self._tree)
                 if self._snapshots:
                     self._snapshots.follow_collection()
+
+    def delete_snapshot(self, name: str, by_rmdir: bool = False) -> None:
+        super().delete_snapshot(name)
+        if not by_rmdir:
+            self.forget_deleted_snapshots()
+
+    def forget_deleted_snapshots(self) -> None:
+        """The kernel would keep their inodes, and so our nodes, until it ran short of memory."""
+        with suppress(StoreError, OSError):  # It is tried again later.
+            names = self._snapshots.drop_deleted() if self._snapshots else []
+            self._writeback.look_up([join(PLACE[1], name) for name in names])
 
     @contextmanager
     def _between_commits(self, will_commit: bool = True) -> Iterator[None]:

@@ -18,6 +18,8 @@ from backends.common.mounts import mounts
 from fusefs.mount.fuse import flush
 from fusefs.worktree.node import Node
 
+_LOOK_UP = "import os, sys; [*map(os.path.lexists, sys.stdin.buffer.read().split(bytes(1)))]"
+
 
 class Writeback:
     def __init__(self, mappable: Callable[[], set[Node]], root: Node) -> None:
@@ -42,6 +44,20 @@ class Writeback:
         with self._lock:
             if self._point:
                 notify(*arguments)
+
+    def look_up(self, paths: list[bytes]) -> None:
+        """Have the kernel find that these lapsed names are gone, and so drop all below them.
+
+        This waits for their directory's lock. A request that has that may be in `run`, so ours is
+        not taken.
+        """
+        if paths and (point := self._point):
+            with suppress(OSError):
+                subprocess.run(
+                    [sys.executable, "-I", "-S", "-c", _LOOK_UP],
+                    input=b"\0".join(os.path.join(os.fsencode(point), path) for path in paths),
+                    capture_output=True,
+                )
 
     def run(self, for_the_last_time: bool = False) -> None:
         """This waits for requests, so the event loop must be free, and must not end meanwhile."""
