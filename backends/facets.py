@@ -12,6 +12,8 @@ from backends.merges import Merged, Strategy
 from backends.store import Problem, Progress, Root, Store
 from backends.tree import Tree
 
+_MOST_NAMES = 10
+
 
 class Facet(Store):
     lacking: ClassVar[str]  # what is said of a store without this facet
@@ -104,7 +106,9 @@ class History(Facet):
 
     def holders(self) -> list[str]:
         """Phrases that name what keeps data that the head does not need, however old it is."""
-        return []
+        names = sorted(name for name, root in self.snapshots().items() if root.id != self.head.id)
+        more = f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
+        return [f"snapshots {', '.join(map(repr, names[:_MOST_NAMES]))}{more}"] if names else []
 
 
 class Branches(History):

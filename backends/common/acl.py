@@ -14,7 +14,7 @@ ACCESS, DEFAULT = b"system.posix_acl_access", b"system.posix_acl_default"
 
 _HEADER = struct.pack("<I", 2)
 _ENTRY = struct.Struct("<HHI")  # tag, rights, id
-_OWNER, _GROUP, _MASK, _OTHER = 0x01, 0x04, 0x10, 0x20
+_OWNER, _NAMED_USER, _GROUP, _NAMED_GROUP, _MASK, _OTHER = 0x01, 0x02, 0x04, 0x08, 0x10, 0x20
 
 
 def _entries(info: Info, name: bytes) -> list[tuple[int, int, int]]:
@@ -23,11 +23,18 @@ def _entries(info: Info, name: bytes) -> list[tuple[int, int, int]]:
 
 
 def plain_mode(info: Info) -> int:
-    """The mode for a place where the list is hidden or dropped."""
-    if not info.xattrs:
+    """The mode for a place where the list is hidden or dropped. It gives nobody more rights."""
+    entries = _entries(info, ACCESS) if info.xattrs else ()
+    if not any(tag == _MASK for tag, _, _ in entries):
         return info.mode
-    rights = {tag: rights for tag, rights, _ in _entries(info, ACCESS)}
-    return info.mode & (~0o070 | rights.get(_GROUP, 7) << 3) if _MASK in rights else info.mode
+    mode = info.mode
+    for tag, rights, _ in entries:
+        # Someone who is named in the list would count as the group, or as any other.
+        if tag in (_NAMED_USER, _GROUP):
+            mode &= ~0o070 | rights << 3
+        if tag in (_NAMED_USER, _NAMED_GROUP):
+            mode &= ~0o007 | rights & info.mode >> 3
+    return mode
 
 
 def inherited(info: Info, directory: Info) -> Info:

@@ -5,7 +5,7 @@ nothing is written outside the store.
 """
 
 import errno
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -150,7 +150,7 @@ class Destination:
         except Damaged:
             return False
 
-    def delete_all_but(self, path: bytes, directory: Node, names: Container[bytes]) -> None:
+    def delete_all_but(self, path: bytes, directory: Node, names: Collection[bytes]) -> None:
         """Remove a directory's other entries. What is excluded stays, and so does the way to it."""
         tree, report = self.tree, self._rules.report
         found = [
@@ -158,8 +158,11 @@ class Destination:
             for name, node in tree.entries(directory)
             if name not in names
         ]
-        if not (path or names or self._rules.force) and not all(
-            self.is_excluded(below, node.info.is_dir) for below, _, node in found
+        is_empty = not path and set(names) <= {b"lost+found"}  # which a new disk has
+        if (
+            is_empty
+            and not self._rules.force
+            and not all(self.is_excluded(below, node.info.is_dir) for below, _, node in found)
         ):
             # As a mount point is while nothing is mounted on it.
             raise Refused(

@@ -151,6 +151,14 @@ def test_flux_shows_its_files_as_private(mount):
     assert modes(mount("s.sqlite").path) == {0o600, 0o700}
 
 
+@pytest.mark.parametrize(("denied", "expected"), [("u:1234:-", 0o600), ("g:1234:-", 0o640)])
+def test_someone_whom_a_list_shuts_out_stays_out_where_it_is_dropped(denied, expected):
+    run("setfacl", "-m", denied, "src/sub/file")
+    lines("copy", "src", "s.zip")
+    lines("copy", "s.zip", "back")
+    assert mode("s.zip") == mode("back/sub/file") == expected
+
+
 @pytest.mark.parametrize("suffix", SUFFIXES.values())
 def test_a_mask_does_not_become_the_groups_rights(suffix, mount):
     os.chmod("src/sub/file", 0o600)
@@ -189,6 +197,21 @@ def test_a_folder_store_gives_the_lists_that_the_host_would(face, suffix, mount)
             mounted.unmount()
         for name in [*names, "shared/deep"]:
             assert acl(f"{store}/{name}") == acl(f"host/{name}"), name
+
+
+def test_a_new_disk_counts_as_an_empty_source():
+    os.makedirs("disk/lost+found")
+    assert "--force" in refusal("copy", "--delete", "disk", "src")
+    assert os.path.exists("src/sub/file")
+
+
+@pytest.mark.parametrize("store", ["s.got", "s.zip", "s.sqlite"])
+def test_gc_names_the_snapshot_that_holds_a_deleted_file(store):
+    lines("copy", "src", store)
+    lines("snapshot", store, "before")
+    os.remove("src/sub/file")
+    lines("copy", "--delete", "src", store)
+    assert lines("gc", "--keep", "0", store)[1:] == ["still held by snapshots 'before'"]
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES.values())
