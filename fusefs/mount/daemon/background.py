@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 
 from backends.errors import Refused
 from backends.facets import History
+from backends.store import Root
 from fusefs.commands.prune import automatic_time
 from fusefs.common.failures import describe, is_expected
 from fusefs.mount.daemon.settings import Settings
@@ -110,11 +111,19 @@ class Background:
                 self._committer.commit_as_timer()
                 taken, own = store.snapshots(), store.own_snapshots()
                 ours = [root for name, root in own.items() if automatic_time(name, root.message)]
-                last = max(ours, key=lambda root: root.time_ns).id if ours else at_first
+                latest = _latest(ours) or {at_first}
                 name = f"auto-{datetime.now(UTC):%Y%m%dT%H%M%SZ}"
-                if store.head.id != last and name not in taken:
+                if store.head.id not in latest and name not in taken:
                     store.add_snapshot(name)
 
         every, at_first = every_ns / 1e9, store.head.id
         while not self._stopping.wait(min(every, threading.TIMEOUT_MAX)):
             self._try("--snapshot-every", take)
+
+
+def _latest(snapshots: list[Root]) -> set[str]:
+    """The roots of those that may be the last one taken. A date in the future says nothing."""
+    now = time.time_ns()
+    ordered = sorted(snapshots, key=lambda root: root.time_ns)
+    past = sum(root.time_ns <= now for root in ordered)
+    return {root.id for root in ordered[max(past - 1, 0) :]}

@@ -7,10 +7,13 @@ import re
 import zipfile
 from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
 import fusefs as library
+from backends import formats
+from backends.store import Options
 from fusefs.mount.daemon.background import WORTH_COLLECTING
 from tests.mounting import FORMATS, SUFFIXES, WITH_HISTORY, fusefs, refusal, run, wait_until
 from tests.trees import folder_contents, stored_size
@@ -166,6 +169,21 @@ def test_snapshots_are_taken_by_themselves_only_when_something_has_changed(mount
     assert all(re.fullmatch(r"auto-\d{8}T\d{6}Z", name) for name in names)
     shown = [(mounted / ".snapshots" / name / "f").read_text() for name in names]
     assert shown == ["version 1", "version 2"]
+
+
+def test_a_snapshot_dated_in_the_future_does_not_make_every_look_take_one(mount, tmp_path):
+    with library.open(store := tmp_path / "s.got", "w") as keys:
+        keys.set("f", b"old")
+    with (
+        mock.patch("time.time_ns", return_value=4 * 10**18),
+        formats.open_store(str(store), Options(writable=True)) as opened,
+    ):
+        assert opened.add_snapshot("auto-20961002T070640Z").time_ns == 4 * 10**18
+    mounted = mount(store, "--snapshot-every", "1s")
+    (mounted / "f").write_text("new")
+    wait_until(lambda: len(os.listdir(mounted / ".snapshots")) > 1)
+    run("sleep", 2.5)
+    assert len(os.listdir(mounted / ".snapshots")) == 2
 
 
 def test_subdir_shows_one_folder_of_the_head_and_of_each_snapshot(mount, tmp_path):
