@@ -1,6 +1,7 @@
 """`mount`, `unmount` and `commit`."""
 
 import os
+import re
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -87,7 +88,8 @@ _IGNORED = {
     "listed",
     multiple=True,
     metavar="OPTS",
-    help="ro, allow_other, allow_root, noexec, or any option above, as in ro,at=NAME.",
+    help="ro, allow_other, allow_root, noexec, uid=N, gid=N, umask=OCTAL, or any option above, "
+    "as in ro,at=NAME.",
 )
 @click.pass_context
 def mount(
@@ -98,7 +100,7 @@ def mount(
     from fusefs.mount.daemon import launch
     from fusefs.mount.daemon.settings import Settings
 
-    kernel_options = _apply_listed(context, ",".join(listed), flags)
+    kernel_options, shown = _apply_listed(context, ",".join(listed), flags)
     own = {
         name: flags.pop(name) for name in ("format", "create", "at", "xattr", "debug", "foreground")
     }
@@ -117,16 +119,19 @@ def mount(
         store=formats.canonical(store),
         point=os.path.realpath(directory),
         options=make_options(writable=writable, **flags),
+        shown=shown,
         kernel_options=kernel_options,
         **own,
     )
     launch.mount(settings, warn)
 
 
-def _apply_listed(context: click.Context, listed: str, flags: dict[str, Any]) -> tuple[str, ...]:
-    """Put our own options from `-o` into `flags`, and return those for the kernel."""
+def _apply_listed(
+    context: click.Context, listed: str, flags: dict[str, Any]
+) -> tuple[tuple[str, ...], dict[str, int]]:
+    """Put long options from `-o` into `flags`. Returns the kernel's, and the owner to show."""
     parameters = {each.name: each for each in context.command.params if each.name in flags}
-    for_kernel = []
+    for_kernel, shown = [], {}
     for option in filter(None, listed.split(",")):
         name, has_value, value = option.partition("=")
         parameter = parameters.get("read_only" if name == "ro" else name.replace("-", "_"))
@@ -137,6 +142,8 @@ def _apply_listed(context: click.Context, listed: str, flags: dict[str, Any]) ->
         elif parameter is not None:
             wanted = "takes no value" if has_value else f"needs a value, as in {name}=VALUE"
             raise click.UsageError(f"-o {name} {wanted}")
+        elif name in ("uid", "gid", "umask"):
+            shown[name] = _parse_shown(name, value)
         elif option == "no-xattr":
             flags["xattr"] = False
         elif option == "remount":
@@ -147,7 +154,18 @@ def _apply_listed(context: click.Context, listed: str, flags: dict[str, Any]) ->
             flags["encrypt"] = False
         elif name not in _IGNORED and not name.startswith("x-"):
             raise click.UsageError(f"-o {option} is not an option of fusefs")
-    return tuple(for_kernel)
+    return tuple(for_kernel), shown
+
+
+def _parse_shown(name: str, value: str) -> int:
+    if name == "umask":
+        if not re.fullmatch("0*[0-7]{1,3}", value):
+            raise click.UsageError("-o umask takes an octal number up to 777, as in umask=022")
+        return int(value, 8)
+    # The highest number means "no owner" to the kernel.
+    if not re.fullmatch("[0-9]{1,10}", value) or int(value) >= 2**32 - 1:
+        raise click.UsageError(f"-o {name} takes a number, as in {name}=1000")
+    return int(value)
 
 
 @click.command(epilog=example("fusefs unmount mnt"))

@@ -9,7 +9,6 @@ POSIX's rules are in `tree.py` and `content/files.py`, which ask here whether a 
 """
 
 import errno
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from weakref import WeakSet, WeakValueDictionary
@@ -21,6 +20,7 @@ from backends.errors import Damaged, Refused, StoreError
 from backends.store import Store
 from backends.tree import Info, Reader, Tree, join, link_path
 from fusefs.common.failures import plain
+from fusefs.worktree.clock import now_ns
 from fusefs.worktree.ledger import Edit, Ledger, State, Unit
 from fusefs.worktree.loaded import Loaded
 from fusefs.worktree.node import Node, Place
@@ -163,7 +163,7 @@ class Overlay:
 
     def touch(self, node: Node, **fields: object) -> None:
         """Change a node's Info, and with it the ctime."""
-        fields.setdefault("ctime_ns", time.time_ns())
+        fields.setdefault("ctime_ns", now_ns())
         self.set_info(node, replace(node.info, **fields))
 
     def set_info(self, node: Node, info: Info) -> None:

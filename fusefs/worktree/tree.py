@@ -2,7 +2,6 @@
 
 import errno
 import stat
-import time
 from collections.abc import Iterator
 from itertools import repeat
 from threading import RLock
@@ -14,6 +13,7 @@ from backends.common.acl import inherited
 from backends.errors import Refused
 from backends.store import Store
 from backends.tree import NAME_MAX, Info, join
+from fusefs.worktree.clock import now_ns
 from fusefs.worktree.content.draft import Draft
 from fusefs.worktree.content.files import MAX_INT64, Files
 from fusefs.worktree.entries import Entries, find
@@ -84,7 +84,7 @@ class WorkTree:
 
     def create(self, directory: Node, name: bytes, info: Info) -> Node:
         """Make an entry of any type. `info` needs no times."""
-        now = time.time_ns()
+        now = now_ns()
         with self.lock:
             mode, gid = info.mode, info.gid
             if directory.info.mode & stat.S_ISGID:
@@ -102,7 +102,7 @@ class WorkTree:
         if content.size > MAX_INT64:
             raise Refused(errno.EFBIG)
         with self.lock:
-            node = self._add(directory, name, info, time.time_ns())
+            node = self._add(directory, name, info, now_ns())
             assert node.draft is not None
             node.draft.replace(content)
             return node
@@ -131,14 +131,14 @@ class WorkTree:
                 raise Refused(errno.ENOENT)
             self.overlay.check_changeable(node)
             self.store.admit(join(directory.path(), name), node.info)
-            self._set_name((directory, name), node, time.time_ns())
+            self._set_name((directory, name), node, now_ns())
             self.overlay.touch(node, nlink=node.info.nlink + 1)
 
     def remove(self, directory: Node, name: bytes, is_dir: bool) -> None:
         with self.lock:
             node = self._existing(directory, name)
             self._check_removable(node, is_dir)
-            self._set_name((directory, name), None, time.time_ns())
+            self._set_name((directory, name), None, now_ns())
             self.overlay.drop_link(node)
 
     def remove_all(self, directory: Node, name: bytes) -> None:
@@ -149,7 +149,7 @@ class WorkTree:
                 self.overlay.check_changeable(node)
                 if node.info.is_dir:
                     found += [(node, *entry) for entry in self.entries(node)]
-            now = time.time_ns()
+            now = now_ns()
             for parent, each, node in reversed(found):
                 self._set_name((parent, each), None, now)
                 self.overlay.drop_link(node)
@@ -168,7 +168,7 @@ class WorkTree:
             # file, or its old bytes, under the new name.
             if target is not None or self.overlay.is_in_store(node):
                 self._ledger.make_due(node)
-            now = time.time_ns()
+            now = now_ns()
             self._set_name(old, None, now)
             self._set_name(new, node, now)
             self.overlay.touch(node)
@@ -185,7 +185,7 @@ class WorkTree:
                 return
             self._check_movable(first, other)
             self._check_movable(second, one)
-            now = time.time_ns()
+            now = now_ns()
             self._set_name(one, None, now)
             self._set_name(other, first, now)
             self._set_name(one, second, now)

@@ -29,6 +29,7 @@ from fusefs.mount.daemon.logs import start_log
 from fusefs.mount.daemon.settings import Settings
 from fusefs.mount.fuse import session
 from fusefs.mount.fuse.operations import Operations
+from fusefs.mount.fuse.owners import Owners
 from fusefs.mount.fuse.xattrs import XattrOperations
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.commit.rescue import rescue
@@ -52,6 +53,8 @@ class Daemon:
             )
         has_xattrs = store.traits.keeps_xattrs and settings.xattr is not False
         self._operations = (XattrOperations if has_xattrs else Operations)(self._committer, root)
+        is_private = "allow_other" not in settings.kernel_options
+        self._operations.owners = Owners.of(store, is_private, **settings.shown)
         if store.traits.takes_reads_ahead:
             lengthen = partial(tuning.lengthen_read_ahead, settings.point)
             self._operations.before_first_open = lengthen

@@ -20,4 +20,5 @@ class Settings(Struct, frozen=True, kw_only=True):
     subdir: str | None = None
     gc_keep_ns: int | None = None
     snapshot_every_ns: int | None = None
+    shown: dict[str, int] = {}  # any of uid, gid and umask
     kernel_options: tuple[str, ...] = ()

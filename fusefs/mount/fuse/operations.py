@@ -6,6 +6,7 @@
 import errno
 import os
 import stat
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import count
@@ -24,6 +25,7 @@ from fusefs.mount.fuse.inodes import FOREVER, Inodes, attributes, blank, fill
 from fusefs.mount.fuse.invalidation import KEPT_SECONDS, Invalidator, is_reported
 from fusefs.mount.fuse.listings import Listing, ListingPrefetch
 from fusefs.mount.fuse.loop import once
+from fusefs.mount.fuse.owners import Owners
 from fusefs.mount.fuse.prefetch import FilePrefetch
 from fusefs.mount.fuse.requests import Handlers, request
 from fusefs.mount.fuse.upkeep import MountUpkeep
@@ -58,6 +60,7 @@ class Operations(Handlers):
         self._listing_prefetch = ListingPrefetch(self._inodes, self.loop)
         self._handles = cast(Iterator[FileHandleT], count(1))
         self._files: dict[int, tuple[Files, Node, int]] = {}  # with the access mode
+        self._read_write = Counter[Node]()  # how many of those have each node open for both
         self._listings: dict[int, Listing] = {}
         self._miscached: set[int] = set()  # the inodes whose cached pages may hold a refused write
         self._timeout = (
@@ -73,12 +76,12 @@ class Operations(Handlers):
         self.snapshots = snapshots.SnapshotFolder(tree.store, root.path()) if has_history else None
         self.upkeep = MountUpkeep(committer, self.writeback, self.snapshots, root.path())
         self.before_first_open: Callable[[], None] | None = None
+        self.owners: Owners | None = None
         self._hidden = {} if root.path() else hidden_folders(tree)
 
     def _mappable(self) -> set[Node]:
         """The files that a program may have mapped to write. For any thread."""
-        files = list(self._files.values())
-        return {node for _, node, access in files if access == os.O_RDWR and not node.is_removed}
+        return {node for node in list(self._read_write) if not node.is_removed}
 
     def _find(self, number: int) -> tuple[WorkTree, Node]:
         inode = self._inodes[number]
@@ -98,7 +101,13 @@ class Operations(Handlers):
         """`tree` is that of the directory in which the node was found."""
         own, inodes, info = tree.tree_of(node), self._inodes, node.info
         inodes.count_lookup(inodes.number_for(own, node), own, node)
-        return attributes(node, info, self._timeout_in(tree, is_reported(info)))
+        return self._attributes(node, info, self._timeout_in(tree, is_reported(info)))
+
+    def _attributes(self, node: Node, info: Info, timeout: float) -> EntryAttributes:
+        entry = attributes(node, info, timeout)
+        if self.owners:
+            self.owners.show(entry)
+        return entry
 
     # Names.
 
@@ -132,6 +141,8 @@ class Operations(Handlers):
         tree, directory = self._find(parent)
         info = Info(mode, len(target), ctx.uid, ctx.gid, target=target, rdev=rdev)
         node = tree.create(directory, name, info)
+        if self.owners:
+            self.owners.on_made(node)
         return node, self._entry(tree, node)
 
     @request(adds=True)
@@ -254,6 +265,8 @@ class Operations(Handlers):
                 else:
                     entry = of_file if self.invalidator and is_reported(info) else usual
                 fill(entry, number, node, info)
+                if self.owners:
+                    self.owners.show(entry)
                 if not pyfuse3.readdir_reply(token, name, entry, position):
                     break
                 done = position
@@ -290,16 +303,31 @@ class Operations(Handlers):
         info = tree.files.stat(node)
         if self.invalidator and node.is_superseded and info.is_file and not node.opens:
             raise Refused(errno.ESTALE)  # which has the kernel look its name up again
-        return attributes(node, info, self._timeout_in(tree, is_reported(info)))
+        return self._attributes(node, info, self._timeout_in(tree, is_reported(info)))
 
-    @request()
-    def setattr(
+    async def setattr(
         self,
-        inode: int,
+        inode: InodeT,
         new: EntryAttributes,
         fields: pyfuse3.SetattrFields,
-        handle: int | None,
+        handle: FileHandleT | None,
         ctx: RequestContext,
+    ) -> EntryAttributes:
+        # Pages that were changed in a mapping would come later, and move the time that is set now.
+        # While it truncates, the kernel sends none, and that moves the time anyway.
+        known = self._inodes.get(inode)
+        if (
+            fields.update_mtime
+            and not fields.update_size
+            and known
+            and known.node in self._read_write
+        ):
+            await self.loop.in_thread(self.writeback.run_for, inode)
+        return await self.set_attributes(inode, new, fields)
+
+    @request()
+    def set_attributes(
+        self, inode: int, new: EntryAttributes, fields: pyfuse3.SetattrFields
     ) -> EntryAttributes:
         tree, node = self._find(inode)
         if fields.update_size:
@@ -309,8 +337,8 @@ class Operations(Handlers):
             for flag, name in _SETTABLE.items()
             if getattr(fields, flag)
         }
-        tree.set_info(node, **changed)
-        return attributes(node, node.info, self._timeout)
+        tree.set_info(node, **(self.owners.to_store(node, changed) if self.owners else changed))
+        return self._attributes(node, node.info, self._timeout)
 
     @request()
     def readlink(self, inode: int, ctx: RequestContext) -> bytes:
@@ -354,6 +382,8 @@ class Operations(Handlers):
         tree.files.open(node, access != os.O_RDONLY, truncating=bool(flags & os.O_TRUNC))
         handle = next(self._handles)
         self._files[handle] = tree.files, node, access
+        if access == os.O_RDWR:
+            self._read_write[node] += 1
         if node.reader and node.reader.intact is not None:
             # Through the page cache, the damage would take its whole page with it.
             return FileInfo(handle, direct_io=True)
@@ -423,4 +453,8 @@ class Operations(Handlers):
     @request()
     def release(self, handle: int) -> None:
         files, node, access = self._files.pop(handle)
+        if access == os.O_RDWR:
+            self._read_write[node] -= 1
+            if not self._read_write[node]:
+                del self._read_write[node]
         files.close(node, access != os.O_RDONLY)

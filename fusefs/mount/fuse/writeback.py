@@ -25,6 +25,8 @@ class Writeback:
     def __init__(self, mappable: Callable[[], set[Node]], root: Node) -> None:
         self._mappable, self._root = mappable, root
         self._lock = threading.Lock()
+        # `run` may hold the first while it waits for a file that `run_for`'s caller has locked.
+        self._lock_for_one = threading.Lock()
         self._point: str | None = None
         self._device = 0
 
@@ -36,7 +38,7 @@ class Writeback:
 
     def end(self) -> None:
         """Before the session is closed, after which pyfuse3 must not be called."""
-        with self._lock:
+        with self._lock, self._lock_for_one:
             self._point = None
 
     def while_mounted(self, notify: Callable[..., None], *arguments: object) -> None:
@@ -69,7 +71,14 @@ class Writeback:
                     with suppress(OSError):
                         pyfuse3.invalidate_inode(pyfuse3.InodeT(number))
             if for_the_last_time:
-                self._point = None
+                with self._lock_for_one:
+                    self._point = None
+
+    def run_for(self, inode: pyfuse3.InodeT) -> None:
+        """For one file, during a request that has it locked, so that no process could close it."""
+        with self._lock_for_one, suppress(OSError):
+            if self._point:
+                pyfuse3.invalidate_inode(inode)
 
     def _flush(self, point: bytes, nodes: set[Node]) -> set[int]:
         above = len(self._root.path())

@@ -1,7 +1,6 @@
 """The half of the working tree that reads and writes files. `tree.py` has the names."""
 
 import errno
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -13,6 +12,7 @@ from backends.changes import Content
 from backends.errors import Damaged, Refused
 from backends.tree import Bytes, Info, Reader
 from backends.waiting import WouldWait
+from fusefs.worktree.clock import now_ns
 from fusefs.worktree.conflicts import catch_up
 from fusefs.worktree.content.compaction import Compaction
 from fusefs.worktree.content.draft import Draft
@@ -196,7 +196,7 @@ class Files:
         return node.draft
 
     def _wrote(self, node: Node, draft: Draft, added: int) -> None:
-        now, allocated = time.time_ns(), node.info.allocated
+        now, allocated = now_ns(), node.info.allocated
         if allocated is not None:
             # At most this. Counting the extents would cost too much for every write.
             allocated = min(allocated + added, draft.size)

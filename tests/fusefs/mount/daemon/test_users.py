@@ -112,6 +112,58 @@ def test_a_mount_through_the_helper_keeps_its_log_in_the_users_own_home(machine)
     machine.user(OWNER, COMMAND, "unmount", home / "mnt")
 
 
+def stored_owners(store):
+    listed = json.loads(fusefs("ls", "-R", "--json", store).stdout)
+    return {each["path"]: (each["uid"], each["gid"]) for each in listed}
+
+
+def test_a_colleagues_store_is_as_writable_as_ones_own_folder_and_keeps_its_owners(machine):
+    home, ids = machine.top / OWNER, pwd.getpwnam(OWNER)
+    store, point, host = home / "s.got", home / "mnt", home / "host"
+    script = "mkdir -p host/d && echo 1 > host/d/f && chmod 600 host/d/f && chown -R 1001:1002 host"
+    run("sh", "-c", script, cwd=home)
+    fusefs("copy", host, store)
+    fusefs("snapshot", store, "old")
+    run("chown", "-R", f"{ids.pw_uid}:{ids.pw_gid}", store, host)
+    machine.user(OWNER, COMMAND, "mount", store, point)
+    listing = "find . -printf '%p %U %G %m\\n' | sort"
+    work = "echo 2 >> d/f && cp -a d/f new && cp -a new d/f && chown -R $(id -u):$(id -g) ."
+    for script, shown in ((listing, point / ".snapshots/old"), (f"{work} && {listing}", point)):
+        ours, hosts = (
+            machine.user(OWNER, "sh", "-c", f"cd {x} && {script}") for x in (shown, host)
+        )
+        assert ours.stdout == hosts.stdout
+    machine.user(OWNER, COMMAND, "unmount", point)
+    theirs = dict.fromkeys(("d", "d/f"), (1001, 1002))
+    assert stored_owners(store) == theirs | {"new": (ids.pw_uid, ids.pw_gid)}
+
+
+def test_uid_gid_and_umask_set_what_is_shown_and_nothing_that_is_stored(mount, tmp_path):
+    (host := tmp_path / "host").mkdir()
+    for name in ("kept", "given"):
+        (host / name).touch(0o600)
+        os.chown(host / name, 1, 2)
+    fusefs("copy", host, store := tmp_path / "s.got")
+    mounted = mount(store, "-o", "uid=7,gid=8,umask=027")
+    os.chown(mounted / "kept", 7, 8)
+    os.chown(mounted / "given", 3, 8)
+    run("sh", "-c", "touch made unpacked && chown 7:8 unpacked", cwd=mounted)
+    assert set(run("find", mounted, "-printf", "%U:%G:%m\n").stdout.split()) == {"7:8:750"}
+    mounted.unmount()
+    assert stored_owners(store) == {"kept": (1, 2), "given": (3, 2)} | {
+        "made": (0, 0),
+        "unpacked": (7, 8),
+    }
+    assert (mount(store) / "kept").stat().st_mode == (host / "kept").stat().st_mode
+
+
+@pytest.mark.parametrize("option", ["uid", "uid=-1", "gid=4294967295", "umask=8", "umask=1000"])
+def test_a_bad_owner_or_umask_is_refused(option, tmp_path):
+    done = fusefs("mount", "--create", "-o", option, "s.got", "mnt", cwd=tmp_path, check=False)
+    assert done.returncode == 2 and f"-o {option.partition('=')[0]} takes" in done.stderr
+    assert not os.listdir(tmp_path)
+
+
 def test_root_copies_the_latest_of_a_users_mount(machine):
     store, point = machine.top / OWNER / "s.got", machine.top / OWNER / "mnt"
     machine.user(OWNER, COMMAND, "mount", "--create", store, point)

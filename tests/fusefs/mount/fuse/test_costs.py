@@ -114,7 +114,7 @@ def test_writing_takes_few_requests_and_writes_each_byte_twice(name, source, mou
     with counting(mounted) as spent:
         run("cp", "-r", source / "small", mounted)
     assert spent["create"] == spent["write_data"] == FILES
-    assert spent["lookup"] + spent["getattr"] + spent["setattr"] <= 2.2 * FILES
+    assert spent["lookup"] + spent["getattr"] + spent["set_attributes"] <= 2.2 * FILES
     run("sync", mounted)
     with counting(mounted) as spent:
         run("cp", source / "big", mounted)

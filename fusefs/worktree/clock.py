@@ -1,0 +1,19 @@
+"""The clock by which the kernel dates files.
+
+It is up to a tick behind `time.time_ns`. The kernel dates a `touch` by it, and pyfuse3 does not
+tell that from a time that the program chose. So a write must be dated by it too, or it would look
+newer than a later `touch`. No call reads it as Linux 6.13 refines it, except by dating a file.
+"""
+
+import os
+from functools import cache
+
+
+@cache
+def _file() -> int:
+    return os.memfd_create("clock")
+
+
+def now_ns() -> int:
+    os.utime(file := _file())
+    return os.fstat(file).st_mtime_ns
