@@ -22,14 +22,24 @@ _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
 class _Path(click.Path):
     """For completion; each command says itself what is wrong with a path."""
 
+    def __init__(self, needs_answer: bool) -> None:
+        super().__init__()
+        self._needs_answer = needs_answer
+
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         # An unset shell variable would otherwise stand for the working directory.
         if value == "":
             self.fail("the path is empty", param, ctx)
+        if self._needs_answer and not (ctx and ctx.resilient_parsing):
+            from fusefs.mount.daemon import control
+
+            control.require_answer(value)
         return value
 
 
-PATH = _Path()
+PATH = _Path(needs_answer=True)
+# For a command that deals with a stopped daemon itself.
+UNASKED_PATH = _Path(needs_answer=False)
 
 
 def example(*lines: str) -> str:

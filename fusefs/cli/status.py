@@ -1,45 +1,85 @@
 """`status`."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 from msgspec.structs import asdict
 
 from backends import formats
 from backends.amounts import amount
+from backends.common.mounts import mounts
+from backends.common.urls import public_name
 from backends.errors import StoreError
 from fusefs.cli import arguments
-from fusefs.cli.arguments import PATH, example
+from fusefs.cli.arguments import UNASKED_PATH, example
 from fusefs.cli.output import say, say_json
 from fusefs.common.failures import describe
 
+if TYPE_CHECKING:
+    from fusefs.mount.daemon.control import Client
 
-@click.command(epilog=example("fusefs status", "fusefs status --json mnt"))
-@click.argument("target", required=False, type=PATH)
+# For a daemon that is alive, but whose answer waits behind a request to its store.
+_STATUS_SECONDS = 15.0
+
+
+@click.command(epilog=example("fusefs status", "fusefs status --json mnt", "fusefs status --check"))
+@click.argument("target", required=False, type=UNASKED_PATH)
+@click.option("--check", is_flag=True, help="Print only what is wrong, and exit with 1 if any is.")
+@click.option("--metrics", "as_metrics", is_flag=True, help="Print in Prometheus's text format.")
 @arguments.json_option
 @arguments.store_options
-def status(target: str | None, as_json: bool, **flags: Any) -> None:
+def status(target: str | None, check: bool, as_metrics: bool, as_json: bool, **flags: Any) -> int:
     """Show your mounts, or one store or mount point with its sizes. Commits nothing."""
-    report = _gather(target, flags)
+    if as_metrics and as_json:
+        raise click.UsageError("give --metrics or --json, not both")
+    report = _health(target) if check or as_metrics or not target else _with_sizes(target, flags)
+    problems = list(_problems(report))
     if as_json:
         say_json(report)
-        return
-    for line in _lines(report):
-        say(line)
+    elif as_metrics:
+        from fusefs.cli.metrics import metrics
+
+        click.echo(metrics(report), nl=False)
+    else:
+        for line in problems if check else _lines(report):
+            say(line)
+    return 1 if check and problems else 0
 
 
-def _gather(text: str | None, flags: dict[str, Any]) -> dict[str, Any]:
+def _health(text: str | None) -> dict[str, Any]:
+    """It touches neither a store nor a live mount, so it ends whatever state they are in."""
+    from fusefs.mount.daemon import control, mountpoints
+
+    ours = [each for each in mounts() if each.type == mountpoints.TYPE]
+    if text is None:
+        daemons, ours = control.daemons(), [each for each in ours if each.owner == os.getuid()]
+    else:
+        point = mountpoints.first_on_the_way(text)
+        place = point or formats.canonical(text)
+        daemon = control.daemon_at(place)
+        daemons = [daemon] if daemon else control.daemons_of(place)
+        ours = [each for each in ours if public_name(place) in (each.point, each.source)]
+    report, served = _report(None, daemons), {each.point_digest for each in daemons}
+    report["not_answering"] += (
+        _absent(each.point, None, "its daemon has died; mount it again, or unmount it")
+        for each in ours
+        if control.digest(each.point) not in served and mountpoints.is_dead(each.point)
+    )
+    if text and not (report["mounts"] or report["not_answering"]):
+        report["not_answering"].append(_absent(public_name(place), None, "not mounted"))
+    return report
+
+
+def _with_sizes(text: str, flags: dict[str, Any]) -> dict[str, Any]:
     from fusefs.cli.target import Target
     from fusefs.commands.sizes import sizes
-    from fusefs.common.folders import state_folder
     from fusefs.mount.daemon import access, control
 
-    store: dict[str, Any] | None = None
-    if text is None:
-        daemons = control.daemons()
-    elif (target := Target(text, may_be_inside=True, **flags)).daemon:
+    control.require_answer(text)
+    store: dict[str, Any]
+    if (target := Target(text, may_be_inside=True, **flags)).daemon:
         daemons = [target.daemon]
         found, failure = _sizes(lambda: daemons[0].call("sizes"))
         mount = target.daemon.status()  # afterwards, since measuring may have met damage
@@ -52,12 +92,42 @@ def _gather(text: str | None, flags: dict[str, Any]) -> dict[str, Any]:
             store = {"location": opened.location, "format": format, "head": opened.head.id or None}
             found, failure = _sizes(lambda: sizes(opened))
             store |= {"notes": [*failure, *opened.notes()], **found}
-    mounts = []
-    for daemon in daemons:
-        with suppress(control.Gone):
-            mounts.append(asdict(daemon.status()))
+    return _report(store, daemons)
+
+
+def _report(store: dict[str, Any] | None, daemons: list["Client"]) -> dict[str, Any]:
+    from concurrent.futures import ThreadPoolExecutor
+
+    from fusefs.common.folders import state_folder
+    from fusefs.mount.daemon import control
+
+    # All at once, so that the waits for those that are stopped do not add up.
+    with ThreadPoolExecutor(len(daemons) or 1) as pool:
+        answers = [pool.submit(daemon.status, _STATUS_SECONDS) for daemon in daemons]
+    answering, silent = [], []
+    for daemon, answer in zip(daemons, answers, strict=True):
+        try:
+            mount = answer.result()
+        except control.Gone:
+            continue
+        except control.Silent as error:
+            point = mounted.point if (mounted := daemon.mounted()) else f"process {daemon.pid}"
+            silent.append(_absent(point, daemon.pid, str(error)))
+        else:
+            answering.append(asdict(mount) | {"problems": mount.problems()})
     rescued = sorted(map(str, state_folder().glob("rescued-*")))
-    return {"store": store, "mounts": mounts, "rescued": rescued}
+    return {"store": store, "mounts": answering, "not_answering": silent, "rescued": rescued}
+
+
+def _absent(point: str, pid: int | None, reason: str) -> dict[str, Any]:
+    return {"mount_point": point, "pid": pid, "problems": [reason]}
+
+
+def _problems(
+    report: dict[str, Any], kinds: tuple[str, ...] = ("mounts", "not_answering")
+) -> Iterator[str]:
+    for mount in (each for kind in kinds for each in report[kind]):
+        yield from (f"{mount['mount_point']}: {problem}" for problem in mount["problems"])
 
 
 def _sizes(measure: Callable[[], dict[str, int]]) -> tuple[Mapping[str, int | None], list[str]]:
@@ -107,10 +177,11 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         for kind in ("set_aside", "waiting"):
             for each in mount[kind]:
                 yield from _rows({kind.replace("_", " "): f"{each['path']}: {each['reason']}"}, [])
-    if not report["mounts"]:
+    yield from _problems(report, ("not_answering",))
+    if not (report["mounts"] or report["not_answering"]):
         yield "not mounted" if store else "no mounts"
     for folder in report["rescued"]:
-        yield f"files that could not be committed are in {folder}; delete it when you have them"
+        yield f"changes that could not be committed are in {folder}; 'fusefs copy' applies them"
 
 
 def _amount_in(size: int, count: int, one: str, many: str) -> str:

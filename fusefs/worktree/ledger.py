@@ -67,6 +67,8 @@ class Ledger:
         self._due: set[Node] = set()  # files whose draft goes with their names, though open
         self._synced = Counter[Node]()  # how many calls of fsync wait for each
         self._were_due: set[Node] = set()  # until the running commit took them
+        self._first_changed_at: dict[Node, float] = {}  # by the monotonic clock
+        self._begun_at = 0.0
         self.is_worth_retrying = False  # something has changed about what is set aside
         self.pending: Collection[Node] = self._pending.keys()
         self.set_aside: Mapping[Unit, StoreError] = self._set_aside
@@ -88,6 +90,11 @@ class Ledger:
         aside = (unit for unit in self._set_aside if isinstance(unit, Node))
         return list(dict.fromkeys((*self._committing, *aside, *self._pending)))
 
+    def oldest_change(self) -> float | None:
+        """When the oldest uncommitted change was made, by the monotonic clock."""
+        names = (edit.changed_at for edit in self._edits.values())
+        return min((*self._first_changed_at.values(), *names), default=None)
+
     def contents_committing(self) -> list[Content]:
         return [each.content for each in self._committing.values() if each.content]
 
@@ -97,6 +104,8 @@ class Ledger:
     # What programs do.
 
     def change(self, node: Node) -> None:
+        if node not in self._first_changed_at:
+            self._first_changed_at[node] = time.monotonic()
         if node in self._set_aside:
             self.is_worth_retrying = True
         else:
@@ -116,6 +125,7 @@ class Ledger:
 
     def discard(self, node: Node) -> None:
         """The node is gone, so nothing of it is left to commit."""
+        self._first_changed_at.pop(node, None)
         self._pending.pop(node, None)
         self._due.discard(node)
         if self._set_aside.pop(node, None):
@@ -143,7 +153,7 @@ class Ledger:
     # What commits do.
 
     def begin(self, outcomes: Mapping[Node, Outcome], places: Iterable[Place]) -> None:
-        self._committing = outcomes
+        self._committing, self._begun_at = outcomes, time.monotonic()
         for node, outcome in outcomes.items():
             if not outcome.is_partial:
                 self._pending.pop(node, None)
@@ -173,6 +183,10 @@ class Ledger:
     def succeed(self) -> None:
         for node, outcome in self._committing.items():
             node.home, node.stored = outcome.home, outcome.info
+            if node not in self._pending:
+                self._first_changed_at.pop(node, None)
+            elif not outcome.is_partial:
+                self._first_changed_at[node] = self._begun_at
             if outcome.draft:
                 node.draft = outcome.draft.end_commit()
                 node.reader = None

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import IO, TYPE_CHECKING, Any, TypeVar
 
+from backends.common.contact import CONTACT
 from backends.common.counts import COUNTS
 from backends.common.remote.replies import Absent, Changed, Meta, Stamp, Unreachable
 from backends.common.urls import public_name
@@ -209,19 +210,24 @@ class Remote:
         began, pause = time.monotonic(), 0.05
         deadline: float | None = None
         while True:
+            if CONTACT.given_up:
+                raise Unreachable(CONTACT.given_up)
             try:
                 result = request()
-            except Unreachable:
+            except Unreachable as error:
                 now = time.monotonic()
                 # The time that a long upload spent moving is no part of the outage.
                 deadline = deadline or max(began, now - self._patience) + retry_seconds
+                CONTACT.note_failure(error, began, is_last_try=now + pause > deadline)
                 if now + pause > deadline:
                     raise
             except StoreError:
                 self._has_answered = True
+                CONTACT.note_answer()
                 raise
             else:
                 self._has_answered = True
+                CONTACT.note_answer()
                 return result
             time.sleep(random.uniform(pause / 2, pause))
             pause = min(2 * pause, 2)

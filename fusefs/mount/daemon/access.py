@@ -93,6 +93,10 @@ def writers(
             status = daemon.status()
         except control.Gone:
             continue
+        except control.Silent:
+            if (mounted := daemon.mounted()) and mounted.is_read_only:
+                continue
+            raise
         on_branch = options.branch in (None, status.branch)
         if not status.read_only and on_branch and options.namespace == status.namespace:
             yield daemon, status

@@ -15,14 +15,16 @@ import socket
 import struct
 import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from math import inf
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
 from backends.common.libc import pidfd_open
+from backends.common.mounts import Mounted, mounts
 from backends.common.urls import public_name
 from backends.errors import Refused, StoreError, Unsupported
 from fusefs.common.failures import describe, errno_of, is_expected
@@ -36,6 +38,8 @@ _IN_EVERY_VERSION = {"status", "address", "sizes", "commit_what_can_be", "outcom
 _ADDRESS = re.compile(rb" @(fusefs/(\d+)/(\d+)/(\w+)/(\w+))$", re.MULTILINE)
 _CREDENTIALS = struct.Struct("iII")
 _LAST_REPLIES_SECONDS = 5.0
+# A command that waits asks this often whether the daemon is alive, and gives it this long to say.
+_PING_EVERY_SECONDS, PING_SECONDS = 1.0, 10.0
 
 
 class Status(msgspec.Struct):
@@ -67,6 +71,30 @@ class Status(msgspec.Struct):
     set_beside: list[dict[str, str]] = []  # each with a path, and what its other version is kept as
     home_branch: str | None = None  # the one that was mounted
     missing_work: str | None = None  # why that lacks some of the mount's commits
+    store_error: str | None = None  # why the store is out of reach
+    is_stuck: bool = False  # it serves no request of the kernel
+    last_commit_time: float | None = None  # in seconds since 1970
+    last_contact_time: float | None = None
+    oldest_uncommitted_seconds: float | None = None
+    cache_hits: int | None = None
+    cache_misses: int | None = None
+    bucket_requests: int | None = None
+    bucket_bytes_sent: int | None = None
+    bucket_bytes_received: int | None = None
+
+    def problems(self) -> list[str]:
+        """What `status --check` fails for."""
+        aside = [f"set aside: {each['path']}: {each['reason']}" for each in self.set_aside]
+        # While something is set aside, the last error only repeats the first of those.
+        error = self.last_error if f"set aside: {self.last_error}" not in aside else None
+        found = (
+            "does not answer programs" if self.is_stuck else None,
+            self.store_error and f"out of touch with its store: {self.store_error}",
+            error and f"failed to commit: {error}",
+            *aside,
+            self.missing_work,
+        )
+        return [line for line in found if line]
 
     def clash_lines(self) -> list[str]:
         return [
@@ -77,6 +105,10 @@ class Status(msgspec.Struct):
 
 class Gone(StoreError):
     """The daemon has exited."""
+
+
+class Silent(StoreError):
+    """The daemon is there, and does not answer."""
 
 
 def digest(path: str) -> str:
@@ -100,6 +132,12 @@ def _receive(connection: socket.socket) -> Any:
     if not line:
         raise ConnectionResetError
     return json.loads(line)
+
+
+def _is_ready(file: socket.socket | int, event: int, seconds: float) -> bool:
+    poll = select.poll()
+    poll.register(file, event)
+    return bool(poll.poll(1000 * seconds))
 
 
 class Listener:
@@ -136,7 +174,10 @@ class Listener:
     def _answer(self, connection: socket.socket, done: threading.Event) -> None:
         try:
             with connection, suppress(OSError, ValueError):
-                _send(connection, self._run(_receive(connection)))
+                message = _receive(connection)
+                # A command that gave up while we were stopped has told its user that it failed.
+                if not _is_ready(connection, select.POLLHUP, 0):
+                    _send(connection, self._run(message))
         finally:
             self._unanswered.discard(done)
             done.set()
@@ -160,31 +201,20 @@ class Client(msgspec.Struct, frozen=True):
     point_digest: str
     owner: int
 
-    def ask(self, command: str, *arguments: object) -> Callable[[], Any]:
-        """Send a command now. Calling the result waits for the answer."""
+    def ask(self, command: str, *arguments: object, within: float = inf) -> Callable[[], Any]:
+        """Send a command now. Calling the result waits for the answer, while the daemon lives."""
         if self.version > VERSION:
             raise StoreError(f"process {self.pid} is a newer fusefs; use that one, or upgrade")
         if self.version < VERSION and command not in _IN_EVERY_VERSION:
             raise Unsupported(
                 f"process {self.pid} is an older fusefs; unmount its store and mount it again"
             )
-        connection = socket.socket(socket.AF_UNIX)
-        gone = Gone(f"the mount's daemon, process {self.pid}, has exited; see 'fusefs status'")
-        try:
-            connection.connect(b"\0" + self.address)
-            if _peer(connection) != (self.pid, self.owner):
-                raise ConnectionRefusedError
-            _send(connection, [command, *arguments])
-        except ConnectionError:
-            connection.close()
-            raise gone from None
+        connection = self._send(command, *arguments)
 
         def answer() -> Any:
-            try:
-                with connection:
-                    reply = _receive(connection)
-            except ConnectionError:
-                raise gone from None
+            with connection, self._naming_failures():
+                self._wait_for(connection, within)
+                reply = _receive(connection)
             if "error" in reply:
                 raise Refused(reply["errno"], reply["error"])
             return reply["result"]
@@ -194,16 +224,52 @@ class Client(msgspec.Struct, frozen=True):
     def call(self, command: str, *arguments: object) -> Any:
         return self.ask(command, *arguments)()
 
-    def status(self) -> Status:
-        return Status(**self.call("status"))
+    def status(self, within: float = inf) -> Status:
+        return Status(**self.ask("status", within=within)())
 
     def wait_for_exit(self) -> None:
-        with suppress(ProcessLookupError):
-            process = pidfd_open(self.pid)
-            poll = select.poll()
-            poll.register(process, select.POLLIN)
-            poll.poll()
-            os.close(process)
+        with suppress(ProcessLookupError), open(pidfd_open(self.pid), "rb", 0) as process:
+            self._wait_for(process.fileno(), inf)
+
+    def ping(self) -> None:
+        """Raise `Silent` for one that is stopped or frozen. One that is only busy answers this."""
+        with suppress(Gone), self._send("address") as connection, self._naming_failures():
+            _receive(connection)
+
+    def _wait_for(self, file: socket.socket | int, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while not _is_ready(file, select.POLLIN, _PING_EVERY_SECONDS):
+            if time.monotonic() > deadline:
+                raise Silent(f"process {self.pid} does not answer; it may be waiting for its store")
+            self.ping()
+
+    def _send(self, *message: object) -> socket.socket:
+        with ExitStack() as on_failure, self._naming_failures():
+            connection = on_failure.enter_context(socket.socket(socket.AF_UNIX))
+            connection.settimeout(PING_SECONDS)
+            connection.connect(b"\0" + self.address)
+            if _peer(connection) != (self.pid, self.owner):
+                raise ConnectionRefusedError
+            _send(connection, message)
+            on_failure.pop_all()
+        return connection
+
+    @contextmanager
+    def _naming_failures(self) -> Iterator[None]:
+        who = f"the mount's daemon, process {self.pid},"
+        try:
+            yield
+        except ConnectionError:
+            raise Gone(f"{who} has exited; see 'fusefs status'") from None
+        except (TimeoutError, BlockingIOError):  # the second when its queue of callers is full
+            raise Silent(
+                f"{who} does not answer; if it is stopped, run: kill -CONT {self.pid}"
+            ) from None
+
+    def mounted(self) -> Mounted | None:
+        """Its row in the kernel's table, which can be had without its help."""
+        ours = (each for each in reversed(mounts()) if each.type == mountpoints.TYPE)
+        return next((each for each in ours if digest(each.point) == self.point_digest), None)
 
 
 def daemons(owner: int | None = None) -> list[Client]:
@@ -237,6 +303,14 @@ def daemon_at(point: str) -> Client | None:
     if owner is not None and len(found) > 1:
         found = [each for each in found if _is_serving(each)]
     return found[0] if found else None
+
+
+def require_answer(path: str) -> None:
+    """For a path in a mount of ours, since a look at it would hang while its daemon is stopped."""
+    if point := mountpoints.first_on_the_way(path):
+        with suppress(Refused):  # another user's daemon cannot be asked
+            if daemon := daemon_at(point):
+                daemon.ping()
 
 
 def _is_serving(daemon: Client) -> bool:

@@ -32,7 +32,7 @@ def mount(settings: Settings, tell: Callable[[str], None]) -> None:
     mountpoints.check_fuse()
     # Made before the check, so that a mount point that would hide them is not empty.
     cache_folder(), state_folder()
-    mountpoints.check_mount_point(settings.point, settings.store)
+    mountpoints.check_mount_point(settings.point, settings.store, tell)
     if settings.foreground:
         _serve(settings, tell, on_ready=lambda: None)
         return
@@ -51,7 +51,8 @@ def mount(settings: Settings, tell: Callable[[str], None]) -> None:
 
 
 def _be_daemon(settings: Settings, tell: Callable[[str], None], to_parent: int) -> NoReturn:
-    is_ready = False
+    # They stay until the mount is up, since the password may come through one.
+    is_ready, inherited = False, _inherited_descriptors()
 
     def leave_terminal() -> None:
         nonlocal is_ready
@@ -60,6 +61,8 @@ def _be_daemon(settings: Settings, tell: Callable[[str], None], to_parent: int) 
         nothing = os.open(os.devnull, os.O_RDWR)
         for stream in range(3):
             os.dup2(nothing, stream)
+        for each in (nothing, *inherited):
+            os.close(each)
         is_ready = True
         os.write(to_parent, _READY)
         os.close(to_parent)
@@ -73,6 +76,16 @@ def _be_daemon(settings: Settings, tell: Callable[[str], None], to_parent: int) 
             os.write(to_parent, _FAILED + advise(error).encode())
         os._exit(1)
     os._exit(0)
+
+
+def _inherited_descriptors() -> list[int]:
+    """Those of our caller, such as a lock or a pipe. Python makes its own not inheritable."""
+    found = []
+    for number in map(int, os.listdir("/proc/self/fd")):
+        with suppress(OSError):  # the listing's own is closed by now
+            if number > 2 and os.get_inheritable(number):
+                found.append(number)
+    return found
 
 
 def _serve(settings: Settings, tell: Callable[[str], None], on_ready: Callable[[], None]) -> None:

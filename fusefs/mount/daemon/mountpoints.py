@@ -4,6 +4,8 @@ import errno
 import os
 import shutil
 import subprocess
+from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from backends.common.mounts import Mounted, mounts
 from backends.errors import Refused
 
 TYPE = "fuse.fusefs"
+_MOST_LINKS = 40
 
 
 def mounted_at(point: str) -> Mounted | None:
@@ -20,6 +23,24 @@ def mounted_at(point: str) -> Mounted | None:
 def is_ours(point: str) -> bool:
     mounted = mounted_at(point)
     return mounted is not None and mounted.type == TYPE
+
+
+def first_on_the_way(path: str) -> str | None:
+    """The first mount point of ours that a path leads through. It asks no daemon anything."""
+    points = {each.point for each in mounts() if each.type == TYPE}
+    here, links = "/", 0
+    with suppress(OSError):
+        rest = deque(Path(path).absolute().parts if points else ())
+        while rest and links <= _MOST_LINKS:
+            below = os.path.normpath(os.path.join(here, rest.popleft()))
+            if below in points:
+                return below
+            if os.path.islink(below):
+                rest.extendleft(reversed(Path(os.readlink(below)).parts))
+                links += 1
+            else:
+                here = below
+    return None
 
 
 def is_dead(point: str) -> bool:
@@ -45,14 +66,19 @@ def check_fuse() -> None:
         )
 
 
-def check_mount_point(point: str, store: str) -> None:
+def check_mount_point(point: str, store: str, tell: Callable[[str], None]) -> None:
     """Both are canonical. Clears away a dead mount of ours; `point` need not exist."""
     if Path(point).is_relative_to(store):
         raise Refused(errno.EINVAL, f"{point} is inside the store {store}; mount it elsewhere")
     if Path(store).is_relative_to(point):
         raise Refused(errno.EINVAL, f"the store {store} is inside {point}; mount it elsewhere")
-    while is_ours(point) and is_dead(point):
+    while (dead := mounted_at(point)) and dead.type == TYPE and is_dead(point):
         detach(point, lazily=True)
+        if not dead.is_read_only:
+            tell(
+                f"cleared a mount of {dead.source} whose daemon had died; "
+                "anything written after its last commit is lost"
+            )
     # An automounter keeps a mount of its own at the point, on top of which ours is to go.
     if (mounted := mounted_at(point)) and mounted.type != "autofs":
         raise Refused(

@@ -3,9 +3,9 @@
 import errno
 import logging
 import os
-import shutil
 import signal
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -15,6 +15,8 @@ import trio
 from msgspec.structs import asdict
 
 from backends.common.budget import BUDGET
+from backends.common.contact import CONTACT
+from backends.common.counts import COUNTS
 from backends.common.urls import public_name
 from backends.errors import Refused, StoreError
 from backends.facets import branch_of, missing_work
@@ -22,22 +24,24 @@ from backends.store import Store
 from fusefs.commands.sizes import sizes
 from fusefs.commands.upkeep import Upkeep
 from fusefs.common.failures import describe, printable
-from fusefs.common.folders import rescue_folder, spare_rescue_folders
 from fusefs.mount.daemon import control, tuning
 from fusefs.mount.daemon.background import Background
+from fusefs.mount.daemon.health import SILENCE_SECONDS, Health
 from fusefs.mount.daemon.logs import start_log
+from fusefs.mount.daemon.rescuer import Rescuer
 from fusefs.mount.daemon.settings import Settings
 from fusefs.mount.fuse import session
 from fusefs.mount.fuse.operations import Operations
 from fusefs.mount.fuse.owners import Owners
 from fusefs.mount.fuse.xattrs import XattrOperations
 from fusefs.worktree.commit.committer import Committer
-from fusefs.worktree.commit.rescue import rescue
 from fusefs.worktree.tree import WorkTree
 
 log = logging.getLogger(__name__)
 
 RETRY_SECONDS = 2.0
+# How long after it is told to stop a daemon waits for a store that is known to be failing.
+_OUTAGE_SECONDS = 8.0
 
 
 class Daemon:
@@ -61,7 +65,8 @@ class Daemon:
         self._background = Background(self._operations, settings)
         self._parting_notes: list[str] = []
         self._must_end = False  # even if the changes can be neither committed nor saved
-        self._rescue_folder = rescue_folder()
+        self._rescuer = Rescuer(tree)
+        self._health = Health(self._committer, self._on_loop)
         self._first_branch = branch_of(store)
         self._is_serving = False
         self._token: trio.lowlevel.TrioToken | None = None
@@ -123,6 +128,7 @@ class Daemon:
 
     async def _serve(self) -> None:
         self._token = trio.lowlevel.current_trio_token()
+        self._health.start()
         if not self._told_to_stop.is_set():
             await self._operations.loop.run()
 
@@ -134,6 +140,7 @@ class Daemon:
                 reason, gives_up = describe(error), self._told_to_stop.is_set()
             else:
                 if self._committer.error is None:
+                    self._rescuer.discard()
                     untidy = None
                     try:
                         with self._committer.turn:
@@ -165,25 +172,39 @@ class Daemon:
 
     def _rescue(self, reason: str) -> bool:
         """False if the daemon has to stay, as it has the only copy."""
-        for folder in (self._rescue_folder, *spare_rescue_folders(self._rescue_folder)):
-            try:
-                folder.mkdir(0o700)
-                incomplete = rescue(self._committer.tree, folder)
-            except Exception as error:
-                obstacle = describe(error)
-                log.error("cannot save the changes in %s: %s", folder, obstacle)
-                if not isinstance(error, FileExistsError):
-                    shutil.rmtree(folder, ignore_errors=True)
-                continue
-            for path in incomplete:
-                log.error("saved only in part: %s", printable(path))
+        if self._rescuer.save() or self._rescuer.saved:
+            folder = self._rescuer.saved
             self._failure = f"could not commit ({reason}); the changed files are in {folder}"
             return True
         if self._must_end:
+            obstacle = self._rescuer.obstacle
             self._failure = f"could not commit ({reason}) nor save ({obstacle}); changes are lost"
             return True
         self._told_to_stop.clear()
+        CONTACT.given_up = None
         return False
+
+    def _rescue_in_time(self) -> None:
+        """Whoever told us to stop may kill us before a request to the store has been given up.
+
+        So requests to a store that is failing end now. One that is silent may only be slow, so its
+        commit goes on, and the changes are saved beside it in case it does not end in time.
+        """
+        began, precaution = time.monotonic(), None
+        while not self._has_ended.wait(0.5) and self._told_to_stop.is_set():
+            waited = time.monotonic() - began
+            if waited > _OUTAGE_SECONDS and (failure := CONTACT.failure):
+                CONTACT.given_up = failure
+            if not precaution and min(waited, self._health.silent_seconds) > SILENCE_SECONDS:
+                # On a thread, since it may have to wait for a request that we are yet to end.
+                precaution = threading.Thread(target=self._save_as_precaution, daemon=True)
+                precaution.start()
+
+    def _save_as_precaution(self) -> None:
+        with (rescuer := self._rescuer).lock:
+            is_needed = not rescuer.saved and self._committer.oldest_change_seconds()
+            if is_needed and rescuer.save(may_wait=False):
+                log.warning("the last commit is late; the changes are in %s", rescuer.saved)
 
     # Commands, each on a thread of its own.
 
@@ -198,9 +219,13 @@ class Daemon:
     def _stop(self) -> None:
         self._operations.writeback.run(for_the_last_time=True)
         self._told_to_stop.set()
+        self._on_loop(self._operations.loop.stop)
+        threading.Thread(target=self._rescue_in_time, name="rescue", daemon=True).start()
+
+    def _on_loop(self, function: Callable[[], None]) -> None:
         if self._token is not None:
             with suppress(trio.RunFinishedError):
-                self._token.run_sync_soon(self._operations.loop.stop)
+                self._token.run_sync_soon(function)
 
     def _stop_and_wait(self) -> list[str]:
         self._must_end = True
@@ -217,9 +242,19 @@ class Daemon:
             raise StoreError("; ".join(dict.fromkeys([self._failure, *notes])))
         return notes
 
+    def _store_error(self) -> str | None:
+        try:
+            self._store.require_in_place()
+        except (StoreError, OSError) as error:
+            return describe(error)
+        return self._health.store_error
+
     def _status(self) -> control.Status:
         settings, store, error = self._settings, self._store, self._committer.error
         entries, size = self._committer.uncommitted()
+        store_error = self._store_error()
+        outage = [f"out of touch with its store: {store_error}"] if store_error else []
+        committed_at, now = self._committer.committed_at, time.time()
         return control.Status(
             pid=os.getpid(),
             mount_point=settings.point,
@@ -234,9 +269,9 @@ class Daemon:
             uncommitted_entries=entries,
             uncommitted_bytes=size,
             last_error=str(error) if error else None,
-            notes=[*store.notes(), *self._background.failures.values()],
+            notes=[*outage, *store.notes(), *self._background.failures.values()],
             log=str(self._log),
-            rescue_folder=str(self._rescue_folder),
+            rescue_folder=str(self._rescuer.first_choice),
             requests=dict(self._operations.requests),
             spool_bytes=self._committer.tree.files.spool_bytes(),
             memory_bytes=BUDGET.used,
@@ -247,4 +282,14 @@ class Daemon:
             set_beside=self._committer.set_beside(),
             home_branch=self._first_branch,
             missing_work=self._what_is_missing(),
+            store_error=store_error,
+            is_stuck=self._is_serving and self._health.is_loop_stuck,
+            last_commit_time=committed_at and round(now - time.monotonic() + committed_at, 3),
+            last_contact_time=round(now - self._health.silent_seconds, 3),
+            oldest_uncommitted_seconds=round(self._committer.oldest_change_seconds(), 3),
+            cache_hits=COUNTS.cache_hits,
+            cache_misses=COUNTS.cache_misses,
+            bucket_requests=COUNTS.requests,
+            bucket_bytes_sent=COUNTS.bytes_sent,
+            bucket_bytes_received=COUNTS.bytes_received,
         )

@@ -58,7 +58,11 @@ class Committer:
         self._is_out_of_room = False
         self._waiting: list[tuple[bytes, str]] = []
         self._retry_at, self._retry_seconds = 0.0, RETRY_SECONDS
-        self._looked_at = 0.0
+        # These three are by the monotonic clock. Opening the store was the first look at it.
+        self.looked_at = time.monotonic()
+        self.looking_since: float | None = None
+        self.committed_at: float | None = None
+        self.look_error: str | None = None  # why the last look at the head failed
         self._stopping = threading.Event()
         self._timer: threading.Thread | None = None
 
@@ -183,6 +187,7 @@ class Committer:
                 batch.settle(remember=self._for_mount)
         if batch.changes:
             self.growth += _COST_OF_A_COMMIT + batch.growth
+            self.committed_at, self.look_error = time.monotonic(), None
             self.has_committed.set()
             self._note_clashes(batch)
             store.require_in_place()
@@ -250,6 +255,11 @@ class Committer:
             nodes = self._ledger.uncommitted()
             return len(nodes), sum(node.draft.new_bytes() for node in nodes if node.draft)
 
+    def oldest_change_seconds(self) -> float:
+        with self.tree.lock:
+            oldest = self._ledger.oldest_change()
+        return 0.0 if oldest is None else time.monotonic() - oldest
+
     def set_aside(self) -> list[dict[str, str]]:
         with self.tree.lock:
             first = list(self._ledger.set_aside.items())[:_MOST_LISTED]
@@ -303,11 +313,17 @@ class Committer:
         """See what others have committed by now. Callers that queue up share one look."""
         asked_at = time.monotonic()
         with self.turn:
-            if self._looked_at < asked_at:
-                started_at = time.monotonic()
-                self.tree.store.refresh()
+            if self.looked_at < asked_at:
+                started_at = self.looking_since = time.monotonic()
+                try:
+                    self.tree.store.refresh()
+                except Exception as error:
+                    self.look_error = describe(error)
+                    raise
+                finally:
+                    self.looking_since = None
                 self.tree.follow_head()
-                self._looked_at = started_at
+                self.looked_at, self.look_error = started_at, None
 
 
 def _have_cached(tree: Tree, paths: Iterable[bytes]) -> None:

@@ -8,7 +8,7 @@ import json
 import os
 import stat
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -21,10 +21,12 @@ from backends.errors import StoreError
 from backends.facets import Keys
 from backends.store import Store
 from backends.tree import Bytes, BytesReader, Info, Reader, join
+from backends.waiting import WouldWait
 from fusefs.worktree.content.draft import Draft
 from fusefs.worktree.node import Node
 from fusefs.worktree.overlay import Overlay
 from fusefs.worktree.tree import WorkTree
+from fusefs.worktree.waits import waiting_allowed
 
 RECORD = b".fusefs-changes.json"
 VERSION = 1
@@ -35,7 +37,7 @@ _Entry = tuple[Info, Content | None]
 _Row = dict[str, str | int | dict[str, str]]
 
 
-def rescue(tree: WorkTree, folder: Path) -> list[bytes]:
+def rescue(tree: WorkTree, folder: Path, may_wait: bool = True) -> list[bytes]:
     """Save the uncommitted changes. Returns the paths whose old bytes were unreadable."""
     entries: dict[bytes, _Entry] = {}
     rows: list[_Row] = []
@@ -54,7 +56,7 @@ def rescue(tree: WorkTree, folder: Path) -> list[bytes]:
                     rows.append(_row("saved", path, saved_as=os.fsdecode(saved_as)))
                 content = None
                 if node.draft:
-                    content, salvaged[path] = _salvaged(tree.overlay, node, node.draft)
+                    content, salvaged[path] = _salvaged(tree.overlay, node, node.draft, may_wait)
                 entries[saved_as] = node.info, content
         rows += _deletions(tree.overlay)
         _save(tree.store, entries, rows, folder)
@@ -107,31 +109,42 @@ def _deletions(overlay: Overlay) -> Iterator[_Row]:
             yield _row("deleted", join(directory.path(), name))
 
 
+@contextmanager
+def _trying(may_wait: bool) -> Iterator[None]:
+    with suppress(StoreError, OSError, WouldWait), waiting_allowed(may_wait):
+        yield
+
+
 class _Salvage(Reader):
     """Gives zeros for the bytes that cannot be read, since the store may be what has failed."""
 
-    def __init__(self, reader: Reader | None, size: int) -> None:
+    def __init__(self, reader: Reader | None, size: int, may_wait: bool) -> None:
+        self._may_wait = may_wait
         self._reader, self.size, self.has_failed = reader, size, False
 
     def data_ranges(self) -> Iterator[tuple[int, int]]:
-        with suppress(StoreError, OSError):
+        with _trying(self._may_wait):
             if self._reader:
                 return iter(list(self._reader.data_ranges()))
         return super().data_ranges()
 
     def read(self, offset: int, size: int) -> Bytes:
-        with suppress(StoreError, OSError):
+        with _trying(self._may_wait):
             if self._reader:
                 return self._reader.read(offset, size)
         self.has_failed = True
         return bytes(size)
 
 
-def _salvaged(overlay: Overlay, node: Node, draft: Draft) -> tuple[Content, list[_Salvage]]:
+def _salvaged(
+    overlay: Overlay, node: Node, draft: Draft, may_wait: bool
+) -> tuple[Content, list[_Salvage]]:
     old = None
-    with suppress(StoreError, OSError):
+    with _trying(may_wait):
         old = overlay.reader(node) if draft.uses_old else None
-    readers = {each.data: _Salvage(each.data or old, node.stored.size) for each in draft.extents}
+    readers = {
+        each.data: _Salvage(each.data or old, node.stored.size, may_wait) for each in draft.extents
+    }
     extents = [
         Extent(each.start, each.end, each.data and readers[each.data], each.offset)
         for each in draft.extents
