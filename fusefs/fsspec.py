@@ -22,7 +22,7 @@ from backends.tree import Bytes, Info, Reader, Tree, join
 from fusefs.api.address import Address
 from fusefs.api.exits import OPEN_FILES
 from fusefs.api.files import edits
-from fusefs.api.files.given import Given, Reading, StaleSave
+from fusefs.api.files.given import Given, Reading, StaleSave, one_name
 from fusefs.api.handle import commit_what_is_left
 from fusefs.api.keys import failure, find, prefix_path, read_range
 from fusefs.api.records import Records
@@ -246,7 +246,7 @@ class FusefsFileSystem(AbstractFileSystem, metaclass=_WithoutSecrets):  # type: 
             place, info = edits.existing(tree, key)
             if not info.is_file:
                 raise failure(errno.EISDIR if info.is_dir else errno.EINVAL, key)
-            reader, work = tree.open(place), self._work()
+            reader, work, place = tree.open(place), self._work(), one_name(place, info)
             if (
                 not is_given
                 or self._address.at
@@ -306,7 +306,7 @@ class FusefsFileSystem(AbstractFileSystem, metaclass=_WithoutSecrets):  # type: 
 
     def _save(self, path: bytes, mode: str, data: Bytes | Content) -> None:
         def change(work: Work, records: Records) -> None:
-            place = edits.check_writable(records, path, mode)[0]
+            place = one_name(*edits.check_writable(records, path, mode))
             content = data if isinstance(data, Content) else work.session.keep(data)
             work.note_write(self._given, place, is_append=mode == "ab")
             edits.write(records, path, content, mode)
@@ -394,7 +394,7 @@ class FusefsFileSystem(AbstractFileSystem, metaclass=_WithoutSecrets):  # type: 
             old, info = edits.existing(records, source, follows_last=False)
             place = edits.destination(records, source, target, into)
             if place != old:
-                work.note_write(self._given, place, is_append=False)
+                work.note_write(self._given, one_name(place, records.stat(place)), is_append=False)
                 records.move(old, place)
                 work.note_gone(self._given, old, info)
 

@@ -170,7 +170,8 @@ class ZarrStore(Face, Store):
     def delete_sync(self, key: str) -> None:
         path, writer = key_path(key), self._writable()
         # zarr deletes each empty chunk, and asking what lies below it may take a listing.
-        if not arrays.homes(path) or self._ask(path, lambda keys: keys.entry(path)):
+        is_chunk = key[-1].isdigit() and arrays.homes(path)
+        if not is_chunk or self._ask(path, lambda keys: keys.entry(path)):
             writer.delete_prefix(path)
         self._write(key, None)
 

@@ -393,9 +393,10 @@ class Session:
             for each in changes
             if each.content or (olds[each.path] and each.path not in removed)
         )
+        # Our readers turn to the stage first, since others may write as soon as it has begun.
+        self._shared = self._shared or StagedKeys(self.store, stage)
         try:
             stage.begin(base.id, removed, writes)
-            self._shared = self._shared or StagedKeys(self.store, stage)
         except (StoreError, OSError):
             self._end_stage()  # the records hold all, and the other processes are told
 

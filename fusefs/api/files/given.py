@@ -7,12 +7,17 @@ are whole seconds. So this keeps digests, and reads those ranges again before a 
 from msgspec import Struct
 
 from backends.merges import Clashed
-from backends.tree import BLOCK, Bytes, Info, Tree
+from backends.tree import BLOCK, Bytes, Info, Tree, link_path
 from fusefs.api.keys import digest
 
 
 class StaleSave(Clashed):
     """Unlike a clash at the commit, doing the call again would not help."""
+
+
+def one_name(path: bytes, info: Info | None) -> bytes:
+    """The same for all hard links to a file."""
+    return link_path(info.link) if info and info.link else path
 
 
 class Reading(Struct):

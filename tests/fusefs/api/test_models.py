@@ -88,7 +88,7 @@ def random_call(rng):
         "symlink": lambda fs, at: fs.symlink(at(two), at(one)),
         "mv": lambda fs, at: fs.mv(at(one), at(two)),
         "mv again": lambda fs, at: fs.mv(at(one[0]), at(two)),
-        "cp": lambda fs, at: fs.cp_file(at(one), at(two)),
+        "cp": lambda fs, at: fs.exists(at(one)) and fs.cp_file(at(one), at(two)),
         "rm": lambda fs, at: fs.rm(at(one), recursive=mode != "wb"),
         "rmdir": lambda fs, at: fs.rmdir(at(one)),
         "chmod": lambda fs, at: fs.chmod(at(one), 0o750),

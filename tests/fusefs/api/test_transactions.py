@@ -135,6 +135,16 @@ def test_every_copy_reads_the_finished_writes_and_the_last_one_counts(tmp_path, 
     assert store.log()[0].message == "by three"
 
 
+def test_the_opener_reads_a_copys_first_write_however_soon_that_comes(got, monkeypatch):
+    begin, has_read = opener.GotStage.begin, threading.Event()
+    monkeypatch.setattr(opener.GotStage, "begin", lambda *all: (begin(*all), has_read.wait(30)))
+    with ZarrStore(got, "r+") as store:
+        put(guest_of(store), "b", b"new")
+        found = store.get_sync("b").to_bytes()
+        has_read.set()
+    assert found == b"new"
+
+
 @pytest.mark.parametrize("second", [b"1", b"2"])
 def test_overlapping_writes_fail_the_commit_if_they_differ(got, records, monkeypatch, second):
     store = ZarrStore(got, "r+", transaction=True)
