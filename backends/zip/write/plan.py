@@ -139,10 +139,7 @@ class CommitPlan:
             self._move_directory(source, path, info)
             self._bring_descendants(source, path)
         elif old := self._catalog.entry(key) if stays else None:
-            # An append-only archive skips this change rather than refuse it, because programs such
-            # as cp -a set a directory's mode and time after filling it.
-            if not self._append_only:
-                self._set_metadata(key, old, info, stays)
+            self._set_metadata(key, old, info, stays)
         elif source is None or self._needs_record(source, info):
             self._add(key, info, _NOTHING, source)
 
@@ -268,7 +265,9 @@ class CommitPlan:
         new_time = mtime_ns // SECOND != info.mtime_ns // SECOND
         if stays and not new_mode and not new_time:
             return
-        self._refuse_if_append_only(key)
+        # Programs such as cp -a set a directory's mode and time after filling it.
+        if not info.is_dir:
+            self._refuse_if_append_only(key)
         if new_mode:
             # Other programs use the entry's host system to decode a legacy name and to split it at
             # backslashes, so the host may become Unix only if the name needs neither.

@@ -133,14 +133,17 @@ def test_append_only_refuses_at_the_call(mount, path):
     assert by_zipfile(path) == {b"d/old": b"1", b"d/new": b"2"}
 
 
-def test_append_only_keeps_a_directory_as_committed_and_goes_on(mount, path):
+def test_append_only_stores_the_new_mode_and_time_of_a_directory(mount, path):
     mounted = mount(zipped(path, {"d/": ""}), "--append-only")
-    before = (mounted / "d").stat().st_mode
-    (mounted / "d").chmod(0o700)
     write_durably(mounted / "d/new", b"1")
+    run("sh", "-c", "chmod 710 d && touch -d @1600000000 d", cwd=mounted)
     mounted.unmount()
     assert by_zipfile(path) == {b"d/new": b"1"}
-    assert (mount(path) / "d").stat().st_mode == before
+    passes_every_tool(path)
+    run("unzip", path, "-d", out := path.with_name("out"))
+    found = (mount(path) / "d").stat()
+    assert found.st_mode == (out / "d").stat().st_mode == 0o40710
+    assert found.st_mtime == 1_600_000_000
 
 
 @pytest.mark.parametrize("script", ["mv d/headless moved", "mv d e", "truncate -s 9999 bad"])
