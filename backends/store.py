@@ -157,6 +157,13 @@ class Store(ABC):
         """Those of the `notes` that say what was assumed, which a user must hear unasked."""
         return self.origin.guesses() if self.origin else []
 
+    def rejected(self, only_ours: bool) -> list[Problem]:
+        """Files met so far whose bytes are stored, but which the format cannot use as it should.
+
+        `only_ours` keeps to those that have been committed since the store was opened.
+        """
+        return []
+
     def finish(self) -> list[str]:
         """The writer has made its last commit and read. Tidies up, and returns what to tell.
 

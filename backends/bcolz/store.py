@@ -10,13 +10,14 @@ from backends.bcolz.commit import saving
 from backends.bcolz.commit.edits import Edits
 from backends.bcolz.commit.translation import translate
 from backends.bcolz.format.chunks import ArrayReader, StoredArray
+from backends.bcolz.format.documents import MAX_JSON
 from backends.bcolz.format.marker import Marker, read_marker
 from backends.bcolz.format.metadata import is_column_name
 from backends.bcolz.names import LONGEST_STEM, taken_by_dataset, too_long_to_escape
 from backends.bcolz.tree import DatasetTree
 from backends.bcolz.view import ATTRS, ESCAPE, NPY, TABLE_ATTRS, Directory, Entry, PlainEntry, View
 from backends.changes import Change, Content
-from backends.common.paths import split
+from backends.common.paths import split, traced
 from backends.errors import Damaged, Refused, StoreError
 from backends.folder.host import shown
 from backends.folder.store import FolderStore, read_through, reason_of
@@ -33,6 +34,7 @@ class BcolzStore(FolderStore):
         self.view = View(self.folder)
         # Cached, because `admit` is called at every write to a growing file.
         self._resolve = lru_cache(64)(self.view.resolve)
+        self._our_attributes: set[bytes] = set()  # the paths of those committed and rejected
         self.head = self.datasets = DatasetTree(self.view)
         try:
             self.marker()
@@ -64,10 +66,20 @@ class BcolzStore(FolderStore):
             finally:
                 self.datasets.forget()
                 self._resolve.cache_clear()
-            for change in changes:
-                if change.info and change.path.endswith(TABLE_ATTRS):
-                    with suppress(OSError, StoreError):
-                        self.datasets.notice(change.path, self.view.resolve(change.path))
+            moves = {each.source: each.path for each in changes if each.source}
+            paths = {traced(path, moves) or path for path in self._our_attributes}
+            paths.update(each.path for each in changes if each.info and _is_attributes(each.path))
+            self._our_attributes = set(filter(self._rejection, paths))
+
+    def _rejection(self, path: bytes) -> str | None:
+        with suppress(OSError, StoreError):
+            reason = self.datasets.notice(path, self.view.resolve(path))
+            return reason if reason and UNCHANGED in reason else None
+        return None
+
+    def rejected(self, only_ours: bool) -> list[Problem]:
+        paths = self._our_attributes.union(() if only_ours else self.datasets.paths_met())
+        return [Problem(path, why) for path in sorted(paths) if (why := self._rejection(path))]
 
     def may_have_sibling_like(self, path: bytes) -> bool:
         # In a table it would be one more column, and perhaps of another length.
@@ -85,12 +97,13 @@ class BcolzStore(FolderStore):
             raise too_long_to_escape(name)
         if len(name) > LONGEST_STEM and isinstance(self._resolve(path + NPY), StoredArray):
             raise taken_by_dataset(name)
+        if info.size > MAX_JSON and _is_attributes(path):
+            raise Refused(errno.EFBIG, f"a dataset's attributes hold at most {MAX_JSON >> 20} MiB")
         if name.endswith(NPY) and isinstance(array := self._resolve(path), StoredArray):
             array.storage.compression.check_writable()
 
     def admit_content(self, path: bytes, content: Content) -> None:
-        is_attributes = path.endswith(ATTRS) or split(path)[1] == TABLE_ATTRS
-        if is_attributes and (reason := fault_of(content)):
+        if _is_attributes(path) and (reason := fault_of(content)):
             raise Refused(errno.EINVAL, f"{shown(path)} cannot be a dataset's attributes, {reason}")
 
     def is_complete(self, path: bytes, content: Content) -> bool:
@@ -145,10 +158,6 @@ class BcolzStore(FolderStore):
             lengths = ", ".join(f"{name!r} has {rows}" for rows, name in by_length.items())
             yield Problem(path or None, f"the table's columns differ in length: {lengths} rows")
 
-    def finish(self) -> list[str]:
-        rejected = [note for note in self.datasets.problems_met() if UNCHANGED in note]
-        return [*super().finish(), *rejected]
-
     def notes(self) -> list[str]:
         return [*super().notes(), *self._marker_damage(), *self.datasets.problems_met()]
 
@@ -163,3 +172,7 @@ class BcolzStore(FolderStore):
                 yield path, error
                 continue
             pending += ((join(path, name), entries[name]) for name in sorted(entries, reverse=True))
+
+
+def _is_attributes(path: bytes) -> bool:
+    return path.endswith(ATTRS) or split(path)[1] == TABLE_ATTRS

@@ -72,6 +72,9 @@ class DatasetTree(Tree):
             return f"the dataset is shown as its stored files, because {reason}"
         return reason
 
+    def paths_met(self) -> set[bytes]:
+        return set(self._problem_paths)
+
     def problems_met(self) -> Iterator[str]:
         """The problems that still exist among the entries seen so far. This walks nothing."""
         found = []

@@ -95,6 +95,8 @@ def copy(
             wrapper = Wrapper(target.location, is_new)
             rules = replace(rules, admit=wrapper.admit)
         problems = copy_into(rules, opened, advance)
+        # Not only ours, or a second try would skip such a file as unchanged, and succeed.
+        problems += [] if dry_run else opened.rejected(only_ours=False)
         notes = [] if dry_run else [*opened.guesses(), *opened.finish()]
         notes += wrapper.finish() if wrapper else []
     for path in sorted(changes):

@@ -168,7 +168,9 @@ class Daemon:
                 self._store.require_in_place()
         except (StoreError, OSError) as error:
             return f"{describe(error)}, and may lack what this mount had committed"
-        return missing_work(self._store)
+        rejected = self._store.rejected(only_ours=True)
+        lines = (f"{printable(each.path or b'')}: {each.reason}" for each in rejected)
+        return missing_work(self._store) or "; ".join(lines) or None
 
     def _rescue(self, reason: str) -> bool:
         """False if the daemon has to stay, as it has the only copy."""

@@ -13,7 +13,7 @@ import pytest
 
 from backends.bcolz import create_array, open_array
 from tests.backends.bcolz.stores import npy, records, same
-from tests.mounting import fusefs, wait_until
+from tests.mounting import fusefs, refusal, wait_until
 from tests.trees import SHARED, folder_contents, needs_samples
 
 KINDS = {
@@ -258,10 +258,48 @@ def test_a_typo_keeps_the_attributes_and_uneven_columns_are_named(mount, tmp_pat
         os.fsync(file.fileno())
     assert said in fusefs("status", mounted.path).stdout
     np.save(mounted / "b.npy", np.arange(3.0))
-    assert said in fusefs("unmount", mounted.path).stderr
+    assert said in refusal("commit", mounted.path)
+    assert said in refusal("unmount", mounted.path)
     checked = fusefs("check", path, check=False)
     assert checked.returncode and said in checked.stdout
     assert "differ in length: 'a' has 5, 'b' has 3 rows" in checked.stdout
     assert dict(bcolz.open(str(path / "b")).attrs) == {"unit": "m"}
     assert dict(open_array(path / "b").attrs) == {"unit": "m"}
     assert fusefs("cat", path, "b.attrs.json").stdout == typo
+
+
+def test_rejected_attributes_fail_only_the_mount_that_left_them(mount, tmp_path):
+    first = mount(tmp_path / "s.bcolz", "--create")
+    (first / "d").mkdir()
+    np.save(first / "d/a.npy", np.arange(3))
+    (first / "d/a.attrs.json").write_text("{")
+    refusal("commit", first)
+    (first / "d").rename(first / "e")
+    assert "e/a.attrs.json: the attributes stay" in refusal("unmount", first)
+    second = mount(first.store)
+    assert (second / "e/a.attrs.json").read_text() == "{"
+    fusefs("commit", second)
+    for text, code in (("[", 1), ('{"unit": "m"}', 0)):
+        (second / "e/a.attrs.json").write_text(text)
+        assert fusefs("commit", second, check=False).returncode == code
+    second.unmount()
+    assert dict(bcolz.open(str(first.store / "e/a")).attrs) == {"unit": "m"}
+
+
+@pytest.mark.parametrize("size", [0, 16 << 20], ids=["invalid", "too large"])
+def test_attributes_that_cannot_be_taken_fail_every_time_and_keep_the_old(mount, tmp_path, size):
+    source, store = tmp_path / "source", tmp_path / "s.bcolz"
+    source.mkdir()
+    np.save(source / "a.npy", np.arange(3))
+    (source / "a.attrs.json").write_text('{"unit": "m"}')
+    fusefs("copy", source, store)
+    text = json.dumps({"a": "x" * size}) if size else "{"
+    (source / "a.attrs.json").write_text(text)
+    for _ in range(2):
+        assert "a.attrs.json" in refusal("copy", source, store)
+    if size:
+        mounted = mount(store)
+        with pytest.raises(OSError, match="too large"):
+            (mounted / "a.attrs.json").write_text(text)
+        refusal("unmount", mounted)
+    assert dict(bcolz.open(str(store / "a")).attrs) == {"unit": "m"}
