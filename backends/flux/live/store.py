@@ -17,22 +17,23 @@ from backends.flux.jobs.tree import Jobs
 from backends.flux.live.blobs import LiveBlobs, Peek
 from backends.flux.live.client import Client, Rejected
 from backends.flux.live.instance import Instance
-from backends.flux.live.transaction import Transaction, key_at
+from backends.flux.live.transaction import Transaction, Unanswered, key_at
 from backends.flux.live.tree import MAX_WATCHED, GuestTree, LiveTree, Session
 from backends.flux.objects.directory import Directories
 from backends.flux.objects.treeobj import PRIMARY
 from backends.flux.objects.value import MAX_VALUE, VALUE_BLOB_SIZE
 from backends.flux.tree import TreeContext
-from backends.merges import OnClash
+from backends.merges import Clashed, OnClash
 from backends.store import Options, Problem, Progress, Traits
 from backends.tree import Info, Tree, join
 
 MAX_GUEST_VALUE = 256 << 20  # it has to fit in one message
+_MOST_PLANS = 5
 
 
 class LiveStore(Views):
     head: LiveTree
-    traits = Traits(remote=True, staleness=0.3)
+    traits = Traits(remote=True, keeps_both=True, staleness=0.3)
 
     def __init__(
         self, location: str, uri: str, options: Options, blob_limit: int, peek: Peek
@@ -40,7 +41,7 @@ class LiveStore(Views):
         self.location, self.writable = location, options.writable
         self._namespace = options.namespace or os.environ.get("FLUX_KVS_NAMESPACE") or PRIMARY
         self._blob_size = min(VALUE_BLOB_SIZE, blob_limit)
-        self._unanswered: set[bytes] | None = None  # see `Transaction`
+        self._unanswered: Unanswered | None = None
         self._large, self._jobs = plan.LargeValues(), Jobs()
         self._instance = Instance(Client(uri))
         context = TreeContext.of(
@@ -73,13 +74,23 @@ class LiveStore(Views):
             raise Refused(errno.EROFS, f"{self.location} is open only for reading")
         self._instance.client.reconnect()
         seen = self.head
-        latest = self._current()
-        transaction = Transaction(self._session, seen, latest, self._blob_size, self._unanswered)
-        transaction.add(changes)
+        for _ in range(_MOST_PLANS):
+            latest = self._current()
+            transaction = Transaction(
+                self._session, seen, latest, self._blob_size, self._unanswered
+            )
+            transaction.add(changes)
+            if transaction.clashes and on_clash == "raise":
+                raise Clashed([each.path for each in transaction.clashes])
+            transaction.secure(self._current)
+            if not transaction.is_outdated(self._current):
+                break
+        else:
+            raise Refused(errno.EAGAIN, "another writer keeps changing a value that we write")
         rootref = latest.rootref
         if transaction.operations:
             rootref = self._apply(transaction)
-        self._unanswered = None
+        self._unanswered, self.clashes = None, transaction.clashes
         self._large.record(changes)
         own = {}
         with suppress(StoreError):  # the commit has succeeded, even if this read fails
@@ -94,9 +105,7 @@ class LiveStore(Views):
         self.head = self._tree(rootref, seen.others, own)
 
     def _apply(self, transaction: Transaction) -> str:
-        transaction.secure(self._current)
-        before = self._unanswered
-        self._unanswered = {*transaction.moves, *(before or ())}
+        before, self._unanswered = self._unanswered, transaction.as_unanswered()
         try:
             rootref = self._instance.commit(self._namespace, transaction.operations)
         except Rejected:
@@ -118,7 +127,8 @@ class LiveStore(Views):
         *answers, ours = self._instance.roots([*watched, self._namespace])
         # After an unanswered commit with moves, the head stays. The caller would otherwise take
         # those moves for another writer's, and make them a second time.
-        fresh = self._tree(head.rootref if self._unanswered else self._rootref(ours), {})
+        has_moves = self._unanswered and self._unanswered.moved
+        fresh = self._tree(head.rootref if has_moves else self._rootref(ours), {})
         for namespace, answer in zip(watched, answers, strict=True):
             fresh.others[namespace] = fresh.root_of(namespace, answer)
         if (fresh.rootref, fresh.others) != (head.rootref, pinned) or head.own:

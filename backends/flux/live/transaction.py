@@ -5,7 +5,8 @@ a whole directory would therefore erase what jobs have put in it meanwhile. So e
 names only a key that we changed, and is chosen to be harmless to others' commits.
 
 Two roots are compared. `seen` is the one that the changes were made to, and `latest` was fetched
-just now. Where they differ, someone else has written, and their keys are kept.
+just now. Where they differ, someone else has written, and their keys are kept. A value of theirs
+that we would replace or remove goes to a new key beside ours, in the same transaction.
 
 A transaction that got no answer may still have been applied. Its retry must give the same files
 either way, so a retry sends whole values instead of appends, and takes moved entries from `seen`.
@@ -14,10 +15,11 @@ either way, so a retry sends whole values instead of appends, and takes moved en
 import errno
 import os
 import secrets
+import time
 from collections.abc import Callable, Iterator, Sequence, Set
 from contextlib import suppress
 
-from msgspec import Raw
+from msgspec import Raw, Struct
 from msgspec.structs import replace
 
 from backends.changes import Change, Content, Extent
@@ -35,16 +37,25 @@ from backends.flux.objects.treeobj import (
     Symlink,
     Val,
     Valref,
+    canonical,
     encode,
     hash_name_of,
 )
 from backends.flux.objects.value import appended_at, write_value
 from backends.flux.tree import try_decode
+from backends.merges import Clash, conflict_names
 from backends.tree import Bytes, Reader, join
 
 # An append travels inside the transaction, which is all in memory at both ends.
 _MOST_APPENDED = 64 << 20
 _MOST_ROUNDS = 20
+
+
+class Unanswered(Struct, frozen=True):
+    """What the attempts did that may have been applied."""
+
+    moved: Set[bytes]  # the paths that they moved away
+    entries: Set[int]  # the hashes of the entries that they put
 
 
 class Transaction:
@@ -54,15 +65,17 @@ class Transaction:
         seen: LiveTree,
         latest: LiveTree,
         blob_size: int,
-        unanswered: Set[bytes] | None,
+        unanswered: Unanswered | None,
     ) -> None:
         """The changes were made to `seen`.
 
-        If an earlier attempt may have been applied, `unanswered` has the paths that it moved away.
-        This one must then come out the same either way, so it builds on nothing in `latest`.
+        After an `unanswered` attempt this one must come out the same whether that was applied or
+        not, so it builds on nothing in `latest`.
         """
         self.operations: list[Operation] = []
         self.moves: dict[bytes, bytes] = {}  # each source, with where it goes
+        self.clashes: list[Clash] = []
+        self._replaced: dict[bytes, bytes | None] = {}  # what `latest` has where we put or remove
         self._session, self._seen, self._latest = session, seen, latest
         self._blob_size, self._unanswered = blob_size, unanswered
         self._is_retry = unanswered is not None
@@ -93,6 +106,7 @@ class Transaction:
         self._removed = {each.path for each in changes if each.info is None}
         for change in changes:
             if change.info is None:
+                self._set_value_beside(change)
                 self._remove(change.path)
                 continue
             if not change.path or (change.in_place and change.content is None):
@@ -100,11 +114,27 @@ class Transaction:
             self._unlink_links_above(change.path.rpartition(b"/")[0])
             self._displace(change)
             if change.content is not None:
-                self._write(change, self._with_old(change.content))
-            elif change.info.is_dir and change.source is None:
+                self._write(replace(change, content=self._with_old(change.content)))
+                continue
+            self._set_value_beside(change)
+            if change.info.is_dir and change.source is None:
                 self._make_directory(change.path)
             else:
                 self._place(change)
+
+    def is_outdated(self, current: Callable[[], LiveTree]) -> bool:
+        """Whether a value that we replace has changed while blobs were being sent."""
+        if not (self._named and self._replaced):
+            return False
+        now = current()
+        return now.rootref != self._latest.rootref and any(
+            now.entry(path) != entry for path, entry in self._replaced.items()
+        )
+
+    def as_unanswered(self) -> Unanswered:
+        before = self._unanswered or Unanswered(set(), set())
+        entries = {hash(canonical(bytes(each.dirent))) for each in self.operations if each.dirent}
+        return Unanswered({*self.moves, *before.moved}, {*entries, *before.entries})
 
     def secure(self, current: Callable[[], LiveTree]) -> None:
         """Make sure that every blob that the operations name is there, and safe from `flux gc`.
@@ -159,7 +189,7 @@ class Transaction:
 
     def _undoing_moves(self, changes: Sequence[Change]) -> Iterator[Change]:
         """Rewrite an entry that seems to stay in place, if an unanswered attempt moved it away."""
-        moved = self._unanswered or ()
+        moved = self._unanswered.moved if self._unanswered else ()
         return (replace(each, in_place=False) if each.source in moved else each for each in changes)
 
     def _origin(self, path: bytes) -> bytes | None:
@@ -174,11 +204,12 @@ class Transaction:
         return any(entry == self._seen.entry(source) for source in self._carried)
 
     def _unlink_links_above(self, directory: bytes) -> None:
-        """Flux would write through a link that others have put in the place of a directory."""
+        """Flux would write through a link that has taken a directory's place, and drop a value."""
         while directory not in self._cleared:
             self._cleared.add(directory)
             origin = self._origin(directory)
-            if origin and _is(self._latest.entry(origin), Symlink):
+            if origin and _is(self._latest.entry(origin), Symlink, Val, Valref):
+                self._set_value_beside(Change(directory, None))
                 self._unlink(directory)
             directory = directory.rpartition(b"/")[0]
 
@@ -205,6 +236,49 @@ class Transaction:
             self._copy(self._latest, origin, aside)
         self._unlink(change.path)
 
+    def _set_value_beside(self, change: Change) -> None:
+        """Save a value or link that another writer has put where the change would destroy it."""
+        path, origin = change.path, self._origin(change.path)
+        if origin is None or self._is_kept_by_move(origin) or self._replaced.get(origin):
+            return
+        entry = self._replaced[origin] = self._latest.entry(origin)
+        if not self._is_theirs(origin, change.contested):
+            return
+        theirs = self._latest.stat(origin)
+        # A guest may not make a link.
+        if theirs is None or not (self._is_owner or theirs.is_file):
+            return
+        if change.info and theirs.is_symlink and theirs.target == change.info.target:
+            return
+        if theirs.is_file and change.content and self._holds(change.content, origin):
+            return
+        theirs = replace(theirs, mtime_ns=time.time_ns())  # Flux keeps none
+        names = conflict_names(path, theirs, secrets.randbits(16))
+        aside = next(x for x in names if not self._latest.entry(self._origin(x) or x))
+        if self._is_owner:
+            self._set(aside, entry)
+        else:
+            self._copy(self._latest, origin, aside)
+        self.clashes.append(Clash(path, "changed by another writer too", aside))
+
+    def _is_theirs(self, origin: bytes, is_contested: bool = False) -> bool:
+        """Whether `latest` has a value or link there that our changes were not made to."""
+        entry = self._latest.entry(origin)
+        if entry is None or (entry == self._seen.entry(origin) and not is_contested):
+            return False
+        if not _is(entry, Val, Valref, Symlink):
+            return False
+        return not (self._unanswered and hash(canonical(entry)) in self._unanswered.entries)
+
+    def _holds(self, ours: Content, origin: bytes) -> bool:
+        """Whether we write the same bytes, or go on from those of an unanswered append."""
+        with suppress(Damaged):
+            theirs, step = self._latest.open(origin), self._blob_size
+            if theirs.size == ours.size or (self._is_retry and theirs.size < ours.size):
+                parts = ((at, min(step, theirs.size - at)) for at in range(0, theirs.size, step))
+                return all(bytes(theirs.read(*x)) == bytes(ours.read(*x)) for x in parts)
+        return False
+
     def _remove(self, path: bytes) -> None:
         origin = self._origin(path)
         if origin is None:
@@ -214,13 +288,15 @@ class Transaction:
             self._unlink(path + known[len(origin) :])
 
     def _known_keys(self, top: bytes) -> Iterator[bytes]:
-        """The paths to unlink to remove `top`, leaving out keys that others have added to it."""
+        """The paths to unlink to remove `top`, leaving out what others have put in it."""
         pending = [top]
         while pending:
             path = pending.pop()
             seen, latest = self._seen.entry(path), self._latest.entry(path)
             # If an entry has gone, its key may now lead through a link to someone else's data.
             if seen is None or latest is None:
+                continue
+            if path != top and self._is_theirs(path) and not self._is_kept_by_move(path):
                 continue
             if seen == latest or not _is(latest, *DIRECTORIES) or self._is_kept_by_move(path):
                 yield path
@@ -270,13 +346,17 @@ class Transaction:
                     f"remove {os.fsdecode(new)!r}, or move it back",
                 )
 
-    def _write(self, change: Change, content: Content) -> None:
-        path, start = change.path, appended_at(content)
+    def _write(self, change: Change) -> None:
+        path, content = change.path, change.content
+        assert content is not None
+        start = appended_at(content)
         if start and self._can_append(path, content, content.size - start):
             self._append_room -= content.size - start
             self._appends[path] = content
             self._send(path, content, start)
-        elif self._is_owner:
+            return
+        self._set_value_beside(change)
+        if self._is_owner:
             self._set(path, self._entry(content))
         else:
             self._send(path, content, 0)

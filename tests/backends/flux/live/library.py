@@ -1,5 +1,6 @@
 """A stand-in for libflux and a broker, for what must be tested where Flux is not installed."""
 
+import base64
 import ctypes
 import errno
 import json
@@ -10,7 +11,7 @@ from tests.backends.flux.stores import FilesStore, ref_of
 
 
 class Library:
-    """The functions of libflux that we call, over a folder of blobs. Commits set top-level keys."""
+    """The functions of libflux that we call, over a folder of blobs."""
 
     def __init__(self, folder):
         self.files = FilesStore(folder)
@@ -65,9 +66,29 @@ class Library:
         if topic == "kvs.namespace-list":
             return b'{"namespaces":[{"namespace":"primary"},{"namespace":"job-1"}]}'
         for op in request.get("ops", ()):
-            self.entries.pop(op["key"], None)
-            self.entries |= {op["key"]: op["dirent"]} if op["dirent"] else {}
+            self._apply(self.entries, op["key"].split("."), op)
         return json.dumps({"rootref": self.root()["data"][0]}).encode()
+
+    def _apply(self, entries, names, op):
+        name, *below = names
+        old, new = entries.get(name) or {"type": None}, op["dirent"]
+        if below:
+            is_dir = old["type"] in ("dir", "dirref")
+            if not (is_dir or new):
+                return
+            if old["type"] == "dirref":
+                old = json.loads(self._blob(old["data"][0]))
+            self._apply(inner := dict(old["data"]) if is_dir else {}, below, op)
+            new = self.files.dirref(inner)
+        elif op.get("flags") and old["type"]:
+            new = {**new, "type": "valref", "data": self._refs(old) + self._refs(new)}
+        entries.pop(name, None)
+        entries |= {name: new} if new else {}
+
+    def _refs(self, value):
+        if value["type"] == "valref":
+            return value["data"]
+        return [self.files.blob(base64.b64decode(value["data"]))]
 
     def flux_open(self, *_):
         return 1

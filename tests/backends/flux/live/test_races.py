@@ -94,6 +94,10 @@ def stall(broker, monkeypatch):
     return stalled
 
 
+def without_kept_links(files):
+    return {x: data for x, data in files.items() if b".conflict-" not in x or data[0] != "link"}
+
+
 def commit_unanswered(shell, stall):
     """The broker carries it out after we have given up."""
     before = shell.files()
@@ -180,7 +184,7 @@ def test_nothing_is_done_through_a_link_that_took_a_folders_place(store, broker,
     act(shell)
     broker.flux("kvs", "link", "goal", "d.sub")
     shell.commit()
-    assert shell.files() == ours | {b"goal/f": b"theirs"}
+    assert without_kept_links(shell.files()) == ours | {b"goal/f": b"theirs"}
 
 
 def test_a_new_folder_does_not_merge_with_a_link(shell, broker):
@@ -189,7 +193,7 @@ def test_a_new_folder_does_not_merge_with_a_link(shell, broker):
     shell.append(b"d/f", b"ours")
     broker.flux("kvs", "link", "goal", "d")
     shell.commit()
-    assert shell.files() == {b"d/f": b"ours", b"goal/f": b"theirs"}
+    assert without_kept_links(shell.files()) == {b"d/f": b"ours", b"goal/f": b"theirs"}
 
 
 def test_keys_of_others_survive_changes_below_a_moved_folder(shell, broker):
@@ -300,7 +304,7 @@ def change_at_random(rng, shell, folder, held):
         return "mkdir"
     if kind < 0.5:
         shell.append(new, data)
-        shell.tree.open(shell.node(new), writing=False)
+        shell.tree.files.open(shell.node(new), writing=False)
         held.append(shell.node(new))
         return "append"
     if kind < 0.9:
@@ -325,15 +329,16 @@ def test_random_changes_match_a_folder_though_answers_are_lost(shell, seed, tmp_
     for _ in range(25):
         for _ in range(rng.randrange(1, 9)):
             done[change_at_random(rng, shell, folder, held)] += 1
-        if rng.random() < 0.3:
+        if was_unanswered := rng.random() < 0.3:
             with monkeypatch.context() as patch, suppress(client.Unreachable):
                 patch.setattr(Instance, "commit", unanswered)
                 shell.commit()
             shell.refresh()
         shell.commit()
         found = contents(shell.store.head)
-        # A retry cannot tell a folder that it has already moved and changed from another writer's.
-        for path in sorted((path for path in found if b"-displaced-" in path), reverse=True):
+        # A retry cannot tell all that it has already moved or changed from another writer's.
+        marks = (b"-displaced-", b".conflict-") if was_unanswered else (b"-displaced-",)
+        for path in sorted((x for x in found if any(map(x.__contains__, marks))), reverse=True):
             shell.rm(path)
             del found[path]
         assert found == folder_contents(folder[:-1])
