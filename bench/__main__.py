@@ -35,6 +35,7 @@ RACES = {
 @click.option("--runs", default=3, show_default=True, help="Figures are medians of this many.")
 @click.option("--only", default="", help="Contenders, with commas between.")
 @click.option("--jobs", default="", help="Of the reads and writes, with commas between.")
+@click.option("--memory", type=int, help="MiB for our mounts, whose caches must stay within it.")
 @click.option("--pin", is_flag=True, help="Put client and daemon on one core.")
 @click.option("--unbacked", is_flag=True, help="Do not touch free memory before each job.")
 @click.option(
@@ -49,6 +50,7 @@ def main(
     runs: int,
     only: str,
     jobs: str,
+    memory: int | None,
     pin: bool,
     unbacked: bool,
     chart: Path,
@@ -59,7 +61,7 @@ def main(
     SCRATCH.mkdir(exist_ok=True)
     if races or not chart:
         corpus = make_corpus(SCRATCH, files, mib)
-        rig = Rig(SCRATCH, corpus, runs, _listed(only), _listed(jobs), not unbacked)
+        rig = Rig(SCRATCH, corpus, runs, _listed(only), _listed(jobs), not unbacked, memory)
         for name in races or RACES:
             RACES[name](rig)
         rig.fresh("stores")

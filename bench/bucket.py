@@ -145,7 +145,7 @@ def minio(rig: Rig, home: Path) -> Iterator[BucketRig]:
     """A server with the bucket `bench`, and a rig that reaches it directly."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    near = BucketRig(home, home / "source", rig.runs, rig.only, rig.jobs, rig.backs_memory, port)
+    near = BucketRig(**vars(rig) | {"scratch": home, "corpus": home / "source", "port": port})
     env = near.env | {"MINIO_ROOT_USER": _KEY, "MINIO_ROOT_PASSWORD": _SECRET}
     env |= dict.fromkeys(("MINIO_UPDATE", "MINIO_BROWSER", "MINIO_CALLHOME_ENABLE"), "off")
     command = ["minio", "server", "--quiet", "--address", f"127.0.0.1:{near.port}", "objects"]

@@ -4,13 +4,16 @@ import os
 import shlex
 import shutil
 import subprocess
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
 from bench.memory import back_memory
+from fusefs.mount.daemon import control
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ class Rig:
     only: tuple[str, ...]
     jobs: tuple[str, ...] = ()
     backs_memory: bool = True
+    memory_mib: int | None = None
 
     @property
     def env(self) -> dict[str, str]:
@@ -105,6 +109,8 @@ class Rig:
         """Lists nothing, and leaves only when the daemon has exited."""
         point = self.fresh("point")
         command = shlex.split(_filled(mount, paths | {"point": point}))
+        limit = self.memory_mib if command[:2] == ["fusefs", "mount"] else None
+        command += ["--memory", str(limit)] if limit else []
         start = time.perf_counter()
         quiet = subprocess.DEVNULL
         with subprocess.Popen(command, env=self.env, stdout=quiet, stderr=quiet) as daemon:
@@ -113,9 +119,36 @@ class Rig:
                     raise SystemExit(f"did not mount: {shlex.join(command)}")
                 time.sleep(0.002)
             try:
-                yield Mounted(point, daemon.pid, time.perf_counter() - start)
+                mounted = Mounted(point, daemon.pid, time.perf_counter() - start)
+                with _caches_within(point, limit) if limit else nullcontext():
+                    yield mounted
             finally:
                 self.shell("fusermount3 -u {point} || fusermount3 -uz {point}", point=point)
+
+
+@contextmanager
+def _caches_within(point: Path, mib: int) -> Iterator[None]:
+    """Asks for the mount's status while the job runs, and once more at its end."""
+    os.statvfs(point)  # which is answered once the daemon listens
+    daemon, has_ended = control.daemon_at(os.path.realpath(point)), threading.Event()
+    assert daemon
+
+    def watch() -> int:
+        most = 0
+        while not has_ended.wait(0.05):
+            most = max(most, daemon.status().memory_bytes)
+        return max(most, daemon.status().memory_bytes)
+
+    with ThreadPoolExecutor(1) as pool:
+        watching = pool.submit(watch)
+        try:
+            yield
+        finally:
+            has_ended.set()
+    report = f"The caches took up to {watching.result() / 2**20:.1f} MiB of {mib}."
+    if watching.result() > mib << 20:
+        raise SystemExit(report)
+    print(report)
 
 
 def _text(path: Path) -> str:
