@@ -55,6 +55,10 @@ class History(Facet):
     @abstractmethod
     def snapshots(self) -> Mapping[str, Root]: ...
 
+    def find_snapshot(self, name: str) -> Root | None:
+        """For a format to override, if listing them all costs more."""
+        return self.snapshots().get(name)
+
     def own_snapshots(self, shared: bool = True) -> Mapping[str, Root]:
         """Those of the open branch. Without `shared`, no other branch counts one as its own."""
         return self.snapshots()

@@ -9,7 +9,7 @@ from msgspec import DecodeError, Struct
 from msgspec.msgpack import Decoder
 
 from backends.common.access import Access
-from backends.common.cache import Cache
+from backends.common.cache import Recent
 from backends.errors import Damaged
 from backends.got.bounds import Bounds, covers, ranges
 from backends.tree import Bytes
@@ -72,7 +72,7 @@ class Blobs(ABC):
         """Look a blob up now, to read it later: a shortcut for `get` that checks as much."""
         return lambda _: False
 
-    def clear_after_gc(self, cache: Cache[Any, Any]) -> None:
+    def clear_after_gc(self, cache: Recent[Any, Any]) -> None:
         """Have a cache of these blobs emptied whenever some may have been freed."""
         return
 

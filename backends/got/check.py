@@ -122,7 +122,7 @@ class _Checker:
             if name != open_branch:
                 named.append((os.fsdecode(name), branch.head.root))
         try:
-            snapshots = Snapshots(self._repository).by_name(refs)
+            snapshots = dict(Snapshots(self._repository).by_name(refs))
         except Damaged as error:
             snapshots = {}
             yield Problem(None, f"snapshots have lost their names: {error}")

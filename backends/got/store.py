@@ -249,7 +249,7 @@ class GotStore(Branches, Keys, Staging):
         if any(each.head.root == root for each in refs.branches.values()):
             return True
         with suppress(Damaged):  # A root can be read without the list of snapshots.
-            return root.hex() in self._snapshots.ids(refs)
+            return self._snapshots.by_name(refs).has_root(root.hex())
         return False
 
     def _is_root(self, ref: Ref) -> bool:

@@ -6,6 +6,7 @@ Committed data never moves, so a copy of a central directory is an immutable roo
 import stat
 import time
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Annotated
 
 import msgspec
@@ -43,7 +44,7 @@ class _Versioned(Struct, frozen=True):
     version: int
 
 
-class History(Struct, frozen=True):
+class History(Struct, frozen=True, dict=True):
     version: int = VERSION
     snapshots: dict[str, Kept] = {}
     former_heads: list[Kept] = []
@@ -61,6 +62,10 @@ class History(Struct, frozen=True):
 
     def root_ids(self) -> list[str]:
         return list(dict.fromkeys(each.id for each in self.roots()))
+
+    @cached_property
+    def kept_ids(self) -> frozenset[str]:
+        return frozenset(self.root_ids())
 
     def keeping(self, keep_ns: int) -> "History":
         """Without the former heads that are older than `keep_ns`."""

@@ -420,12 +420,16 @@ class ZipStore(facets.History):
     def snapshots(self) -> Mapping[str, Root]:
         return {name: kept.root for name, kept in self._state.history.snapshots.items()}
 
+    def find_snapshot(self, name: str) -> Root | None:
+        kept = self._state.history.snapshots.get(name)
+        return kept.root if kept else None
+
     def tree(self, root_id: str) -> Tree:
         state = self._state
         head = state.head
         if root_id == head.id:
             return head
-        if root_id in state.history.root_ids():
+        if root_id in state.history.kept_ids:
             return self._kept_tree(head, root_id)
         # An archive without history has no place for the id that its head had before gc, so
         # other processes know the head by its digest.

@@ -158,7 +158,7 @@ def prepare_commit(overlay: Overlay) -> set[Place]:
 
 def _compare_file(overlay: Overlay, node: Node) -> tuple[Place, ...]:
     """Its names, if they are contested."""
-    names, fresh = node.names, overlay.stat_home(node)
+    names, fresh = tuple(node.names), overlay.stat_home(node)
     if same_entry(node.stored, fresh) or not catch_up(overlay, node, fresh):
         return ()
     _keep_our_version(overlay, node)

@@ -10,6 +10,9 @@ and one that no commit can store is SET_ASIDE until it is tried again. Programs 
 commit, so a node that is COMMITTING may change again, and is then pending as well. A failure merges
 the two at no cost, and success leaves what came since.
 
+A pending file that one `fsync` has left out, and that nothing else depends on, is *parked* until
+something happens to it. The next `fsync` does not look at it, so it costs that one nothing.
+
 Where the head has a node, its `home`, changes along with these states, so it too is written only
 here. Everything runs under the working tree's lock.
 """
@@ -69,6 +72,11 @@ class Ledger:
         self._were_due: set[Node] = set()  # until the running commit took them
         self._first_changed_at: dict[Node, float] = {}  # by the monotonic clock
         self._begun_at = 0.0
+        self._parked: dict[Unit, Unit] = {}  # a new file and its name each give the other
+        self._parked_written: set[Node] = set()
+        self._unparked: dict[Unit, None] = {}  # while any is parked: at least all other changes
+        self.parked: Collection[Unit] = self._parked.keys()
+        self.parked_written: Collection[Node] = self._parked_written  # those that have new bytes
         self.is_worth_retrying = False  # something has changed about what is set aside
         self.pending: Collection[Node] = self._pending.keys()
         self.set_aside: Mapping[Unit, StoreError] = self._set_aside
@@ -101,11 +109,54 @@ class Ledger:
     def is_due(self, node: Node) -> bool:
         return node in self._due or node in self._synced
 
+    # Parking.
+
+    def unparked_nodes(self) -> Collection[Node]:
+        if not self._parked:
+            return self.pending
+        return [unit for unit in self._unparked if isinstance(unit, Node) and unit in self._pending]
+
+    def unparked_edits(self) -> Mapping[Place, Edit]:
+        if not self._parked:
+            return self._edits
+        places = (unit for unit in self._unparked if not isinstance(unit, Node))
+        return {place: self._edits[place] for place in places if place in self._edits}
+
+    def park(self, files: Collection[Node]) -> None:
+        """Each is stored and has only its draft pending, or is new under a name that was free."""
+        if not files and not self._parked:
+            return
+        units: list[Unit] = [*self.unparked_nodes(), *self.unparked_edits()]
+        for node in files:
+            partner: Unit = node if node.home else node.names[0]
+            self._parked[node], self._parked[partner] = partner, node
+            if node.draft and node.draft.written_at:
+                self._parked_written.add(node)
+        self._unparked = {unit: None for unit in units if unit not in self._parked}
+
+    def unpark(self, unit: Unit) -> None:
+        """Something has happened to it."""
+        if not self._parked:
+            return
+        for each in (unit, self._parked.get(unit, unit)):
+            self._parked.pop(each, None)
+            self._parked_written.discard(each)
+            self._unparked[each] = None
+        if not self._parked:
+            self.unpark_all()
+
+    def unpark_all(self) -> None:
+        self._parked.clear()
+        self._parked_written.clear()
+        self._unparked.clear()
+
     # What programs do.
 
     def change(self, node: Node) -> None:
         if node not in self._first_changed_at:
             self._first_changed_at[node] = time.monotonic()
+        if self._parked:
+            self.unpark(node)
         if node in self._set_aside:
             self.is_worth_retrying = True
         else:
@@ -113,9 +164,11 @@ class Ledger:
 
     def make_due(self, node: Node) -> None:
         if node.draft is not None and not node.is_removed:
+            self.unpark(node)
             self._due.add(node)
 
     def begin_sync(self, node: Node) -> None:
+        self.unpark(node)
         self._synced[node] += 1
 
     def end_sync(self, node: Node) -> None:
@@ -126,6 +179,7 @@ class Ledger:
     def discard(self, node: Node) -> None:
         """The node is gone, so nothing of it is left to commit."""
         self._first_changed_at.pop(node, None)
+        self.unpark(node)
         self._pending.pop(node, None)
         self._due.discard(node)
         if self._set_aside.pop(node, None):
@@ -133,6 +187,7 @@ class Ledger:
 
     def change_name(self, place: Place, node: Node | None, first: Edit | None) -> None:
         """`first` is the record for a name that has no uncommitted change yet."""
+        self.unpark(place)
         edit = self._edits[place] = first or self._edits[place]
         if edit.state is State.SET_ASIDE:
             del self._set_aside[place]
@@ -143,6 +198,7 @@ class Ledger:
         directory.edits[name] = node
 
     def discard_name(self, place: Place) -> None:
+        self.unpark(place)
         if self._edits.pop(place).state is State.SET_ASIDE:
             del self._set_aside[place]
         directory, name = place
@@ -166,6 +222,7 @@ class Ledger:
             self._edits[place].state = State.COMMITTING
 
     def fail(self) -> None:
+        self.unpark_all()
         failed, newer = self._committing, list(self._pending)
         self._pending.clear()
         for node in (*failed, *newer):
@@ -192,12 +249,13 @@ class Ledger:
                 node.reader = None
                 if node.draft is None:
                     self._due.discard(node)
-        for place, edit in list(self._edits.items()):
+        for place, edit in list(self.unparked_edits().items()):
             if edit.state is State.COMMITTING:
                 self.discard_name(place)
         self._committing, self._were_due = {}, set()
 
     def put_aside(self, unit: Unit, reason: StoreError) -> None:
+        self.unpark_all()
         if isinstance(unit, Node) and unit in self._pending:
             del self._pending[unit]
             self._set_aside[unit] = reason
@@ -206,6 +264,7 @@ class Ledger:
             self._set_aside[unit] = reason
 
     def try_again(self, units: Iterable[Unit]) -> None:
+        self.unpark_all()
         for unit in list(units):
             if self._set_aside.pop(unit, None) is None:
                 continue
@@ -219,8 +278,10 @@ class Ledger:
 
     def adopt(self, node: Node, home: Home, stored: Info) -> None:
         """The head turns out to have this new node already."""
+        self.unpark(node)
         node.home, node.stored = home, stored
 
     def disown(self, node: Node) -> None:
         """The head no longer has this node, or soon will not."""
+        self.unpark(node)
         node.home = None

@@ -1,5 +1,9 @@
 """One file or directory of the working tree."""
 
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+from typing import Literal
+
 from msgspec import Struct
 
 from backends.tree import Info, Reader
@@ -9,6 +13,37 @@ from fusefs.worktree.content.draft import Draft
 Place = tuple["Node", bytes]
 # The same, or with no directory a whole path: that of the root, or of a hard-linked file.
 Home = tuple["Node | None", bytes]
+
+
+_FEW_NAMES = 8
+
+
+class ManyNames:
+    """In place of a tuple, which each new or removed hard link would copy. It is never empty."""
+
+    def __init__(self, places: Iterable[Place]) -> None:
+        self._places = OrderedDict.fromkeys(places)
+        self._first = next(iter(self._places))
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __contains__(self, place: object) -> bool:
+        return place in self._places
+
+    def __iter__(self) -> Iterator[Place]:
+        """Names may come and go meanwhile."""
+        return iter(tuple(self._places))
+
+    def __getitem__(self, index: Literal[0]) -> Place:
+        return self._first
+
+    def add(self, place: Place) -> None:
+        self._places[place] = None
+
+    def discard(self, place: Place) -> None:
+        self._places.pop(place, None)
+        self._first = next(iter(self._places))
 
 
 class Node(Struct, eq=False, weakref=True):
@@ -22,7 +57,7 @@ class Node(Struct, eq=False, weakref=True):
     info: Info
     stored: Info  # what the head has; meaningless without a home
     home: Home | None  # once the node is made, only the ledger writes this
-    names: tuple[Place, ...] = ()  # of a committed hard link, only those seen so far
+    names: tuple[Place, ...] | ManyNames = ()  # of a committed hard link, only those seen so far
     checked: int = -1  # the generation of the head that `stored` was last compared with
     number: int = 0  # by which the kernel knows it, while it does
     edits: "dict[bytes, Node | None] | None" = None  # uncommitted names; None is a removal
@@ -41,6 +76,20 @@ class Node(Struct, eq=False, weakref=True):
     @property
     def is_removed(self) -> bool:
         return self.info.nlink == 0
+
+    def add_name(self, place: Place) -> None:
+        if isinstance(self.names, ManyNames):
+            self.names.add(place)
+        elif len(self.names) < _FEW_NAMES:
+            self.names += (place,)
+        else:
+            self.names = ManyNames((*self.names, place))
+
+    def drop_name(self, place: Place) -> None:
+        if isinstance(self.names, ManyNames) and len(self.names) > _FEW_NAMES:
+            self.names.discard(place)
+        else:
+            self.names = tuple(each for each in self.names if each != place)
 
     def drop_reader(self) -> None:
         """Unless the file is open, or nothing else could give its old bytes."""

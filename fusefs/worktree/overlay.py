@@ -101,7 +101,7 @@ class Overlay:
     def load(self, place: Place, info: Info) -> Node:
         """The node for an entry of the head."""
         if info.link and (node := self.linked.get(info.link)):
-            node.names += (place,)
+            node.add_name(place)
         else:
             home = (
                 (None, link_path(info.link))
@@ -180,7 +180,7 @@ class Overlay:
         self.unload(place)
         self.ledger.change_name(place, node, first)
         if node is not None:
-            node.names += (place,)
+            node.add_name(place)
             self.loaded.put(place, node)
 
     def _first_edit(self, place: Place) -> Edit:
@@ -195,7 +195,7 @@ class Overlay:
 
     def unload(self, place: Place) -> None:
         if node := self.loaded.pop(place):
-            node.names = tuple(each for each in node.names if each != place)
+            node.drop_name(place)
 
     def drop_link(self, node: Node) -> None:
         """Count one name fewer."""

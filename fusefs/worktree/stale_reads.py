@@ -11,6 +11,8 @@ A program reads a Zarr array's metadata once, and then writes chunks for hours. 
 documents the head is kept in which they were last seen, and a commit compares the array with it.
 """
 
+from collections.abc import Iterable
+
 from backends import arrays
 from backends.common.cache import Recent
 from backends.common.paths import upwards
@@ -47,7 +49,7 @@ class StaleReads:
             for place in node.names:
                 self.places.discard(place)
 
-    def on_overwrite(self, places: tuple[Place, ...], by: Node) -> None:
+    def on_overwrite(self, places: Iterable[Place], by: Node) -> None:
         for place in places:
             if self.places.discard(place):
                 by.is_contested = by.was_read = True

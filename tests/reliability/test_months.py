@@ -1,9 +1,11 @@
 """Mixed work on one mount, for long enough to see whether anything grows."""
 
+import gc
 import os
 import random
 import shutil
 import sqlite3
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
@@ -13,6 +15,12 @@ from statistics import median
 
 import pytest
 
+from backends import formats
+from backends.store import Options
+from backends.tree import Info
+from fusefs.worktree import moved_head
+from fusefs.worktree.commit.committer import Committer
+from fusefs.worktree.tree import WorkTree
 from tests.mounting import SUFFIXES, fusefs, run
 from tests.trees import folder_contents, stored_size
 
@@ -171,6 +179,27 @@ def test_a_mount_under_mixed_work_stays_level(format, seconds, mount, tmp_path):
         assert max(last) < 150
         for name, (before, last) in series.items():
             assert median(last) <= 1.1 * median(before) + (8 if "MiB" in name else 4), name
+
+
+def test_live_objects_stay_level_across_commits_and_collections(tmp_path):
+    fusefs("init", location := tmp_path / "s.got")
+    rng, counts = random.Random(0), []
+    with formats.open_store(str(location), Options(writable=True), None) as store:
+        tree = WorkTree(store)
+        committer = Committer(tree, for_mount=True)
+        nodes = [tree.create(tree.root, b"%d" % n, Info(0o100644, 0, 0, 0)) for n in range(20)]
+        for _ in range(12):
+            for node in nodes * 2:
+                tree.files.write(node, 0, rng.randbytes(5000))
+                committer.commit()
+                tree.files.read(node, 0, 5000)
+            store.gc(0, lambda _: None)
+            moved_head.follow_collection(tree)
+            gc.collect()
+            # Unlike `gc.get_objects`, this counts bytes and the other objects that hold none.
+            counts.append(sys.getallocatedblocks())
+    # In the last six rounds, that is less than one object for each commit.
+    assert counts[-1] - counts[5] < 240, str([each - counts[0] for each in counts])
 
 
 def has_failed(future):

@@ -114,6 +114,9 @@ class Backing(ABC):
     @abstractmethod
     def snapshots(self) -> dict[str, bytes]: ...
 
+    def find_snapshot(self, name: str) -> bytes | None:
+        return self.snapshots().get(name)
+
     @abstractmethod
     def transaction(self) -> AbstractContextManager[None]:
         """Surrounds `put` and then `set_checkpoint`. They are durable once it ends."""

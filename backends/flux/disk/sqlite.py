@@ -166,11 +166,18 @@ class SqliteBacking(Backing):
         return self._reading.run(fetch)
 
     def snapshots(self) -> dict[str, bytes]:
+        return self._snapshots("")
+
+    def find_snapshot(self, name: str) -> bytes | None:
+        return self._snapshots(f" WHERE name = {AS_TEXT}", os.fsencode(name)).get(name)
+
+    def _snapshots(self, where: str, *values: bytes) -> dict[str, bytes]:
         def fetch(connection: sqlite3.Connection) -> dict[str, bytes]:
             if b"fusefs_snapshots" not in _tables(connection):
                 return {}
             query = f"SELECT CAST(coalesce(name, '') AS BLOB), {_VALUE} FROM fusefs_snapshots"
-            return {os.fsdecode(name): record for name, record in connection.execute(query)}
+            rows = connection.execute(query + where, values)
+            return {os.fsdecode(name): record for name, record in rows}
 
         return self._reading.run(fetch)
 

@@ -206,6 +206,11 @@ class DiskStore(History, Recovery, Views):
         found = {name: readable(record) for name, record in self._backing.snapshots().items()}
         return {name: checkpoint.root for name, checkpoint in found.items() if checkpoint}
 
+    def find_snapshot(self, name: str) -> Root | None:
+        record = self._backing.find_snapshot(name)
+        checkpoint = None if record is None else readable(record)
+        return checkpoint.root if checkpoint else None
+
     def tree(self, root_id: str) -> Tree:
         if BLOBREF.match(root_id):
             try:

@@ -53,6 +53,15 @@ def snapshot(blobs: Blobs, refs: Refs, name: bytes) -> Snapshot | None:
     return _snapshot(value) if value else None
 
 
+def changed_snapshots(
+    blobs: Blobs, old: tuple[Ref, ...], new: tuple[Ref, ...]
+) -> Iterator[tuple[bytes, Snapshot | None]]:
+    """Between two states of the trees, by their first copies. None is a deletion."""
+    for delta in GotKV(blobs).diff(old[0], new[0]):
+        if delta.key.startswith(SNAPSHOT):
+            yield delta.key.removeprefix(SNAPSHOT), _snapshot(delta.new[1:]) if delta.new else None
+
+
 def _snapshot(value: bytes) -> Snapshot:
     return parse(_SNAPSHOT, value, "the record of a snapshot")
 

@@ -1,12 +1,17 @@
 """A store's snapshots as its users see them, and the branches that they belong to."""
 
 import os
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from itertools import chain
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from backends.errors import Damaged
 from backends.got import history
+from backends.got.blobs import Ref
 from backends.got.creation import MAIN
 from backends.got.naming import catalog
 from backends.got.packs.refs import Refs
@@ -19,43 +24,79 @@ def as_root(snapshot: catalog.Snapshot) -> Root:
     return Root(snapshot.entry.root.hex(), snapshot.entry.time_ns, *texts)
 
 
+class _InTrees(Struct, frozen=True):
+    catalog: tuple[Ref, ...]
+    roots: dict[str, Root]
+    counts: Counter[str]  # of the snapshots with each root id
+
+
+class Listed(Mapping[str, Root]):
+    """The snapshots in the trees, under the few records in the refs. Making one copies neither."""
+
+    def __init__(self, stored: _InTrees, overridden: set[str], inline: dict[str, Root]) -> None:
+        self._stored, self._inline = stored, inline
+        self._hidden = {name for name in (*overridden, *inline) if name in stored.roots}
+        self._more = Counter(root.id for root in inline.values())
+        self._more.subtract(stored.roots[name].id for name in self._hidden)
+
+    def __getitem__(self, name: str) -> Root:
+        is_inline = name in self._inline or name in self._hidden
+        return (self._inline if is_inline else self._stored.roots)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return chain(sorted(self._stored.roots.keys() - self._hidden), self._inline)
+
+    def __len__(self) -> int:
+        return len(self._stored.roots) - len(self._hidden) + len(self._inline)
+
+    def has_root(self, root_id: str) -> bool:
+        return self._stored.counts[root_id] + self._more[root_id] > 0
+
+
 class Snapshots:
     """A mount asks at each lookup in `.snapshots`, so the last answer is kept. Threads may race."""
 
     def __init__(self, repository: Repository) -> None:
         self._repository = repository
-        self._in_trees: tuple[object, dict[str, Root]] = (), {}
-        self._last: tuple[object, dict[str, Root], set[str]] = None, {}, set()
+        self._in_trees = _InTrees((), {}, Counter())
+        self._last: tuple[object, Listed] = None, Listed(self._in_trees, set(), {})
 
-    def by_name(self, refs: Refs) -> Mapping[str, Root]:
-        return self._known(refs)[0]
-
-    def ids(self, refs: Refs) -> set[str]:
-        return self._known(refs)[1]
-
-    def _known(self, refs: Refs) -> tuple[dict[str, Root], set[str]]:
+    def by_name(self, refs: Refs) -> Listed:
         key, last = (refs.catalog, refs.records, refs.old_snapshots, refs.old_messages), self._last
         if last[0] != key:
             try:
-                found = self._load(refs)
+                last = self._last = key, self._load(refs)
             except Damaged:
                 # Since these refs were read, gc may have freed trees that later ones replaced.
                 if (later := self._repository.reload().refs).catalog == refs.catalog:
                     raise
-                return self._known(later)
-            last = self._last = key, found, {root.id for root in found.values()}
-        return last[1:]
+                return self.by_name(later)
+        return last[1]
 
-    def _load(self, refs: Refs) -> dict[str, Root]:
-        trees, stored = self._in_trees
-        if trees != refs.catalog:
-            stored = self._decode(Refs(catalog=refs.catalog))
-            self._in_trees = refs.catalog, stored
-        found = dict(stored)
-        for key in refs.records:
-            if key.startswith(catalog.SNAPSHOT):
-                found.pop(os.fsdecode(key.removeprefix(catalog.SNAPSHOT)), None)
-        return found | self._decode(replace(refs, catalog=()))
+    def _load(self, refs: Refs) -> Listed:
+        stored = self._in_trees
+        if stored.catalog != refs.catalog:
+            stored = self._in_trees = self._follow(stored, refs.catalog)
+        keys = (key for key in refs.records if key.startswith(catalog.SNAPSHOT))
+        overridden = {os.fsdecode(key.removeprefix(catalog.SNAPSHOT)) for key in keys}
+        return Listed(stored, overridden, self._decode(replace(refs, catalog=())))
+
+    def _follow(self, old: _InTrees, trees: tuple[Ref, ...]) -> _InTrees:
+        """Decodes only what has changed, unless the old tree has been freed or one is damaged."""
+        if old.catalog and trees:
+            roots, counts = old.roots.copy(), old.counts.copy()
+            with suppress(Damaged):
+                for key, new in catalog.changed_snapshots(self._repository, old.catalog, trees):
+                    if was := roots.pop(name := os.fsdecode(key), None):
+                        counts[was.id] -= 1
+                        if not counts[was.id]:
+                            del counts[was.id]
+                    if new:
+                        roots[name] = as_root(new)
+                        counts[roots[name].id] += 1
+                return _InTrees(trees, roots, counts)
+        roots = self._decode(Refs(catalog=trees))
+        return _InTrees(trees, roots, Counter(root.id for root in roots.values()))
 
     def _decode(self, refs: Refs) -> dict[str, Root]:
         found = catalog.snapshots(self._repository, refs)
@@ -66,7 +107,7 @@ class Snapshots:
 
         Without `shared`, it belongs only to the one that had that root first.
         """
-        found = self.by_name(refs)
+        found = dict(self.by_name(refs))
         holders = self._holders(refs, {root.id for root in found.values() if not root.branch})
         # A deleted branch's snapshots are not those of a later one with its name.
         deletions = catalog.deletions(self._repository, refs, "branch", branch)

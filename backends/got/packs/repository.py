@@ -17,7 +17,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from backends.common.access import Access
-from backends.common.cache import Cache
+from backends.common.cache import Recent
 from backends.common.forks import freed_in_child
 from backends.errors import Damaged, Refused, Unsupported
 from backends.got.blobs import BLOB_MAX, Blobs, Filler, Part, Ref, whole_with
@@ -63,8 +63,9 @@ class Repository(Blobs):
     def __init__(self, files: Files, state: LoadedRefs | None = None) -> None:
         self.files = files
         self.tables = Tables(files)
-        self._caches = WeakValueDictionary[int, Cache[Any, Any]]()
+        self._caches = WeakValueDictionary[int, Recent[Any, Any]]()
         self.clear_after_gc(self.tables.cache)
+        self.clear_after_gc(self.tables.journals)
         self.journal_writer = JournalWriter(files)
         self.is_distant = files.remote
         self.unfoldable: set[FileId] = set()  # runs that a writer found it could not read
@@ -154,7 +155,7 @@ class Repository(Blobs):
                 if (cache := ref()) is not None:
                     cache.clear()
 
-    def clear_after_gc(self, cache: Cache[Any, Any]) -> None:
+    def clear_after_gc(self, cache: Recent[Any, Any]) -> None:
         self._caches[id(cache)] = cache
 
     def _encode(self, refs: Refs) -> bytes:

@@ -68,6 +68,7 @@ class Status(msgspec.Struct):
     subdir: str | None
     memory_bytes: int = 0  # that caches and read-ahead hold
     memory_limit_bytes: int = 0
+    inodes: int = 0  # that the kernel remembers, each of which takes memory outside that limit
     set_beside: list[dict[str, str]] = []  # each with a path, and what its other version is kept as
     home_branch: str | None = None  # the one that was mounted
     missing_work: str | None = None  # why that lacks some of the mount's commits

@@ -278,6 +278,7 @@ class Daemon:
             spool_bytes=self._committer.tree.files.spool_bytes(),
             memory_bytes=BUDGET.used,
             memory_limit_bytes=BUDGET.limit,
+            inodes=self._operations.count_inodes(),
             set_aside=self._committer.set_aside(),
             waiting=self._committer.waiting(),
             subdir=settings.subdir,

@@ -65,7 +65,7 @@ class Invalidator(Watcher):
     def on_superseded(self, node: Node) -> None:
         if node.number and node.info.is_file:
             # Whoever has it open must go on getting its attributes, so there can be no ESTALE.
-            self._queue.put(_Invalidation(node.number, node.names if node.opens else ()))
+            self._queue.put(_Invalidation(node.number, tuple(node.names) if node.opens else ()))
 
     def run(self) -> None:
         """For a thread of its own, since the kernel takes back a name only between requests."""
@@ -91,7 +91,7 @@ class Invalidator(Watcher):
         tree, pairs = self._tree, [(each.old, each.new) for each in moves]
         for node in changed_files(tree, pairs, most=len(self._inodes) + 100):
             with tree.lock:
-                names, before = node.names, node.info
+                names, before = tuple(node.names), node.info
                 invalidation: _Invalidation | None = _Invalidation(node.number, ())
                 with suppress(StoreError, OSError):
                     if tree.files.stat(node) == before:

@@ -79,6 +79,9 @@ class Operations(Handlers):
         self.owners: Owners | None = None
         self._hidden = {} if root.path() else hidden_folders(tree)
 
+    def count_inodes(self) -> int:
+        return len(self._inodes)
+
     def _mappable(self) -> set[Node]:
         """The files that a program may have mapped to write. For any thread."""
         return {node for node in list(self._read_write) if not node.is_removed}

@@ -35,7 +35,7 @@ class SnapshotFolder(WorkTree):
         self._trees: WeakValueDictionary[Node, WorkTree] = WeakValueDictionary()  # by their tops
 
     def lookup(self, directory: Node, name: bytes) -> Node | None:
-        root = self._snapshots().get(os.fsdecode(name))
+        root = ask(self._origin.find_snapshot, os.fsdecode(name))
         return None if root is None else self._top(os.fsdecode(name), root.id)
 
     def entries(self, directory: Node, needs_sizes: bool = True) -> Iterator[tuple[bytes, Node]]:

@@ -11,7 +11,7 @@ So the tree's lock is needed only to make the batch, and to settle or abandon it
 
 import errno
 import secrets
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Collection
 from contextlib import suppress
 from itertools import islice
@@ -41,9 +41,14 @@ class Batch:
         self._changes: dict[bytes, Change] = {}
         self._outcomes: dict[Node, Outcome] = {}
         self._named: dict[Place, Node | None] = {}  # what the commit leaves at each edited name
+        self._new_links = defaultdict[Node, list[Place]](list)  # the edited names of each
         self._paths: dict[Node, bytes | None] = {overlay.root: b""}
         self._merged: set[bytes] = set()  # the documents that came out with others' changes too
         self._contested = conflicts.prepare_commit(overlay) if self._is_shared else set()
+        # Where others write too, each commit compares all that is pending with the head.
+        parks = purpose is Purpose.SYNC and only is None and not self._is_shared
+        if not parks or self._ledger.set_aside:
+            self._ledger.unpark_all()
         self._hold_removed_files()
         self.selection = Selection(overlay, purpose, only)
         for unit, reason in self.selection.dependents.items():
@@ -51,8 +56,12 @@ class Batch:
         self._take_all()
         if overlay.store.traits.shares_branch:
             fit(overlay, self._changes)
-        self._destroyed = sum(edit.was.size for edit in self._ledger.edits.values() if edit.was)
-        self._ledger.begin(self._outcomes, self._ledger.edits.keys() - self.selection.left_out)
+        edits = self._ledger.unparked_edits()
+        self._destroyed = sum(edit.was.size for edit in edits.values() if edit.was)
+        self._ledger.begin(self._outcomes, edits.keys() - self.selection.left_out)
+        if parks and not self._ledger.set_aside:
+            alone = self.selection.waiting_alone()
+            self._ledger.park([node for node in alone if node not in self._outcomes])
         overlay.old_files_edited = 0
         self.changes = [self._changes[path] for path in sorted(self._changes)]
 
@@ -67,12 +76,14 @@ class Batch:
 
     def _take_all(self) -> None:
         overlay, left_out = self._overlay, self.selection.left_out
-        nodes = dict.fromkeys(self._ledger.pending)
-        for place in self._ledger.edits:
+        nodes = dict.fromkeys(self._ledger.unparked_nodes())
+        for place in self._ledger.unparked_edits():
             directory, name = place
+            if (node := (directory.edits or {})[name]) and node.info.link:
+                self._new_links[node].append(place)
             if place in left_out or self._path_of(directory) is None:
                 continue
-            if node := (directory.edits or {})[name]:
+            if node:
                 nodes[node] = None
             elif directory.home is not None and overlay.stat_in_head(place) is not None:
                 path = self._path(place)
@@ -96,6 +107,8 @@ class Batch:
         if waits and not self._has_other_changes(node):
             return
         draft = None if waits else node.draft
+        # Only the edited names of a stored link matter, unless another writer contests the file.
+        is_link = node.info.link and not (self._is_shared or node.is_contested)
         if node.info.nlink > 1 and not node.info.link and overlay.store.traits.hard_links:
             self._share(node)
         info = node.info
@@ -112,10 +125,11 @@ class Batch:
         if node.is_contested and not waits:
             self._contested.update(node.names)
         source = node.home_path()
-        homes: tuple[Home, ...] = ((None, b""),) if node is overlay.root else node.names
+        names = tuple(self._new_links[node] if is_link else node.names)
+        homes: tuple[Home, ...] = ((None, b""),) if node is overlay.root else names
         if info.link:
             homes = ((None, link_path(info.link)),)
-            for place in node.names:
+            for place in names:
                 if place in self._ledger.edits:
                     self._add(Change(self._path(place), info, contested=place in self._contested))
         for home in homes:
@@ -127,7 +141,7 @@ class Batch:
             self._add(Change(self._path(node.home), copy, source, in_place=True))
         home = node.home if node.home in homes else homes[0]
         self._outcomes[node] = Outcome(home, info, draft, content, waits)
-        for place in node.names:
+        for place in names:
             self._named[place] = node
 
     def _has_other_changes(self, node: Node) -> bool:
@@ -251,7 +265,7 @@ class Batch:
         if not self._ledger.edits:
             return
         linked = {each.info.link: node for node, each in self._outcomes.items() if each.info.link}
-        for place, edit in self._ledger.edits.items():
+        for place, edit in self._ledger.unparked_edits().items():
             if place in self._named:
                 ours = self._named[place]
                 edit.was = self._outcomes[ours].info if ours else None

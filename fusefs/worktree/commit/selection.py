@@ -36,7 +36,7 @@ class Purpose(Enum):
 
 class Selection:
     def __init__(self, overlay: Overlay, purpose: Purpose, only: Collection[Unit] | None) -> None:
-        """With `only`, all other units are left out."""
+        """With `only`, all other units are left out. Parked ones are, without being listed."""
         self._overlay, self._ledger = overlay, overlay.ledger
         self.left_out: set[Unit] = set()
         self.partial: set[Node] = set()  # stored files that go in without their drafts
@@ -45,13 +45,14 @@ class Selection:
         ledger = self._ledger
         self._open = {
             node: node.draft
-            for node in (() if purpose is Purpose.EVERYTHING else ledger.pending)
+            for node in (() if purpose is Purpose.EVERYTHING else ledger.unparked_nodes())
             if node.writers and node.draft and not node.is_removed
         }
-        if all(map(ledger.is_due, self._open)) and not ledger.set_aside and only is None:
+        may_wait = ledger.parked or not all(map(ledger.is_due, self._open))
+        if not may_wait and not ledger.set_aside and only is None:
             return
         self._names_of_link = defaultdict[int, list[Place]](list)
-        for place, edit in ledger.edits.items():
+        for place, edit in ledger.unparked_edits().items():
             if edit.was and edit.was.link:
                 self._names_of_link[edit.was.link].append(place)
         self._named = set(self._what_is_named())
@@ -69,6 +70,16 @@ class Selection:
             return directory.home
         return directory.names[0]
 
+    def waiting_alone(self) -> Iterator[Node]:
+        """The open files that wait, and whose waiting keeps no other change back."""
+        for node in self._open:
+            if node.info.nlink != 1 or node.info.link or len(node.names) != 1:
+                continue
+            edit = self._ledger.edits.get(node.names[0])
+            is_new = node.home is None and edit is not None and edit.was is None
+            if node in self.left_out if is_new else node in self.partial and edit is None:
+                yield node
+
     # What depends on what.
 
     def _closure(self, seed: Unit, unless: Callable[[Unit], bool] | None = None) -> set[Unit]:
@@ -78,7 +89,8 @@ class Selection:
         while todo:
             unit = todo.pop()
             is_change = isinstance(unit, Node) or unit in self._ledger.edits
-            if is_change and unit not in found and unit not in self.left_out:
+            is_left_out = unit in self.left_out or unit in self._ledger.parked
+            if is_change and unit not in found and not is_left_out:
                 if unless and unless(unit):
                     return set()
                 found.add(unit)
@@ -110,9 +122,10 @@ class Selection:
 
     def _what_is_named(self) -> Iterator[Unit]:
         """The units that must be stored before the waiting calls of `fsync` can return."""
-        for node in self._ledger.synced:
+        synced = self._ledger.synced
+        yield from (place for place in self._ledger.unparked_edits() if place[0] in synced)
+        for node in synced:
             yield node
-            yield from ((node, name) for name in node.edits or ())
             yield from places_leading_to(node)
 
     def _leave_out_for_good(self, only: Collection[Unit] | None) -> None:
@@ -126,7 +139,7 @@ class Selection:
                 if unit not in only:
                     self.left_out |= self._closure(unit)
         # With one move of a directory left out, another might put a directory inside itself.
-        moved = [node for node in self._ledger.pending if _is_moved_directory(node)]
+        moved = [node for node in self._ledger.unparked_nodes() if _is_moved_directory(node)]
         while self.left_out and (circles := [*filter(self._leads_in_a_circle, moved)]):
             self.left_out |= self._closure(circles[0])
 
@@ -141,7 +154,9 @@ class Selection:
 
     @cached_property
     def _homes(self) -> set[Home | None]:
-        return {node.home for node in self._ledger.uncommitted() if not node.is_removed}
+        ledger = self._ledger
+        nodes = ledger.unparked_nodes() if ledger.parked else ledger.uncommitted()
+        return {node.home for node in nodes if not node.is_removed}
 
     def _destroys(self, place: Place) -> bool:
         """Whether the head has an entry at this name that would then be nowhere."""
@@ -157,11 +172,11 @@ class Selection:
 
     def _destructions(self) -> Iterator[tuple[Unit, float]]:
         """Each truncation, replacement and deletion, in that order, with its time."""
-        for node in self._ledger.pending:
+        for node in self._ledger.unparked_nodes():
             if node.home and node.draft and node.draft.cut_at:
                 yield node, node.draft.cut_at
         for is_deletion in (False, True):
-            for place, edit in self._ledger.edits.items():
+            for place, edit in self._ledger.unparked_edits().items():
                 if (self._node_at(place) is None) == is_deletion and self._destroys(place):
                     yield place, edit.changed_at
 
@@ -171,7 +186,8 @@ class Selection:
         others = [node for node in self._open if not self._ledger.is_due(node)]
         for node in others:
             self._let_wait(node)
-        if not any(self._open[node].written_at for node in others) and not self._ledger.set_aside:
+        has_bytes = self._ledger.parked_written or any(self._open[x].written_at for x in others)
+        if not has_bytes and not self._ledger.set_aside:
             return
         # Committing these would take those files in, which is the timer's job and may be slow.
         for unit, _ in self._destructions():

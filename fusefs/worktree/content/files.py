@@ -87,6 +87,8 @@ class Files:
             node.writers -= writing
             if not node.writers:
                 node.rewritten = 0
+                if writing:
+                    self._overlay.ledger.unpark(node)
             node.drop_reader()
 
     def read_all(self, node: Node) -> Bytes:

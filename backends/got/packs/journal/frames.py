@@ -109,7 +109,7 @@ class Tables(TableReader):
 
     def __init__(self, files: Files) -> None:
         super().__init__(files)
-        self._journal_files, self._journals = files, Recent[FileId, _Records](_MOST_JOURNALS)
+        self._journal_files, self.journals = files, Recent[FileId, _Records](_MOST_JOURNALS)
 
     def find(self, file: FileId, table: Table, width: int, key: bytes) -> list[bytes]:
         if file[-1] != FileKind.JOURNAL:
@@ -128,8 +128,8 @@ class Tables(TableReader):
         return iter(sorted(chain.from_iterable(rows)))
 
     def _journal(self, file: FileId) -> _Records:
-        journal = self._journals.get(file)
+        journal = self.journals.get(file)
         if journal is None:
             journal = _Records(self._journal_files, file)
-            self._journals.put(file, journal, 1)
+            self.journals.put(file, journal, 1)
         return journal
