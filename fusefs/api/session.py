@@ -310,7 +310,7 @@ class Session:
                     store.commit(changes, lambda: None, "raise")
                 return f"our changes are on the branch '{name}', which 'fusefs merge' brings in"
         folder = rescue_folder()
-        rescue_changes(self.store, changes, folder)
+        rescue_changes(self.store, changes, folder, base, self.records.found)
         return f"the changed files are in {folder}"
 
     def commit_unattended(self) -> None:

@@ -62,7 +62,8 @@ def copy(
 
     A missing DST is made by --format, else by its suffix, else as a plain folder. --format,
     --branch, --layout, --maxdirent, --compress and --encrypt are for DST. The password is for
-    whichever is encrypted. As SRC, - is a tar on standard input.
+    whichever is encrypted. As SRC, - is a tar on standard input, and a rescue folder is applied
+    to a DST that exists, with its renames and deletions.
     """
     from fusefs.cli.target import source_and_destination
     from fusefs.commands.destination import Rules
@@ -86,7 +87,7 @@ def copy(
     defaults = Defaults(ceiling_of(origin.location), is_new)
     rules = Rules(delete, excludes, report if dry_run else None, force=force, defaults=defaults)
     with (
-        _source(origin, target, at, delete) as copy_into,
+        _source(origin, target, at, rules) as copy_into,
         _rehearsal(target) if dry_run else target.open(True, create="dir") as opened,
         progress("comparing" if dry_run else "copying") as advance,
     ):
@@ -110,19 +111,22 @@ def copy(
 
 @contextmanager
 def _source(
-    origin: "Target", target: "Target", at: str | None, delete: bool
+    origin: "Target", target: "Target", at: str | None, rules: "Rules"
 ) -> Iterator[Callable[["Rules", Store, Progress], list[Problem]]]:
     """Opens SRC, so that a bad one is refused before DST is made."""
     from fusefs.commands.copy import CopyJob, copy_tree
     from fusefs.commands.paths import Subtree
+    from fusefs.commands.rescued.apply import apply_rescue
+    from fusefs.commands.rescued.folder import RescueFolder
     from fusefs.commands.revisions import at_revision
     from fusefs.commands.tar import is_tar, open_tar
     from fusefs.commands.untar import copy_tar
+    from fusefs.worktree.commit.rescue_list import RECORD
 
     location = origin.location
     outer, inner = (Path(formats.canonical(each.location)) for each in (origin, target))
     is_there = location != "-" or os.path.lexists(location)
-    if is_there and outer.is_relative_to(inner) and (delete or (outer == inner and not at)):
+    if is_there and outer.is_relative_to(inner) and (rules.delete or (outer == inner and not at)):
         one, other = public_name(location), public_name(target.location)
         raise Refused(errno.EINVAL, f"{one} is, or lies in, {other}; copy it elsewhere")
     if is_tar(location):
@@ -134,9 +138,21 @@ def _source(
     outer /= os.fsdecode(origin.path)
     is_within = inner != outer and inner.is_relative_to(outer)
     at = origin.at if at is None else at
+    has_list = not origin.daemon and os.path.isfile(os.path.join(location, RECORD.decode()))
+    if has_list:
+        origin.format = "dir"  # whatever store its files may be pieces of
     with origin.open(latest=at is None) as source:
         tree = at_revision(source, at).head
         tree = Subtree(tree, origin.path) if origin.path else tree
+        is_rescue = (has_list or source.traits.is_encrypted) and tree.stat(RECORD)
+        if is_rescue and not (rules.excludes and rules.excludes(RECORD, False)) and _exists(target):
+            if rules.delete or rules.excludes:
+                raise Unsupported(
+                    f"{location} is a rescue folder, which is applied whole; "
+                    "leave out --delete and --exclude"
+                )
+            yield partial(apply_rescue, RescueFolder(tree))
+            return
         leave_out = bytes(inner.relative_to(outer)) if is_within else None
         notes = views.left_out() if (views := Views.find(source)) and not source.origin else []
         notes += source.guesses()
@@ -145,6 +161,14 @@ def _source(
         )
     for note in notes:
         warn(note)
+
+
+def _exists(target: "Target") -> bool:
+    if not formats.scheme_of(target.location):
+        return os.path.lexists(target.location)
+    with suppress(NotAStore), target.open():
+        return True
+    return False
 
 
 @contextmanager

@@ -103,7 +103,8 @@ def test_a_last_commit_that_fails_fails_the_process_and_saves_the_files(tmp_path
     )
     done = run(sys.executable, "-c", SCRIPT + job + start, path, check=False)
     assert (done.returncode, committed(path)) == (1, OLD)
-    assert committed(done.stderr.split("the changed files are in ")[1].strip()) == {"new": b"1"}
+    saved = committed(done.stderr.split("the changed files are in ")[1].strip())
+    assert saved.pop(".fusefs-changes.json") and saved == {"new": b"1"}
     assert (tmp_path / "s.zip.txt").read_text() == "x"
 
 

@@ -61,6 +61,8 @@ def test_an_outage_is_reported_while_its_requests_are_still_being_tried(mount, s
     assert (folder / "result").read_text() == "closed during the outage"
 
     s3.fault = None
+    fusefs("copy", folder, s3.url("s"))
+    assert fusefs("ls", s3.url("s")).stdout.split() == ["result"]
     wait_until(lambda: not check(reader))
 
 

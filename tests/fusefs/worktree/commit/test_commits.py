@@ -12,7 +12,7 @@ from backends.errors import Damaged, Refused
 from backends.store import Options
 from backends.tree import Info, Reader
 from fusefs.worktree.commit.committer import Committer
-from fusefs.worktree.commit.rescue import rescue
+from fusefs.worktree.commit.rescue import RECORD, rescue
 from fusefs.worktree.ledger import State
 from fusefs.worktree.tree import WorkTree
 from tests.fusefs.worktree.model import DIR, FILE, Model, flatten, open_new, opened, shown
@@ -267,6 +267,7 @@ def test_a_rescue_saves_what_it_can_when_the_stores_disk_fails(store, tmp_path):
     opened(tree, b"edited", b"N").reader = Failing()
     opened(tree, b"new", b"whole")
     assert rescue(tree, tmp_path / "saved") == [b"edited"]
+    (tmp_path / "saved" / RECORD.decode()).unlink()
     assert folder_contents(tmp_path / "saved") == {b"edited": b"N\0\0", b"new": b"whole"}
 
 
@@ -276,5 +277,6 @@ def test_a_rescue_keeps_the_permissions_that_entries_were_made_with(store, tmp_p
     for name, mode in made.items():
         tree.create(tree.root, name.encode(), Info(mode))
     rescue(tree, tmp_path / "saved")
+    (tmp_path / "saved" / RECORD.decode()).unlink()
     found = {path.name: path.stat().st_mode for path in (tmp_path / "saved").iterdir()}
     assert found == {"script": 0o100750, "secret": 0o100600, "blind": 0o100600, "folder": 0o40750}

@@ -1,0 +1,1 @@
+"""Applying a rescue folder to the store that could not take its changes."""
