@@ -224,7 +224,14 @@ def _unmount(directory: str, force: bool) -> None:
         )
     with progress("committing"):
         if force:
-            notes = daemon.call("stop")
+            try:
+                notes = daemon.call("stop")
+            except Refused:
+                # One that has cut a commit short exits without unmounting.
+                daemon.wait_for_exit()
+                if mountpoints.is_ours(point) and mountpoints.is_dead(point):
+                    mountpoints.detach(point, lazily=True)
+                raise
         else:
             outcome = daemon.ask("outcome")
             try:

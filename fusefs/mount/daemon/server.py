@@ -7,7 +7,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 
 import pyfuse3
@@ -42,6 +42,8 @@ log = logging.getLogger(__name__)
 RETRY_SECONDS = 2.0
 # How long after it is told to stop a daemon waits for a store that is known to be failing.
 _OUTAGE_SECONDS = 8.0
+# How long `unmount --force` lets commits run.
+FORCE_SECONDS = 20.0
 
 
 class Daemon:
@@ -104,7 +106,7 @@ class Daemon:
         self._is_serving = True
         try:
             self._operations.writeback.start(self._settings.point)
-            server = control.Listener(self._settings.store, self._settings.point, commands)
+            self._listener = control.Listener(settings.store, settings.point, commands)
             log.info(
                 "mounted %s at %s", *map(printable, (self._store.location, self._settings.point))
             )
@@ -122,7 +124,7 @@ class Daemon:
             self._last_commit()
             self._has_tried.set()
             self._has_ended.set()
-        server.finish()
+        self._listener.finish()
         if self._failure:
             raise StoreError(self._failure)
 
@@ -232,9 +234,30 @@ class Daemon:
     def _stop_and_wait(self) -> list[str]:
         self._must_end = True
         self._stop()
+        deadline = time.monotonic() + FORCE_SECONDS
         while self._told_to_stop.is_set() and not self._has_ended.wait(0.1):
-            pass
+            if time.monotonic() > deadline:
+                self._cut_commit_short()
+                deadline = time.monotonic() + RETRY_SECONDS
         return self._outcome()
+
+    def _cut_commit_short(self) -> None:
+        """Save the changes and exit, which every store survives. Returns if they are not saved."""
+        committer, rescuer = self._committer, self._rescuer
+        with ExitStack() as locks:
+            locks.enter_context(rescuer.lock)
+            locks.enter_context(committer.tree.lock)
+            if not committer.is_committing or not rescuer.save(not self._store.traits.remote):
+                return
+            locks.pop_all()  # They stay taken, so that nothing changes once it has been saved.
+        failure = f"ended a commit that took too long; the changed files are in {rescuer.saved}"
+        log.error("%s", failure)
+        threading.Thread(target=self._exit_after_replies).start()
+        raise StoreError(failure)
+
+    def _exit_after_replies(self) -> None:
+        self._listener.finish()
+        os._exit(1)
 
     def _outcome(self) -> list[str]:
         """Wait for the last commit. Returns what the user must hear."""

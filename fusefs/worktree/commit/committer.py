@@ -105,6 +105,14 @@ class Committer:
         finally:
             self.tree.lock.release()
 
+    @property
+    def is_committing(self) -> bool:
+        """Whether changes wait while another thread has the turn. Hold the tree's lock."""
+        if self.turn.acquire(blocking=False):
+            self.turn.release()
+            return False
+        return not self._ledger.is_settled
+
     def _obstacle(self, node: Node) -> StoreError | None:
         """Why the node, or a name that leads to it, is set aside."""
         aside = self._ledger.set_aside

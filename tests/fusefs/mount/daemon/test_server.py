@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import pytest
 
@@ -319,3 +320,28 @@ def test_many_signals_while_a_mapping_is_being_written_still_end_in_a_commit(sto
         writer.kill()
     assert committed(store, b"closed") == b"1"
     assert committed(store, b"mapped")[0] == 1
+
+
+ENDLESS_COMMITS = """
+import threading
+from backends.got.store import GotStore
+from fusefs.mount.daemon import server
+GotStore.commit = lambda *_: threading.Event().wait()
+server.FORCE_SECONDS = 0.5
+"""
+
+
+@pytest.mark.parametrize("is_in_fsync", [False, True])
+def test_force_ends_a_commit_that_never_would_and_saves_its_files(mount, tmp_path, is_in_fsync):
+    (tmp_path / "sitecustomize.py").write_text(ENDLESS_COMMITS)
+    env = os.environ | {"PYTHONPATH": str(tmp_path), "XDG_STATE_HOME": str(tmp_path / "state")}
+    mounted = mount(tmp_path / "s.got", "--create", env=env, fresh=True)
+    (mounted / "f").write_bytes(b"precious")
+    command = ["sync", mounted / "f"] if is_in_fsync else ["false"]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as program:
+        wait_until(lambda: not is_in_fsync or "fsync" in mounted.status()["requests"])
+        folder = refusal("unmount", "--force", mounted).split(" are in ")[1].strip()
+    assert program.returncode == 1
+    assert (Path(folder) / "f").read_bytes() == b"precious"
+    assert run("findmnt", mounted, check=False).returncode == 1
+    fusefs("check", mounted.store)
