@@ -263,7 +263,13 @@ class DirectoryPlanner:
         """Plan a file that is not valid so that it reads back, but leaves the attributes alone."""
         file = item.reader(self._context)
         if file.size > MAX_JSON:
-            return False
+            # Only another program's can be so large. It is shown as it is, and stays in its place.
+            if not (isinstance(item.old, Attributes) and item.source is item.old):
+                return False
+            place = join(owner.base, attributes_paths(owner.layout)[0])
+            self._edits.add(Change(place, info, content=Content.of(file)))
+            owner.blank = None
+            return True
         was = next((each for each in (item.source, item.old) if isinstance(each, Attributes)), None)
         values = was.values if was else {}
         stored = was.stored if was else Document({}, owner.layout != SHIPPED)

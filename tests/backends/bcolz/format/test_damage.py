@@ -11,6 +11,7 @@ import struct
 import bcolz
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from backends.bcolz import create_array, open_array
 from backends.bcolz.format import documents
@@ -177,6 +178,9 @@ def test_attributes_over_the_limit_are_shown_whole_and_outlast_their_array(top):
     (top / "old/__attrs__").write_bytes(text)
     with opened(top) as store:
         assert store.head.stat(b"old.attrs.json").size == len(text)
+        touched = replace(store.head.stat(name := b"old.attrs.json"), mtime_ns=5)
+        commit(store, Change(name, touched, name, in_place=True))
+        assert (top / "old/__attrs__").read_bytes() == text
         commit(store, Change(b"old.npy", None))
     assert (top / "old.attrs.json").stat().st_size == len(text)
     assert (top / "old.attrs.json").read_bytes() == text
