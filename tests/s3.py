@@ -5,6 +5,7 @@ The service is MinIO if `minio` is on PATH, else moto, and with `--soak` each in
 needs moto has the mark `moto`.
 """
 
+import hashlib
 import os
 import socket
 import threading
@@ -12,6 +13,7 @@ import uuid
 from contextlib import suppress
 from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import unquote
 
 import pytest
 
@@ -24,9 +26,8 @@ CUT_REPLY = "cut reply"  # the connection closes half way through the reply's bo
 _CODES = {403: "SignatureDoesNotMatch", 409: "ConditionalRequestConflict", 503: "SlowDown"}
 
 
-def generation(e_tag):
-    """The number by which GCS would know the version of an object that has this tag."""
-    return str(int(e_tag.strip('"')[:12], 16))
+def error_reply(status, code, more=""):
+    return status, [], f"<Error><Code>{code}</Code>{more}</Error>".encode()
 
 
 @dataclass
@@ -88,7 +89,7 @@ class _Handler(BaseHTTPRequestHandler):
             if name.lower() not in skipped:
                 self.send_header(name, value)
             if name.lower() == "etag":
-                self.send_header("x-goog-generation", generation(value))
+                self.send_header("x-goog-generation", self.server.service.generation(value))
         if not is_head:
             self.send_header("Content-Length", str(len(data)))
         self.end_headers()
@@ -112,6 +113,7 @@ class S3:
         self.bucket = f"test-{uuid.uuid4().hex[:12]}"
         self.requests = []
         self.fault = None
+        self.rewrites = 0  # raise it to give every object a new generation, with the same ETag
         assert self.server.ask("PUT", f"/{self.bucket}")[0] == 200
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler, bind_and_activate=False)
         self._server.request_queue_size = 64
@@ -124,6 +126,33 @@ class S3:
 
     def url(self, key):
         return f"s3://{self.bucket}/{key}"
+
+    def speak_tls(self, context):
+        accept = self._server.get_request
+        self._server.get_request = lambda: (
+            context.wrap_socket(accept()[0], server_side=True),
+            ("", 0),
+        )
+        self.endpoint = f"https://127.0.0.1:{self.port}"
+
+    def generation(self, e_tag):
+        """The number by which GCS would know the version of an object that has this tag."""
+        return str(int(e_tag.strip('"')[:12], 16) + self.rewrites)
+
+    def like_gcs(self, request):
+        """A `fault` that lays generation numbers over the service."""
+        request.headers["authorization"] = f"AWS {KEY}:unchecked"
+        request.path = unquote(request.path)
+        wanted = request.headers.get("x-goog-if-generation-match")
+        if wanted is None:
+            return None
+        data = self.get(request.path.split("/", 2)[2])
+        # The service makes the test again, as one step with the write.
+        if data is None:
+            request.headers["if-none-match"] = "*"
+            return None if wanted == "0" else 412
+        e_tag = request.headers["if-match"] = f'"{hashlib.md5(data).hexdigest()}"'
+        return None if wanted == self.generation(e_tag) else 412
 
     @property
     def received(self):
@@ -162,6 +191,8 @@ class S3:
             "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
             "BOTO_CONFIG": os.devnull,
             "GOOGLE_BEARER_TOKEN": "dummy",
+            "GOOGLE_BASE_URL": self.endpoint,
+            "GOOGLE_ALLOW_HTTP": "true",
             "GCE_METADATA_HOST": f"127.0.0.1:{self.port}",
             "GCE_METADATA_IP": f"127.0.0.1:{self.port}",
             "NO_GCE_CHECK": "true",
@@ -204,7 +235,7 @@ def pytest_generate_tests(metafunc):
 def s3(s3_server, monkeypatch, tmp_path):
     service = S3(s3_server)
     for name in list(os.environ):
-        if name.startswith(("AWS_", "GOOGLE_")) or name.lower().endswith("_proxy"):
+        if name.startswith(("AWS_", "GOOGLE_", "CLOUDSDK_")) or name.lower().endswith("_proxy"):
             monkeypatch.delenv(name)
     for name, value in service.environment().items():
         monkeypatch.setenv(name, value)

@@ -3,6 +3,8 @@
 Each module imports only those listed before it:
 
     replies      what a request gives or raises
+    failures     what obstore's errors say
+    environment  settings, relative paths and empty variables
     credentials  where a bucket's keys come from
     web          ranged requests to a web server
     bucket       obstore's clients, with today's keys and the right region
@@ -16,7 +18,8 @@ The libraries' own messages quote addresses and replies, which may hold keys and
 a status and an error code are ever taken from them.
 """
 
-from backends.common.remote.objects import Remote, setting
+from backends.common.remote.environment import setting
+from backends.common.remote.objects import Remote
 from backends.common.remote.replies import (
     Absent,
     Changed,

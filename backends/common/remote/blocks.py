@@ -8,7 +8,7 @@ from contextlib import suppress
 from isal.isal_zlib import crc32
 
 from backends.common.forks import freed_in_child
-from backends.common.remote.objects import setting
+from backends.common.remote.environment import setting
 from backends.common.xdg import cache_folder
 from backends.tree import Bytes
 

@@ -34,6 +34,7 @@ class Login(Struct, frozen=True):
     keys: dict[str, Any] | None = None  # None leaves them to obstore
     region: str | None = None
     endpoint: str | None = None
+    ca_bundle: str | None = None  # the file of the authorities to trust
 
 
 class Credentials(ABC):
@@ -99,6 +100,7 @@ class _Amazon(Credentials):
         keys = _path("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials")
         super().__init__(name, [keys, _path("AWS_CONFIG_FILE", "~/.aws/config")])
         self._profile = os.environ.get("AWS_PROFILE") or os.environ.get("AWS_DEFAULT_PROFILE")
+        self._directory = os.path.realpath("/proc/self/cwd")  # `getcwd` fails in a deleted one
         self._whose = f"the AWS profile {self._profile or 'default'!r}"
         self.advice = f"check or renew the credentials of {self._whose}"
 
@@ -111,6 +113,9 @@ class _Amazon(Credentials):
         core = botocore.session.Session({"profile": (None, None, self._profile, None)})
         core.set_config_variable("credentials_file", self._files[0])
         core.set_config_variable("config_file", self._files[1])
+        if not os.environ.get("AWS_CA_BUNDLE"):
+            # An empty one would turn botocore's check of certificates off.
+            core.set_config_variable("ca_bundle", self._ca_bundle(core.get_scoped_config()))
         if metadata := os.environ.get("AWS_METADATA_ENDPOINT"):  # obstore's name for it
             core.set_config_variable("ec2_metadata_service_endpoint", metadata)
         session = boto3.Session(botocore_session=core)
@@ -122,7 +127,12 @@ class _Amazon(Credentials):
         service = core.full_config.get("services", {}).get(profile.get("services"), {})
         endpoint = service.get("s3", {}).get("endpoint_url") or profile.get("endpoint_url")
         region = session.region_name
-        return lambda: Login({**provider(), "expires_at": None}, region, endpoint)
+        ca_bundle = self._ca_bundle(profile)
+        return lambda: Login({**provider(), "expires_at": None}, region, endpoint, ca_bundle)
+
+    def _ca_bundle(self, profile: dict[str, Any]) -> str | None:
+        path = profile.get("ca_bundle")
+        return os.path.join(self._directory, os.path.expanduser(path)) if path else None
 
     def _explain(self, error: Exception) -> StoreError:
         from botocore import exceptions

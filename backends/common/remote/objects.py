@@ -1,9 +1,7 @@
 """`Remote`: the requests that stores make, each tried again until its time runs out."""
 
-import errno
 import os
 import random
-import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -11,9 +9,10 @@ from typing import IO, TYPE_CHECKING, Any, TypeVar
 
 from backends.common.contact import CONTACT
 from backends.common.counts import COUNTS
-from backends.common.remote.replies import Absent, Changed, Meta, Stamp, Unreachable
+from backends.common.remote.environment import anchor_paths, setting
+from backends.common.remote.replies import Absent, Changed, Failing, Meta, Stamp, Unreachable
 from backends.common.urls import public_name
-from backends.errors import MissingExtra, Refused, StoreError, Unsupported
+from backends.errors import MissingExtra, StoreError, Unsupported
 from backends.tree import Bytes
 from backends.waiting import before_waiting
 
@@ -32,17 +31,8 @@ SILENCE_SECONDS = (5.0, 30.0)
 _SMALL = 256 << 10  # so quick to send that a plain timeout will do
 _PART = 16 << 20
 UPLOAD_RATE, _SLOWEST_RATE = 128 << 10, 1 << 10  # the bytes a second that an upload is allowed
+_PAGE = 1000  # the objects in a page of a listing, and in a request to delete
 _NOT_CACHED = {"Cache-Control": "no-store"}
-
-
-def setting(name: str, default: float) -> float:
-    """A number from the environment."""
-    text = os.environ.get(name)
-    if not text:
-        return default
-    if not re.fullmatch(r"[0-9]{1,12}(\.[0-9]+)?", text):
-        raise Refused(errno.EINVAL, f"{name} must be a number, not {text!r}")
-    return float(text)
 
 
 class Remote:
@@ -53,6 +43,7 @@ class Remote:
 
     def __init__(self, url: str, anonymous: bool = False) -> None:
         self.name = public_name(url)
+        anchor_paths()
         self._retry_seconds = setting("FUSEFS_RETRY_SECONDS", RETRY_SECONDS)
         shortest, longest = SILENCE_SECONDS
         self._patience = min(max(self._retry_seconds / 2, shortest), longest)
@@ -78,7 +69,7 @@ class Remote:
 
     def get(self, name: str = "", *, if_none_match: str | None = None) -> tuple[bytes, Meta]:
         options: GetOptions = {"if_none_match": if_none_match} if if_none_match else {}
-        data, meta = self._call(partial(self._get, name, options))
+        data, meta = self._call(partial(self._get, name, options), name=name)
         return bytes(data), meta
 
     def view(self, name: str, start: int, end: int, tries_once: bool = False) -> tuple[Bytes, Meta]:
@@ -88,7 +79,8 @@ class Remote:
             request = partial(self._web.get, start, end)
         else:
             assert self._bucket
-            request = partial(self._bucket.call, partial(self._get, name, {"range": (start, end)}))
+            get = partial(self._get, name, {"range": (start, end)})
+            request = partial(self._bucket.call, get, name=name)
         return request() if tries_once else self._retry(request)
 
     def _get(self, name: str, options: "GetOptions", clients: "Clients") -> tuple[Bytes, Meta]:
@@ -98,41 +90,55 @@ class Remote:
         COUNTS.bytes_received += data.nbytes
         return data, meta
 
-    def put(self, name: str, data: Bytes | IO[bytes]) -> None:
-        """Write an object. A large file goes up in parts, from its start."""
+    def put(self, name: str, data: Bytes | IO[bytes], is_immutable: bool = False) -> None:
+        """Write an object. A large file goes up in parts, from its start.
+
+        No cache on the way may keep an object that can change. GCS would keep a public one an hour.
+        """
+        how: dict[str, Any] = {} if is_immutable else {"attributes": _NOT_CACHED}
         if isinstance(data, bytes | bytearray | memoryview):
-            self._send(name, lambda: data, len(data))
+            self._send(name, data, **how)
             return
-        size = data.seek(0, os.SEEK_END)
 
         def parts() -> Iterator[bytes]:
             data.seek(0)
-            yield from iter(lambda: data.read(_PART), b"")
+            COUNTS.requests += 1  # to complete the upload
+            for part in iter(lambda: data.read(_PART), b""):
+                size = len(part)
+                COUNTS.requests += 1
+                COUNTS.bytes_sent += size
+                yield part
 
-        if size <= _PART:
-            self.put(name, b"".join(parts()))
+        if data.seek(0, os.SEEK_END) <= _PART:
+            data.seek(0)
+            self._send(name, data.read(), **how)
         else:
-            self._send(name, parts, _PART, use_multipart=True, chunk_size=_PART, max_concurrency=3)
+            self._send(name, parts, use_multipart=True, chunk_size=_PART, max_concurrency=3, **how)
 
     def _send(
-        self, name: str, body: Callable[[], Bytes | Iterator[bytes]], size: int, **how: Any
+        self, name: str, body: Bytes | Callable[[], Iterator[bytes]], **how: Any
     ) -> "PutResult":
-        """`size` is that of one request.
+        """`body` is the object, or gives its parts.
 
         obstore reports no progress, so only its time tells a stalled upload from a slow one. After
         one has run out of time, all get longer, until one shows that the line is quick again.
         """
         key, how = self._key(name), {"use_multipart": False, **how}
+        whole, size = (None, _PART) if callable(body) else (body, len(body))
+
+        def put(clients: "Clients", seconds: int | None) -> "PutResult":
+            COUNTS.bytes_sent += 0 if whole is None else size
+            client = clients.for_put(whole, seconds)
+            return client.put(key, body() if callable(body) else body, **how)
 
         def request(clients: "Clients") -> "PutResult":
-            COUNTS.bytes_sent += size
             if size <= _SMALL:
-                return clients.quick.put(key, body(), **how)
+                return put(clients, None)
             began, rate = time.monotonic(), self._upload_rate
             # Each timeout needs a client of its own, so they are rounded up to powers of two.
             seconds = 1 << int(self._patience + size / rate).bit_length()
             try:
-                reply = clients.for_upload(seconds).put(key, body(), **how)
+                reply = put(clients, seconds)
             except Exception:
                 if time.monotonic() - began < seconds:
                     raise
@@ -147,7 +153,6 @@ class Remote:
         """Write an object if it is still `old`, or absent for None, else raise `Changed`.
 
         `Changed` may also be about this very write, when the reply to its first try was lost.
-        The object is one that changes, so no cache on the way may keep it.
         """
         expected: UpdateVersion = {}
         if old and old.e_tag:
@@ -158,37 +163,52 @@ class Remote:
             raise StoreError(f"{self.name} gives its objects no version, so it cannot be written")
         mode: PutMode = expected or "create"
         try:
-            reply = self._send(name, lambda: data, len(data), mode=mode, attributes=_NOT_CACHED)
+            reply = self._send(name, data, mode=mode, attributes=_NOT_CACHED)
         except Absent:
             raise Changed(f"{self.name}/{name} has been removed") from None
         return Stamp(reply["e_tag"], reply["version"])
 
     def delete(self, names: Sequence[str]) -> None:
+        def send(keys: list[str], clients: "Clients") -> None:
+            further = clients.requests_to_delete(len(keys)) - 1
+            COUNTS.requests += further
+            clients.quick.delete(keys)
+
         def request(keys: list[str]) -> None:
             try:
-                self._call(lambda clients: clients.quick.delete(keys), writes=True)
+                self._call(partial(send, keys), writes=True)
             except Absent:
                 # GCS fails on an object that is gone already, and may have left the others.
                 for key in keys if len(keys) > 1 else ():
                     request([key])
 
-        for start in range(0, len(names), 1000):
-            request([self._key(name) for name in names[start : start + 1000]])
+        for start in range(0, len(names), _PAGE):
+            request([self._key(name) for name in names[start : start + _PAGE]])
 
     def list(self, folder: str = "", at_most: int | None = None) -> Sequence[Meta]:
         """The objects at any depth below `folder`, named from this address."""
         skip = len(self._prefix) + 1 if self._prefix else 0
+        found: dict[str, Meta] = {}
+        pages: Iterator[Sequence[ObjectMeta]] | None = None
+        last: str | None = None
 
-        def request(clients: "Clients") -> Sequence[Meta]:
-            found = []
-            for page in clients.quick.list(self._key(folder) or None, chunk_size=at_most or 1000):
-                # A web console makes a folder as an empty object, which has no name from here.
-                found += [_meta(name, each) for each in page if (name := each["path"][skip:])]
-                if at_most and len(found) >= at_most:
-                    break
-            return found
+        def next_page(clients: "Clients") -> Sequence["ObjectMeta"]:
+            """A stream ends at its first failure. The next starts after the last that it gave."""
+            nonlocal pages
+            stream, pages = pages, None
+            if stream is None:
+                prefix, size = self._key(folder) or None, at_most or _PAGE
+                stream = iter(clients.for_listing().list(prefix, offset=last, chunk_size=size))
+            page, pages = next(stream, ()), stream
+            return page
 
-        return self._call(request)
+        while True:
+            page = self._call(next_page)
+            # A web console makes a folder as an empty object, which has no name from here.
+            found |= {name: _meta(name, each) for each in page if (name := each["path"][skip:])}
+            if len(page) < (at_most or _PAGE) or (at_most and len(found) >= at_most):
+                return [*found.values()]
+            last = page[-1]["path"]
 
     def stop_retrying(self) -> None:
         """For the last requests before closing, which are not worth waiting out an outage."""
@@ -197,29 +217,30 @@ class Remote:
     def _key(self, name: str) -> str:
         return f"{self._prefix}/{name}".strip("/")
 
-    def _call(self, request: Callable[["Clients"], T], writes: bool = False) -> T:
+    def _call(self, request: Callable[["Clients"], T], writes: bool = False, name: str = "") -> T:
         if (bucket := self._bucket) is None:
             raise Unsupported(f"{self.name} can only be read by plain ranges")
-        return self._retry(lambda: bucket.call(request, writes))
+        return self._retry(lambda: bucket.call(request, writes, name))
 
     def _retry(self, request: Callable[[], T]) -> T:
         before_waiting()
-        retry_seconds = self._retry_seconds
-        if not self._has_answered:
-            retry_seconds = min(retry_seconds, _FIRST_RETRY_SECONDS)
         began, pause = time.monotonic(), 0.05
-        deadline: float | None = None
+        failing_since: float | None = None
         while True:
             if CONTACT.given_up:
                 raise Unreachable(CONTACT.given_up)
             try:
                 result = request()
             except Unreachable as error:
-                now = time.monotonic()
+                self._has_answered |= isinstance(error, Failing)
+                now, seconds = time.monotonic(), self._retry_seconds
+                if not self._has_answered:
+                    seconds = min(seconds, _FIRST_RETRY_SECONDS)
                 # The time that a long upload spent moving is no part of the outage.
-                deadline = deadline or max(began, now - self._patience) + retry_seconds
-                CONTACT.note_failure(error, began, is_last_try=now + pause > deadline)
-                if now + pause > deadline:
+                failing_since = failing_since or max(began, now - self._patience)
+                is_last_try = now + pause > failing_since + seconds
+                CONTACT.note_failure(error, began, is_last_try=is_last_try)
+                if is_last_try:
                     raise
             except StoreError:
                 self._has_answered = True

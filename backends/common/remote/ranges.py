@@ -13,6 +13,7 @@ import hashlib
 import threading
 from collections.abc import Iterable
 from contextlib import suppress
+from itertools import groupby
 
 from msgspec import Struct
 
@@ -35,6 +36,7 @@ _LONGEST = 24  # the blocks of one early request
 _SCRAP = 32 << 10  # up to this, a range may be fetched without the rest of its block
 _MOST_SCRAPS = 2  # in a row; more take one request, with what lies between them
 _MOST_RECENT = 256
+_MARKS = 64  # the blocks whose marks share a file
 # How many recent reads within a region's length bring on that region, and also its neighbours.
 _CLOSE, _CROWDED = 2, 4
 _FIRST_READS = 10  # bring on nothing: finding one file takes as many, and some lie close by chance
@@ -78,6 +80,7 @@ class Ranges:
         self._lock = threading.Lock()
         self._requests: dict[_Part, _Request] = {}
         self._in_flight = Claim()
+        self._marking = threading.Lock()
 
     def read(self, name: Name, start: int, end: int, is_stream: bool = False) -> list[Bytes]:
         """In pieces, and fewer bytes if the object ends before `end`."""
@@ -293,16 +296,31 @@ class Ranges:
 
     def _store(self, disk: BlockCache, request: _Request, found: dict[_Part, Bytes]) -> None:
         if request.early is Access.LONG:
-            # Most long passes are made once, so the first leaves only a mark for a second to find.
-            mark = f"{self._key(request.parts[0])}-passed"
-            if not disk.has(mark):
-                disk.put(mark, b"")
-                return
+            # Most long passes are made once, so the first leaves only marks for a second to find.
+            found = {part: found[part] for part in self._mark(disk, request.parts)}
         for part, data in found.items():
             if data:
                 disk.put(self._key(part), data)
                 if self._deleted.get(part[0]):  # while this request was on its way
                     disk.discard(self._key(part))
+
+    def _mark(self, disk: BlockCache, blocks: list[_Part]) -> list[_Part]:
+        """Note that a long pass has fetched these, and return those that an earlier one had.
+
+        No two passes divide their requests alike, so each block has a mark: a byte in a file.
+        """
+        again, length = [], _MARKS * BLOCK
+        for number, some in groupby(blocks, lambda block: block[1] // length):
+            key = f"{self._key((blocks[0][0], number * length, (number + 1) * length))}-passed"
+            with self._marking:
+                marks = bytearray(disk.get(key) or _MARKS)
+                for block in some:
+                    place = block[1] % length // BLOCK
+                    if marks[place]:
+                        again.append(block)
+                    marks[place] = 1
+                disk.put(key, marks)
+        return again
 
     def _download_parts(self, request: _Request) -> dict[_Part, Bytes]:
         (name, start, _), end = request.parts[0], request.parts[-1][2]

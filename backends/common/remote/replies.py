@@ -7,11 +7,20 @@ from msgspec import Struct
 from backends.errors import NotAStore, Refused, StoreError
 
 _TRANSIENT_STATUSES = frozenset((408, 409, 429))
-_TRANSIENT_CODES = frozenset(("RequestTimeout", "IncompleteBody"))
+_TRANSIENT_CODES = frozenset(
+    (
+        *("RequestTimeout", "IncompleteBody"),
+        *("BadDigest", "XAmzContentChecksumMismatch", "XAmzContentSHA256Mismatch"),
+    )
+)
 
 
 class Unreachable(StoreError):
     """The service did not answer, or kept failing. A write may or may not have happened."""
+
+
+class Failing(Unreachable):
+    """The service did answer, with a failure that may pass."""
 
 
 class Absent(NotAStore):
@@ -68,7 +77,10 @@ def failure_of(name: str, status: int | None, code: str = "") -> StoreError:
         return Unchanged(f"{name} has not changed")
     if status == 416:
         return PastEnd(f"{name} is shorter than expected")
+    if not reply:
+        return Unreachable(f"cannot reach {name}: the connection failed")
     is_transient = status in _TRANSIENT_STATUSES or code in _TRANSIENT_CODES
-    if is_transient or status is None or (status >= 500 and status != 501):
-        return Unreachable(f"cannot reach {name}: {reply or 'the connection failed'}")
+    # S3 reports a late failure of its own inside a reply of status 200.
+    if is_transient or status is None or (status == 200 and code) or 500 <= status != 501:
+        return Failing(f"cannot reach {name}: {reply}")
     return StoreError(f"{name} refused a request ({reply})")

@@ -17,7 +17,7 @@ from requests import PreparedRequest, Response, exceptions
 from backends.common.counts import COUNTS
 from backends.common.forks import mend_in_child, never_finalise
 from backends.common.pool import IO
-from backends.common.remote.replies import Meta, PastEnd, Stamp, Unreachable, failure_of
+from backends.common.remote.replies import Failing, Meta, PastEnd, Stamp, failure_of
 from backends.common.urls import public_name
 from backends.errors import NotAStore, StoreError
 
@@ -61,9 +61,9 @@ class _Session(requests.Session):
 class Web:
     """The one object at an address."""
 
-    def __init__(self, url: str, read_seconds: float) -> None:
+    def __init__(self, url: str, read_seconds: float, ca_bundle: str | None = None) -> None:
         self._url, self._name, self._read_seconds = url, public_name(url), read_seconds
-        self._session = _Session()
+        self._session, self._ca_bundle = _Session(), ca_bundle
         mend_in_child(self)
         with suppress(ValueError):
             if _origin(url)[1] and url.isprintable():
@@ -94,11 +94,11 @@ class Web:
                 # One byte more reaches the end of the reply, which frees its connection.
                 data = reply.raw.read(last + 1 - first) + reply.raw.read(1)
             except urllib3.exceptions.HTTPError:
-                raise failure_of(self._name, None) from None
+                raise Failing(f"cannot reach {self._name}: the connection failed") from None
             received = len(data)
             COUNTS.bytes_received += received
             if received != last + 1 - first:
-                raise Unreachable(f"cannot reach {self._name}: a reply had the wrong length")
+                raise Failing(f"cannot reach {self._name}: a reply had the wrong length")
             return data, Meta("", size, _time_ns(reply), Stamp(reply.headers.get("ETag")))
 
     def header(self, name: str) -> str | None:
@@ -118,7 +118,7 @@ class Web:
                 timeout=(3, self._read_seconds),
                 allow_redirects=method == "GET",
                 stream=True,
-                verify=trusted.cafile or trusted.capath or True,
+                verify=self._ca_bundle or trusted.cafile or trusted.capath or True,
             )
         except exceptions.TooManyRedirects:
             raise StoreError(f"{self._name} redirects more than {_MAX_REDIRECTS} times") from None

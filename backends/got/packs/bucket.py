@@ -11,11 +11,11 @@ from itertools import chain
 from msgspec.msgpack import Decoder, encode
 
 from backends.common.access import Access
-from backends.common.remote import Absent, Changed, Meta, Remote, Stamp, Unchanged
+from backends.common.remote import Absent, Changed, Remote, Stamp, Unchanged
 from backends.common.remote.blocks import BLOCK, BlockCache
 from backends.common.remote.probe import require_atomic_swaps
 from backends.common.remote.ranges import Ranges
-from backends.errors import Damaged, StoreError, Unsupported
+from backends.errors import Damaged, Refused, StoreError, Unsupported
 from backends.got.blobs import parse
 from backends.got.packs.files import (
     REFS,
@@ -31,6 +31,8 @@ from backends.tree import Bytes
 
 LEASE_SECONDS = 7 * 86400
 _RENEW_SECONDS = 600
+_CLOCK_NS = 3600 * 10**9  # for how long a reading of the bucket's clock is used
+_SLACK_NS = 2 * 10**9  # by which clocks may differ and still count as agreeing
 _LEASE = Decoder(Lease)
 _LEASE_NAME = re.compile(r"writers/([0-9a-f]{8})")
 
@@ -47,6 +49,7 @@ class BucketFiles(Files):
             disk = BlockCache() if is_cached else None
         self._ranges = Ranges(self._remote, disk)
         self._to_delete: list[FileId] = []
+        self._refused: FileState | None = None  # what the last failed swap had expected
         self.writers = BucketWriters(location, self._remote)
 
     def replace(self, name: str, data: bytes) -> None:
@@ -56,14 +59,20 @@ class BucketFiles(Files):
         return not self._remote.list(at_most=1)
 
     def load(self, name: str, known: FileState | None = None) -> FileState:
+        # When GCS rewrites an object, as for another storage class, its ETag stays and its
+        # generation changes. So the ETag cannot vouch for a state that a swap has failed on.
+        is_refused = known is not None and known == self._refused
+        e_tag = known.e_tag if known and not is_refused else None
         try:
-            data, meta = self._remote.get(name, if_none_match=known.e_tag if known else None)
+            data, meta = self._remote.get(name, if_none_match=e_tag)
             version = FileState(data, meta.stamp.e_tag, meta.stamp.version)
         except Unchanged:
             assert known
             version = known
         except Absent:
             version = FileState(None)
+        if is_refused:
+            self._refused = None
         return known if known and known == version else version
 
     def swap_refs(self, old: FileState, data: bytes) -> FileState | None:
@@ -71,6 +80,7 @@ class BucketFiles(Files):
         try:
             stamp = self._remote.swap(REFS, data, expected)
         except Changed:
+            self._refused = old
             return None
         with suppress(StoreError):
             self._remote.put(SPARE_REFS, data)
@@ -100,14 +110,14 @@ class BucketFiles(Files):
         rest = iter(parts)
         first, second = next(rest, b""), next(rest, None)
         if second is None:
-            self._remote.put(name_of(file), first)
+            self._remote.put(name_of(file), first, is_immutable=True)
             view = memoryview(first)
             blocks = (view[start : start + BLOCK] for start in range(0, len(view), BLOCK))
             self._ranges.keep(name_of(file), blocks)
             return
         with tempfile.TemporaryFile() as spool:
             spool.writelines(chain((first, second), rest))
-            self._remote.put(name_of(file), spool)
+            self._remote.put(name_of(file), spool, is_immutable=True)
             spool.seek(0)
             self._ranges.keep(name_of(file), iter(lambda: spool.read(BLOCK), b""))
 
@@ -163,10 +173,39 @@ class BucketFiles(Files):
         self.writers.close()
 
 
+def _uptime_ns() -> int:
+    """Nobody can set this clock, and it runs on while a laptop sleeps."""
+    return time.clock_gettime_ns(time.CLOCK_BOOTTIME)
+
+
 class BucketWriters(Writers):
     def __init__(self, location: str, remote: Remote) -> None:
         self.location, self._remote, self.tag = location, remote, os.urandom(TAG_SIZE)
         self._lease: tuple[Lease, float] | None = None
+        self._clock: tuple[int, int] | None = None  # the bucket's time, and our uptime then
+
+    def now_ns(self) -> int:
+        """Behind by a second or so, and never ahead.
+
+        obstore passes on no `Date` header, so the clock is read from an object that is made for the
+        purpose. That is a short lease on nothing, which gc removes if this process cannot.
+        """
+        if self._clock is None or _uptime_ns() - self._clock[1] > _CLOCK_NS:
+            name = f"writers/{os.urandom(TAG_SIZE).hex()}"
+            self._write_lease(name, Lease(b"", 0, _RENEW_SECONDS))
+            written_at = _uptime_ns()
+            try:
+                self._clock = self._remote.get(name)[1].time_ns, written_at
+            finally:
+                with suppress(StoreError):
+                    self._remote.delete([name])
+        then, uptime = self._clock
+        return then + _uptime_ns() - uptime
+
+    def _write_lease(self, name: str, lease: Lease) -> bytes:
+        data = self.cipher.seal_padded(name.encode(), encode(lease))
+        self._remote.put(name, data)
+        return data
 
     def renew(self, lease: Lease) -> None:
         # Wall time, because the monotonic clock stands still while a laptop sleeps.
@@ -178,8 +217,7 @@ class BucketWriters(Writers):
             ):
                 return
         name, is_first = f"writers/{self.tag.hex()}", self._lease is None
-        data = self.cipher.seal_padded(name.encode(), encode(lease))
-        self._remote.put(name, data)
+        data = self._write_lease(name, lease)
         self._lease = lease, now
         if is_first:
             with suppress(Changed):
@@ -196,25 +234,34 @@ class BucketWriters(Writers):
             match = _LEASE_NAME.fullmatch(each.name)
             if not match or (tag := bytes.fromhex(match[1])) == self.tag:
                 continue
-            if lease := self._lease_unless_lapsed(each):
+            if lease := self._lease_unless_lapsed(each.name, is_final=tidy):
                 writers[tag] = lease
             else:
                 lapsed.append(each.name)
         self._remote.delete(lapsed if tidy else [])
         return writers
 
-    def _lease_unless_lapsed(self, listed: Meta) -> Lease | None:
-        age = time.time() - listed.time_ns / 1e9
-        if age > LEASE_SECONDS:
-            return None
+    def _lease_unless_lapsed(self, name: str, is_final: bool) -> Lease | None:
+        """`is_final` says that gc will act on the answer."""
+        # The clock is read first, since the lease may be renewed meanwhile.
+        is_exact = is_final or self._clock is not None
+        now = self.now_ns() if is_exact else time.time_ns()
         try:
-            data, meta = self._remote.get(listed.name)
-            lease = parse(_LEASE, self.cipher.open_padded(listed.name.encode(), data), listed.name)
+            data, meta = self._remote.get(name)
         except Absent:
             return None
+        try:
+            lease = parse(_LEASE, self.cipher.open_padded(name.encode(), data), name)
         except Damaged:
-            return Lease(b"", 0)  # its writer's files are spared all the same
-        return None if 0 < lease.seconds < time.time() - meta.time_ns / 1e9 else lease
+            lease = Lease(b"", 0)  # its writer's files are spared all the same
+        life = min(lease.seconds or LEASE_SECONDS, LEASE_SECONDS) * 10**9
+        age = now - meta.time_ns
+        if not is_exact and not -_SLACK_NS < age <= life:
+            # Our own clock saves the requests only while it finds the lease fresh. Keys that cannot
+            # write cannot read the bucket's, but neither can they do harm.
+            with suppress(Refused):
+                return self._lease_unless_lapsed(name, is_final=True)
+        return lease if age <= life else None
 
     def as_new_writer(self, lease: Lease) -> "BucketWriters":
         new = BucketWriters(self.location, self._remote)
@@ -223,8 +270,7 @@ class BucketWriters(Writers):
         return new
 
     def is_writer(self, tag: bytes) -> bool:
-        listed = Meta(f"writers/{tag.hex()}", 0, time.time_ns(), Stamp(None))
-        return self._lease_unless_lapsed(listed) is not None
+        return self._lease_unless_lapsed(f"writers/{tag.hex()}", is_final=False) is not None
 
     def write_pending(self, name: PendingName, data: bytes) -> None:
         self._remote.put(name.path, data)

@@ -1,6 +1,7 @@
 """How a store's writers know of each other: their locks, leases and pending records."""
 
 import re
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
@@ -60,6 +61,10 @@ class Writers(ABC):
 
     def renew(self, lease: Lease) -> None:  # noqa: B027
         """Keep gc off what this writer may build on, where others can move its branch."""
+
+    def now_ns(self) -> int:
+        """The time by the clock of the place that holds the leases and pending records."""
+        return time.time_ns()
 
     @abstractmethod
     def other_writers(self, tidy: bool = True) -> dict[bytes, Lease | None]:

@@ -167,7 +167,7 @@ class Queue:
         self._crowded_until = time.monotonic() + _CROWDED_SECONDS
 
     def _leave_record(self, transaction: GotTransaction, move: BranchUpdate) -> None:
-        number = max(time.time_ns(), _number(self._ours) + 2 if self._ours else 0)
+        number = max(self._files.writers.now_ns(), _number(self._ours) + 2 if self._ours else 0)
         label = f"{number}" if move.can_be_left else f"{number}{_TURN}"
         self._ours = name = PendingName(WAITING, self._files.writers.tag, label)
         if move.can_be_left:
@@ -219,7 +219,7 @@ class Queue:
             return False
         sign = replace(ours, label=f"{_number(ours)}{_STAND_IN}")
         self._files.writers.write_pending(sign, b"")
-        self._listed[sign] = time.time_ns()  # so that it is deleted with our record
+        self._listed[sign] = self._files.writers.now_ns()  # so that it goes with our record
         return True
 
     def _list(self) -> None:
@@ -232,15 +232,18 @@ class Queue:
     def _is_taken(name: PendingName, numbers: dict[bytes, int]) -> bool:
         return _number(name) <= numbers.get(name.tag, 0)
 
+    def _is_stale(self, time_ns: int) -> bool:
+        return time_ns < self._files.writers.now_ns() - _STALE_NS
+
     def _others(self, refs: Refs) -> list[PendingName]:
         """Their records that are waiting, oldest first."""
-        numbers, oldest = taken.numbers(refs), time.time_ns() - _STALE_NS
+        numbers = taken.numbers(refs)
         found = [
             name
             for name, time_ns in self._listed.items()
             if name.tag != self._files.writers.tag
-            and time_ns > oldest
             and not self._is_taken(name, numbers)
+            and not self._is_stale(time_ns)
         ]
         return sorted(found, key=self._place)
 
@@ -305,11 +308,11 @@ class Queue:
         return taken.with_numbers(replace(refs, branches=branches), new)
 
     def _tidy(self, at_least: int) -> None:
-        numbers, oldest = taken.numbers(self._repository.refs), time.time_ns() - _STALE_NS
+        numbers = taken.numbers(self._repository.refs)
         done = [
             name
             for name, time_ns in self._listed.items()
-            if time_ns < oldest or self._is_taken(name, numbers)
+            if self._is_taken(name, numbers) or self._is_stale(time_ns)
         ]
         if len(done) >= at_least:
             self._listed = {}

@@ -5,7 +5,6 @@ number in the refs to it, and none at or below that number is ever taken in agai
 withdraws a commit by setting the number just above it, which it does in any swap of its own.
 """
 
-import time
 from collections.abc import Mapping
 
 from msgspec import Raw
@@ -17,7 +16,8 @@ from backends.got.packs.refs import Count, Refs
 
 _FEATURE = "taken"
 _NUMBERS = Decoder(dict[bytes, Count])
-# A number is also a time. One goes when its writer, if it still ran, would have lost its lease.
+# A number is also a time, by the bucket's clock, so the new ones say what time it is. One goes when
+# its writer, if it still ran, would have lost its lease.
 _KEPT_NS = 7 * 86400 * 10**9
 
 
@@ -28,6 +28,6 @@ def numbers(refs: Refs) -> dict[bytes, int]:
 
 
 def with_numbers(refs: Refs, new: Mapping[bytes, int]) -> Refs:
-    oldest = time.time_ns() - _KEPT_NS
+    oldest = min(new.values()) - _KEPT_NS
     kept = {tag: number for tag, number in numbers(refs).items() if number > oldest}
     return replace(refs, optional=refs.optional | {_FEATURE: Raw(encode(kept | dict(new)))})

@@ -20,12 +20,8 @@ from backends.errors import Refused, StoreError
 from backends.store import Options
 from backends.waiting import WouldWait, this_thread
 from tests.mounting import COMMAND, run
-from tests.s3 import KEY, SECRET
+from tests.s3 import KEY, SECRET, error_reply
 from tests.trees import contents
-
-
-def error(status, code, more=""):
-    return status, [], f"<Error><Code>{code}</Code>{more}</Error>".encode()
 
 
 def key_of(request):
@@ -156,7 +152,9 @@ def test_a_mount_takes_up_new_keys_when_its_own_have_expired(s3, home, mount, mo
     log_in(home, "work", "OLD")
     s3.fault = as_owner
     mounted = mount(s3.url("store"), "--create")
-    s3.fault = lambda request: error(400, "ExpiredToken") if key_of(request) == "OLD" else None
+    s3.fault = lambda request: (
+        error_reply(400, "ExpiredToken") if key_of(request) == "OLD" else None
+    )
     (mounted / "f").write_bytes(b"work")
     refused = run(COMMAND, "commit", mounted / "", check=False)
     assert "renew the credentials of the AWS profile 'work'" in refused.stderr
@@ -226,7 +224,7 @@ def test_the_region_is_found(s3, how):
             return None
         if how == "header":
             return 301, [("x-amz-bucket-region", "eu-west-3")], b""
-        return error(400, "AuthorizationHeaderMalformed", "<Region>eu-west-3</Region>")
+        return error_reply(400, "AuthorizationHeaderMalformed", "<Region>eu-west-3</Region>")
 
     s3.put("x", b"data")
     s3.fault, place = elsewhere, Remote(s3.url("x"))
@@ -236,14 +234,14 @@ def test_the_region_is_found(s3, how):
 
 
 def test_a_region_that_cannot_be_found_is_asked_for(s3):
-    s3.fault = lambda _: error(301, "PermanentRedirect")
+    s3.fault = lambda _: error_reply(301, "PermanentRedirect")
     with pytest.raises(StoreError, match="another region; set AWS_REGION"):
         Remote(s3.url("x")).get()
 
 
 def test_keys_that_can_only_read_suggest_a_read_only_mount(s3, tmp_path, mount):
     formats.create(s3.url("store"), Options())
-    s3.fault = lambda request: None if request.method == "GET" else error(403, "AccessDenied")
+    s3.fault = lambda request: None if request.method == "GET" else error_reply(403, "AccessDenied")
     try:
         done = run(COMMAND, "mount", s3.url("store"), tmp_path / "m", check=False)
     finally:
@@ -261,7 +259,7 @@ def test_a_public_bucket_is_read_anonymously(s3, home, mount, tmp_path, name):
     if name == "a.zip":
         s3.put(name, (tmp_path / name).read_bytes())
     with pytest.raises(Refused, match="leave out --anonymous"):
-        s3.fault = lambda _: error(403, "AccessDenied")
+        s3.fault = lambda _: error_reply(403, "AccessDenied")
         fusefs.open(s3.url(name), anonymous=True)
     (home / "credentials").write_text("malformed, and never read")
     s3.fault = as_owner

@@ -18,6 +18,7 @@ class Service:
     def __init__(self):
         self.objects, self.counts, self.lock = {}, Counter(), threading.Lock()
         self.seconds, self.hook, self.clients = 0, None, []
+        self.ahead_ns = 0  # by which its clock is ahead of this machine's
 
     def connect(self, url, anonymous=False):
         self.clients.append(Client(self, url))
@@ -25,7 +26,7 @@ class Service:
 
     def store(self, name, data):
         stamp = Stamp(hashlib.md5(data).hexdigest())
-        self.objects[name] = data, Meta(name, len(data), time.time_ns(), stamp)
+        self.objects[name] = data, Meta(name, len(data), time.time_ns() + self.ahead_ns, stamp)
         return stamp
 
 
@@ -63,7 +64,7 @@ class Client:
     def view(self, name, start, end, tries_once):
         return self.get(name, start, end)
 
-    def put(self, name, data):
+    def put(self, name, data, is_immutable=False):
         if hasattr(data, "seek"):
             data.seek(0)
             data = data.read()

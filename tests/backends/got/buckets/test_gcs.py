@@ -1,49 +1,27 @@
 """obstore's GCS client, against the S3 service with generation numbers laid over it."""
 
-import hashlib
-from urllib.parse import unquote
-
-import obstore.store
+import pytest
 
 from backends import formats
 from backends.store import Options
 from tests.backends.got.corpus import ignore, noise
-from tests.s3 import KEY, generation
 from tests.trees import contents, put
 
 
-def test_heads_move_by_generation(s3, monkeypatch):
-    real, conditions = obstore.store.GCSStore, []
+@pytest.fixture
+def location(s3):
+    s3.fault = s3.like_gcs
+    formats.create(f"gs://{s3.bucket}/store", Options())
+    s3.requests.clear()
+    return f"gs://{s3.bucket}/store"
 
-    def on_loopback(bucket, client_options, retry_config):
-        return real(
-            bucket,
-            base_url=s3.endpoint,
-            credential_provider=lambda: {"token": "dummy", "expires_at": None},
-            client_options=client_options | {"allow_http": True},
-            retry_config=retry_config,
-        )
 
-    def like_gcs(request):
-        request.headers["authorization"] = f"AWS {KEY}:unchecked"
-        request.path = unquote(request.path)
-        wanted = request.headers.pop("x-goog-if-generation-match", None)
-        if wanted is None:
-            return None
-        data = s3.get(request.path.split("/", 2)[2])
-        current = "0" if data is None else generation(hashlib.md5(data).hexdigest())
-        conditions.append((request.path.endswith("refs"), wanted == current))
-        # The service makes the test again, as one step with the write.
-        if data is None:
-            request.headers["if-none-match"] = "*"
-        else:
-            request.headers["if-match"] = f'"{hashlib.md5(data).hexdigest()}"'
-        return None if wanted == current else 412
+def swaps(s3):
+    conditional = (each for each in s3.requests if "x-goog-if-generation-match" in each.headers)
+    return [(each.path.endswith("refs"), each.status) for each in conditional]
 
-    monkeypatch.setattr(obstore.store, "GCSStore", on_loopback)
-    s3.fault, location = like_gcs, f"gs://{s3.bucket}/store"
-    formats.create(location, Options())
-    conditions[:] = [each for each in conditions if each[0]]  # without those of the racing puts
+
+def test_heads_move_by_generation(s3, location):
     with (
         formats.open_store(location, Options(writable=True)) as first,
         formats.open_store(location, Options(writable=True)) as second,
@@ -53,5 +31,19 @@ def test_heads_move_by_generation(s3, monkeypatch):
         first.gc(0, ignore)
         assert contents(first.head) == {b"a": noise(5 << 20), b"b": b"2"}
         assert list(first.check(False, ignore)) == []
-    assert conditions.count((True, True)) >= 3 and conditions.count((False, False)) == 2
+    assert swaps(s3).count((True, 200)) >= 3 and swaps(s3).count((False, 412)) == 2
     assert not any("writers" in key for key in s3.sizes())
+
+
+def test_refs_that_were_rewritten_with_the_same_etag_cost_one_more_swap(s3, location):
+    with formats.open_store(location, Options(writable=True)) as store:
+        put(store, {b"a": b"1"})
+        s3.rewrites += 1
+        s3.requests.clear()
+        put(store, {b"b": b"2"})
+        assert swaps(s3) == [(True, 412), (True, 200)]
+        s3.requests.clear()
+        store.refresh()
+        assert [each.status for each in s3.requests] == [304]
+    with formats.open_store(location, Options()) as store:
+        assert contents(store.head) == {b"a": b"1", b"b": b"2"}

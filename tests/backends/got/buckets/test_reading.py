@@ -221,6 +221,17 @@ def test_a_long_pass_is_kept_on_disk_only_when_it_is_made_again(network, cold, m
     assert fetched[0] > fetched[1] > 10 * MIB and fetched[2] == 0
 
 
+def test_a_second_pass_is_kept_though_its_requests_fall_elsewhere(network, cold, monkeypatch):
+    monkeypatch.setattr(ahead, "_LONG", MIB)
+    cold({b"f": (data := noise(24 * MIB))})
+    for window in (64 * MIB, 23 * MIB, 41 * MIB):
+        monkeypatch.setattr(ahead, "_WINDOW", window)
+        reader = cold().open(b"f")
+        network.reset()
+        assert b"".join(stream(reader)) == data
+    assert network.sizes == []
+
+
 def test_a_quick_stream_does_not_push_out_a_slow_ones_data(network, cold, monkeypatch):
     monkeypatch.setattr(ahead, "_WINDOW", 6 * MIB)
     monkeypatch.setattr(ranges, "UNREAD_BYTES", 14 * MIB)
