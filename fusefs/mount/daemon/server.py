@@ -112,7 +112,7 @@ class Daemon:
             )
             self._committer.start()
             self._background.start()
-            tuning.keep_memory_level(lambda: self._committer.growth)
+            tuning.keep_memory_level(lambda: self._committer.growth + COUNTS.bytes_received)
             on_ready()
             trio.run(self._serve)
         finally:

@@ -44,7 +44,7 @@ def lengthen_read_ahead(point: str) -> None:
 
 
 def keep_memory_level(progress: Callable[[], int]) -> None:
-    """Give back the memory that commits leave behind, whenever `progress` has moved.
+    """Give back the memory that commits and downloads leave behind, whenever `progress` has moved.
 
     Python's collector goes by the number of objects, so a few cycles that hold large buffers stay
     for hours. And glibc by itself returns only what is free at the end of a heap.

@@ -81,6 +81,7 @@ def request(
 
 async def _with_answers(loop: Loop, handler: Callable[[], R]) -> R:
     answers: Answers = {}
+    fetch: Callable[[Answers], None] | None
     try:
         for _ in range(_MOST_QUESTIONS):
             try:
@@ -95,7 +96,9 @@ async def _with_answers(loop: Loop, handler: Callable[[], R]) -> R:
         with answered(answers), waiting_allowed():
             return handler()
     finally:
-        answers.clear()  # an error among them refers to this frame
+        # The errors refer to this frame, and such a cycle would keep the buffers of the read.
+        answers.clear()
+        fetch = None
 
 
 def _brief(argument: object) -> str:

@@ -1,10 +1,16 @@
 """What a daemon keeps in memory, and when it lets go."""
 
+import gc
 import os
 import random
+import weakref
+from types import SimpleNamespace
 
 import pytest
+import trio
 
+from fusefs.mount.fuse.requests import _with_answers
+from fusefs.worktree.waits import answer
 from tests.mounting import fusefs, run, wait_until
 
 MIB = 1 << 20
@@ -50,3 +56,19 @@ def test_the_kernel_forgets_the_inodes_of_a_deleted_snapshot(mount, tmp_path, by
     assert mounted.status()["inodes"] > 100
     fusefs("snapshot", "--delete", store if by_another_process else mounted, "night")
     wait_until(lambda: mounted.status()["inodes"] < 5)
+
+
+def test_a_request_that_had_to_wait_frees_its_buffers_without_the_collector():
+    buffers = []
+
+    def handler():
+        buffers.append(weakref.ref(buffer := memoryview(bytes(10))))
+        return answer("size", lambda: 1) + len(buffer)
+
+    gc.disable()
+    try:
+        loop = SimpleNamespace(in_thread=trio.to_thread.run_sync)
+        assert trio.run(_with_answers, loop, handler) == 11
+        assert [each() for each in buffers] == [None, None]
+    finally:
+        gc.enable()
