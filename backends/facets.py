@@ -1,8 +1,8 @@
 """What only some stores can do. A format's store inherits from each facet that it has."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import ClassVar, Self
 
 from msgspec import Struct
@@ -13,6 +13,16 @@ from backends.store import Problem, Progress, Root, Store
 from backends.tree import Tree
 
 _MOST_NAMES = 10
+
+# Inside what this gives, no other thread of the process changes the store.
+Turn = Callable[[], AbstractContextManager[object]]
+
+
+class Forecast(Struct, frozen=True):
+    """About what `gc` would do, in bytes."""
+
+    freed: int
+    moved: int | None = None  # None if the format cannot tell
 
 
 class Facet(Store):
@@ -104,9 +114,21 @@ class History(Facet):
         Other threads go on reading meanwhile, and every `Reader` that is in use keeps its bytes.
         """
 
+    def gc_beside_commits(self, keep_ns: int, progress: Progress, turn: Turn) -> int:
+        """As `gc`, while other threads may commit whenever it does not have the turn."""
+        with turn():
+            return self.gc(keep_ns, progress)
+
     @abstractmethod
     def collectable(self, keep_ns: int) -> int:
         """About how many bytes `gc` would free. Changes nothing, and needs no writable store."""
+
+    def forecast_gc(self, keep_ns: int) -> Forecast:
+        return Forecast(self.collectable(keep_ns))
+
+    def reading_trees(self) -> AbstractContextManager[None]:
+        """Inside this, the thread looks into many roots and reads few files."""
+        return nullcontext()
 
     def holders(self) -> list[str]:
         """Phrases that name what keeps data that the head does not need, however old it is."""

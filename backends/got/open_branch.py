@@ -73,6 +73,7 @@ class OpenBranch:
         self.position, self.name = head, os.fsdecode(head.name)
         if not hasattr(self, "tree") or self.tree.root != head.branch.head.root:
             self.tree = GotTree(self._fs, head.branch.head.root, self.writable)
+            self._fs.follow_head(self.tree.root)
 
     def lease(self) -> Lease:
         return Lease(self.position.name, self.position.branch.length)

@@ -4,14 +4,14 @@ import errno
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from typing import cast, get_args
 from weakref import WeakSet
 
 from backends.changes import Change
 from backends.errors import Damaged, Refused, UnknownRevision, Unsupported
-from backends.facets import Branches, Keys, Moment
+from backends.facets import Branches, Forecast, Keys, Moment, Turn
 from backends.got import creation, history
 from backends.got.blobs import Ref
 from backends.got.creation import MAIN
@@ -172,16 +172,31 @@ class GotStore(Branches, Keys, Staging):
             self.refresh()
 
     def gc(self, keep_ns: int, progress: Progress) -> int:
+        return self.gc_beside_commits(keep_ns, progress, nullcontext)
+
+    def gc_beside_commits(self, keep_ns: int, progress: Progress, turn: Turn) -> int:
         from backends.got.gc.collection import collect
 
-        self._open.prepare_to_write()
-        self.refresh()
-        return collect(self.repository, self.head, keep_ns, progress)
+        @contextmanager
+        def as_writer() -> Iterator[None]:
+            with turn():
+                self._open.prepare_to_write()
+                yield
+
+        with as_writer():
+            self.refresh()
+        return collect(self.repository, lambda: self.head, keep_ns, progress, as_writer)
 
     def collectable(self, keep_ns: int) -> int:
-        from backends.got.gc.collection import collectable
+        return self.forecast_gc(keep_ns).freed
 
-        return collectable(self.repository, self.head, keep_ns)
+    def forecast_gc(self, keep_ns: int) -> Forecast:
+        from backends.got.gc.collection import forecast
+
+        return forecast(self.repository, self.head, keep_ns)
+
+    def reading_trees(self) -> AbstractContextManager[None]:
+        return self.repository.reading_trees()
 
     def holders(self) -> list[str]:
         from backends.got.gc.holders import holders

@@ -61,7 +61,7 @@ class GotUpload(Upload):
         self._repository, self._files = repository, repository.files
         self._keeps_originals = keeps_originals
         self._lock = threading.Lock()
-        self._builder = PackBuilder(self._files)
+        self._builder = PackBuilder(repository)
         self._held: Writers | None = None
         self._blobs: dict[Ref, Place | _Unwritten] = {}
         # The packs that each commit has linked, or None if it found that the lease had lapsed.
@@ -194,7 +194,7 @@ def store_value(repository: Repository, tag: bytes, data: Bytes) -> Value:
     if len(data) <= SMALL_MAX:
         return Value(len(data), bytes(data))
     compression, ends, places = repository.compression, [], dict[Ref, Place]()
-    with closing(PackBuilder(repository.files)) as builder:
+    with closing(PackBuilder(repository)) as builder:
 
         def end_pack() -> None:
             blobs = builder.take(file := new_id(tag, FileKind.PACKS))

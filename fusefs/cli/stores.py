@@ -97,9 +97,14 @@ def gc(store: str, keep: int, drop_lost: bool, dry_run: bool, **flags: Any) -> N
         Target(store, **flags).upkeep(dry_run, latest=False) as upkeep,
         progress("measuring" if dry_run else "collecting") as upkeep.progress,
     ):
-        size = upkeep.gc(keep, drop_lost, dry_run)
+        if dry_run:
+            freed, moved = upkeep.forecast_gc(keep, drop_lost)
+        else:
+            freed, moved = upkeep.gc(keep, drop_lost), None
         holders = upkeep.holders()
-    say(f"{'would free about' if dry_run else 'freed'} {amount(max(size, 0))}")
+    say(f"{'would free about' if dry_run else 'freed'} {amount(max(freed, 0))}")
+    if moved is not None:
+        say(f"would move about {amount(moved)}")
     for holder in holders:
         say(f"still held by {holder}")
 

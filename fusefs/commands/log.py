@@ -33,7 +33,8 @@ def rows(store: Store, path: bytes = b"", only_snapshots: bool = False) -> Itera
         found = [(root, [name]) for name, root in named]
     else:
         names = _by_id(snapshots)
-        roots = _in_order(history, len(heads) > 1) if path else _by_time(history)
+        with history.reading_trees():
+            roots = _in_order(history, len(heads) > 1) if path else _by_time(history)
         found = [(root, names.get(root.id, [])) for root in roots]
     tips, is_empty = _by_id(heads), True
     for (root, labels), older in zip_longest(found, [root for root, _ in found[1:]]):
@@ -55,9 +56,10 @@ def lost_rows(store: Store, path: bytes = b"") -> Iterator[Row]:
 
 
 def _changes(history: History, older: Root | None, root: Root, path: bytes) -> bool:
-    if older is None:
-        return history.tree(root.id).stat(path) is not None
-    return older.id != root.id and differs(history.tree(older.id), history.tree(root.id), path)
+    with history.reading_trees():
+        if older is None:
+            return history.tree(root.id).stat(path) is not None
+        return older.id != root.id and differs(history.tree(older.id), history.tree(root.id), path)
 
 
 def _by_time(history: History) -> list[Root]:

@@ -64,13 +64,22 @@ class Upkeep:
                 )
             store.delete_branch(name, force)
 
-    def gc(self, keep_ns: int, drops_lost: bool = False, dry_run: bool = False) -> int:
-        """Returns the bytes that were freed, or about those that would be."""
+    def gc(self, keep_ns: int, drops_lost: bool = False) -> int:
+        """Returns the bytes that were freed."""
+        history = self._to_collect(drops_lost)
+        return history.gc_beside_commits(keep_ns, self.progress, self._gc_turn) if history else 0
+
+    def forecast_gc(self, keep_ns: int, drops_lost: bool = False) -> tuple[int, int | None]:
+        """About how many bytes `gc` would free, and how many it would move if that is known."""
+        if (history := self._to_collect(drops_lost)) is None:
+            return 0, None
+        forecast = history.forecast_gc(keep_ns)
+        return forecast.freed, forecast.moved
+
+    def _to_collect(self, drops_lost: bool) -> History | None:
         if drops_lost and (recovery := Recovery.find(self._store)):
             recovery.give_up_lost_roots()
-        if (history := History.find(self._store)) is None:
-            return 0
-        return history.collectable(keep_ns) if dry_run else history.gc(keep_ns, self.progress)
+        return History.find(self._store)
 
     def holders(self) -> list[str]:
         history = History.find(self._store)
@@ -96,6 +105,10 @@ class Upkeep:
 
     def _between_commits(self, will_commit: bool = True) -> AbstractContextManager[None]:
         """Inside this, nothing else in the process changes the store."""
+        return nullcontext()
+
+    def _gc_turn(self) -> AbstractContextManager[None]:
+        """Around each step of gc that no commit may overlap."""
         return nullcontext()
 
     def _commit(self) -> None:

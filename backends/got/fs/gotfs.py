@@ -10,11 +10,12 @@ import time
 import weakref
 from bisect import bisect_right
 from collections.abc import Container, Iterable, Iterator
+from contextlib import suppress
 
 from msgspec.structs import replace
 
 from backends.changes import Change, Content
-from backends.errors import Damaged, Refused
+from backends.errors import Damaged, Refused, StoreError
 from backends.got.blobs import Blobs, Ref
 from backends.got.fs.editor import Editor
 from backends.got.fs.keys import (
@@ -35,6 +36,9 @@ from backends.tree import Bytes, BytesReader, Info, Reader, link_path
 
 PATH_MAX = 32 << 10
 XATTRS_MAX = 1 << 20
+# How many leaves of extents a reader holds from the start, on disk, and once its path is gone.
+_LEAVES_AT_OPEN, _LEAVES_ONCE_GONE = 16, 1024
+_HELD_AT_OPEN = 256 << 20  # A larger file is sure to have more.
 
 
 def new_info(mode: int, size: int = 0) -> Info:
@@ -61,6 +65,7 @@ class GotFS:
         self._data = DataCache(blobs)
         # Not a WeakSet, which cannot be gone through while another thread adds to it.
         self._readers: set[weakref.ref[FileReader]] = set()
+        self._following: set[weakref.ref[FileReader]] = set()  # those that hold no leaves
 
     def close(self) -> None:
         """Stop reading ahead."""
@@ -95,7 +100,22 @@ class GotFS:
             raise Refused(errno.EISDIR if info.is_dir else errno.EINVAL)
         reader = FileReader(self.kv, self._data, root, key, info.size, span)
         self._readers.add(weakref.ref(reader, self._readers.discard))
+        if span or (keys[index - 1] == key and keys[-1] >= extents_end(key)):
+            reader.leaves = [node]
+        elif info.size <= _HELD_AT_OPEN and not self.kv.nodes.blobs.is_distant:
+            reader.hold_leaves(_LEAVES_AT_OPEN)
+        if reader.leaves is None:
+            self._following.add(weakref.ref(reader, self._following.discard))
         return reader
+
+    def follow_head(self, root: Ref) -> None:
+        """Make the open files independent of the older roots, which any gc may now free."""
+        for each in self._following.copy():
+            with suppress(StoreError, OSError):  # It is tried again with the next head.
+                if (reader := each()) and not reader.follow(root):
+                    self._following.discard(each)
+                    if self.kv.get(root, reader.key) is None:  # It may have been renamed.
+                        reader.hold_leaves(_LEAVES_ONCE_GONE)
 
     def readers(self) -> Iterator[FileReader]:
         """Those that `open` gave, and that are still in use."""

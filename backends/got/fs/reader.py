@@ -1,6 +1,7 @@
 """Reading a file's content, with a cache of blobs and read-ahead."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 from backends.common.ahead import Run
 from backends.common.cache import Cache
@@ -14,6 +15,7 @@ from backends.got.fs.keys import extent_key, extents_end, tail
 from backends.got.fs.stream import Streams
 from backends.got.fs.values import Span, decode_extent, decode_info
 from backends.got.kv import GotKV
+from backends.got.kv.nodes import Node
 from backends.tree import BLOCK, Bytes, Reader
 
 CACHE_BYTES = 64 << 20
@@ -55,12 +57,16 @@ def spans(kv: GotKV, root: Ref, key: bytes, offset: int) -> Iterator[Span]:
 
 
 class FileReader(Reader):
+    """A gc elsewhere may free its root. It then goes on from its `leaves`, or in a later root."""
+
     def __init__(
         self, kv: GotKV, data: DataCache, root: Ref, key: bytes, size: int, span: Span | None
     ) -> None:
         self.size = size
         self._tree, self._data, self.key = (kv, root), data, key
         self._span = span or _NOTHING
+        self.leaves: list[Node] | None = None  # that have all its extents
+        self._later: Ref | None = None  # the newest root in which it was seen unchanged
         self._run = Run()
         self._stream: object = None  # a key that does not keep the reader alive
         self._ahead = (
@@ -140,13 +146,46 @@ class FileReader(Reader):
     def root(self) -> Ref:
         return self._tree[1]
 
+    def hold_leaves(self, at_most: int) -> None:
+        """Keep them in memory, unless there are more."""
+        kv, root = self._tree
+        root = root if isinstance(kv.nodes.blobs, MemoryBlobs) else self._later or root
+        leaves, end = list[Node](), extents_end(self.key)
+        upper: bytes | None = self.key
+        with suppress(Damaged):  # A read finds that out, if it needs that part.
+            while upper is not None and upper < end:
+                if len(leaves) == at_most:
+                    return
+                leaf, upper = kv.leaf(root, upper)
+                leaves.append(leaf)
+            self.leaves = leaves
+
+    def follow(self, root: Ref) -> bool:
+        """Fall back on that root from now on, if the file has the same extents there."""
+        kv, own = self._tree
+        if isinstance(kv.nodes.blobs, MemoryBlobs):
+            return False
+        old, new = Extents(kv, self._later or own, self.key), Extents(kv, root, self.key)
+        if next(unshared_spans(old, new), None) is not None:
+            return False
+        self._later = root
+        return True
+
     def detach(self) -> list[Span]:
         """Copy the extents into memory, so as to need no tree. Returns them."""
-        kv, root = self._tree
         start, end = extent_key(self.key, 0), extents_end(self.key)
-        if not isinstance(kv.nodes.blobs, MemoryBlobs):
+        while not isinstance((tree := self._tree)[0].nodes.blobs, MemoryBlobs):
+            kv, root = tree
+            pairs = kv.items(root, start, end)
+            if self.leaves:
+                held = (x for leaf in self.leaves for x in zip(leaf.keys, leaf.values, strict=True))
+                pairs = (pair for pair in held if start <= pair[0] < end)
             own = GotKV(MemoryBlobs(), tail, kv.nodes.cache)
-            self._tree = own, own.edit_sorted(own.empty(), kv.items(root, start, end))
+            try:
+                self._tree = own, own.edit_sorted(own.empty(), pairs)
+            except Damaged:
+                if not self._leave(tree):
+                    raise
         return list(self.spans(0))
 
     def spans(self, offset: int) -> Iterator[Span]:
@@ -159,8 +198,18 @@ class FileReader(Reader):
                     offset = span.end
                 return
             except Damaged:
-                if tree is self._tree:  # else gc has detached the reader and freed its old tree
+                if self.leaves and not isinstance(tree[0].nodes.blobs, MemoryBlobs):
+                    self.detach()
+                elif not self._leave(tree):
                     raise
+
+    def _leave(self, lost: tuple[GotKV, Ref]) -> bool:
+        """Whether there is another tree to try. gc may have detached the reader meanwhile."""
+        (kv, root), later = lost, self._later
+        is_stored = not isinstance(kv.nodes.blobs, MemoryBlobs)
+        if later and later != root and is_stored and self._tree is lost:
+            self._tree = kv, later
+        return self._tree is not lost
 
     def _slice(self, span: Span, start: int, end: int) -> Bytes:
         shift = span.offset - span.start

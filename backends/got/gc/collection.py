@@ -1,7 +1,8 @@
 """Freeing what no kept root needs.
 
 gc does not stop other writers. What they commit meanwhile is taken in before the refs move, and
-the new epoch makes each commit that is still under way start again.
+the new epoch makes each commit that is still under way start again. The commits of this process
+share gc's tag and hold no lease against it, so gc takes a *turn* with them where that matters.
 
 The files that this process has open keep their data, even if no root has them any more. Their tree
 nodes go, since a node in the tables must imply all that is below it.
@@ -15,7 +16,7 @@ import os
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import TypeVar
 
@@ -23,13 +24,14 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from backends.errors import Damaged, Refused
+from backends.facets import Forecast, Turn
 from backends.got.blobs import Ref
 from backends.got.bounds import Bounds, total
 from backends.got.gc.marks import LiveBlobs
 from backends.got.packs import remnants
 from backends.got.packs.files import FileId, FileKind
 from backends.got.packs.pack import PACK_SIZE, PIECE, PLACE, Place, header_size, read_header
-from backends.got.packs.packer import padded_pack
+from backends.got.packs.packer import padded_pack, tables_room
 from backends.got.packs.refs import Refs
 from backends.got.packs.repository import Repository
 from backends.got.packs.table import table_size
@@ -40,40 +42,57 @@ from backends.store import Progress
 
 T = TypeVar("T")
 
-_WASTE = 20  # a full pack is rewritten once more than one part in this many is garbage
+_WASTE = 4  # A pack is rewritten once more than one part in this many is garbage.
+_SMALL = 8  # A pack is small if this many would fit in a full one.
+_FEWEST_MERGED = 4  # small packs
 
 
-def collect(repository: Repository, head: GotTree, keep_ns: int, progress: Progress) -> int:
+class _Folded(Exception):
+    """A commit has folded a run in which gc meant to leave blobs."""
+
+
+def collect(
+    repository: Repository,
+    head: Callable[[], GotTree],
+    keep_ns: int,
+    progress: Progress,
+    turn: Turn,
+) -> int:
     """Free what is not needed, and return how many bytes smaller the store is."""
 
     def sweep(transaction: GotTransaction) -> tuple[int, int]:
-        collection = _Collection(transaction, head, keep_ns, progress)
+        collection = _Collection(transaction, head, keep_ns, progress, turn)
         return collection.run(), collection.postponed
 
     freed, postponed = _run(repository, sweep)
     repository.files.forget_deleted()
     # On a full disk, each pass makes the room for the next one.
-    while postponed and not keep_ns:
+    while postponed:
         before = postponed
         more, postponed = _run(repository, sweep)
         freed += more
         if postponed >= before:
-            raise Refused(
-                errno.ENOSPC,
-                f"gc has freed what it could, but deleted data remains in {postponed} of the "
-                f"packs of {repository.files.location}, which there is no room to rewrite; "
-                "free 32 MiB of its disk and run gc again",
-            )
+            break
+    if postponed and not keep_ns:
+        raise Refused(
+            errno.ENOSPC,
+            f"gc has freed what it could, but deleted data remains in {postponed} of the "
+            f"packs of {repository.files.location}, which there is no room to rewrite; "
+            "free 32 MiB of its disk and run gc again",
+        )
     return freed
 
 
-def collectable(repository: Repository, head: GotTree, keep_ns: int) -> int:
-    return _run(repository, lambda each: _Collection(each, head, keep_ns, None).estimate())
+def forecast(repository: Repository, head: GotTree, keep_ns: int) -> Forecast:
+    return _run(repository, lambda each: _Collection(each, lambda: head, keep_ns).estimate())
 
 
 def _run(repository: Repository, work: Callable[[GotTransaction], T]) -> T:
     try:
-        return transact(repository, work, rebuilds=True)
+        while True:
+            # This ends, since commits fold only while the disk has room.
+            with suppress(_Folded):
+                return transact(repository, work, rebuilds=True)
     except Damaged as error:
         raise Damaged(
             f"gc frees nothing while the store is damaged: {error}; run 'fusefs check --repair', "
@@ -90,16 +109,22 @@ class _Live(Struct, frozen=True, gc=False):
 
 
 class _Sweep(Struct, frozen=True):
+    refs: Refs  # that it was made for
     chosen: list[_Live]
     files: set[FileId]  # all that go, unless they are worth keeping
 
 
 class _Collection:
     def __init__(
-        self, transaction: GotTransaction, head: GotTree, keep_ns: int, progress: Progress | None
+        self,
+        transaction: GotTransaction,
+        head: Callable[[], GotTree],
+        keep_ns: int,
+        progress: Progress | None = None,
+        turn: Turn = nullcontext,
     ) -> None:
         """Without `progress`, it is only for `estimate`."""
-        self._transaction, self._head = transaction, head
+        self._transaction, self._head, self._turn = transaction, head, turn
         self._progress: Progress = progress or (lambda _: None)
         self._repository, self._files = transaction.repository, transaction.repository.files
         # Files are listed before writers. A writer that is still at work on a listed file, or on
@@ -111,87 +136,110 @@ class _Collection:
             for name in self._files.writers.list_pending(each, True)
         ]
         self._writers = self._files.writers.other_writers(tidy=progress is not None)
+        with turn():
+            pass  # A commit of ours that was at work on a listed file has now ended.
         leases = [lease for lease in self._writers.values() if lease]
         branches = transaction.start.refs.branches
         leases += [Lease(name, branch.length) for name, branch in branches.items()]
         self._marks = LiveBlobs(transaction, time.time_ns() - keep_ns, leases, lenient=False)
         self._marks.on_step = partial(progress, 0) if progress else lambda: None
         self._kept: set[FileId] = set()
+        self._homes: set[FileId] = set()  # files whose blobs another file's table lists
+        self._kept_runs: set[FileId] = set()  # kept files that a commit could still fold
         self._epoch = os.urandom(8)
         self._is_thorough = not keep_ns
         self._remnants = Counter[bytes]()  # how many the tables list, by prefix
         self._in_part: dict[Ref, Ref] = {}  # the blobs that stay as remnants, with their keys
         self.postponed = 0  # packs that there was no room to rewrite
 
-    def estimate(self) -> int:
-        plan = self._plan(*filter(self._repository.has, [self._head.root]))
+    def estimate(self) -> Forecast:
+        plan = self._plan(*filter(self._repository.has, [self._head().root]))
         if plan is None:
-            return 0
+            return Forecast(0, 0)
         cipher = self._files.cipher
-        added = sum(self._footprint(live) for live in plan.chosen if not self._stays(live))
+        added = moved = sum(self._footprint(live) for live in plan.chosen if not self._stays(live))
         added += padded_pack(cipher, added % PACK_SIZE) - added % PACK_SIZE
         added += table_size(cipher, len(plan.chosen), PLACE.size)
         added += table_size(cipher, len(set(self._live_pieces(plan))), PIECE.size)
-        return max(sum(self._sizes.get(file, 0) for file in plan.files - self._kept) - added, 0)
+        deleted = sum(self._sizes.get(file, 0) for file in plan.files - self._kept)
+        return Forecast(max(deleted - added, 0), moved)
 
     def run(self) -> int:
-        plan = self._plan(self._head.root)
-        self._files.writers.delete_pending(
-            name for name in self._pending if name.tag not in self._writers
-        )
+        plan = self._plan(self._head().root)
+        if abandoned := [name for name in self._pending if name.tag not in self._writers]:
+            with self._turn():
+                self._files.writers.delete_pending(abandoned)
         if plan is None:
             return 0
         for live in plan.chosen:
             self._carry(live, self._stays(live))
         for record in self._live_pieces(plan):
             self._transaction.packer.add_piece(record)
+        # So that the last step has to store only what is committed from here on.
+        if self._repository.refs is not plan.refs:
+            self._catch_up(plan, self._repository.refs)
+        self._transaction.packer.flush()
         to_delete = set(plan.files)
 
         def update(refs: Refs) -> Refs | None:
             if refs.epoch == self._epoch:
                 return None
-            for ref in (*self._mark(refs), *self._outgrown()):
-                live = self._find(ref)
-                file = live.place.file if live.place else None
-                is_new_pack = file and file[-1] == FileKind.PACKS and file not in plan.files
-                self._carry(live, bool(is_new_pack) or self._stays(live))
-            to_delete.update(run.file for run in refs.runs)
+            runs = {run.file for run in refs.runs}
+            if not self._kept_runs <= runs:
+                raise _Folded
+            self._catch_up(plan, refs)
+            to_delete.update(runs)
             return replace(self._marks.after_gc(refs), epoch=self._epoch, whole=True)
 
-        self._transaction.publish(update)
-        to_delete -= self._kept
-        self._files.delete(to_delete)
-        self._files.release_space()
-        self._repository.unfoldable.clear()
+        with self._turn():
+            self._transaction.publish(update)
+            to_delete -= self._kept
+            self._files.delete(to_delete)
+            self._files.release_space()
+            self._repository.unfoldable.clear()
         now = self._files.sizes()
         added = sum(now.get(file, 0) for file in self._transaction.packer.written)
         return max(sum(self._sizes.get(file, 0) for file in to_delete) - added, 0)
 
+    def _catch_up(self, plan: _Sweep, refs: Refs) -> None:
+        """Keep what has been committed or opened since the last look."""
+        head = filter(self._repository.has, [self._head().root])
+        for ref in (*self._mark(refs, *head), *self._outgrown()):
+            live = self._find(ref)
+            file = live.place.file if live.place else None
+            is_new_pack = file and file[-1] == FileKind.PACKS and file not in plan.files
+            self._carry(live, bool(is_new_pack) or self._stays(live))
+
     def _mark(self, refs: Refs, *roots: Ref) -> list[Ref]:
-        return self._marks.mark(refs, *roots) + self._marks.mark_open_files(self._head.fs.readers())
+        with self._repository.reading_trees():
+            found = self._marks.mark(refs, *roots)
+            return found + self._marks.mark_open_files(self._head().fs.readers())
 
     def _plan(self, *roots: Ref) -> _Sweep | None:
         """None if there is nothing to free."""
         if self._transaction.start.fault:
             raise Damaged(self._transaction.start.fault)
-        self._marks.mark(self._transaction.start.refs, *roots)
+        with self._repository.reading_trees():
+            self._marks.mark(self._transaction.start.refs, *roots)
         refs, places, listed = self._read_tables()
         self._mark(refs)
         self._remnants.update(map(remnants.prefix_of, filter(remnants.is_remnant, places)))
         chosen = [self._choose(ref, places) for ref in self._marks.live]
-        in_use = {run.file for run in refs.runs} | listed
+        runs = {run.file for run in refs.runs}
+        in_use = runs | listed
         orphans = {file for file in self._sizes if file[:TAG_SIZE] not in self._writers} - in_use
-        self._kept = self._worth_keeping(chosen, places) | set(filter(self._is_held, listed))
+        self._kept = self._worth_keeping(chosen, refs) | set(filter(self._is_held, listed))
+        self._kept_runs = self._kept & runs
         has_garbage = (
             len(places) > len(chosen)
-            or any(file[-1] == FileKind.PACKS and file not in self._kept for file in listed)
+            or bool(listed - runs - self._kept)
             or any(live.bounds and not self._stays(live) for live in chosen)
             # A commit that was cut off may have left its bytes behind a journal's last frame.
             or (self._is_thorough and any(file[-1] == FileKind.JOURNAL for file in in_use))
         )
         if not has_garbage and not orphans and not self._marks.changes(refs):
             return None
-        return _Sweep(chosen, in_use | orphans)
+        return _Sweep(refs, chosen, in_use | orphans)
 
     def _is_held(self, file: FileId) -> bool:
         """Whether a later commit may link more of a pack, as it may of an open upload's.
@@ -217,6 +265,8 @@ class _Collection:
                         ):
                             place = Place.of(record)
                             places.setdefault(place.ref, []).append(place)
+                            if place.file != run.file:
+                                self._homes.add(place.file)
                         done.add(run.file)
                 return state.refs, places, {each.file for row in places.values() for each in row}
             except Damaged:
@@ -277,39 +327,46 @@ class _Collection:
 
     def _has_waste(self, file: FileId, blobs: list[_Live], used: int) -> bool:
         cipher, size = self._files.cipher, self._sizes.get(file, 0)
-        waste = size - padded_pack(cipher, used)
+        # A recent pack ends in its tables, which are not worth a rewrite.
+        waste = 0 if file[-1] == FileKind.RECENT else size - padded_pack(cipher, used)
         if not self._is_thorough:
             return waste * _WASTE > size
-        if waste > 0 or any(live.bounds for live in blobs):
+        if waste > 0 or file[-1] == FileKind.JOURNAL or any(live.bounds for live in blobs):
             return True
         # What looks like padding may be blobs that an earlier gc has stopped listing.
         if max(live.place.end(cipher) for live in blobs if live.place) > used:
             return True
-        return used + header_size(cipher) <= size and bool(read_header(self._files, file, used))
+        if file not in self._sizes:
+            return True  # It came after our listing, so its size is not known.
+        try:
+            return used + header_size(cipher) <= size and bool(read_header(self._files, file, used))
+        except Damaged:
+            return True  # A commit has folded it, or else moving its blobs finds the damage.
 
-    def _worth_keeping(self, chosen: list[_Live], places: dict[Ref, list[Place]]) -> set[FileId]:
+    def _worth_keeping(self, chosen: list[_Live], refs: Refs) -> set[FileId]:
+        """Those that are not worth rewriting, and those that there is no room to rewrite."""
         packs: dict[FileId, list[_Live]] = {}
         for live in chosen:
-            if live.place and live.place.file[-1] == FileKind.PACKS:
+            if live.place:
                 packs.setdefault(live.place.file, []).append(live)
         used = {file: sum(map(self._footprint, blobs)) for file, blobs in packs.items()}
-        # A dropped root must not stay in a pack, where a search of the packs would find it.
-        tainted = {
-            place.file
-            for root in self._marks.dropped_roots - self._marks.live.keys()
-            for place in places.get(root, ())
-        }
-        kept, room = set(), self._files.room() // 2
-        for file in sorted(used, key=used.__getitem__):
-            if self._is_held(file) or not (
-                file in tainted or self._has_waste(file, packs[file], used[file])
-            ):
-                kept.add(file)
-            elif used[file] <= room:
+        free = [file for file in packs if not self._is_held(file)]
+        recent = {file for file in free if file[-1] != FileKind.PACKS}
+        small = {file for file in free if used[file] * _SMALL < PACK_SIZE} - recent
+        merged = recent | small if len(small) >= _FEWEST_MERGED else recent
+        room = (self._files.room() - tables_room(refs.runs)) // 2
+        if sum(used.values()) <= room:
+            free = [file for file in free if file not in merged]  # They all go, so need no look.
+        wasteful = {file for file in free if self._has_waste(file, packs[file], used[file])}
+        # A recent pack that the refs have ceased to name may be deleted at any moment.
+        folded = recent - self._homes - {run.file for run in refs.runs}
+        kept, wanted = packs.keys() - folded, (wasteful | merged) - folded
+        for file in sorted(wanted, key=lambda file: (file not in wasteful, used[file])):
+            if used[file] <= room:
                 room -= used[file]
+                kept.remove(file)
             else:
-                kept.add(file)
-                self.postponed += 1
+                self.postponed += file in wasteful
         return kept
 
     def _carry(self, live: _Live, stays: bool) -> None:

@@ -10,6 +10,7 @@ from backends.got.fs.reader import spans
 from backends.got.merging.ancestry import Ancestry
 from backends.got.naming import catalog
 from backends.got.packs.repository import Repository
+from backends.got.packs.writers import Lease
 from backends.got.tree import GotTree
 
 _MOST_NAMES = 20
@@ -21,19 +22,29 @@ def holders(repository: Repository, head: GotTree) -> list[str]:
     branches = {name: branch.head.root for name, branch in refs.branches.items()}
     snapshots = {name: x.entry.root for name, x in catalog.snapshots(repository, refs).items()}
     bases = set(filter(repository.has, Ancestry(repository, refs).base_roots()))
-    writers = repository.files.writers.other_writers(tidy=False).values()
-    leases = [lease for lease in writers if lease]
     kinds: dict[str, Collection[bytes]] = {
         "snapshots": [name for name, root in snapshots.items() if root != head.root],
         "branches": [name for name, root in branches.items() if root != head.root],
         "merge bases": [root.hex()[:16].encode() for root in bases - {head.root}],
-        "other writers' leases on": {lease.branch for lease in leases if lease.branch},
         "open files": set(_changed_open_files(head)),
     }
     found = [f"{kind} {_listed(names)}" for kind, names in kinds.items() if names]
-    if any(not lease.branch for lease in leases):
-        found.append("the lease of an upload or a transaction that is under way")
-    return found
+    writers = repository.files.writers.other_writers(tidy=False)
+    leases = [_lease(repository, tag, lease) for tag, lease in sorted(writers.items()) if lease]
+    if len(leases) > _MOST_NAMES:
+        leases[_MOST_NAMES:] = [f"{len(leases) - _MOST_NAMES} more leases"]
+    return found + leases
+
+
+def _lease(repository: Repository, tag: bytes, lease: Lease) -> str:
+    name = f"writers/{tag.hex()}" if repository.files.remote else f"locks/{tag.hex()}.held"
+    if not lease.branch:
+        return f"the lease {name} of an upload or a transaction that is under way"
+    phrase = f"the lease {name} of a writer on {os.fsdecode(lease.branch)!r}"
+    branch = repository.refs.branches.get(lease.branch)
+    if branch and (behind := branch.length - lease.position) > 0:
+        return f"{phrase}, which keeps its last {behind + 1} roots"
+    return phrase
 
 
 def _changed_open_files(head: GotTree) -> Iterator[bytes]:

@@ -35,7 +35,7 @@ class LiveBlobs:
         self._merged: list[Branch] = []
         self._seen: set[Ref] = set()  # log pages, and other blobs that are no part of a tree
         self.live: dict[Ref, None] = {}  # in the order of the trees, which suits later reads
-        self.dropped_roots: set[Ref] = set()  # without those that an earlier gc has freed
+        self._complete: set[Ref] = set()  # nodes that a repair has found with all below them
         # A repair may give up pages that a summary lists, so it lets the summaries go.
         self._summaries = {} if lenient else summaries.noted(transaction.start.refs)
         self._kept_summaries: dict[Ref, Ref] = {}
@@ -120,7 +120,6 @@ class LiveBlobs:
             summary = self._summary(ref)
             if summary and not (was_head_lately or is_leased() or self._has_young(summary)):
                 tail.older = summary
-                self.dropped_roots.update(summary.roots)
                 yield from self._whole(summary.pages)
                 if not tail.is_worth_a_summary:
                     yield from self._keep_summary(ref)
@@ -134,16 +133,30 @@ class LiveBlobs:
                 is_young = entry.time_ns > self._cutoff_ns
                 if was_head_lately or is_young or is_leased():
                     tail = summaries.Tail()
-                    if self._repository.has(entry.root):
+                    if self._is_stored(entry.root):
                         yield from self._tree(entry.root)
-                else:
-                    self.dropped_roots.add(entry.root)
                 position, was_head_lately = position - 1, is_young
             if (key := ref + name) in self._logs:
                 return
             self._logs.add(key)
         if tail.is_worth_a_summary:
             self._tails.append(tail)
+
+    def _is_stored(self, root: Ref) -> bool:
+        """A search of the packs also finds roots that gc has freed, with parts of their trees."""
+        repository = self._repository
+        if not repository.has(root):
+            return False
+        if not self._lenient or any(repository.places(repository.refs.runs, root, [])):
+            return True
+        with suppress(Damaged):
+            for item in needed_blobs(self._nodes, root, lambda ref: ref not in self._complete):
+                if not isinstance(item, Span):
+                    self._complete.add(item)
+                elif not repository.has_part(item.ref, item.bounds):
+                    return False
+            return True
+        return False
 
     def _summary(self, page: Ref) -> summaries.Summary | None:
         ref = self._summaries.get(page)

@@ -16,7 +16,7 @@ from backends.common.pool import IO, Job, Jobs
 from backends.errors import Damaged
 from backends.got.blobs import REF_SIZE, Ref
 from backends.got.packs.encoding.cipher import Cipher
-from backends.got.packs.files import FileId, FileKind, Files, new_id
+from backends.got.packs.files import FileId, FileKind, new_id
 from backends.got.packs.pack import PACK_SIZE, PIECE, PLACE, RECENT_MAX, Place, header_size
 from backends.got.packs.pending import INLINE_MAX, Inline
 from backends.got.packs.refs import Run
@@ -26,7 +26,8 @@ from backends.got.packs.table import TableWriter
 from backends.tree import Bytes
 
 RECORDS_MAX = 100_000  # held in memory before they go to an index
-# Large writes leave this much free, so that a full disk still lets one delete files and run gc.
+# Large writes leave this much free, so that a full disk still lets one delete files. The smallest
+# leave a quarter of it, for gc. Both also leave room for the tables that gc writes.
 RESERVE = 1 << 20
 _WRITING_MAX = 3
 _VIEWED_MAX = 2 * PACK_SIZE
@@ -38,11 +39,16 @@ def padded_pack(cipher: Cipher, size: int) -> int:
     return PACK_SIZE if is_full and cipher.overhead else cipher.padded(size)
 
 
+def tables_room(runs: Sequence[Run]) -> int:
+    """At least the size of one index of all that those runs list."""
+    return 100 * sum(map(_records, runs))
+
+
 class PackBuilder:
     """Lays blobs out in a pack, and writes it. For one thread at a time."""
 
-    def __init__(self, files: Files, may_fill: bool = False) -> None:
-        self._files, self._may_fill = files, may_fill
+    def __init__(self, repository: Repository, may_fill: bool = False) -> None:
+        self._repository, self._files, self._may_fill = repository, repository.files, may_fill
         # In parts, since growing one buffer would cost more than hashing what goes into it.
         self.blobs: dict[Ref, tuple[int, Bytes, int]] = {}  # offset, stored bytes, size
         self.size = 0
@@ -95,7 +101,8 @@ class PackBuilder:
         used = sum(map(len, pack))
         if (size := padded_pack(files.cipher, used)) > used:
             pack.append(files.cipher.filler(size - used))
-        if size > RESERVE // 8 and not self._may_fill and files.room() < size + RESERVE:
+        spare = min(RESERVE // 4 + 6 * size, RESERVE) + tables_room(self._repository.refs.runs)
+        if not self._may_fill and files.room() < size + spare:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), files.location)
         has_large_parts = size > len(pack) * (64 << 10) and not files.remote
         files.write(file, pack if has_large_parts else [b"".join(pack)])
@@ -139,7 +146,7 @@ class Packer:
         self._sent_runs: list[Run] = []  # of an earlier try, with its packs
         self._sent_packs: set[FileId] = set()
         self.runs = tuple(base)
-        self._pack = PackBuilder(self._files, may_fill)
+        self._pack = PackBuilder(repository, may_fill)
         self._places: dict[Ref, bytes] = {}  # records of full packs, for the next index
         self.pieces: dict[bytes, bytes] = {}
 

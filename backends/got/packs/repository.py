@@ -7,9 +7,9 @@ again and retries, and counts as damage only if they have not changed.
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
-from threading import Lock
+from threading import Lock, local
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
@@ -32,6 +32,7 @@ from backends.got.packs.pack import PIECE, PLACE, Place
 from backends.got.packs.pending import Inline
 from backends.got.packs.refs import Refs, Run, decode_refs, encode_refs
 from backends.got.packs.salvage import Salvage
+from backends.got.packs.sparse import SparseReads
 from backends.tree import Bytes
 from backends.waiting import before_waiting
 
@@ -73,6 +74,7 @@ class Repository(Blobs):
         self._ranking: tuple[Sequence[Run], list[int], list[int]] = (), [], []
         self._lock = freed_in_child(Lock())
         self._salvage = Salvage(files)
+        self._sparse, self._thread = SparseReads(files), local()
         self.state = state or self._load(files.load(REFS))
         self.compression = Compression()
         with suppress(Refused):  # none was chosen, or one that only a later release has
@@ -330,8 +332,20 @@ class Repository(Blobs):
                 continue  # the file is then merely stored again
         return found
 
+    @contextmanager
+    def reading_trees(self) -> Iterator[None]:
+        """Inside this, the thread fetches the blobs that it reads and little around them."""
+        self._thread.is_sparse = self.files.remote
+        try:
+            yield
+        finally:
+            self._thread.is_sparse = False
+
     def first_sound(self, places: Iterable[Place], errors: list[Damaged]) -> VerifiedBlob | None:
         for place in places:
+            length = min(place.length, BLOB_MAX) + self.files.cipher.overhead
+            if getattr(self._thread, "is_sparse", False):
+                self._sparse.expect(place.file, place.offset, length)
             # The second try bypasses any cached block or open file.
             for is_last in (False, True):
                 try:
@@ -341,7 +355,6 @@ class Repository(Blobs):
                     if is_last:
                         errors.insert(0, _detached(error))
                     else:
-                        length = min(place.length, BLOB_MAX) + self.files.cipher.overhead
                         self.files.forget(place.file, place.offset, length)
         return None
 

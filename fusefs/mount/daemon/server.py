@@ -120,6 +120,7 @@ class Daemon:
             self._operations.writeback.end()
             pyfuse3.close(unmount=True)
             self._background.stop()
+            self._operations.upkeep.wait_for_gc()
             self._committer.stop()
             self._last_commit()
             self._has_tried.set()

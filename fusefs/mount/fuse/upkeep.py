@@ -2,6 +2,7 @@
 
 import errno
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
@@ -29,17 +30,28 @@ class MountUpkeep(Upkeep):
         super().__init__(committer.tree.store)
         self._committer, self._tree = committer, committer.tree
         self._writeback, self._snapshots, self._subdir = writeback, snapshots, subdir
+        self._collecting = threading.Lock()  # It is taken before the turn.
         # The names and inodes that a move of the head has outdated in the kernel.
         self._outdated: tuple[list[tuple[int, bytes]], list[int]] | None = None
 
-    def gc(self, keep_ns: int, drops_lost: bool = False, dry_run: bool = False) -> int:
+    def gc(self, keep_ns: int, drops_lost: bool = False) -> int:
+        with self._collecting:
+            with self._committer.turn:
+                # So that what was just deleted is freed. On a full disk, gc must come first.
+                with suppress(Exception):
+                    self._committer.commit_as_timer()
+                self._committer.refresh()
+            return super().gc(keep_ns, drops_lost)
+
+    def wait_for_gc(self) -> None:
+        with self._collecting:
+            pass
+
+    @contextmanager
+    def _gc_turn(self) -> Iterator[None]:
         with self._committer.turn:
-            # So that what was just deleted is freed. On a full disk it is gc that must come first.
-            with suppress(Exception):
-                self._committer.commit_as_timer()
-            self._committer.refresh()
             try:
-                return super().gc(keep_ns, drops_lost, dry_run)
+                yield
             finally:
                 moved_head.follow_collection(self._tree)
                 if self._snapshots:

@@ -309,7 +309,10 @@ def test_neither_a_bucket_nor_its_cache_keeps_deleted_bytes(s3, tmp_path, monkey
     with machine("one") as store:
         commit(store, Change(b"secret", None))
         with machine("three"):
-            assert store.holders() == ["other writers' leases on 'main'"]
+            [holder] = store.holders()
+            [name] = [each for each in holder.split() if each.startswith("writers/")]
+            assert holder == f"the lease {name} of a writer on 'main'"
+            assert f"store/{name}" in s3.sizes()
         store.gc(0, ignore)
     assert PAIR[b"secret"] in bytes_in(tmp_path / "two")
     with machine("two") as store:

@@ -126,7 +126,9 @@ def test_a_dry_run_of_gc_says_about_what_it_would_free(got):
     write(got, {"big": os.urandom(3 << 20)})
     write(got, {"big": None})
     before = stored_state(got)
-    assert lines("gc", "--dry-run", "--keep", 0, got) == ["would free about 3.0 MiB"]
+    freed, moved, held = lines("gc", "--dry-run", "--keep", 0, got)
+    assert freed == "would free about 3.0 MiB" and moved.startswith("would move about ")
+    assert held == "still held by snapshots 'four', 'one', 'three', 'two'"
     assert stored_state(got) == before
 
 
