@@ -8,6 +8,7 @@ Each module imports only those listed before it:
     credentials  where a bucket's keys come from
     web          ranged requests to a web server
     bucket       obstore's clients, with today's keys and the right region
+    contact      whether the network has been answering
     objects      `Remote`, which tries requests again
     probe        whether the service's conditional puts can be trusted
     blocks       a cache on disk

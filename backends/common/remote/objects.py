@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import IO, TYPE_CHECKING, Any, TypeVar
 
-from backends.common.contact import CONTACT
 from backends.common.counts import COUNTS
+from backends.common.remote.contact import CONTACT
 from backends.common.remote.environment import anchor_paths, setting
 from backends.common.remote.replies import Absent, Changed, Failing, Meta, Stamp, Unreachable
 from backends.common.urls import public_name

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 
-from backends.common.contact import CONTACT
+from backends.common.remote.contact import CONTACT
 from fusefs.common.failures import printable
 from fusefs.worktree.commit.committer import Committer
 

@@ -15,8 +15,8 @@ import trio
 from msgspec.structs import asdict
 
 from backends.common.budget import BUDGET
-from backends.common.contact import CONTACT
 from backends.common.counts import COUNTS
+from backends.common.remote.contact import CONTACT
 from backends.common.urls import public_name
 from backends.errors import Refused, StoreError
 from backends.facets import branch_of, missing_work

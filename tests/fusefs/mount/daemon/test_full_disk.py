@@ -88,12 +88,14 @@ def test_after_an_unmount_the_daemon_keeps_trying(stuck, disk):
 def test_told_to_stop_it_saves_the_changed_files(stuck, how):
     folder = stuck.status()["rescue_folder"]
     assert folder in fusefs("status", stuck).stdout
+    assert "failed to commit" in fusefs("status", "--check", stuck, check=False).stdout
     if how == "signal":
         os.kill(stuck.pid, signal.SIGTERM)
     else:
         assert folder in refusal("unmount", "--force", stuck)
     stuck.wait()
-    assert folder_contents(Path(folder)) == {b"big": stuck.big}
+    saved = folder_contents(Path(folder))
+    assert saved.pop(b".fusefs-changes.json") and saved == {b"big": stuck.big}
     assert folder in json.loads(fusefs("status", "--json").stdout)["rescued"]
 
 

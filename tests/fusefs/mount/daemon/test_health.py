@@ -114,6 +114,18 @@ def test_a_store_that_has_gone_fails_the_check(mount, tmp_path):
     assert any("failed to commit" in line or "set aside" in line for line in check(mounted))
 
 
+def test_work_that_is_off_its_branch_fails_the_check(mount, s3):
+    ours = mount(s3.url("s"), "--create", "--on-conflict", "branch")
+    theirs = mount(s3.url("s"))
+    with open(ours / "same", "wb", buffering=0) as file:
+        file.write(b"ours")
+        (theirs / "same").write_text("theirs")
+        fusefs("commit", theirs)
+    assert fusefs("commit", ours, check=False).returncode == 1
+    (line,) = check(ours)
+    assert "this work is on the new branch" in line
+
+
 def test_a_dead_mount_fails_the_check_and_is_not_cleared_in_silence(mount, tmp_path):
     mounted = mount(tmp_path / "s.got", "--create")
     mounted.kill()

@@ -240,6 +240,8 @@ def test_a_change_that_cannot_be_stored_blocks_no_other_and_unmount_saves_it(mou
     wait_until(lambda: mounted.status()["waiting"] and mounted.status()["set_aside"])
     shown = wait_until(lambda: re.findall("(?s)set aside .*", fusefs("status", mounted).stdout))[0]
     assert re.search("set aside +moved: .*CRC", shown)
+    checked = fusefs("status", "--check", mounted, check=False)
+    assert checked.returncode == 1 and f"{mounted}: set aside: moved: " in checked.stdout
     folder = Path(refusal("unmount", mounted, env=env).split()[-1])
     mounted.wait()
     assert (folder / "moved").read_bytes().endswith(b"precious")
