@@ -3,10 +3,10 @@
 import time
 import weakref
 from collections.abc import Callable
+from enum import Enum, auto
 
 from msgspec import Struct
 
-from backends.common.access import Access
 from backends.common.budget import BUDGET
 
 # The kernel's own read-ahead arrives some requests out of order, and each may have 1 MiB.
@@ -18,6 +18,14 @@ _LONG = 32 << 20
 _IDLE_SECONDS = 60
 
 _last_seen: dict[weakref.ref["ReadAhead"], float] = {}  # the streams that share the window
+
+
+class Access(Enum):
+    """How a caller is going to read, which decides what is worth fetching and keeping."""
+
+    SPARSE = auto()  # small ranges, whose surroundings are unlikely to be needed
+    DENSE = auto()
+    LONG = auto()  # part of so long a pass that caching it would push much else out
 
 
 class Run(Struct, gc=False):

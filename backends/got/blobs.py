@@ -8,7 +8,7 @@ from blake3 import blake3
 from msgspec import DecodeError, Struct
 from msgspec.msgpack import Decoder
 
-from backends.common.access import Access
+from backends.common.ahead import Access
 from backends.common.cache import Recent
 from backends.errors import Damaged
 from backends.got.bounds import Bounds, covers, ranges

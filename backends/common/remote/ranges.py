@@ -17,7 +17,7 @@ from itertools import groupby
 
 from msgspec import Struct
 
-from backends.common.access import Access
+from backends.common.ahead import Access
 from backends.common.budget import BUDGET, Claim
 from backends.common.cache import Cache, Recent
 from backends.common.counts import COUNTS

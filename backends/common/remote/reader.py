@@ -2,8 +2,7 @@
 
 from collections import deque
 
-from backends.common.access import Access
-from backends.common.ahead import ReadAhead, Run
+from backends.common.ahead import Access, ReadAhead, Run
 from backends.common.remote.ranges import Ranges
 from backends.common.remote.replies import Meta
 from backends.tree import Reader

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
-from backends.common.access import Access
-from backends.common.ahead import ReadAhead
+from backends.common.ahead import Access, ReadAhead
 from backends.errors import StoreError
 from backends.got.blobs import Blobs
 from backends.got.fs.values import Span

@@ -8,7 +8,7 @@ from threading import Lock
 
 from msgspec import Struct
 
-from backends.common.access import Access
+from backends.common.ahead import Access
 from backends.common.cache import Recent
 from backends.common.forks import freed_in_child
 from backends.errors import Damaged

@@ -10,7 +10,7 @@ from itertools import chain
 
 from msgspec.msgpack import Decoder, encode
 
-from backends.common.access import Access
+from backends.common.ahead import Access
 from backends.common.remote import Absent, Changed, Remote, Stamp, Unchanged
 from backends.common.remote.blocks import BLOCK, BlockCache
 from backends.common.remote.probe import require_atomic_swaps

@@ -8,7 +8,7 @@ from enum import IntEnum
 
 from msgspec import Struct
 
-from backends.common.access import Access
+from backends.common.ahead import Access
 from backends.got.packs.encoding.cipher import Cipher
 from backends.got.packs.writers import Writers
 from backends.tree import Bytes

@@ -16,7 +16,7 @@ from weakref import WeakValueDictionary
 from msgspec import Struct
 from msgspec.structs import replace
 
-from backends.common.access import Access
+from backends.common.ahead import Access
 from backends.common.cache import Recent
 from backends.common.forks import freed_in_child
 from backends.errors import Damaged, Refused, Unsupported

@@ -1,6 +1,6 @@
 """Reading tree nodes out of a bucket without the file data that lies around them."""
 
-from backends.common.access import Access
+from backends.common.ahead import Access
 from backends.common.cache import Recent
 from backends.common.remote.blocks import BLOCK
 from backends.got.packs.files import FileId, Files

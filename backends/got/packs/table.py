@@ -12,7 +12,7 @@ from zlib import crc32
 
 from msgspec import Meta, Struct
 
-from backends.common.access import Access
+from backends.common.ahead import Access
 from backends.common.cache import Cache
 from backends.errors import Damaged
 from backends.got.packs.encoding.cipher import Cipher
