@@ -224,7 +224,7 @@ def test_a_long_pass_is_kept_on_disk_only_when_it_is_made_again(network, cold, m
 def test_a_second_pass_is_kept_though_its_requests_fall_elsewhere(network, cold, monkeypatch):
     monkeypatch.setattr(ahead, "_LONG", MIB)
     cold({b"f": (data := noise(24 * MIB))})
-    for window in (64 * MIB, 23 * MIB, 41 * MIB):
+    for window in (64 * MIB, 8 * MIB, 64 * MIB):
         monkeypatch.setattr(ahead, "_WINDOW", window)
         reader = cold().open(b"f")
         network.reset()
