@@ -22,7 +22,7 @@ LAYERS = {
     "fusefs": ["common", "worktree", "commands", "mount", "api", "*", "cli", "start"],
     "fusefs.mount": ["fuse", "daemon"],
     "fusefs.worktree": ["*", "commit"],
-    "backends": ["*", "common", "arrays", "folder", " ".join(BY_NAME)],
+    "backends": ["*", "common", "arrays", "folder", " ".join(BY_NAME), "places"],
     "backends.bcolz": ["format", "*", "commit", "store", "arrays"],
     "backends.flux": ["objects", "*", "disk live", "rollup"],
     "backends.got": ["bounds", "blobs", "kv", "fs packs", "*"],

@@ -120,7 +120,7 @@ def _row(path: bytes, name: bytes, info: Info) -> dict[str, object]:
 @arguments.at_option
 @arguments.store_options
 def cat(target: str, **flags: Any) -> None:
-    """Print a file of a store. PATH may be left out if TARGET is that file, in a mount."""
+    """Print a file of a store. PATH may be left out if TARGET leads to that file."""
     from fusefs.commands.paths import find
 
     with _opened(target, **flags) as (tree, path):

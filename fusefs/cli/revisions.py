@@ -42,6 +42,7 @@ def snapshot(target: str, name: str | None, message: str, delete: bool, **flags:
         raise click.UsageError("--delete needs a NAME, and no message")
     revisions.check_message(message)
     found = Target(target, may_be_inside=True, **flags)
+    found.require_whole()
     if found.at and not delete:
         raise Unsupported(f"{target} shows a revision, not the head; give the store instead")
     with found.upkeep(any_mount=True) as upkeep:

@@ -86,6 +86,7 @@ def _with_sizes(text: str, flags: dict[str, Any]) -> dict[str, Any]:
         store = {"location": mount.store, "format": mount.format, "head": mount.head}
         store |= {"notes": [*mount.notes, *failure], **found}
     else:
+        target.require_whole()
         daemons = control.daemons_of(formats.canonical(text))
         with access.open_as_it_is(text, target.options, target.format) as opened:
             format = target.format or formats.recognise(text).name

@@ -10,7 +10,7 @@ from typing import Any, cast
 
 from msgspec.structs import replace
 
-from backends import formats
+from backends import formats, places
 from backends.common.mounts import mounts
 from backends.errors import Refused, StoreError
 from backends.facets import branch_of
@@ -76,9 +76,10 @@ class Target:
         unless_store: bool = False,
         **flags: Any,
     ) -> None:
-        """With `may_be_inside`, so does a path in a mount, if no `format` is named.
+        """With `may_be_inside`, it may be a path in a store, or in a mount if no `format` is named.
 
-        With `unless_store` too, a path in a mount that looks like a store is taken as that store.
+        Without, a path in a store is refused. With `unless_store` too, a path in a mount that
+        looks like a store, or leads into one, is taken as that store.
         """
         self.location, self.format, self.options = text, format, make_options(**flags)
         self.daemon: control.Client | None = None
@@ -86,11 +87,20 @@ class Target:
         self.path = b""  # what `text` names, from the root of the store
         self._owner: int | None = None  # root may name another user's mount
         self._text, self._is_read_only_mount = text, False
+        in_mount = None
+        if may_be_inside and format is None and not formats.scheme_of(text):
+            in_mount = _in_a_mount(text, unless_store)
+        if unless_store or not in_mount:
+            place = places.split(text, format, self.options.anonymous)
+            if not may_be_inside:
+                places.require_whole(place)
+            if not in_mount or (
+                place.path and not mountpoints.is_ours(os.path.realpath(place.store))
+            ):
+                (self.location, self.path), in_mount = place, None
         if formats.scheme_of(text):
             return
-        point, below = os.path.realpath(text), ""
-        if may_be_inside and format is None:
-            point, below = _in_a_mount(text, unless_store) or (point, "")
+        point, below = in_mount or (os.path.realpath(self.location), os.fsdecode(self.path))
         self.daemon = control.daemon_at(point)
         if self.daemon is not None:
             status = self.daemon.status()
@@ -111,6 +121,11 @@ class Target:
             raise StoreError(
                 f"the daemon of {point if below else text} has died; mount it again, or unmount it"
             )
+
+    def require_whole(self) -> None:
+        """For a command that takes a path in a mount as the mount, but has no use for a path."""
+        if self.daemon is None:
+            places.require_whole(places.Place(self.location, self.path))
 
     def path_of(self, text: str | None) -> bytes:
         """A command's PATH, which starts from the place that TARGET names."""

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from backends import formats
+from backends import formats, places
 from backends.common.mounts import mounts
 from backends.errors import Busy, NotAStore, Refused
 from backends.store import Options, Store
@@ -56,6 +56,7 @@ def create_store(location: str, options: Options, format: str | None = None) -> 
 
 def check_new(location: str, options: Options, format: str | None) -> bool:
     """Refuses what `create_store` would. Returns whether the store would be encrypted."""
+    places.require_whole(places.split(location, anonymous=options.anonymous))
     chosen = formats.check_new(location, replace(options, encrypt=None), format)
     return encryption.decide(location, options, chosen)
 
