@@ -43,7 +43,7 @@ _PING_EVERY_SECONDS, PING_SECONDS = 1.0, 10.0
 
 
 class Status(msgspec.Struct):
-    """A new field needs a default, for the daemons that do not send it."""
+    """A new field needs a default, for the daemons that do not send it. Others are ignored."""
 
     pid: int
     mount_point: str
@@ -226,7 +226,7 @@ class Client(msgspec.Struct, frozen=True):
         return self.ask(command, *arguments)()
 
     def status(self, within: float = inf) -> Status:
-        return Status(**self.ask("status", within=within)())
+        return msgspec.convert(self.ask("status", within=within)(), Status)
 
     def wait_for_exit(self) -> None:
         with suppress(ProcessLookupError), open(pidfd_open(self.pid), "rb", 0) as process:

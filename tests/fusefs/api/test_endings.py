@@ -5,6 +5,7 @@ import os
 import pickle
 import signal
 import sys
+from unittest.mock import ANY
 
 import pytest
 import zarr
@@ -215,7 +216,8 @@ def test_after_a_clash_under_the_timer_the_work_is_where_the_error_says(request,
     store.close()
     assert committed(place) == OLD | {"b": b"theirs"}
     if where == "zip":
-        assert committed(str(caught.value).split(" are in ")[1]) == {"b": b"ours", "new": b"1"}
+        saved = committed(str(caught.value).split(" are in ")[1])
+        assert saved == {"b": b"ours", "new": b"1", ".fusefs-changes.json": ANY}
     else:
         branch = str(caught.value).split("'")[3]
         assert committed(place, branch=branch) == NEW | {"b": b"ours"}

@@ -74,7 +74,7 @@ def test_large_values_are_written_once_and_gc_spares_them(tmp_path, got, monkeyp
     monkeypatch.setattr(Spool, "add", None)
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda key: put(store, key, large[key]), large))
-    wait_until(lambda: len(files_in(path / "packs")) == 3)
+    wait_until(lambda: len(files_in(path / "packs")) == 4)
     with formats.open_store(str(path), Options(writable=True, **options)) as opened:
         opened.gc(0, lambda _: None)
     assert seen(store) == large

@@ -61,7 +61,7 @@ def test_a_tree_written_on_one_mount_appears_on_another(machine, tmp_path):
 
 def test_two_mounts_that_change_one_path_both_keep_their_version(s3, machine):
     first = machine("a", "--create")
-    second = machine("b")
+    second = machine("b", "--on-conflict", "branch")
     with open(second / "f", "wb", buffering=0) as file:
         file.write(b"second")
         write_and_sync(first / "f", b"first")
@@ -70,8 +70,9 @@ def test_two_mounts_that_change_one_path_both_keep_their_version(s3, machine):
     [branch] = [line.split()[0] for line in listed.splitlines() if "conflict" in line]
     assert branch in fusefs("status", second).stdout
     assert (first / "f").read_bytes() == b"first"
-    done = second.unmount()
-    assert branch in done.stdout + done.stderr
+    done = fusefs("unmount", second, check=False)
+    second.wait()
+    assert done.returncode == 1 and branch in done.stderr
     assert (machine("c", "--read-only", "--branch", branch) / "f").read_bytes() == b"second"
 
 

@@ -93,7 +93,8 @@ def test_a_large_file_is_fetched_once_and_then_cached(store, mount):
     with counting(mounted) as spent:
         assert len((mounted / "big").read_bytes()) == BIG
     assert spent["read"] <= BIG / (100 << 10)
-    assert BIG <= spent["rchar"] <= 1.1 * BIG
+    passes = 2 if str(store).endswith(".zip") else 1  # the first is for the CRC
+    assert BIG <= spent["rchar"] <= (passes + 0.1) * BIG
     with counting(mounted) as spent:
         (mounted / "big").read_bytes()
     assert spent["rchar"] < BIG / 2
