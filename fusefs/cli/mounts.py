@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from backends import formats, places
 from backends.errors import Refused, StoreError
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, example
@@ -107,11 +106,7 @@ def mount(
     own["gc_keep_ns"], own["snapshot_every_ns"] = flags.pop("gc"), flags.pop("snapshot_every")
     if own["snapshot_every_ns"] is not None and own["snapshot_every_ns"] < 10**9:
         raise click.UsageError("--snapshot-every takes 1s or more")
-    place = places.split(store, own["format"], bool(flags.get("anonymous")))
-    if own["create"]:
-        places.require_whole(place)
-    below = os.path.normpath(f"/{flags.pop('subdir') or ''}").strip("/")
-    own["subdir"] = f"{os.fsdecode(place.path)}/{below}".strip("/") or None
+    own["subdir"] = os.path.normpath(f"/{flags.pop('subdir') or ''}").strip("/") or None
     own["memory_mib"] = flags.pop("memory")
     own["staleness"] = flags.pop("staleness")
     if own["staleness"] is not None and not (own["staleness"] == 0 or own["staleness"] >= 0.1):
@@ -120,7 +115,7 @@ def mount(
         flags["on_conflict"] = None  # which is a mount's default, and so fits every format
     writable = not flags.pop("read_only") and own["at"] is None and not flags.get("anonymous")
     settings = Settings(
-        store=formats.canonical(place.store),
+        store=store,
         point=os.path.realpath(directory),
         options=make_options(writable=writable, **flags),
         shown=shown,

@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from msgspec.structs import replace
 
-from backends import formats
+from backends import formats, places
 from backends.common.budget import BUDGET
 from backends.common.xdg import cache_folder
 from backends.errors import NotAStore, Refused, StoreError, Unsupported
@@ -30,6 +30,8 @@ _FAILED = b"-"
 def mount(settings: Settings, tell: Callable[[str], None]) -> None:
     """Return when the mount answers or, in the foreground, when it has ended."""
     mountpoints.check_fuse()
+    if not formats.scheme_of(settings.store):
+        settings = _located(settings)
     # Made before the check, so that a mount point that would hide them is not empty.
     cache_folder(), state_folder()
     mountpoints.check_mount_point(settings.point, settings.store, tell)
@@ -48,6 +50,15 @@ def mount(settings: Settings, tell: Callable[[str], None]) -> None:
     if report != _READY:
         raise StoreError(report[1:].decode() or "the daemon died while starting; try --foreground")
     os.statvfs(settings.point)
+
+
+def _located(settings: Settings) -> Settings:
+    """With the store that its location leads into, and the path there as the folder to show."""
+    place = places.split(settings.store, settings.format, settings.options.anonymous)
+    if settings.create:
+        places.require_whole(place)
+    subdir = f"{os.fsdecode(place.path)}/{settings.subdir or ''}".strip("/")
+    return replace(settings, store=formats.canonical(place.store), subdir=subdir or None)
 
 
 def _be_daemon(settings: Settings, tell: Callable[[str], None], to_parent: int) -> NoReturn:
@@ -89,6 +100,8 @@ def _inherited_descriptors() -> list[int]:
 
 
 def _serve(settings: Settings, tell: Callable[[str], None], on_ready: Callable[[], None]) -> None:
+    if formats.scheme_of(settings.store):  # only now, as a bucket's client survives no fork
+        settings = _located(settings)
     if settings.memory_mib is not None:
         BUDGET.set_limit(settings.memory_mib << 20)
     with ExitStack() as undo:
