@@ -88,7 +88,7 @@ set_up() {
     exec {lock}<"$top/pyproject.toml"
     flock "$lock"
     if ! is_ready "$1"; then
-        need_packages fuse3 libfuse3-dev pkg-config gcc g++ python3-dev python3-venv
+        need_packages fuse3 libarchive-tools libfuse3-dev pkg-config gcc g++ python3-dev python3-venv
         python=$(find_python) ||
             fail "Python 3.11 or later is needed, with venv and headers; install it and run this again"
         echo "fusefs: setting up $venv" >&2

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from msgspec import Struct
 from msgspec.structs import replace
 
 from backends import formats
@@ -16,6 +17,7 @@ from backends.common.urls import public_name
 from backends.errors import NotAStore, Refused, Unsupported
 from backends.facets import Views
 from backends.store import Problem, Progress, Store
+from backends.tree import Tree
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, example
 from fusefs.cli.output import problem_line, progress, say, warn
@@ -36,7 +38,7 @@ if TYPE_CHECKING:
 @click.argument("destination", metavar="DST", type=PATH)
 @arguments.at_option
 @click.option("--delete", is_flag=True, help="Remove from DST what SRC does not have.")
-@click.option("--force", is_flag=True, help="Let --delete empty DST if SRC is empty.")
+@click.option("--force", is_flag=True, help="Replace a tar, or let --delete empty DST.")
 @click.option(
     "--exclude",
     multiple=True,
@@ -58,13 +60,15 @@ def copy(
     dry_run: bool,
     **flags: Any,
 ) -> int:
-    """Copy a store, folder or tar into a store or folder, skipping unchanged files.
+    """Copy a store, folder or tar into another, skipping unchanged files.
 
     A missing DST is made by --format, else by its suffix, else as a plain folder. --format,
     --branch, --layout, --maxdirent, --compress and --encrypt are for DST. The password is for
     whichever is encrypted. As SRC, - is a tar on standard input, and a rescue folder is applied
-    to a DST that exists, with its renames and deletions.
+    to a DST that exists, with its renames and deletions. A DST of -, .tar, .tar.gz, .tgz,
+    .tar.bz2, .tar.xz or .tar.zst is written as a tar.
     """
+    from fusefs.cli.archives import NewTar, names_tar, open_to_write
     from fusefs.cli.target import source_and_destination
     from fusefs.commands.destination import Rules
     from fusefs.common.permissions import Defaults, Wrapper, ceiling_of
@@ -86,9 +90,15 @@ def copy(
     is_new = is_local and not os.path.lexists(target.location)
     defaults = Defaults(ceiling_of(origin.location), is_new)
     rules = Rules(delete, excludes, report if dry_run else None, force=force, defaults=defaults)
+    if names_tar(destination, target):
+        tar = NewTar(destination, target, rules)
+        with _source(origin, target, at, rules) as source:
+            if isinstance(source, _FromTree):
+                return tar.from_tree(source.tree, source.leave_out)
+            return tar.from_stream(source)
     with (
         _source(origin, target, at, rules) as copy_into,
-        _rehearsal(target) if dry_run else target.open(True, create="dir") as opened,
+        _rehearsal(target) if dry_run else open_to_write(target) as opened,
         progress("comparing" if dry_run else "copying") as advance,
     ):
         wrapper = None
@@ -109,18 +119,27 @@ def copy(
     return 1 if problems else 0
 
 
+class _FromTree(Struct, frozen=True):
+    tree: Tree
+    leave_out: bytes | None
+
+    def __call__(self, rules: "Rules", store: Store, advance: Progress) -> list[Problem]:
+        from fusefs.commands.copy import CopyJob, copy_tree
+
+        return copy_tree(CopyJob(self.tree, rules, self.leave_out, salvages=True), store, advance)
+
+
 @contextmanager
 def _source(
     origin: "Target", target: "Target", at: str | None, rules: "Rules"
 ) -> Iterator[Callable[["Rules", Store, Progress], list[Problem]]]:
     """Opens SRC, so that a bad one is refused before DST is made."""
-    from fusefs.commands.copy import CopyJob, copy_tree
     from fusefs.commands.paths import Subtree
     from fusefs.commands.rescued.apply import apply_rescue
     from fusefs.commands.rescued.folder import RescueFolder
     from fusefs.commands.revisions import at_revision
-    from fusefs.commands.tar import is_tar, open_tar
-    from fusefs.commands.untar import copy_tar
+    from fusefs.commands.tars.read import is_tar, open_tar
+    from fusefs.commands.tars.unpack import copy_tar
     from fusefs.worktree.commit.rescue_list import RECORD
 
     location = origin.location
@@ -132,8 +151,10 @@ def _source(
     if is_tar(location):
         if at is not None or origin.options.encoding or origin.options.namespace:
             raise Unsupported(f"{location} is a tar; leave out --at, --encoding and --namespace")
-        with open_tar(location) as members:
-            yield partial(copy_tar, members)
+        with open_tar(location) as tar:
+            yield partial(copy_tar, tar)
+        if tar.lacks_end:
+            warn(f"{tar.name} has no end blocks, so it may have been cut short between members")
         return
     outer /= os.fsdecode(origin.path)
     is_within = inner != outer and inner.is_relative_to(outer)
@@ -156,9 +177,7 @@ def _source(
         leave_out = bytes(inner.relative_to(outer)) if is_within else None
         notes = views.left_out() if (views := Views.find(source)) and not source.origin else []
         notes += source.guesses()
-        yield lambda rules, store, advance: copy_tree(
-            CopyJob(tree, rules, leave_out, salvages=True), store, advance
-        )
+        yield _FromTree(tree, leave_out)
     for note in notes:
         warn(note)
 

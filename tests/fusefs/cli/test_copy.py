@@ -144,7 +144,7 @@ def test_a_damaged_tar_changes_nothing(fault, tmp_path):
     packed = (tmp_path / "s.tar.gz").read_bytes()
     faults = {
         "in data": data[:1800],
-        "at a header": data[:1024],
+        "at a header": data[:1100],
         "bad header": data[:1024] + b"x" + data[1025:],
         "checksum": packed[:-8] + bytes(4) + packed[-4:],
         "no tar": b"BZh" + bytes(600),
@@ -162,7 +162,7 @@ def test_a_long_tar_is_committed_as_it_goes_and_keeps_its_links(format, tmp_path
     tar = tar_of(tmp_path / "s.tar", ("d/a", b"1"), ("d/b", b"2"), ("c", tarfile.LNKTYPE, "d/a"))
     lines("copy", tar, store := tmp_path / f"s{SUFFIXES[format]}")
     assert values(store) == {"d/a": b"1", "d/b": b"2", "c": b"1"}
-    os.truncate(tar_of(tar, ("e", b"3"), ("f", b"4")), 1024)
+    os.truncate(tar_of(tar, ("e", b"3"), ("f", b"4")), 1100)
     with pytest.raises(StoreError, match="now holds a part of it"):
         lines("copy", "--delete", tar, store)
     assert set(values(store)) == {"d/a", "d/b", "c", "e"}

@@ -3,7 +3,7 @@
 import errno
 import os
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cache
 
 from msgspec.structs import replace
@@ -15,7 +15,7 @@ from backends.store import Problem, Progress, Store
 from backends.tree import Info
 from fusefs.commands.destination import Destination, Rules
 from fusefs.commands.paths import inside
-from fusefs.commands.tar import BadTar, Member
+from fusefs.commands.tars.read import BadTar, Member, Tar
 from fusefs.common.failures import describe
 from fusefs.worktree.node import Node
 
@@ -23,19 +23,20 @@ _MAX_TARGET = 4095
 _MAX_DEPTH = 2048
 
 
-def copy_tar(
-    members: Iterable[Member], rules: Rules, store: Store, progress: Progress
-) -> list[Problem]:
+def copy_tar(tar: Tar, rules: Rules, store: Store, progress: Progress) -> list[Problem]:
     """Returns the members that could not be copied. A damaged tar ends it, with no last commit."""
     copy = _TarCopy(Destination(store, rules), progress)
     try:
-        for member in members:
+        for member in tar:
             copy.add(member)
     except BadTar as error:
         if copy.destination.has_committed:
             raise BadTar(f"{error}, as {store.location} now holds a part of it") from None
         raise
-    copy.finish(rules.delete)
+    copy.finish(rules.delete and not tar.lacks_end)
+    if rules.delete and tar.lacks_end:
+        reason = f"whatever followed, if {tar.name} was cut short; so --delete removed nothing"
+        copy.problems.append(Problem(None, reason))
     return copy.problems
 
 

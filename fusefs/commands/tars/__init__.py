@@ -1,0 +1,1 @@
+"""Tars as the source and the destination of `copy`."""
