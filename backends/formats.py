@@ -3,11 +3,12 @@
 import errno
 import os
 import re
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from importlib import import_module
 from typing import Protocol, cast
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from backends.errors import Damaged, NotAStore, Refused, Unsupported
 from backends.store import Options, Store
@@ -40,6 +41,7 @@ class Format(Struct, frozen=True):
     has_dumps: bool = False
     # A new one is a file with the usual mode, and whoever can read that can read all in it.
     is_open_file: bool = False
+    own_keys: str = ""  # matches the keys that give away such a store in a bucket, even if damaged
 
     @property
     def backend(self) -> Backend:
@@ -58,6 +60,7 @@ FORMATS = (
         ("gotfs.json", "refs.spare"),
         schemes=("s3", "gs"),
         options=("branch", "compress", "encrypt", "on_conflict"),
+        own_keys=r"gotfs\.json|refs\.spare|(?:packs|recent|index)/[0-9a-f]{22}0[0-2]",
     ),
     Format(
         "flux",
@@ -83,7 +86,7 @@ FORMATS = (
         (".bcolz-store.json", "meta/sizes", "meta/storage", "__rootdirs__"),
         options=("layout",),
     ),
-    Format("dir", ".zarr", heeds_write_protection=False),
+    Format("dir", ".zarr", schemes=("s3", "gs"), heeds_write_protection=False),
 )
 BY_NAME = {each.name: each for each in FORMATS}
 _URL = re.compile(r"(flux):|([a-z][a-z0-9+]+)://")
@@ -116,15 +119,21 @@ def by_location(location: str, default: str) -> Format:
             f"{scheme}:// is not supported; use a path, s3://, gs://, http(s):// or flux:"
         )
     for each in fitting:
+        if scheme and each.name == "dir" != default:
+            continue  # only `copy` makes plain objects, so for others that suffix is a mere name
         if location.rstrip("/").lower().endswith(each.suffix):
             return each
     return fitting[0] if scheme else BY_NAME[default]
 
 
-def recognise(location: str) -> Format:
-    """The format of an existing store: by content, then by suffix."""
+def recognise(location: str, opened: Store | None = None) -> Format:
+    """The format of an existing store: by content, then by suffix.
+
+    It makes no request, so it knows plain objects in a bucket only once they are `opened`.
+    """
     if scheme_of(location):
-        return by_location(location, "got")
+        is_plain = opened is not None and (opened.origin or opened).traits.piecemeal
+        return BY_NAME["dir"] if is_plain else by_location(location, "got")
     if os.path.isdir(location):
         for each in FORMATS:
             if any(os.path.exists(os.path.join(location, name)) for name in each.markers):
@@ -203,15 +212,39 @@ def open_store(location: str, options: Options, format: str | None = None) -> St
     except OSError as error:
         raise NotAStore(f"cannot reach {location}: {error.strerror}; check its folders") from None
     chosen = by_name(format) if format else recognise(location)
+    if scheme_of(location) and chosen.name == "dir":
+        options = replace(options, on_conflict=None)
     _check_fit(chosen, location, options)
     if options.writable and chosen.heeds_write_protection and is_write_protected(location):
         raise Refused(errno.EROFS, f"{location} is write-protected; it can only be read")
     try:
         return chosen.backend.open_store(canonical(location), options)
-    except (NotAStore, Damaged):
+    except (NotAStore, Damaged) as error:
         if os.path.isfile(location):
             _refuse_dump(location)
+        is_guess = not format and scheme_of(location) and chosen.name == "got"
+        if is_guess and isinstance(error, NotAStore):
+            with suppress(NotAStore):
+                return _open_plain_objects(location, options)
         raise
+
+
+def _open_plain_objects(location: str, options: Options) -> Store:
+    """For a prefix that is no Got store, when nobody has named a format."""
+    plain = BY_NAME["dir"]
+    with ExitStack() as stack:
+        store = stack.enter_context(plain.backend.open_store(canonical(location), options))
+        if not next(store.head.list(b""), None):
+            raise NotAStore(f"there are no objects below {location}")
+        _check_fit(plain, location, replace(options, on_conflict=None))
+        if options.piecemeal and by_location(location, "dir") is not plain:
+            raise Refused(
+                errno.EEXIST,
+                f"{location} already exists, and holds plain objects; add --format dir to write "
+                "among them, or choose another name",
+            )
+        stack.pop_all()
+    return store
 
 
 def _check_fit(chosen: Format, location: str, options: Options) -> None:

@@ -41,6 +41,7 @@ class Options(Struct, frozen=True, kw_only=True):
     on_conflict: str | None = None  # an `OnClash`; by default "branch"
     encrypt: bool | None = None  # for `create`, which then calls `password`; None if nobody said
     private: bool = False  # for `create`: the owner's alone, also if `Format.is_open_file`
+    piecemeal: bool = False  # the writer accepts `Traits.piecemeal`, and will call `finish`
     anonymous: bool = False  # send a bucket no credentials, and look for none
 
 
@@ -75,6 +76,7 @@ class Traits(Struct, frozen=True, kw_only=True):
     takes_reads_ahead: bool = False  # gains by several large reads of a file at once, in any order
     shares_branch: bool = False  # other writers commit to the same branch, and may clash with us
     keeps_both: bool = False  # a commit can spare what another writer has at a contested path
+    piecemeal: bool = False  # commits are not atomic, and only `finish` completes them
     # If others may change the head: for how many seconds a look at it stays good enough.
     staleness: float | None = None
 

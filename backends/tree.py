@@ -102,6 +102,10 @@ class Reader(ABC):
         """True if this is known to be `older` with more appended, so `tail -f` can follow."""
         return False
 
+    def equals(self, other: "Reader") -> bool | None:
+        """Whether `other`, of this size, has these bytes. None if only reading ours would tell."""
+        return None
+
     def blocks(self, start: int = 0, end: int | None = None) -> Iterator[Bytes]:
         """A range, by default everything, in pieces of bounded size."""
         end = self.size if end is None else end

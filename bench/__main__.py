@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from bench import bucket, flux_live, formats, growth, peers, work
+from bench import bucket, flux_live, formats, growth, objects, peers, work
 from bench.chart import draw
 from bench.corpus import make_corpus
 from bench.rig import Rig
@@ -16,6 +16,7 @@ RACES = {
     "write": peers.write,
     "work": work.work,
     "bucket": bucket.cold_reads,
+    "objects": objects.import_and_export,
     "copy": peers.copy,
     "zip-open": peers.zip_open,
     "flux": formats.flux,
@@ -61,7 +62,7 @@ def main(
     SCRATCH.mkdir(exist_ok=True)
     if races or not chart:
         corpus = make_corpus(SCRATCH, files, mib)
-        rig = Rig(SCRATCH, corpus, runs, _listed(only), _listed(jobs), not unbacked, memory)
+        rig = Rig(SCRATCH, corpus, runs, _listed(only), _listed(jobs), not unbacked, memory, files)
         for name in races or RACES:
             RACES[name](rig)
         rig.fresh("stores")

@@ -55,6 +55,7 @@ class Rig:
     jobs: tuple[str, ...] = ()
     backs_memory: bool = True
     memory_mib: int | None = None
+    files: int = 20_000
 
     @property
     def env(self) -> dict[str, str]:

@@ -1,6 +1,9 @@
-"""Going up the paths of `tree.py`."""
+"""Going up the paths of `tree.py`, and fitting names to them."""
 
 from collections.abc import Iterator, Mapping
+from zlib import crc32
+
+from backends.tree import NAME_MAX
 
 
 def split(path: bytes) -> tuple[bytes, bytes]:
@@ -31,3 +34,15 @@ def traced(path: bytes, places: Mapping[bytes, bytes | None]) -> bytes | None:
             other = places[top]
             return other and other + path[len(top) :]
     return path
+
+
+def fitted(part: bytes, mark: bytes = b"") -> bytes:
+    """One name with `mark` before its extension, shortened if Linux could not hold it."""
+    if not mark and len(part) <= NAME_MAX:
+        return part
+    dot = part.rfind(b".", max(len(part) - 16, 1))
+    stem, extension = (part[:dot], part[dot:]) if dot > 0 else (part, b"")
+    if len(part) + len(mark) > NAME_MAX:
+        mark = b"~%08x%b" % (crc32(part), mark)
+        stem = stem[: NAME_MAX - len(mark) - len(extension)].decode(errors="ignore").encode()
+    return stem + mark + extension

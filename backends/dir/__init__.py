@@ -1,4 +1,4 @@
-"""A plain folder, in which a path is the key: Zarr's file system store."""
+"""A plain folder or prefix of a bucket, in which a path is the key: Zarr's file system store."""
 
 import errno
 import os
@@ -6,6 +6,7 @@ import os
 from msgspec.structs import replace
 
 from backends.folder.store import FolderStore, make_folder
+from backends.formats import scheme_of
 from backends.store import Options, Store
 
 
@@ -29,8 +30,17 @@ def _has_xattrs(fd: int) -> bool:
 
 
 def create(location: str, options: Options) -> None:
-    make_folder(location)
+    if scheme_of(location):
+        from backends.dir.objects import require_piecemeal
+
+        require_piecemeal(location, options)  # a prefix comes to be with its first object
+    else:
+        make_folder(location)
 
 
 def open_store(location: str, options: Options) -> Store:
+    if scheme_of(location):
+        from backends.dir.objects import ObjectStore
+
+        return ObjectStore(location, options)
     return DirStore(location, options.writable)

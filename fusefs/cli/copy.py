@@ -85,7 +85,7 @@ def copy(
         excludes = matcher(exclude)
     own = ("format", "branch", "layout", "maxdirent")
     origin, target = source_and_destination(store, destination, own, flags)
-    target.options = replace(target.options, private=True)
+    target.options = replace(target.options, private=True, piecemeal=True)
     is_local = not formats.scheme_of(target.location)
     is_new = is_local and not os.path.lexists(target.location)
     defaults = Defaults(ceiling_of(origin.location), is_new)

@@ -70,6 +70,8 @@ def same_content(one: Reader, other: Reader) -> bool:
     """Skips what is a hole in both."""
     if one.size != other.size:
         return False
+    if (known := one.equals(other)) is not None or (known := other.equals(one)) is not None:
+        return known
     done = 0
     for start, end in sorted(chain(one.data_ranges(), other.data_ranges())):
         start, done = max(start, done), max(end, done)

@@ -90,15 +90,14 @@ class Remote:
         COUNTS.bytes_received += data.nbytes
         return data, meta
 
-    def put(self, name: str, data: Bytes | IO[bytes], is_immutable: bool = False) -> None:
+    def put(self, name: str, data: Bytes | IO[bytes], is_immutable: bool = False) -> Stamp:
         """Write an object. A large file goes up in parts, from its start.
 
         No cache on the way may keep an object that can change. GCS would keep a public one an hour.
         """
         how: dict[str, Any] = {} if is_immutable else {"attributes": _NOT_CACHED}
         if isinstance(data, bytes | bytearray | memoryview):
-            self._send(name, data, **how)
-            return
+            return _stamp(self._send(name, data, **how))
 
         def parts() -> Iterator[bytes]:
             data.seek(0)
@@ -111,9 +110,9 @@ class Remote:
 
         if data.seek(0, os.SEEK_END) <= _PART:
             data.seek(0)
-            self._send(name, data.read(), **how)
-        else:
-            self._send(name, parts, use_multipart=True, chunk_size=_PART, max_concurrency=3, **how)
+            return _stamp(self._send(name, data.read(), **how))
+        how |= {"use_multipart": True, "chunk_size": _PART, "max_concurrency": 3}
+        return _stamp(self._send(name, parts, **how))
 
     def _send(
         self, name: str, body: Bytes | Callable[[], Iterator[bytes]], **how: Any
@@ -166,7 +165,7 @@ class Remote:
             reply = self._send(name, data, mode=mode, attributes=_NOT_CACHED)
         except Absent:
             raise Changed(f"{self.name}/{name} has been removed") from None
-        return Stamp(reply["e_tag"], reply["version"])
+        return _stamp(reply)
 
     def delete(self, names: Sequence[str]) -> None:
         def send(keys: list[str], clients: "Clients") -> None:
@@ -204,8 +203,11 @@ class Remote:
 
         while True:
             page = self._call(next_page)
-            # A web console makes a folder as an empty object, which has no name from here.
-            found |= {name: _meta(name, each) for each in page if (name := each["path"][skip:])}
+            for each in page:
+                # A web console makes a folder as an empty object, whose slash obstore drops. So it
+                # has no name from here, or perhaps that of a real object.
+                if (name := each["path"][skip:]) and (each["size"] or name not in found):
+                    found[name] = _meta(name, each)
             if len(page) < (at_most or _PAGE) or (at_most and len(found) >= at_most):
                 return [*found.values()]
             last = page[-1]["path"]
@@ -252,6 +254,10 @@ class Remote:
                 return result
             time.sleep(random.uniform(pause / 2, pause))
             pause = min(2 * pause, 2)
+
+
+def _stamp(reply: "PutResult") -> Stamp:
+    return Stamp(reply["e_tag"], reply["version"])
 
 
 def _meta(name: str, found: "ObjectMeta") -> Meta:

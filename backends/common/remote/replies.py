@@ -57,7 +57,9 @@ class Meta(Struct, frozen=True):
     def is_same_version(self, other: "Meta") -> bool:
         # Mirrors behind one address may agree on the tag and not on the time.
         is_as_old = bool(self.stamp.e_tag) or self.time_ns == other.time_ns
-        return (self.size, self.stamp) == (other.size, other.stamp) and is_as_old
+        # A listing gives no version.
+        theirs = other.stamp if self.stamp.version else Stamp(other.stamp.e_tag)
+        return (self.size, self.stamp) == (other.size, theirs) and is_as_old
 
 
 def describe_reply(status: int | None, code: str = "") -> str:

@@ -16,10 +16,11 @@ from itertools import compress, count, filterfalse, islice
 from msgspec import Struct
 from msgspec.structs import replace
 
+from backends.common.paths import fitted
 from backends.zip.format.central_directory import CentralDirectory, Scan, scan
 from backends.zip.format.index import Index
 from backends.zip.format.metadata import link_name
-from backends.zip.format.names import OWN_KEY, RESERVED, fitted, pin, shown_keys
+from backends.zip.format.names import OWN_KEY, RESERVED, pin, shown_keys
 from backends.zip.format.records import Entry, pack_central
 
 

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from isal.isal_zlib import crc32
 from msgspec.structs import replace
 
+from backends.common.paths import fitted
 from backends.errors import Unsupported
 from backends.tree import NAME_MAX
 from backends.zip.format.central_directory import Scan
@@ -177,18 +178,6 @@ def normalised(name: bytes) -> bytes:
     if name.endswith(b"/"):
         return b"/".join([*parts, b""])
     return b"/".join(parts) or b"unnamed"
-
-
-def fitted(part: bytes, mark: bytes = b"") -> bytes:
-    """One name with `mark` before its extension, shortened if Linux could not hold it."""
-    if not mark and len(part) <= NAME_MAX:
-        return part
-    dot = part.rfind(b".", max(len(part) - 16, 1))
-    stem, extension = (part[:dot], part[dot:]) if dot > 0 else (part, b"")
-    if len(part) + len(mark) > NAME_MAX:
-        mark = b"~%08x%b" % (crc32(part), mark)
-        stem = stem[: NAME_MAX - len(mark) - len(extension)].decode(errors="ignore").encode()
-    return stem + mark + extension
 
 
 def set_name(entry: Entry, key: bytes) -> None:

@@ -13,7 +13,7 @@ from itertools import zip_longest
 from msgspec import Struct
 from msgspec.structs import replace
 
-from backends.common.paths import split, traced
+from backends.common.paths import fitted, split, traced
 from backends.tree import join
 from backends.zip.format import names
 from backends.zip.format.catalog import Catalog
@@ -103,9 +103,7 @@ class Spelling:
         encoding = self._catalog.encoding
         if encoding and (mixed := names.mixed_parts(entry)):
             return [
-                _Part(names.fitted(names.decoded(part, encoding)), part, b"", entry)
-                if legacy
-                else None
+                _Part(fitted(names.decoded(part, encoding)), part, b"", entry) if legacy else None
                 for part, legacy in mixed
             ]
         if encoding and names.is_legacy(entry, self._catalog.forced_encoding):
@@ -126,7 +124,7 @@ def _split(entry: Entry, encoding: str) -> list[_Part]:
             stored += separator  # in Shift-JIS a backslash may be half of a character
             continue
         if shown not in (b"", b".", b".."):
-            parts.append(_Part(names.fitted(shown), stored, separator, entry))
+            parts.append(_Part(fitted(shown), stored, separator, entry))
         stored = b""
     return parts
 

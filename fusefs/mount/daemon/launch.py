@@ -194,7 +194,7 @@ def _open(settings: Settings, tell: Callable[[str], None]) -> tuple[Store, str]:
             raise Refused(error.errno, f"{describe(error)}; try --read-only") from None
         raise
     try:
-        format = format or formats.recognise(location).name
+        format = format or formats.recognise(location, store).name
         return at_revision(store, settings.at), format
     except BaseException:
         store.close()

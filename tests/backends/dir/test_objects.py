@@ -1,0 +1,158 @@
+"""Plain objects in a bucket, against a real S3 service, xarray and rclone."""
+
+import errno
+import os
+import random
+import shutil
+
+import pytest
+
+import fusefs as api
+from backends import formats
+from backends.errors import StoreError
+from backends.store import Options
+from tests.mounting import fusefs, refusal, run
+from tests.s3_servers import KEY, SECRET
+
+
+def write(top, files):
+    for name, data in files.items():
+        (top / name).parent.mkdir(parents=True, exist_ok=True)
+        (top / name).write_bytes(data)
+    return top
+
+
+def read(top):
+    return {str(x.relative_to(top)): x.read_bytes() for x in top.rglob("*") if x.is_file()}
+
+
+def transfers(s3):
+    """All requests but listings, and the looks for a store that find nothing."""
+    return [x for x in s3.requests if "list-type" not in x.path and x.status != 404]
+
+
+def test_a_zarr_is_mounted_imported_changed_and_exported(s3, mount, tmp_path):
+    import obstore.store
+    import xarray
+    import zarr.storage
+
+    def plain(prefix):
+        keys = {"access_key_id": KEY, "secret_access_key": SECRET, "region": "us-east-1"}
+        options = {"endpoint": s3.endpoint, "client_options": {"allow_http": True}}
+        return zarr.storage.ObjectStore(
+            obstore.store.S3Store(s3.bucket, prefix=prefix, **options, **keys)
+        )
+
+    data = xarray.Dataset({"t": ("x", list(range(1, 13)))})
+    data.to_zarr(plain("in"), encoding={"t": {"chunks": (4,)}}, consolidated=False)
+    mounted = mount(s3.url("in"), "--read-only")
+    assert xarray.open_zarr(str(mounted), consolidated=False, chunks=None).equals(data)
+    assert "zarr.json" in fusefs("ls", mounted).stdout
+    fusefs("copy", s3.url("in"), store := tmp_path / "a.got")
+    with api.open(store, "r+") as opened:
+        opened.set("t/c/0", s3.get("in/t/c/2"))
+    fusefs("copy", store, s3.url("out.zarr"))
+    found = xarray.open_zarr(plain("out.zarr"), consolidated=False, chunks=None)
+    assert list(found.t.values) == [9, 10, 11, 12, *range(5, 13)]
+
+
+def test_a_second_copy_only_lists_yet_sees_a_change_of_the_same_size(s3, tmp_path):
+    files = {"a": b"one", "d/b %41#?é+": b"two", "d/empty": b""}
+    files["big"] = random.Random(1).randbytes(17 << 20)
+    source, url, back = write(tmp_path / "in", files), s3.url("p"), tmp_path / "back"
+    for _ in range(2):
+        s3.requests.clear()
+        fusefs("copy", "--format", "dir", source, url)
+        fusefs("copy", url, back)
+    assert transfers(s3) == []
+    assert s3.sizes() == {f"p/{name}": len(data) for name, data in files.items()}
+    assert read(back) == files
+    write(source, {"a": b"ONE"})
+    assert fusefs("copy", "--format", "dir", "--dry-run", source, url).stdout == "M a\n"
+    fusefs("copy", "--format", "dir", source, url)
+    fusefs("copy", url, back)
+    assert read(back) == files | {"a": b"ONE"}
+
+
+@pytest.mark.skipif(not shutil.which("rclone"), reason="rclone is not on PATH")
+def test_rclone_agrees_with_an_export(s3, tmp_path):
+    source = write(tmp_path / "in", {f"d{n % 3}/é {n}": bytes(n) for n in range(9)})
+    fusefs("copy", source, s3.url("p.zarr"))
+    settings = {"ENDPOINT": s3.endpoint, "ACCESS_KEY_ID": KEY, "SECRET_ACCESS_KEY": SECRET}
+    env = {f"RCLONE_S3_{name}": value for name, value in (settings | {"PROVIDER": "Minio"}).items()}
+    env |= {"PATH": os.environ["PATH"], "HOME": str(tmp_path)}
+    done = run("rclone", "check", source, f":s3:{s3.bucket}/p.zarr", env=env)
+    assert "9 matching files" in done.stderr
+
+
+def test_metadata_follows_chunks_and_deletions_come_last(s3, tmp_path):
+    for key in ("stale", "kept.tmp", "t"):
+        s3.put(f"p.zarr/{key}", b"old")
+    files = {"zarr.json": b"{}", "t/zarr.json": b"{}", "t/zz/0": b"0", "t/zz/1": b"1"}
+    command = "copy", "--delete", "--exclude", "*.tmp", write(tmp_path / "in", files)
+    s3.fault = lambda request: 400 if request.path.endswith("zz/1") else None
+    assert fusefs(*command, s3.url("p.zarr"), check=False).returncode == 1
+    assert s3.get("p.zarr/stale") and not [key for key in s3.sizes() if key.endswith(".json")]
+    s3.fault = None
+    s3.requests.clear()
+    fusefs(*command, s3.url("p.zarr"))
+    *_, array, group, last = transfers(s3)
+    assert array.path.endswith("t/zarr.json") and group.path.endswith("p.zarr/zarr.json")
+    assert last.method != "PUT"
+    assert set(s3.sizes()) == {f"p.zarr/{name}" for name in (*files, "kept.tmp")}
+
+
+@pytest.mark.moto
+def test_markers_and_a_key_that_is_also_a_prefix_are_shown_as_in_a_zip(s3):
+    objects = {"": b"", "a.txt": b"file", "a.txt/": b"", "a.txt/b": b"b", "hollow/": b"", "z": b""}
+    for key, data in objects.items():
+        s3.put(f"p/{key}", data)
+    with formats.open_store(s3.url("p"), Options()) as store:
+        found = {path: info.is_dir for path, info in store.head.walk()}
+        assert bytes(store.head.open(b"a~1.txt").read(0, 9)) == b"file"
+    assert {path for path in found if found[path]} == {b"a.txt", b"hollow"}
+    assert {path for path in found if not found[path]} == {b"a~1.txt", b"a.txt/b", b"z"}
+
+
+def test_an_object_that_changes_under_a_reader_is_an_error(s3):
+    for key in "ab":
+        s3.put(f"p/{key}", b"old")
+    with formats.open_store(s3.url("p"), Options()) as store:
+        s3.put("p/a", b"new")
+        s3.delete("p/b")
+        for path in (b"a", b"b"):
+            with pytest.raises(StoreError) as caught:
+                store.head.open(path).read(0, 3)
+            assert caught.value.errno == errno.EIO
+        store.refresh()
+        assert bytes(store.head.open(b"a").read(0, 3)) == b"new"
+
+
+def test_only_a_copy_that_asks_for_it_writes_plain_objects(s3, tmp_path):
+    s3.put("p/a", b"a")
+    source, url = write(tmp_path / "in", {"b": b"b"}), s3.url("p")
+    assert "--format dir" in refusal("copy", source, url)
+    assert "no atomic commit" in refusal("mount", url, tmp_path / "mnt")
+    with pytest.raises(Exception, match="no atomic commit"):
+        api.open(url, "w")
+    with api.open(url) as opened:
+        assert bytes(opened.get("a")) == b"a"
+    assert fusefs("cat", url, "a").stdout == "a"
+    refusal("copy", s3.url("wrong"), tmp_path / "out")
+    refusal("ls", "--format", "dir", s3.url("wrong"))
+    assert s3.sizes() == {"p/a": 1}
+
+
+def test_a_got_store_never_passes_for_plain_objects(s3, tmp_path):
+    source, url = write(tmp_path / "in", {"b": b"b"}), s3.url("top/lab.zarr")
+    fusefs("init", url)
+    fusefs("copy", source, url)
+    before = s3.sizes()
+    assert "top/lab.zarr/b" not in before
+    for prefix in (url, s3.url("top")):
+        assert "Got store" in refusal("copy", "--format", "dir", "--delete", source, prefix)
+    assert s3.sizes() == before
+    for key in before:
+        if key.count("/") == 2:
+            s3.delete(key)
+    assert "Got store" in refusal("ls", url)
