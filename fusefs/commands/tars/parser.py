@@ -47,6 +47,10 @@ _libc.uselocale.argtypes = (c_void_p,)
 _C_LOCALE = _libc.newlocale(1 << locale.LC_CTYPE, b"C", None)
 
 
+class NoHeader(ValueError):
+    """A block that should have been one has been passed over. Reading may go on."""
+
+
 class Parser:
     """Raises what `chunks` raises, and `ValueError` for what libarchive rejects."""
 
@@ -86,7 +90,7 @@ class Parser:
             return True
         if "truncated" in reason.lower():
             raise EOFError
-        raise ValueError("a header is damaged" if status == ffi.ARCHIVE_RETRY else reason)
+        raise NoHeader("a header is damaged") if status == ffi.ARCHIVE_RETRY else ValueError(reason)
 
     @property
     def position(self) -> int:

@@ -5,7 +5,7 @@ import stat
 import sys
 import tarfile
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from itertools import chain
 from typing import IO
@@ -122,6 +122,8 @@ class Tar:
                     pass
 
     def _advance(self) -> bool:
+        from fusefs.commands.tars.parser import NoHeader
+
         end = self._parser.position
         try:
             if self._parser.advance():
@@ -130,9 +132,23 @@ class Tar:
             # Zeros that stop short of a whole block hide nothing.
             if self._zeros_from > end:
                 raise
+        except NoHeader:
+            if not self._skip_filler(end):
+                raise
         if self._size is None:
             raise EOFError
         self.lacks_end = self._size - max(end, self._zeros_from) < _RECORD
+        return False
+
+    def _skip_filler(self, end: int) -> bool:
+        """Maven's archiver leaves stray bytes after an end block, within its last 10 KiB."""
+        from fusefs.commands.tars.parser import NoHeader
+
+        start = self._parser.position - _RECORD
+        limit = start + -start % tarfile.RECORDSIZE
+        while end < start and self._parser.position <= limit:
+            with suppress(NoHeader):
+                return not self._parser.advance() and self._parser.position <= limit
         return False
 
     def _blocks(self, size: int) -> Iterator[tuple[int, bytes]]:

@@ -154,6 +154,15 @@ def test_without_end_blocks_members_are_copied_and_nothing_is_deleted(size, has_
     assert (done.return_value, "no end blocks" in done.stderr) == (0, not has_end)
 
 
+def test_stray_bytes_may_fill_the_last_record_but_not_follow_it():
+    sh("echo 1 >a; tar cf s.tar a; cp s.tar long.tar; truncate -s 1536 s.tar")
+    sh("printf %1024s x | tee -a s.tar >>long.tar")
+    lines("copy", "s.tar", "out")
+    assert values("out") == {"a": b"1\n"}
+    with pytest.raises(StoreError, match="a header is damaged"):
+        lines("copy", "long.tar", "out")
+
+
 def test_escaped_names_of_attributes_come_back():
     sh("mkdir src; touch src/a")
     for name in ("user.a=b", "user.%3D", "user.%20"):
