@@ -63,6 +63,18 @@ def require_whole(place: Place) -> None:
         )
 
 
+def require_own_format(store: str, format: str) -> None:
+    """For a writer, which in any other format would leave loose files among the store's own."""
+    if os.path.isdir(store) and not _is_marked(Path(store), formats.by_name(format)):
+        found = formats.recognise(store)
+        if _is_marked(Path(store), found):
+            raise Refused(
+                errno.EINVAL,
+                f"{store} is a {found.name} store, and cannot be written as {format}; "
+                "leave out the format",
+            )
+
+
 def _by_suffix(name: str) -> Format | None:
     chosen = formats.by_location(f"./{name}", "dir")
     return None if chosen.name == "dir" else chosen

@@ -24,7 +24,7 @@ from fusefs.api.exits import OPEN_FILES
 from fusefs.api.files import edits
 from fusefs.api.files.given import Given, Reading, StaleSave, one_name
 from fusefs.api.handle import commit_what_is_left
-from fusefs.api.keys import failure, find, prefix_path, read_range
+from fusefs.api.keys import Scope, failure, find, read_range
 from fusefs.api.records import Records
 from fusefs.api.session import Ticket
 from fusefs.api.sharing.guest import guest_for
@@ -52,6 +52,9 @@ T = TypeVar("T")
 _GENERAL_OPTIONS = {"asynchronous", "auto_mkdir", "loop", "use_listings_cache"}
 _GENERAL_OPTIONS |= {"listings_expiry_time", "max_paths"}
 _MOST_TRIES = 200
+# What fsspec strips from the address after "::", by its name for the protocol.
+_SCHEMES = {"s3": "s3://", "s3a": "s3://", "gs": "gs://", "gcs": "gs://"}
+_SCHEMES |= dict.fromkeys(("file", "local", "http", "https"), "")
 
 
 class _WithoutSecrets(type(AbstractFileSystem)):  # type: ignore[misc]
@@ -83,7 +86,7 @@ class FusefsFileSystem(AbstractFileSystem, metaclass=_WithoutSecrets):  # type: 
 
     def __init__(
         self,
-        store: str | os.PathLike[str],
+        store: str | os.PathLike[str] | None = None,
         at: str | None = None,
         branch: str | None = None,
         password: str | bytes | None = None,
@@ -92,6 +95,13 @@ class FusefsFileSystem(AbstractFileSystem, metaclass=_WithoutSecrets):  # type: 
         encrypt: bool | None = None,
         **options: Any,
     ) -> None:
+        if "fo" in options and store is None:
+            store, is_public = _chained(options)
+            anonymous = anonymous or is_public
+        if store is None or "fo" in options:
+            raise TypeError(
+                "name the store once: with the option store, or as fusefs://PATH::STORE"
+            )
         if unknown := sorted(options.keys() - _GENERAL_OPTIONS):
             raise TypeError(
                 f"fusefs has no option {unknown[0]!r}; it takes store, at, branch, password, "
@@ -111,7 +121,7 @@ class FusefsFileSystem(AbstractFileSystem, metaclass=_WithoutSecrets):  # type: 
     def public_options(self) -> dict[str, Any]:
         names = "at", "branch", "format", "anonymous"
         given = {name: value for name in names if (value := getattr(self._address, name))}
-        return {"store": public_name(self._address.location), **given}
+        return {"store": public_name(self._address.name), **given}
 
     def __reduce__(self) -> tuple[Any, ...]:
         work = self.transaction.current()
@@ -125,8 +135,12 @@ class FusefsFileSystem(AbstractFileSystem, metaclass=_WithoutSecrets):  # type: 
         names = stringify_path(path).removeprefix("fusefs://").split("/")
         return "/".join(name for name in names if name not in ("", "."))
 
+    @property
+    def _scope(self) -> Scope:
+        return Scope(self._address.path)
+
     def _path(self, path: Any) -> bytes:
-        return prefix_path(self._strip_protocol(path))
+        return self._scope.prefix_path(self._strip_protocol(path))
 
     # Transactions, and the calls that are one of their own.
 
@@ -203,7 +217,8 @@ class FusefsFileSystem(AbstractFileSystem, metaclass=_WithoutSecrets):  # type: 
     def info(self, path: str, **_: Any) -> dict[str, Any]:
         def describe(tree: Tree) -> dict[str, Any]:
             own = edits.existing(tree, key, follows_last=False)[1]
-            return _details(key, own, edits.existing(tree, key)[1] if own.is_symlink else own)
+            shown = edits.existing(tree, key)[1] if own.is_symlink else own
+            return _details(self._scope.key_of(key), own, shown)
 
         return self._ask(key := self._path(path), describe)
 
@@ -233,7 +248,8 @@ class FusefsFileSystem(AbstractFileSystem, metaclass=_WithoutSecrets):  # type: 
             place, top = edits.existing(tree, key)
             if not top.is_dir:
                 return [self.info(path)]
-            return [_details(join(key, name), info) for name, info in sorted(tree.list(place))]
+            key_of, entries = self._scope.key_of, sorted(tree.list(place))
+            return [_details(key_of(join(key, name)), info) for name, info in entries]
 
         found = self._ask(key := self._path(path), describe)
         return found if detail else [each["name"] for each in found]
@@ -412,12 +428,30 @@ class FusefsFileSystem(AbstractFileSystem, metaclass=_WithoutSecrets):  # type: 
     put = _in_one_commit(AbstractFileSystem.put)
 
 
+def _chained(options: dict[str, Any]) -> tuple[str, bool]:
+    """The store that fsspec found after "::", and whether it is public. Takes out its options."""
+    store, scheme = options.pop("fo"), options.pop("target_protocol", "file")
+    given = dict(options.pop("target_options", None) or {})
+    is_public = bool(given.pop("anon", False))
+    if given.get("token") == "anon":
+        is_public = bool(given.pop("token"))
+    if scheme not in _SCHEMES:
+        raise ValueError(
+            f"a store cannot be at {scheme}://; use a path, s3://, gs:// or http(s)://"
+        )
+    if given:
+        # To pass over an endpoint or a key would reach another bucket than the one that is meant.
+        raise TypeError(
+            f"fusefs reaches the store by itself, and cannot use the {scheme} option "
+            f"{min(given)!r}; set the endpoint and credentials in the environment"
+        )
+    return _SCHEMES[scheme] + store, is_public
+
+
 def _copy(
     kind: type[FusefsFileSystem], address: Address, work: bytes | None, ticket: Ticket | None
 ) -> FusefsFileSystem:
-    files = kind(
-        address.location, address.at, address.branch, None, address.format, address.anonymous
-    )
+    files = kind(address.name, address.at, address.branch, None, address.format, address.anonymous)
     files._attach(address, None if work in TRANSACTIONS else ticket)
     files.transaction.join(work)
     return files
@@ -428,9 +462,9 @@ def _require(is_dir: bool | None, refusal: Exception, info: Info) -> None:
         raise refusal
 
 
-def _details(path: bytes, own: Info, shown: Info | None = None) -> dict[str, Any]:
+def _details(name: str, own: Info, shown: Info | None = None) -> dict[str, Any]:
     info = shown or own
     kind = {stat.S_IFREG: "file", stat.S_IFDIR: "directory"}.get(stat.S_IFMT(info.mode), "other")
-    details = {"name": os.fsdecode(path), "size": 0 if info.is_dir else info.size, "type": kind}
+    details = {"name": name, "size": 0 if info.is_dir else info.size, "type": kind}
     details |= {"mode": info.mode, "mtime": info.mtime_ns / 1e9, "islink": own.is_symlink}
     return details | ({"destination": os.fsdecode(own.target)} if own.is_symlink else {})

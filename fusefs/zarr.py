@@ -16,7 +16,7 @@ from backends.tree import Bytes
 from fusefs.api.address import Address, Mode
 from fusefs.api.face import Face
 from fusefs.api.handle import Handle
-from fusefs.api.keys import digest, key_path, prefix_path
+from fusefs.api.keys import digest
 from fusefs.api.session import Rule, Ticket
 from fusefs.api.sharing.guest import Guest
 
@@ -99,7 +99,7 @@ class ZarrStore(Face, Store):
         return copy
 
     def _identity(self) -> tuple[object, ...]:
-        return self._address.line, self._address.at
+        return self._address.line, self._address.path, self._address.at
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ZarrStore) and self._identity() == other._identity()
@@ -110,7 +110,7 @@ class ZarrStore(Face, Store):
     def __repr__(self) -> str:
         given = {"at": self._address.at, "branch": self._address.branch}
         options = "".join(f", {name}={value!r}" for name, value in given.items() if value)
-        return f"ZarrStore({public_name(self._address.location)!r}{options})"
+        return f"ZarrStore({public_name(self._address.name)!r}{options})"
 
     def _writable(self) -> Handle | Guest:
         self._check_writable()
@@ -136,7 +136,7 @@ class ZarrStore(Face, Store):
         prototype: BufferPrototype | None = None,
         byte_range: ByteRequest | None = None,
     ) -> Buffer | None:
-        path, bounds = key_path(key), _bounds(byte_range)
+        path, bounds = self._scope.key_path(key), _bounds(byte_range)
         if byte_range is None:
             data = self._ask(path, lambda keys: keys.read_whole(path))
             if arrays.is_metadata(path):
@@ -154,7 +154,7 @@ class ZarrStore(Face, Store):
     def _write(self, key: str, data: Bytes | None) -> None:
         read = self._reads.get(id(key))
         self._reads.discard(id(key))
-        self._writable().set(path := key_path(key), data, read[1] if read else None)
+        self._writable().set(path := self._scope.key_path(key), data, read[1] if read else None)
         if arrays.is_metadata(path):
             self._note_document(path, data)
 
@@ -168,7 +168,7 @@ class ZarrStore(Face, Store):
         self._write(key, _bytes_of(value))
 
     def delete_sync(self, key: str) -> None:
-        path, writer = key_path(key), self._writable()
+        path, writer = self._scope.key_path(key), self._writable()
         # zarr deletes each empty chunk, and asking what lies below it may take a listing.
         is_chunk = key[-1].isdigit() and arrays.homes(path)
         if not is_chunk or self._ask(path, lambda keys: keys.entry(path)):
@@ -182,7 +182,7 @@ class ZarrStore(Face, Store):
                 self.set_sync(key, value)
 
     def _size(self, key: str) -> int | None:
-        path = key_path(key)
+        path = self._scope.key_path(key)
         return self._ask(path, lambda keys: keys.size(path))
 
     async def _run(self, call: Callable[..., R], *args: Any, **kwargs: Any) -> R:
@@ -232,22 +232,22 @@ class ZarrStore(Face, Store):
         await self._run(self.delete_sync, key)
 
     async def delete_dir(self, prefix: str) -> None:
-        await self._run(self._writable().delete_prefix, prefix_path(prefix))
+        await self._run(self._writable().delete_prefix, self._scope.prefix_path(prefix))
 
     async def is_empty(self, prefix: str) -> bool:
-        top = prefix_path(prefix)
+        top = self._scope.prefix_path(prefix)
         return await self._run(self._ask, top, lambda keys: keys.is_empty(top))
 
     def list(self) -> AsyncIterator[str]:
         return self.list_prefix("")
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
-        top = prefix_path(prefix)
+        top = self._scope.prefix_path(prefix)
         for path in await self._run(self._ask, top, lambda keys: keys.list_prefix(top)):
-            yield os.fsdecode(path)
+            yield self._scope.key_of(path)
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        top = prefix_path(prefix)
+        top = self._scope.prefix_path(prefix)
         files, folders = await self._run(self._ask, top, lambda keys: keys.list_dir(top))
         for path in sorted(files | folders):
             yield os.fsdecode(path.rpartition(b"/")[2])

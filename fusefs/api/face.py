@@ -14,7 +14,7 @@ from backends.tree import Tree
 from fusefs.api.address import Address, Mode
 from fusefs.api.handle import HANDLES, TIMED, TIMED_ENDS, Handle, commit_what_is_left
 from fusefs.api.history import HistoryMethods
-from fusefs.api.keys import Keys
+from fusefs.api.keys import Keys, Scope, require_directory
 from fusefs.api.session import Rule, Session, Ticket
 from fusefs.api.sharing.guest import Guest, guest_for
 from fusefs.api.sharing.staged_keys import Ended
@@ -35,7 +35,9 @@ class Face(HistoryMethods):
         if mode == "r":
             commit_what_is_left(address.line)
             self._attach(address, None, is_read_only=True)
-            self._version.tree()
+            tree = self._version.tree()
+            if address.path:
+                require_directory(tree, address.path, public_name(address.location))
         else:
             self._attach(address, Handle(address, mode, rule, transaction), False, is_owner=True)
 
@@ -50,6 +52,7 @@ class Face(HistoryMethods):
         """Opens nothing. A ticket is what a copy in another process has in place of a handle."""
         self._address, self._writer, self._is_read_only = address, writer, is_read_only
         self._is_owner = is_owner  # closing a copy leaves the store open for the others
+        self._scope = Scope(address.path)
         self._show(root)
 
     def _show(self, root: str | None) -> None:

@@ -43,6 +43,12 @@ class Handle:
         self.definitions = Definitions()
         self._depth = 0  # of its own blocks
         self._session = self._open(mode) if mode else None
+        if mode and self._session and address.path:
+            try:
+                self._session.start_in(address.path, mode)
+            except BaseException:
+                self._leave(self._session)
+                raise
         HANDLES[self.id] = self
 
     def _open(self, mode: Mode) -> Session:
@@ -88,6 +94,8 @@ class Handle:
                 own.commit()
             if own.records.replaces_head:
                 other.start_empty()
+            if mode := own.starts.get(self.address.path):
+                other.start_in(self.address.path, mode)
             self._leave(own)
         self._session = other
         other.users.add(self.definitions)
@@ -115,7 +123,8 @@ class Handle:
         self.definitions.note(path, data, session.records.base if session else None)
 
     def delete_prefix(self, top: bytes) -> None:
-        self._write(lambda session: session.delete_prefix(top))
+        keeps_top = bool(top) and top == self.address.path
+        self._write(lambda session: session.delete_prefix(top, keeps_top))
         self.definitions.forget(top)
 
     def _write(self, write: Callable[[Session], None]) -> None:

@@ -9,7 +9,7 @@ from backends.facets import Branches, History
 from backends.merges import Strategy
 from backends.store import Root, Store
 from backends.tree import Tree
-from fusefs.api.keys import prefix_path
+from fusefs.api.keys import Scope
 from fusefs.commands.diff import differences
 from fusefs.commands.log import Row, rows
 from fusefs.commands.merge import MergeResult, merge
@@ -18,6 +18,8 @@ from fusefs.commands.revisions import check_message, check_new_name, new_snapsho
 
 
 class HistoryMethods(ABC):
+    _scope: Scope
+
     @abstractmethod
     def _committed(self) -> tuple[Store, Tree]:
         """The store, and the last commit or the version that is open."""
@@ -53,23 +55,24 @@ class HistoryMethods(ABC):
 
     def log(self, path: str = "") -> list[Row]:
         """The roots, or those that changed `path`, newest first."""
-        return list(rows(self._committed()[0], prefix_path(path)))
+        return list(rows(self._committed()[0], self._scope.prefix_path(path)))
 
     def snapshots(self) -> dict[str, Root]:
         return dict(History.of(self._committed()[0]).snapshots())
 
     def diff(self, old: str, new: str | None = None, path: str = "") -> list[tuple[str, str]]:
         """("A", "M" or "D", path) for each difference, by default up to the root that is open."""
-        (store, shown), top = self._committed(), prefix_path(path)
+        (store, shown), top = self._committed(), self._scope.prefix_path(path)
         trees = resolve(store, old), shown if new is None else resolve(store, new)
         if not any(tree.stat(top) for tree in trees):
             raise StoreError(f"neither revision has {path!r}")
-        return [(each.kind, os.fsdecode(each.path)) for each in differences(*trees, top)]
+        return [(each.kind, self._scope.key_of(each.path)) for each in differences(*trees, top)]
 
     def restore(self, revision: str, *paths: str) -> None:
         """Commit, and bring back that revision, or only those paths of it."""
         self._handle()
-        root, tops = resolve(self._committed()[0], revision).id, [*map(prefix_path, paths)]
+        root = resolve(self._committed()[0], revision).id
+        tops = [*map(self._scope.prefix_path, paths or [""])]
         self._commit(lambda store: restore(store, History.of(store).tree(root), tops))
 
     def merge(

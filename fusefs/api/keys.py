@@ -13,6 +13,7 @@ from blake3 import blake3
 from backends import arrays
 from backends.changes import Content
 from backends.common.paths import ancestors, split
+from backends.errors import NotAStore
 from backends.tree import NAME_MAX, Bytes, Info, Reader, Tree, join
 from fusefs.api.records import Records
 
@@ -39,6 +40,22 @@ def key_path(key: str) -> bytes:
 def prefix_path(prefix: str) -> bytes:
     """A prefix is a directory's key, with or without a slash after it, or "" for the root."""
     return key_path(prefix.removesuffix("/")) if prefix else b""
+
+
+class Scope:
+    """The directory at which a program's keys start. All below the faces works from the root."""
+
+    def __init__(self, top: bytes) -> None:
+        self.top, self._start = top, top and top + b"/"
+
+    def key_path(self, key: str) -> bytes:
+        return self._start + key_path(key)
+
+    def prefix_path(self, prefix: str) -> bytes:
+        return self._start + prefix_path(prefix) if prefix else self.top
+
+    def key_of(self, path: bytes) -> str:
+        return os.fsdecode(path[len(self._start) :])
 
 
 def failure(code: int, path: bytes) -> OSError:
@@ -86,6 +103,13 @@ def find(tree: Tree, path: bytes, follows_last: bool = True) -> tuple[bytes, Inf
         return resolve(tree, path, follows_last)
     except (LeadsNowhere, NotADirectoryError):
         return path, None
+
+
+def require_directory(tree: Tree, top: bytes, store: str) -> None:
+    info = find(tree, top)[1]
+    if not (info and info.is_dir):
+        advice = "open the folder that it is in" if info else "check the path, or use mode 'w+'"
+        raise NotAStore(f"{store} has no folder {os.fsdecode(top)!r}; {advice}")
 
 
 def read_range(reader: Reader, start: int | None, stop: int | None) -> Bytes:

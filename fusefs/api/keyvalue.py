@@ -10,7 +10,6 @@ from backends.tree import Bytes
 from fusefs.api.address import Address, Mode
 from fusefs.api.face import Face
 from fusefs.api.handle import Handle
-from fusefs.api.keys import key_path, prefix_path
 from fusefs.api.session import Rule, Session
 from fusefs.api.sharing.guest import Guest
 
@@ -29,6 +28,7 @@ def open(
 ) -> "KeyValueStore":
     """Open a store: to read (`r`), to write (`r+`), making it if missing (`w+`), or empty (`w`).
 
+    `store` may lead into one, as `lab.got/run42` does. Keys and modes are then about that folder.
     A `with` block is a transaction. Outside one, `close()` and the interpreter's exit commit.
     A Got store that is made with a `password`, or FUSEFS_PASSWORD, is encrypted, unless `encrypt`
     is False.
@@ -65,24 +65,24 @@ class KeyValueStore(Face):
 
     def get(self, key: str, start: int | None = None, stop: int | None = None) -> bytes:
         """The value, or the part of it that `value[start:stop]` would give."""
-        path = key_path(key)
+        path = self._scope.key_path(key)
         data = self._ask(path, lambda keys: keys.read(path, start, stop))
         if data is None:
             raise KeyError(key)
         return bytes(data)
 
     def __contains__(self, key: str) -> bool:
-        path = key_path(key)
+        path = self._scope.key_path(key)
         return self._ask(path, lambda keys: keys.size(path)) is not None
 
     def set(self, key: str, value: Bytes) -> None:
         """Replace the file, as a rename would. Makes the directories that it needs."""
-        path = key_path(key)
+        path = self._scope.key_path(key)
         self._writable().set(path, value if isinstance(value, bytes) else flat_bytes(value))
 
     def delete(self, key: str) -> None:
         """Remove a file, or a directory with all below it."""
-        path, writer = key_path(key), self._writable()
+        path, writer = self._scope.key_path(key), self._writable()
         entry = self._ask(path, lambda keys: keys.entry(path))
         if key in self or (entry and not entry.is_dir):
             writer.set(path, None)
@@ -96,14 +96,14 @@ class KeyValueStore(Face):
 
     def list_prefix(self, prefix: str) -> Iterator[str]:
         """Every key below a directory. Symlinks to directories within it are not entered."""
-        top = prefix_path(prefix)
-        return map(os.fsdecode, self._ask(top, lambda keys: keys.list_prefix(top)))
+        top = self._scope.prefix_path(prefix)
+        return map(self._scope.key_of, self._ask(top, lambda keys: keys.list_prefix(top)))
 
     def list_dir(self, prefix: str) -> tuple[builtins.set[str], builtins.set[str]]:
         """The keys and the prefixes directly below a directory: whole, with no end slash."""
-        top = prefix_path(prefix)
+        top = self._scope.prefix_path(prefix)
         keys, prefixes = self._ask(top, lambda keys: keys.list_dir(top))
-        return {*map(os.fsdecode, keys)}, {*map(os.fsdecode, prefixes)}
+        return {*map(self._scope.key_of, keys)}, {*map(self._scope.key_of, prefixes)}
 
     def close(self) -> None:
         """Commit, and release the store. Inside a block, that is left to its end."""

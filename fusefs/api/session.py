@@ -6,6 +6,7 @@ has asked for that does it become shared, and from then on every write goes to t
 """
 
 import errno
+import os
 import threading
 import time
 from collections import deque
@@ -18,15 +19,17 @@ from weakref import WeakSet
 
 from backends import arrays
 from backends.changes import Content
+from backends.common.urls import public_name
 from backends.errors import Damaged, Refused, StoreError
 from backends.facets import Branches, History
 from backends.merges import Clashed, conflict_branch_name
 from backends.staging import Stage, Staging
 from backends.store import Store
-from backends.tree import Bytes
+from backends.tree import Bytes, join
 from fusefs.api.address import Address, Mode
 from fusefs.api.definitions import Definitions
-from fusefs.api.keys import Keys, TreeKeys, find, has_changed, set_key
+from fusefs.api.files.edits import make_directory
+from fusefs.api.keys import Keys, TreeKeys, find, has_changed, require_directory, set_key
 from fusefs.api.records import Records
 from fusefs.api.sharing.staged_keys import OVERLAP, Ended, StagedKeys
 from fusefs.api.values import Values
@@ -75,7 +78,7 @@ class Session:
         self._offered_at = 0.0
         try:
             self._start_at_head()
-            if mode == "w":
+            if mode == "w" and not address.path:
                 self.start_empty()
         except BaseException:
             self.writer.release(self)
@@ -85,6 +88,7 @@ class Session:
     def _start_at_head(self) -> None:
         self.records = Records(self.store)
         self._is_written = False  # emptying the store for mode "w" does not count
+        self.starts: dict[bytes, Mode] = {}  # the calls of `start_in` that changed it
         self.is_doomed = False  # a block inside its block has failed half way
         self._private = TreeKeys(self.records)
         self._contested: set[bytes] = set()
@@ -95,13 +99,34 @@ class Session:
         elif not self._stage:
             UNFINISHED.pop(self, None)
 
-    def start_empty(self) -> None:
-        if not History.find(self.store) and next(self.records.list(b""), None):
+    def _refuse_loss(self, top: bytes) -> None:
+        if not History.find(self.store) and next(self.records.list(top), None):
+            where = self.store.location + (f"/{os.fsdecode(top)}" if top else "")
             raise Refused(
                 errno.ENOTEMPTY,
-                f"{self.store.location} is not empty, and keeps no history from which to get "
+                f"{where} is not empty, and keeps no history from which to get "
                 "its files back; open it with mode 'w+', or delete it yourself",
             )
+
+    def start_in(self, top: bytes, mode: Mode) -> None:
+        """Do to one directory what the mode does to a whole store, as part of the next commit."""
+        with self.lock:
+            place, info = find(self.records, top)
+            if info or mode == "r+":
+                require_directory(self.records, top, public_name(self.store.location))
+                if mode != "w":
+                    return
+                self._refuse_loss(place)
+            else:
+                make_directory(self.records, top)
+            if mode == "w":
+                self._empty_directory(top)
+            UNFINISHED[self] = None
+            self.edits += 1
+            self.starts[top] = mode
+
+    def start_empty(self) -> None:
+        self._refuse_loss(b"")
         with self.lock:
             UNFINISHED[self] = None
             self.edits += 1
@@ -178,10 +203,10 @@ class Session:
                 return
         shared.set(path, data, expected, defers=self.rule is not Rule.TIMER)
 
-    def delete_prefix(self, top: bytes) -> None:
+    def delete_prefix(self, top: bytes, keeps_top: bool = False) -> None:
         with self.lock:
             self._before_write()
-            self._remove_directory(top)
+            (self._empty_directory if keeps_top else self._remove_directory)(top)
 
     def _before_write(self) -> None:
         if self.is_over:
@@ -207,6 +232,21 @@ class Session:
             if place is not None:
                 self._stage.remove(place)
             self._shared.delete_prefix(top)
+
+    def _empty_directory(self, top: bytes) -> None:
+        """The directory itself stays, and so keeps its mode and attributes."""
+        place, info = find(self.records, top)
+        names = [name for name, _ in self.records.list(place)] if info and info.is_dir else []
+        paths = {join(place, name) for name in names}
+        if shared := self._shared:
+            for path in paths.union(*shared.list_dir(place)):
+                if shared.size(path) is None:
+                    self._remove_directory(path)
+                else:
+                    shared.set(path, None)
+        else:
+            for path in paths:
+                self.records.remove(path)
 
     # Committing it.
 

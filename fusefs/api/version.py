@@ -24,13 +24,14 @@ class Version:
         self._address, self._follows, self._root = address, follows and not address.at, root
         self._lock = freed_in_child(threading.Lock())
         self._opened: tuple[Store, Tree | None] | None = None
-        self._commits, self._looked_at = COMMITS[address.line], time.monotonic()
+        self._commits, self._looked_at = 0, time.monotonic()
 
     def _open(self) -> tuple[Store, Tree | None]:
         """With the tree that it stays at, if it does."""
         if self._opened is None:
             with self._lock:
                 if self._opened is None:
+                    self._commits = COMMITS[self._address.line]
                     store, fixed = self._address.open(), None
                     if self._root:
                         fixed = tree_at(store, self._root)

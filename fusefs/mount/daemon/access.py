@@ -63,6 +63,8 @@ def check_new(location: str, options: Options, format: str | None) -> bool:
 
 def open_as_it_is(location: str, options: Options, format: str | None) -> Store:
     """Without asking any mount to commit."""
+    if format and options.writable:
+        places.require_own_format(location, format)
     store = _open_when_free(location, replace(options, encrypt=None), format)
     try:
         encryption.check(location, options, store)
