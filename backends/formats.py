@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from importlib import import_module
 from typing import Protocol, cast
@@ -10,7 +11,7 @@ from typing import Protocol, cast
 from msgspec import Struct
 from msgspec.structs import replace
 
-from backends.errors import Damaged, NotAStore, Refused, Unsupported
+from backends.errors import NotAStore, Refused, Unsupported
 from backends.store import Options, Store
 from backends.tree import Info
 
@@ -42,6 +43,8 @@ class Format(Struct, frozen=True):
     # A new one is a file with the usual mode, and whoever can read that can read all in it.
     is_open_file: bool = False
     own_keys: str = ""  # matches the keys that give away such a store in a bucket, even if damaged
+    other_suffixes: tuple[str, ...] = ()
+    is_such_file: Callable[[str], bool] | None = None  # where `magic` is not enough to tell
 
     @property
     def backend(self) -> Backend:
@@ -50,6 +53,31 @@ class Format(Struct, frozen=True):
     @property
     def dumps(self) -> Dumps:
         return cast(Dumps, import_module(f"backends.{self.name}.dump"))
+
+
+_COMPRESSIONS = {
+    b"\x1f\x8b": "gzip",
+    b"BZh": "bzip2",
+    b"\xfd7zXZ\0": "xz",
+    b"\x28\xb5\x2f\xfd": "zstd",
+    b"\x50\x2a\x4d\x18": "zstd",  # pzstd starts with a frame that is to be skipped
+}
+
+
+def tar_compression(start: bytes) -> str | None:
+    """By a file's first 512 bytes: "" for a plain tar, and None if it can be no tar."""
+    checksum = b"%o" % (sum(start[:148]) + sum(b" " * 8) + sum(start[156:]))
+    if start[257:262] == b"ustar" or start[148:156].strip(b" \0").lstrip(b"0") == checksum:
+        return ""
+    return next((name for magic, name in _COMPRESSIONS.items() if start.startswith(magic)), None)
+
+
+def _is_tar(path: str) -> bool:
+    with open(path, "rb") as file:
+        start = file.read(512)
+    if start == bytes(512):
+        return path.lower().endswith(".tar")
+    return tar_compression(start) is not None and not path.lower().endswith(".zip")
 
 
 # The first match wins. A ZIP may start with anything, so it is the last guess for a file.
@@ -70,6 +98,14 @@ FORMATS = (
         ("flux",),
         ("namespace", "maxdirent"),
         has_dumps=True,
+    ),
+    Format(
+        "tar",
+        ".tar",
+        magic=b"",
+        heeds_write_protection=False,
+        other_suffixes=(".tar.gz", ".tgz", ".tar.bz2", ".tar.xz", ".tar.zst"),
+        is_such_file=_is_tar,
     ),
     Format(
         "zip",
@@ -121,7 +157,7 @@ def by_location(location: str, default: str) -> Format:
     for each in fitting:
         if scheme and each.name == "dir" != default:
             continue  # only `copy` makes plain objects, so for others that suffix is a mere name
-        if location.rstrip("/").lower().endswith(each.suffix):
+        if location.rstrip("/").lower().endswith((each.suffix, *each.other_suffixes)):
             return each
     return fitting[0] if scheme else BY_NAME[default]
 
@@ -144,7 +180,8 @@ def recognise(location: str, opened: Store | None = None) -> Format:
         raise NotAStore(f"{location} is not a store: it is neither a file nor a folder")
     with open(location, "rb") as file:
         start = file.read(64)
-    return next(each for each in FORMATS if each.magic is not None and start.startswith(each.magic))
+    fitting = (each for each in FORMATS if each.magic is not None and start.startswith(each.magic))
+    return next(each for each in fitting if not each.is_such_file or each.is_such_file(location))
 
 
 def is_store(path: str) -> bool:
@@ -217,13 +254,12 @@ def open_store(location: str, options: Options, format: str | None = None) -> St
     _check_fit(chosen, location, options)
     if options.writable and chosen.heeds_write_protection and is_write_protected(location):
         raise Refused(errno.EROFS, f"{location} is write-protected; it can only be read")
+    if not format and chosen.name == "tar":
+        _refuse_dump(location)
     try:
         return chosen.backend.open_store(canonical(location), options)
-    except (NotAStore, Damaged) as error:
-        if os.path.isfile(location):
-            _refuse_dump(location)
-        is_guess = not format and scheme_of(location) and chosen.name == "got"
-        if is_guess and isinstance(error, NotAStore):
+    except NotAStore:
+        if not format and scheme_of(location) and chosen.name == "got":
             with suppress(NotAStore):
                 return _open_plain_objects(location, options)
         raise

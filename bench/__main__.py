@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from bench import bucket, flux_live, formats, growth, objects, peers, work
+from bench import bucket, flux_live, formats, growth, objects, peers, tar, work
 from bench.chart import draw
 from bench.corpus import make_corpus
 from bench.rig import Rig
@@ -19,6 +19,7 @@ RACES = {
     "objects": objects.import_and_export,
     "copy": peers.copy,
     "zip-open": peers.zip_open,
+    "tar": tar.small_files,
     "flux": formats.flux,
     "flux-live": flux_live.tar_of_jobs,
     "bcolz": formats.bcolz,

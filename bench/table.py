@@ -35,6 +35,9 @@ class Table:
     def add(self, job: str, name: str, value: float) -> None:
         self._samples[job][name].append(value)
 
+    def largest(self, job: str, name: str) -> float:
+        return max(self._samples.get(job, {}).get(name, ()), default=0)
+
     def show(self, ours: list[str], peers: list[str], targets: Targets) -> None:
         """With, for each job that has a target, each of `ours` over the best of `peers`."""
         names = list(dict.fromkeys(name for row in self._samples.values() for name in row))

@@ -17,6 +17,7 @@ import pyfuse3
 from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, InodeT, RequestContext
 
 from backends.errors import Refused, StoreError
+from backends.facets import History
 from backends.tree import NAME_MAX, Info
 from backends.waiting import WouldWait
 from fusefs.mount.fuse import snapshots
@@ -72,7 +73,7 @@ class Operations(Handlers):
             if Invalidator.can_follow(tree)
             else None
         )
-        has_history = tree.store.traits.immutable_roots
+        has_history = tree.store.traits.immutable_roots and History.find(tree.store)
         self.snapshots = snapshots.SnapshotFolder(tree.store, root.path()) if has_history else None
         self.upkeep = MountUpkeep(committer, self.writeback, self.snapshots, root.path())
         self.before_first_open: Callable[[], None] | None = None
