@@ -4,6 +4,7 @@ import errno
 import os
 import random
 import shutil
+import threading
 
 import pytest
 
@@ -11,6 +12,9 @@ import fusefs as api
 from backends import formats
 from backends.errors import StoreError
 from backends.store import Options
+from fusefs.commands.copy import CopyJob, copy_tree
+from fusefs.commands.destination import Rules
+from fusefs.worktree.commit.committer import Committer
 from tests.mounting import fusefs, refusal, run
 from tests.s3_servers import KEY, SECRET
 
@@ -156,3 +160,66 @@ def test_a_got_store_never_passes_for_plain_objects(s3, tmp_path):
         if key.count("/") == 2:
             s3.delete(key)
     assert "Got store" in refusal("ls", url)
+
+
+def test_an_export_in_several_commits_keeps_its_order(s3, tmp_path, monkeypatch):
+    monkeypatch.setattr(Committer, "is_crowded", True)
+    for key in ("a/deep/1", "a/2", "gone/zarr.json", "gone/0"):
+        s3.put(f"p.zarr/{key}", b"old")
+    files = {"a": b"file", "g/.zarray": b"{}", "g/0": b"0", "zarr.json": b"{}", "zz/0": b"1"}
+    source, options = write(tmp_path / "in", files), Options(writable=True, piecemeal=True)
+    with (
+        formats.open_store(str(source), Options()) as origin,
+        formats.open_store(s3.url("p.zarr"), options, "dir") as store,
+    ):
+        assert not copy_tree(CopyJob(origin.head, Rules(delete=True)), store, lambda _: None)
+        assert {key[7:] for key in s3.sizes()} == {"a", "g/0", "zz/0", "gone/zarr.json", "gone/0"}
+        store.finish()
+    assert {key[7:]: s3.get(key) for key in s3.sizes()} == files
+
+
+@pytest.mark.parametrize("name", ["out", "out.got", "out.zip"])
+def test_an_import_fetches_each_object_once_and_ahead(s3, tmp_path, name):
+    keys = [f"p/d{number % 2}/{number}" for number in range(40)]
+    for key in keys:
+        s3.put(key, key.encode())
+    # The fifth of a directory is answered only once a later one has been asked for.
+    asked, overlaps = threading.Event(), []
+
+    def hold(request):
+        if request.path.endswith("d0/26"):
+            asked.set()
+        elif request.path.endswith("d0/16"):
+            overlaps.append(asked.wait(20))
+
+    s3.fault = hold
+    for _ in range(2):
+        fusefs("copy", s3.url("p"), tmp_path / name)
+    assert overlaps == [True]
+    assert len(transfers(s3)) == len(keys)
+
+
+def test_a_bucket_with_versions_and_one_of_googles_are_read(s3):
+    s3.put("p/a", b"a")
+    s3.fault = s3.like_gcs
+    assert fusefs("cat", f"gs://{s3.bucket}/p", "a").stdout == "a"
+    s3.fault = None
+    enable = b"<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>"
+    assert s3.server.ask("PUT", f"/{s3.bucket}?versioning=", enable)[0] == 200
+    s3.put("p/a", b"b")
+    assert fusefs("cat", s3.url("p"), "a").stdout == "b"
+
+
+@pytest.mark.moto
+def test_a_key_that_cannot_be_fetched_is_not_passed_over(s3):
+    s3.put("p/a//b", b"a")
+    s3.put("p/c", b"c")
+    assert "'//'" in refusal("ls", s3.url("p"))
+
+
+def test_what_no_object_can_hold_is_named_and_the_rest_is_copied(s3, tmp_path):
+    source = write(tmp_path / "in", {"a": b"a", "line\nbreak": b"b"})
+    (source / "link").symlink_to("a")
+    done = fusefs("copy", source, s3.url("p.zarr"), check=False)
+    assert done.returncode == 1 and done.stderr.count("not copied:") == 2
+    assert s3.sizes() == {"p.zarr/a": 1}
