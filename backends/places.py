@@ -40,6 +40,8 @@ def split(location: str, format: str | None = None, anonymous: bool = False) -> 
         found = _on_the_web(location)
     else:
         found = _in_a_bucket(location, anonymous) if scheme in ("s3", "gs") else None
+        if not found and scheme in ("s3", "gs") and format in (None, "dir"):
+            found = _plain_object(location, anonymous)
     if found is None:
         return Place(location)
     (store, path), name = found.place, found.format.name
@@ -176,8 +178,8 @@ def _in_a_bucket(url: str, anonymous: bool) -> _Found | None:
         store = "/".join([f"{scheme}://{bucket}", *names[:depth]])
         return _Found(Place(store, os.fsencode("/".join(names[depth:]))), format)
 
-    if stored_at(Remote(url, anonymous), [], names[-1]):
-        return None
+    if format := stored_at(Remote(url, anonymous), [], names[-1]):
+        return _Found(Place(url), format)
     top = Remote(f"{scheme}://{bucket}", anonymous)
     for depth in reversed(range(len(names))):
         if format := stored_at(top, names[:depth], names[depth - 1] if depth else ""):
@@ -187,3 +189,16 @@ def _in_a_bucket(url: str, anonymous: bool) -> _Found | None:
         if format and format in fitting and not _answers(below):
             return found(depth, format)
     return None
+
+
+def _plain_object(url: str, anonymous: bool) -> _Found | None:
+    """One object is a file of the `dir` store above it, unless its key is also a prefix."""
+    from backends.common.remote import Remote
+
+    above, _, name = url.rpartition("/")
+    if above.endswith(":/") or not name or _by_suffix(name):
+        return None
+    remote = Remote(url, anonymous)
+    if not _answers(remote.head) or _answers(partial(remote.list, at_most=1)):
+        return None
+    return _Found(Place(above, os.fsencode(name)), formats.by_name("dir"))

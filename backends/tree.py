@@ -169,6 +169,9 @@ class Tree(ABC):
         """
         return None
 
+    def expect(self, path: bytes) -> None:  # noqa: B027
+        """This file is going to be read, after those that were named before it."""
+
     def salvage(self, path: bytes) -> tuple[Reader, str] | None:
         """What is left of a damaged file, and a line on what it lacks, if the format can tell."""
         return None

@@ -29,6 +29,7 @@ class ObjectTree(Tree):
         self._ranges, self.directories = ranges, directories
         times = (each.mtime_ns for each in directories[b""].values())
         self._root = directory_info(max(times, default=0))
+        self._expected = _Walk(ranges, [], _MOST_AHEAD)
 
     def has_mode(self, path: bytes) -> bool:
         return False
@@ -49,24 +50,35 @@ class ObjectTree(Tree):
         if isinstance(info.stamp, bytes):  # a document that a writer is holding back
             return BytesReader(info.stamp)
         assert isinstance(info.stamp, Meta)
-        return _File(self._ranges, info.stamp, self._walk.note)
+        return _File(self._ranges, info.stamp, self._note_start)
+
+    def expect(self, path: bytes) -> None:
+        if (info := self.stat(path)) and isinstance(info.stamp, Meta) and info.size:
+            self._expected.add(info.stamp)
+
+    def _note_start(self, meta: Meta) -> None:
+        (self._expected if meta in self._expected.places else self._walk).note(meta)
 
     @cached_property
     def _walk(self) -> "_Walk":
         stamps = (info.stamp for _, info in files_at(self.directories, b"", self._root))
-        return _Walk(self._ranges, [x for x in stamps if isinstance(x, Meta) and x.size])
+        return _Walk(self._ranges, [x for x in stamps if isinstance(x, Meta) and x.size], 0)
 
 
 class _Walk:
     """Fetches ahead of whoever reads files in order. Threads may race, which at worst miscounts."""
 
-    def __init__(self, ranges: Ranges, objects: list[Meta]) -> None:
-        self._ranges, self._objects = ranges, objects
-        self._places = {each: place for place, each in enumerate(objects)}
+    def __init__(self, ranges: Ranges, objects: list[Meta], least_ahead: int) -> None:
+        self._ranges, self._objects, self._least_ahead = ranges, objects, least_ahead
+        self.places = {each: place for place, each in enumerate(objects)}
         self._last, self._run, self._asked = -_NEAR - 1, 0, 0
 
+    def add(self, meta: Meta) -> None:
+        self.places[meta] = len(self._objects)
+        self._objects.append(meta)
+
     def note(self, meta: Meta) -> None:
-        place = self._places.get(meta, self._last)
+        place = self.places.get(meta, self._last)
         step, self._last = place - self._last, place
         if 0 < step <= _NEAR:
             self._run = min(self._run + 1, _MOST_AHEAD)
@@ -74,7 +86,8 @@ class _Walk:
             # A walk may take directories in another order than ours, so one jump does not end it.
             self._run, self._asked = self._run // 4, place
         room, wanted = BUDGET.scaled(_BYTES_AHEAD), []
-        for ahead in range(place + 1, place + 1 + min(8 * self._run, _MOST_AHEAD)):
+        reach = min(max(8 * self._run, self._least_ahead), _MOST_AHEAD)
+        for ahead in range(place + 1, place + 1 + reach):
             if ahead == len(self._objects) or room <= 0:
                 break
             each = self._objects[ahead]

@@ -136,6 +136,7 @@ class TreeCopy:
             whole = self.source.open(path)
             return self.destination.spooled(whole.size, self._blocks(whole))
         ranges = [(0, info.size)] if info.size else []
+        self.source.expect(path)
         if not 0 < info.size < _SPARSE_FROM:
             ranges = list(self.open(path).data_ranges())
         reader = _SourceFile(self, path, info)

@@ -77,5 +77,8 @@ class Subtree(Tree):
     def open(self, path: bytes) -> Reader:
         return self._tree.open(self._whole(path))
 
+    def expect(self, path: bytes) -> None:
+        self._tree.expect(self._whole(path))
+
     def salvage(self, path: bytes) -> tuple[Reader, str] | None:
         return self._tree.salvage(self._whole(path))

@@ -141,7 +141,7 @@ def test_only_a_copy_that_asks_for_it_writes_plain_objects(s3, tmp_path):
         api.open(url, "w")
     with api.open(url) as opened:
         assert bytes(opened.get("a")) == b"a"
-    assert fusefs("cat", url, "a").stdout == "a"
+    assert fusefs("cat", url, "a").stdout == fusefs("cat", f"{url}/a").stdout == "a"
     refusal("copy", s3.url("wrong"), tmp_path / "out")
     refusal("ls", "--format", "dir", s3.url("wrong"))
     assert s3.sizes() == {"p/a": 1}
@@ -197,6 +197,13 @@ def test_an_import_fetches_each_object_once_and_ahead(s3, tmp_path, name):
         fusefs("copy", s3.url("p"), tmp_path / name)
     assert overlaps == [True]
     assert len(transfers(s3)) == len(keys)
+    for key in (changed := ("p/d0/0", "p/d0/16", "p/d0/26")):
+        s3.put(key, b"new")
+    asked.clear()
+    s3.requests.clear()
+    fusefs("copy", s3.url("p"), tmp_path / name)
+    assert overlaps == [True, True]
+    assert len(transfers(s3)) == len(changed)
 
 
 def test_a_bucket_with_versions_and_one_of_googles_are_read(s3):
