@@ -32,9 +32,17 @@ _STATUS_SECONDS = 15.0
 @arguments.store_options
 def status(target: str | None, check: bool, as_metrics: bool, as_json: bool, **flags: Any) -> int:
     """Show your mounts, or one store or mount point with its sizes. Commits nothing."""
+    from fusefs.mount.daemon.control import Silent
+
     if as_metrics and as_json:
         raise click.UsageError("give --metrics or --json, not both")
-    report = _health(target) if check or as_metrics or not target else _with_sizes(target, flags)
+    try:
+        is_light = check or as_metrics
+        report = _with_sizes(target, flags) if target and not is_light else _health(target)
+    except Silent:
+        if as_json:
+            say_json(_health(target))
+        raise
     problems = list(_problems(report))
     if as_json:
         say_json(report)

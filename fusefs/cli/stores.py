@@ -94,7 +94,8 @@ def gc(store: str, keep: int, drop_lost: bool, dry_run: bool, **flags: Any) -> N
     from fusefs.cli.target import Target
 
     with (
-        Target(store, **flags).upkeep(dry_run, latest=False) as upkeep,
+        # Only a mount can tell that its own lease holds nothing back.
+        Target(store, **flags).upkeep(dry_run, latest=False, asks_mount=not drop_lost) as upkeep,
         progress("measuring" if dry_run else "collecting") as upkeep.progress,
     ):
         if dry_run:

@@ -147,13 +147,18 @@ class Target:
 
     @contextmanager
     def upkeep(
-        self, dry_run: bool = False, latest: bool = True, any_mount: bool = False
+        self,
+        dry_run: bool = False,
+        latest: bool = True,
+        any_mount: bool = False,
+        asks_mount: bool = False,
     ) -> Iterator[Upkeep]:
         """That of the mount that has the store open to write, or else our own.
 
         A read-only mount point is refused, unless `any_mount` lets it stand for a writable one.
+        A dry run goes to the mount only if it `asks_mount`.
         """
-        may_write = not dry_run and (any_mount or not self._is_read_only_mount)
+        may_write = (asks_mount or not dry_run) and (any_mount or not self._is_read_only_mount)
         if may_write and (daemon := self._writer()):
             if isinstance(password := self.options.password, Password) and password.unused:
                 self.open(latest=False).close()  # which refuses a password that fits nothing

@@ -43,7 +43,10 @@ def _lease(repository: Repository, tag: bytes, lease: Lease) -> str:
     phrase = f"the lease {name} of a writer on {os.fsdecode(lease.branch)!r}"
     branch = repository.refs.branches.get(lease.branch)
     if branch and (behind := branch.length - lease.position) > 0:
-        return f"{phrase}, which keeps its last {behind + 1} roots"
+        return (
+            f"{phrase}, which keeps its last {behind + 1} roots. If that writer has died, the "
+            "lease lapses in seven days, or when you delete that object"
+        )
     return phrase
 
 

@@ -73,6 +73,7 @@ class Status(msgspec.Struct):
     home_branch: str | None = None  # the one that was mounted
     missing_work: str | None = None  # why that lacks some of the mount's commits
     store_error: str | None = None  # why the store is out of reach
+    damage: str | None = None  # for which a program has lately had an error
     is_stuck: bool = False  # it serves no request of the kernel
     last_commit_time: float | None = None  # in seconds since 1970
     last_contact_time: float | None = None
@@ -91,6 +92,7 @@ class Status(msgspec.Struct):
         found = (
             "does not answer programs" if self.is_stuck else None,
             self.store_error and f"out of touch with its store: {self.store_error}",
+            self.damage and f"a request has failed on damage: {self.damage}; run 'fusefs check'",
             error and f"failed to commit: {error}",
             *aside,
             self.missing_work,

@@ -44,6 +44,7 @@ RETRY_SECONDS = 2.0
 _OUTAGE_SECONDS = 8.0
 # How long `unmount --force` lets commits run.
 FORCE_SECONDS = 20.0
+_DAMAGE_SECONDS = 600  # for which damage that a program has met is reported
 
 
 class Daemon:
@@ -279,6 +280,7 @@ class Daemon:
         settings, store, error = self._settings, self._store, self._committer.error
         entries, size = self._committer.uncommitted()
         store_error = self._store_error()
+        met_at, damage = self._operations.damage or (0, None)
         outage = [f"out of touch with its store: {store_error}"] if store_error else []
         committed_at, now = self._committer.committed_at, time.time()
         return control.Status(
@@ -310,6 +312,7 @@ class Daemon:
             home_branch=self._first_branch,
             missing_work=self._what_is_missing(),
             store_error=store_error,
+            damage=damage if time.monotonic() < met_at + _DAMAGE_SECONDS else None,
             is_stuck=self._is_serving and self._health.is_loop_stuck,
             last_commit_time=committed_at and round(now - time.monotonic() + committed_at, 3),
             last_contact_time=round(now - self._health.silent_seconds, 3),

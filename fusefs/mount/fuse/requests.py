@@ -3,6 +3,7 @@
 import errno
 import logging
 import reprlib
+import time
 from collections import defaultdict
 from collections.abc import Callable, Coroutine
 from functools import partial, wraps
@@ -10,7 +11,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 import pyfuse3
 
-from backends.errors import Refused
+from backends.errors import Damaged, Refused
 from backends.waiting import WouldWait
 from fusefs.common.failures import describe, errno_of, is_expected
 from fusefs.mount.fuse.loop import Loop
@@ -30,6 +31,7 @@ class Handlers(pyfuse3.Operations):
         self.is_strict = committer.tree.store.traits.staleness == 0
         self.is_traced = log.isEnabledFor(logging.DEBUG)
         self.requests = defaultdict[str, int](int)
+        self.damage: tuple[float, str] | None = None  # when a request last met some, and what
 
 
 H = TypeVar("H", bound=Handlers)
@@ -72,6 +74,8 @@ def request(
                     pass
                 return await _with_answers(self.loop, partial(method, self, *args, **kwargs))
             except Exception as error:
+                if isinstance(error, Damaged):
+                    self.damage = time.monotonic(), describe(error)
                 raise _translate(name, error) from None
 
         return handle

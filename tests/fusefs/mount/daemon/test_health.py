@@ -38,6 +38,28 @@ def stopped(mounted):
         os.kill(mounted.pid, signal.SIGCONT)
 
 
+def test_damage_that_a_program_has_met_is_reported(mount, tmp_path):
+    mounted = mount(tmp_path / "s.got", "--create")
+    (mounted / "f").write_bytes(os.urandom(6 << 20))
+    mounted.remount()
+    for pack in (tmp_path / "s.got/packs").iterdir():
+        with open(pack, "r+b") as file:
+            file.write(bytes(1 << 20))
+    assert check(mounted) == []
+    with pytest.raises(OSError, match="Input/output"):
+        (mounted / "f").read_bytes()
+    assert "failed on damage" in check(mounted)[0]
+
+
+def test_a_dry_run_of_gc_does_not_count_the_mounts_own_lease(mount, s3):
+    mounted = mount(s3.url("s"), "--create")
+    for data in (os.urandom(2 << 20), b""):
+        (mounted / "f").write_bytes(data)
+        fusefs("commit", mounted)
+    said = fusefs("gc", "--dry-run", "--keep", "0", mounted).stdout
+    assert said.startswith("would free about 2.0 MiB") and "lease" not in said
+
+
 def test_an_outage_is_reported_while_its_requests_are_still_being_tried(mount, s3):
     env = os.environ | {"FUSEFS_RETRY_SECONDS": "3600"}
     writer = mount(s3.url("s"), "--create", env=env)
