@@ -61,6 +61,7 @@ _COMPRESSIONS = {
     b"\xfd7zXZ\0": "xz",
     b"\x28\xb5\x2f\xfd": "zstd",
     b"\x50\x2a\x4d\x18": "zstd",  # pzstd starts with a frame that is to be skipped
+    b"7z\xbc\xaf\x27\x1c": "7z",  # no tar, but it is read as one is
 }
 
 
@@ -104,7 +105,7 @@ FORMATS = (
         ".tar",
         magic=b"",
         heeds_write_protection=False,
-        other_suffixes=(".tar.gz", ".tgz", ".tar.bz2", ".tar.xz", ".tar.zst"),
+        other_suffixes=(".tar.gz", ".tgz", ".tar.bz2", ".tar.xz", ".tar.zst", ".7z"),
         is_such_file=_is_tar,
     ),
     Format(

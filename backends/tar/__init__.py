@@ -8,7 +8,7 @@ from backends.tar.store import TarStore
 
 
 def create(location: str, options: Options) -> None:
-    raise Refused(errno.EROFS, f"{location} would be a tar, which is read-only; use .got or .zip")
+    raise Refused(errno.EROFS, f"{location} would be a read-only archive; use .got or .zip")
 
 
 def open_store(location: str, options: Options) -> Store:

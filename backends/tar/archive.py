@@ -28,6 +28,11 @@ class Archive:
         if 0 <= (age := time.time() - self.status.st_ctime) < tick:
             time.sleep(tick - age)
 
+    @property
+    def same_file(self) -> bytes:
+        """A path that opens this very file anew, whatever has become of its name."""
+        return b"/proc/self/fd/%d" % self._file.fileno()
+
     def read(self, offset: int, size: int) -> bytes:
         parts = []
         while size and (part := os.pread(self._file.fileno(), size, offset)):

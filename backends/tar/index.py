@@ -8,6 +8,7 @@ import io
 import os
 import tempfile
 import time
+from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -18,12 +19,12 @@ import zstandard
 from msgspec import Struct
 
 from backends.common.xdg import cache_folder
-from backends.errors import Damaged, MissingExtra, NotAStore, StoreError
+from backends.errors import Damaged, MissingExtra, NotAStore, StoreError, Unsupported
 from backends.formats import tar_compression
 from backends.tar.archive import Archive, Cursor, Version, version_of
 from backends.tar.decoding import Forward, decoded
 from backends.tar.extraction import Catalog, extract
-from backends.tar.members import members
+from backends.tar.members import Entry, members
 
 FRAME = 256 << 10
 _LAYOUT = 1  # part of each file's name, so that no release reads another's
@@ -68,6 +69,13 @@ def scan(archive: Archive, frames_to: IO[bytes] | None) -> Index:
 
     stream: Any = io.BufferedReader(Cursor(archive), 64 << 10)
     try:
+        if compression == "7z":
+            from backends.tar.sevenzip import contents
+
+            found: list[tuple[bytes, Entry]] = []
+            pieces = contents(archive, found)
+            deque(framed(Forward(pieces), frames_to) if frames_to else pieces, maxlen=0)
+            return Index(extract(found, archive.status.st_mtime_ns), compression, frames=frames)
         if compression:
             start = Forward(decoded(archive, compression)).read(512)
             if start != bytes(512) and tar_compression(start) != "":
@@ -89,7 +97,14 @@ def scan(archive: Archive, frames_to: IO[bytes] | None) -> Index:
         if isinstance(error, StoreError) or (isinstance(error, OSError) and error.errno):
             raise
         reason = "it ends too early" if isinstance(error, EOFError) else str(error)
-        raise Damaged(f"cannot read {archive.path} as a tar ({reason}); get it again") from None
+        if isinstance(error, ArithmeticError):
+            reason = "a number in a header is damaged"
+        line = (
+            f"cannot read {archive.path} as a {'7z' if compression == '7z' else 'tar'} ({reason})"
+        )
+        if compression == "7z" and "support" in reason:  # a password, or a rare method
+            raise Unsupported(f"{line}; unpack it with 7z") from None
+        raise Damaged(f"{line}; get it again") from None
 
 
 def _folder() -> Path:

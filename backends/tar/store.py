@@ -76,9 +76,10 @@ class TarStore(Store):
         except BaseException:
             self._archive.close()
             raise
-        self._read_only = f"{location} is a tar, which can only be read"
+        self._read_only = f"{location} is an archive that can only be read"
         decoded = Decoded(self._archive, self._index, self._frames)
         self.head = TarTree(self._index.catalog, decoded, self._archive.version)
+        self.head.has_owners = self._index.compression != "7z"
 
     def commit(
         self, changes: Sequence[Change], pause: Callable[[], None], on_clash: OnClash | None = None

@@ -184,3 +184,36 @@ def test_commands_and_python_read_a_tar_and_writers_are_refused(tmp_path):
     assert "read-only" in refusal("init", tmp_path / "new.tar")
     assert archive.read_bytes() == data
     assert not (tmp_path / "new.tar").exists()
+
+
+def test_a_7z_shows_what_7z_extracts_unless_it_is_damaged(tmp_path, mount):
+    (folder := tmp_path / "source/größe").mkdir(parents=True)
+    (folder / "noise").write_bytes(NOISE[:600_000])
+    (folder / "text").write_text("text")
+    (folder / "empty").touch(0o600)
+    env = os.environ | {"LC_ALL": "C.UTF-8"}
+    run("7z", "a", "-mx=0", "../a.7z", ".", cwd=folder.parent, env=env)
+    run("7z", "x", "-oout", "a.7z", cwd=tmp_path, env=env)
+    mounted = mount(tmp_path / "a.7z", env=os.environ | {"LC_ALL": "C"})
+    assert described(mounted.path) == described(tmp_path / "out") != {}
+    whole = (tmp_path / "a.7z").read_bytes()
+    for data in (whole[:-9], whole[:40], whole[:999] + bytes([whole[999] ^ 1]) + whole[1000:]):
+        (tmp_path / "b.7z").write_bytes(data)
+        assert "as a 7z" in refusal("ls", tmp_path / "b.7z")
+    run("7z", "a", "-psecret", "c.7z", "source", cwd=tmp_path, env=env)
+    assert "encrypted" in refusal("ls", tmp_path / "c.7z")
+
+
+@pytest.mark.parametrize("program", ["cat", "gzip", "zstd"])
+def test_a_forked_child_reads_beside_its_parent(program, tmp_path):
+    (tmp_path / "a.tar").write_bytes(compressed(program, packed(("a", NOISE))))
+    with formats.open_store(str(tmp_path / "a.tar"), Options()) as store:
+        reader = store.head.open(b"a")
+        assert reader.read(0, 9) == NOISE[:9]
+        is_right, child = False, os.fork()
+        try:
+            is_right = reader.read(0, len(NOISE)) == NOISE
+        finally:
+            if not child:
+                os._exit(not is_right)
+        assert (is_right, os.waitpid(child, 0)[1]) == (True, 0)
