@@ -20,7 +20,7 @@ from msgspec import Struct
 
 from backends.changes import Change, Content, Upload
 from backends.merges import Clash, OnClash
-from backends.tree import Info, Tree
+from backends.tree import Info, Reader, Tree
 
 # Told how many more bytes have been dealt with.
 Progress = Callable[[int], None]
@@ -42,6 +42,7 @@ class Options(Struct, frozen=True, kw_only=True):
     encrypt: bool | None = None  # for `create`, which then calls `password`; None if nobody said
     private: bool = False  # for `create`: the owner's alone, also if `Format.is_open_file`
     piecemeal: bool = False  # the writer accepts `Traits.piecemeal`, and will call `finish`
+    in_mount: bool = False  # the folder lies in a mount of ours, which does the committing
     anonymous: bool = False  # send a bucket no credentials, and look for none
 
 
@@ -65,6 +66,7 @@ class Traits(Struct, frozen=True, kw_only=True):
 
     immutable_roots: bool = False  # a tree never changes, and stays readable after a commit
     hard_links: bool = False
+    links_afterwards: bool = False  # it lacks `hard_links`, but `Store.link` may succeed
     keeps_metadata: bool = False  # mode, owner and times come back exactly as they were committed
     keeps_xattrs: bool = False
     keeps_holes: bool = False  # and says so in `Info.allocated`
@@ -181,6 +183,14 @@ class Store(ABC):
         suits bytes that lie in a spool. A store that might lose an upload gives none without that.
         """
         return None
+
+    def adopt(self, reader: Reader) -> Content | None:
+        """A file of one of this store's own trees, as content that a commit links unread."""
+        return None
+
+    def link(self, existing: bytes, path: bytes) -> bool:
+        """Make `path` a hard link to a file of the head, durable by `finish`. False if it can't."""
+        return False
 
     def close(self) -> None:  # noqa: B027
         """Release the lock and the files. Commits nothing."""

@@ -106,6 +106,10 @@ class Reader(ABC):
         """Whether `other`, of this size, has these bytes. None if only reading ours would tell."""
         return None
 
+    def is_stored_as(self, other: "Reader") -> bool:
+        """True if the two are known, unread, to be the very same bytes of one store."""
+        return False
+
     def blocks(self, start: int = 0, end: int | None = None) -> Iterator[Bytes]:
         """A range, by default everything, in pieces of bounded size."""
         end = self.size if end is None else end
@@ -150,6 +154,10 @@ class Tree(ABC):
     def has_mode(self, path: bytes) -> bool:
         """False if the entry's permissions are made up. Asked only of a tree without owners."""
         return True
+
+    def with_hard_links(self) -> "Tree":
+        """For a copy: this tree with `link` and `nlink`, where its store would not keep them up."""
+        return self
 
     def list_names(self, path: bytes) -> Iterator[tuple[bytes, Info]]:
         """As `list`, for a caller that may not need sizes, in a format where they cost much.

@@ -6,6 +6,8 @@ import stat
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
+from cityhash import CityHash64
+
 from backends.common import acl
 from backends.folder.linux import by_descriptor
 from backends.tree import Info
@@ -16,7 +18,7 @@ _NOT_PERMITTED = {errno.EPERM, errno.EACCES, errno.ENOTSUP, errno.ENOSYS, errno.
 _AMPLE_ROOM = 1 << 20
 
 
-def describe(fd: int, name: bytes = b"") -> Info:
+def describe(fd: int, name: bytes = b"", with_links: bool = False) -> Info:
     """The entry `name` of a directory, or without a name what `fd` itself is open on."""
     if name:
         found = os.stat(name, dir_fd=fd, follow_symlinks=False)
@@ -31,6 +33,7 @@ def describe(fd: int, name: bytes = b"") -> Info:
     elif stat.S_ISLNK(mode):
         target = os.readlink(name, dir_fd=fd)
         size = len(target)
+    is_shared = with_links and found.st_nlink > 1 and not stat.S_ISDIR(mode)
     return Info(
         mode,
         size,
@@ -42,7 +45,10 @@ def describe(fd: int, name: bytes = b"") -> Info:
         target,
         found.st_rdev,
         xattrs,
+        link=CityHash64(b"%d %d" % (found.st_dev, found.st_ino)) >> 1 if is_shared else 0,
+        nlink=found.st_nlink if is_shared else 1,
         stamp=stamp,
+        allocated=min(size, 512 * found.st_blocks) if with_links else None,
     )
 
 

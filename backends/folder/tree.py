@@ -5,6 +5,7 @@ hold a descriptor, which does that. An array has too many files for it, and desc
 the others hold an `Anchor`: a path that each commit updates, even into a slot of the journal.
 """
 
+import copy
 import errno
 import fcntl
 import os
@@ -42,8 +43,14 @@ class FolderTree(Tree):
         self._host = host
         self._anchors: WeakSet[Anchor] = WeakSet()
         self._rewound: Rewound | None = None
+        self._with_links = False
         # A commit holds this until it has updated the anchors.
         self.moving = freed_in_child(threading.RLock())
+
+    def with_hard_links(self) -> Tree:
+        tree = copy.copy(self)
+        tree._with_links = True
+        return tree
 
     def stat(self, path: bytes) -> Info | None:
         if is_in_journal(path):
@@ -51,7 +58,7 @@ class FolderTree(Tree):
         rewound = self._still_rewound()
         try:
             with self._host.entry(self._locate(path)) as fd:
-                info = describe(fd)
+                info = describe(fd, with_links=self._with_links)
         except ABSENT:
             return None
         except OSError as error:
@@ -78,7 +85,7 @@ class FolderTree(Tree):
             for name in names:
                 try:
                     if path or name != JOURNAL:
-                        entries.append((name, describe(fd, name)))
+                        entries.append((name, describe(fd, name, self._with_links)))
                 except FileNotFoundError:
                     continue
         return iter(entries)

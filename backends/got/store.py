@@ -9,13 +9,14 @@ from functools import partial
 from typing import cast, get_args
 from weakref import WeakSet
 
-from backends.changes import Change
+from backends.changes import Change, Content
 from backends.errors import Damaged, Refused, UnknownRevision, Unsupported
 from backends.facets import Branches, Forecast, Keys, Moment, Turn
 from backends.got import creation, history
 from backends.got.blobs import Ref
 from backends.got.creation import MAIN
 from backends.got.fs.gotfs import GotFS, admit
+from backends.got.fs.reader import FileReader
 from backends.got.fs.sides import contested_paths
 from backends.got.merging import conflict_branches
 from backends.got.merging.commit import BranchMerge
@@ -32,11 +33,11 @@ from backends.got.packs.refs import Entry, Refs
 from backends.got.packs.repository import Repository
 from backends.got.staging import GotStage, GotStagedWrites
 from backends.got.tree import GotTree
-from backends.got.upload import GotUpload
+from backends.got.upload import GotUpload, adopted
 from backends.merges import Merged, OnClash, Strategy
 from backends.staging import Staging
 from backends.store import Options, Problem, Progress, Root, Store, Traits
-from backends.tree import Info, Tree
+from backends.tree import Info, Reader, Tree
 
 MESSAGE_MAX = 16 << 10
 
@@ -97,6 +98,10 @@ class GotStore(Branches, Keys, Staging):
             return None
         self._uploads.add(upload := GotUpload(self.repository, keeps_originals))
         return upload
+
+    def adopt(self, reader: Reader) -> Content | None:
+        is_ours = isinstance(reader, FileReader) and reader.extents_are_in(self.fs.kv)
+        return adopted(cast(FileReader, reader), self.location) if is_ours else None
 
     def stage(self) -> GotStage:
         self._open.prepare_to_write()

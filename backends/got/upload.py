@@ -18,7 +18,8 @@ from backends.changes import Content, Extent, Upload
 from backends.errors import StoreError
 from backends.got.blobs import Blobs, Ref, ref_of
 from backends.got.fs.content import Chunk, chunks, is_zeros
-from backends.got.fs.values import PIECE_MAX
+from backends.got.fs.reader import FileReader
+from backends.got.fs.values import PIECE_MAX, Span
 from backends.got.packs.encoding.compressing import Compressing
 from backends.got.packs.files import FileId, FileKind, new_id
 from backends.got.packs.pack import Place
@@ -47,6 +48,32 @@ class _PackedChunk(Chunk):
 
     def link(self, blobs: Blobs) -> bool:
         return isinstance(blobs, GotTransaction) and self._link(blobs)
+
+
+class _AdoptedChunk(Chunk):
+    """An extent of a file that the store has already."""
+
+    def __init__(self, reader: FileReader, span: Span, location: str) -> None:
+        self.size = min(span.end, reader.size) - span.start
+        self.ref, self.offset = span.ref, span.offset
+        self._reader, self._start, self._location = reader, span.start, location
+
+    def read(self, offset: int, size: int) -> Bytes:
+        return self._reader.read(self._start + offset, min(size, self.size - offset))
+
+    def link(self, blobs: Blobs) -> bool:
+        # A blob may have lost some of its ranges, but none that a kept root needs.
+        return (
+            isinstance(blobs, GotTransaction)
+            and blobs.repository.files.location == self._location
+            and blobs.has(self._reader.root)
+        )
+
+
+def adopted(reader: FileReader, location: str) -> Content:
+    spans = (span for span in reader.spans(0) if span.start < reader.size)
+    chunks = ((span.start, _AdoptedChunk(reader, span, location)) for span in spans)
+    return Content(reader.size, [Extent(start, start + each.size, each) for start, each in chunks])
 
 
 class _Unwritten(Struct, frozen=True):

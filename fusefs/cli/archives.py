@@ -4,7 +4,7 @@ import errno
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
@@ -60,15 +60,16 @@ class NewTar:
         elif sys.stdout.isatty() and not rules.report:
             raise Refused(errno.EINVAL, "a tar is not for a terminal; pipe it, or name a file")
 
-    def from_tree(self, tree: Tree, leave_out: bytes | None = None) -> int:
+    def from_tree(self, tree: Tree, leave_out: Collection[bytes] = ()) -> int:
         """Returns the exit code. `leave_out` is the tar itself, if it lies in the tree."""
         encryption.decide(self._text, self._options, _TAR)
         rules, output = self._rules, self._output
         notes: list[str] = []
         draft_folder = None
+        rules.counts.reset()  # of what `from_stream` has unpacked
 
         def excludes(path: bytes, is_dir: bool) -> bool:
-            is_ours = (output is not None and path == leave_out) or split(path)[1] == draft_folder
+            is_ours = (output is not None and path in leave_out) or split(path)[1] == draft_folder
             return is_ours or bool(self._rules.excludes and self._rules.excludes(path, is_dir))
 
         rules = replace(rules, excludes=excludes)

@@ -1,20 +1,18 @@
 """`copy`."""
 
-import errno
 import os
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 from msgspec import Struct
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from backends import formats
-from backends.common.urls import public_name
-from backends.errors import NotAStore, Refused, Unsupported
+from backends.errors import NotAStore, Unsupported
 from backends.facets import Views
 from backends.store import Problem, Progress, Store
 from backends.tree import Tree
@@ -23,13 +21,15 @@ from fusefs.cli.arguments import PATH, example
 from fusefs.cli.output import problem_line, progress, say, warn
 
 if TYPE_CHECKING:
+    from fusefs.cli.ends import Ends
     from fusefs.cli.target import Target
-    from fusefs.commands.destination import Rules
+    from fusefs.commands.destination import Counts, Rules
 
 
 @click.command(
     epilog=example(
         "fusefs copy --exclude '*.tmp' results/ demo.got",
+        "fusefs copy run42 demo.got/runs/42",
         "fusefs copy --at v1 demo.got v1.zip",
         "fusefs copy results.tar.gz demo.got",
     )
@@ -45,6 +45,8 @@ if TYPE_CHECKING:
     metavar="PATTERN",
     help="Neither copy nor remove what matches, as in .gitignore. May be repeated.",
 )
+@click.option("-L", "--dereference", is_flag=True, help="Copy what each symlink leads to.")
+@click.option("--no-unpack", is_flag=True, help="Copy an archive as the file that it is.")
 @arguments.dry_run_option
 @arguments.store_options
 @arguments.layout_option
@@ -57,21 +59,24 @@ def copy(
     delete: bool,
     force: bool,
     exclude: tuple[str, ...],
+    dereference: bool,
+    no_unpack: bool,
     dry_run: bool,
     **flags: Any,
 ) -> int:
-    """Copy a store, folder or tar into another, skipping unchanged files.
+    """Copy a file, folder, store or tar into another, skipping unchanged files.
 
+    Either may be a path in a store or a mount.
     A missing DST is made by --format, else by its suffix, else as a plain folder. --format,
     --branch, --layout, --maxdirent, --compress and --encrypt are for DST. The password is for
     whichever is encrypted. As SRC, - is a tar on standard input, and a rescue folder is applied
     to a DST that exists, with its renames and deletions. A DST of -, .tar, .tar.gz, .tgz,
     .tar.bz2, .tar.xz or .tar.zst is written as a tar.
     """
-    from fusefs.cli.archives import NewTar, names_tar, open_to_write
-    from fusefs.cli.target import source_and_destination
+    from fusefs.cli.archives import NewTar, names_tar
+    from fusefs.cli.ends import Ends
     from fusefs.commands.destination import Rules
-    from fusefs.common.permissions import Defaults, Wrapper, ceiling_of
+    from fusefs.common.permissions import Defaults, ceiling_of
 
     changes: dict[bytes, str] = {}
 
@@ -83,58 +88,132 @@ def copy(
         from fusefs.commands.exclude import matcher
 
         excludes = matcher(exclude)
-    own = ("format", "branch", "layout", "maxdirent")
-    origin, target = source_and_destination(store, destination, own, flags)
-    target.options = replace(target.options, private=True, piecemeal=True)
+    ends = Ends(store, destination, at, dereference, not no_unpack, flags)
+    leave_out = ends.check_overlap(delete)
+    defaults = Defaults(ceiling_of(ends.source_location), False)
+    rules = Rules(delete, excludes, report if dry_run else None, force=force, defaults=defaults)
+    counts, problems = rules.counts, list[Problem]()
+    if names_tar(destination, ends.named_target):
+        tar = NewTar(destination, ends.named_target, rules)
+        with _source(ends, rules, leave_out) as source:
+            if isinstance(source, _FromTree):
+                tar.from_tree(source.tree, leave_out)
+            elif tar.from_stream(source):
+                return 1
+    elif not dry_run and (target := ends.within_store()):
+        counts, problems = _copy_within(ends, target, rules, exclude, leave_out)
+    else:
+        with _source(ends, rules, leave_out) as source:
+            problems = _copy_across(ends, source, rules)
+    for path in sorted(changes):
+        say(f"{changes[path]} {os.fsdecode(path)}")
+    for each in problems:
+        warn(f"{'copied in part' if each.repaired else 'not copied'}: {problem_line(each)}")
+    if dry_run or destination == "-":  # Programs read the list, or the tar.
+        print(f"{counts}{' (dry run)' * dry_run}", file=sys.stderr)
+    else:
+        say(str(counts))
+    return 1 if problems else 0
+
+
+_Source = Callable[["Rules", Store, Progress], list[Problem]]
+
+
+def _copy_within(
+    ends: "Ends",
+    target: "Target",
+    rules: "Rules",
+    exclude: tuple[str, ...],
+    leave_out: Collection[bytes],
+) -> tuple["Counts", list[Problem]]:
+    from fusefs.commands.copying.within import Request
+    from fusefs.commands.destination import Counts
+    from fusefs.commands.revisions import at_revision
+
+    origin, revision = ends.origin, ends.at
+    if origin.options.branch != target.options.branch:
+        with origin.open(latest=revision is None) as source:
+            revision = at_revision(source, revision).head.id
+    assert rules.defaults
+    request = Request(
+        revision,
+        os.fsdecode(origin.path),
+        os.fsdecode(target.path),
+        os.fsdecode(ends.name),
+        ends.wants_folder,
+        list(map(os.fsdecode, leave_out)),
+        list(exclude),
+        rules.delete,
+        rules.force,
+        ends.follows,
+        rules.defaults.ceiling,
+    )
+    with target.upkeep() as upkeep:
+        done = upkeep.copy(asdict(request))
+    problems = [Problem(os.fsencode(path), reason) for path, reason in done["problems"]]
+    return Counts(**done["counts"]), problems
+
+
+def _copy_across(ends: "Ends", source: _Source, rules: "Rules") -> list[Problem]:
+    from fusefs.cli.archives import open_to_write
+    from fusefs.commands.copying.in_use import guard
+    from fusefs.commands.copying.sources import OneFile, place_of_file
+    from fusefs.common.permissions import Wrapper
+    from fusefs.mount.daemon import mountpoints
+
+    file = source.tree if isinstance(source, _FromTree) else None
+    if isinstance(file, OneFile):
+        ends.aim_at_one_file()
+    ends.check_mount_is_encrypted_enough()
+    target, mount, dry_run = ends.target, ends.target_mount, rules.report is not None
     is_local = not formats.scheme_of(target.location)
     is_new = is_local and not os.path.lexists(target.location)
-    defaults = Defaults(ceiling_of(origin.location), is_new)
-    rules = Rules(delete, excludes, report if dry_run else None, force=force, defaults=defaults)
-    if names_tar(destination, target):
-        tar = NewTar(destination, target, rules)
-        with _source(origin, target, at, rules) as source:
-            if isinstance(source, _FromTree):
-                return tar.from_tree(source.tree, source.leave_out)
-            return tar.from_stream(source)
+    assert rules.defaults
+    rules = replace(rules, defaults=replace(rules.defaults, is_new=is_new), into=target.path)
+    is_folder = is_local and os.path.isdir(target.location) and not target.path
+    if is_folder and (target.format or formats.recognise(target.location).name) == "dir":
+        rules = replace(rules, guard=guard(os.path.realpath(target.location), mountpoints.TYPE))
     with (
-        _source(origin, target, at, rules) as copy_into,
         _rehearsal(target) if dry_run else open_to_write(target) as opened,
         progress("comparing" if dry_run else "copying") as advance,
     ):
-        wrapper = None
-        if is_local and not dry_run and formats.recognise(target.location).is_open_file:
-            wrapper = Wrapper(target.location, is_new)
+        if isinstance(file, OneFile):
+            into, file.name = place_of_file(opened.head, target.path, file.name, ends.wants_folder)
+            rules = replace(rules, into=into)
+        wrapper, holder = None, (mount or target).location
+        if not dry_run and os.path.isfile(holder) and formats.recognise(holder).is_open_file:
+            wrapper = Wrapper(holder, is_new and not mount)
             rules = replace(rules, admit=wrapper.admit)
-        problems = copy_into(rules, opened, advance)
+        problems = source(rules, opened, advance)
+        if dry_run:
+            return problems
         # Not only ours, or a second try would skip such a file as unchanged, and succeed.
-        problems += [] if dry_run else opened.rejected(only_ours=False)
-        notes = [] if dry_run else [*opened.guesses(), *opened.finish()]
+        problems += opened.rejected(only_ours=False)
+        notes = [*opened.guesses(), *opened.finish()]
+        if mount and mount.daemon:
+            mount.daemon.call("commit")
         notes += wrapper.finish() if wrapper else []
-    for path in sorted(changes):
-        say(f"{changes[path]} {os.fsdecode(path)}")
     for note in notes:
         warn(note)
-    for each in problems:
-        warn(f"{'copied in part' if each.repaired else 'not copied'}: {problem_line(each)}")
-    return 1 if problems else 0
+    return problems
 
 
 class _FromTree(Struct, frozen=True):
     tree: Tree
-    leave_out: bytes | None
+    leave_out: Collection[bytes]
+    seeks_zeros: bool
 
     def __call__(self, rules: "Rules", store: Store, advance: Progress) -> list[Problem]:
         from fusefs.commands.copy import CopyJob, copy_tree
 
-        return copy_tree(CopyJob(self.tree, rules, self.leave_out, salvages=True), store, advance)
+        job = CopyJob(self.tree, rules, self.leave_out, True, self.seeks_zeros)
+        return copy_tree(job, store, advance)
 
 
 @contextmanager
-def _source(
-    origin: "Target", target: "Target", at: str | None, rules: "Rules"
-) -> Iterator[Callable[["Rules", Store, Progress], list[Problem]]]:
+def _source(ends: "Ends", rules: "Rules", leave_out: Collection[bytes]) -> Iterator[_Source]:
     """Opens SRC, so that a bad one is refused before DST is made."""
-    from fusefs.commands.paths import Subtree
+    from fusefs.commands.copying.sources import source_tree
     from fusefs.commands.rescued.apply import apply_rescue
     from fusefs.commands.rescued.folder import RescueFolder
     from fusefs.commands.revisions import at_revision
@@ -142,42 +221,39 @@ def _source(
     from fusefs.commands.tars.unpack import copy_tar
     from fusefs.worktree.commit.rescue_list import RECORD
 
+    origin, target, at = ends.origin, ends.target, ends.at
     location = origin.location
-    outer, inner = (Path(formats.canonical(each.location)) for each in (origin, target))
-    is_there = location != "-" or os.path.lexists(location)
-    if is_there and outer.is_relative_to(inner) and (rules.delete or (outer == inner and not at)):
-        one, other = public_name(location), public_name(target.location)
-        raise Refused(errno.EINVAL, f"{one} is, or lies in, {other}; copy it elsewhere")
-    if is_tar(location):
+    if is_tar(location) and not (origin.path or origin.daemon):
         if at is not None or origin.options.encoding or origin.options.namespace:
             raise Unsupported(f"{location} is a tar; leave out --at, --encoding and --namespace")
+        if ends.follows:
+            raise Unsupported(f"{location} is a tar, which is read only once; leave out -L")
         with open_tar(location) as tar:
             yield partial(copy_tar, tar)
         if tar.lacks_end:
             warn(f"{tar.name} has no end blocks, so it may have been cut short between members")
         return
-    outer /= os.fsdecode(origin.path)
-    is_within = inner != outer and inner.is_relative_to(outer)
-    at = origin.at if at is None else at
-    has_list = not origin.daemon and os.path.isfile(os.path.join(location, RECORD.decode()))
+    has_list = not (origin.daemon or origin.path) and os.path.isfile(
+        os.path.join(location, RECORD.decode())
+    )
     if has_list:
         origin.format = "dir"  # whatever store its files may be pieces of
     with origin.open(latest=at is None) as source:
         tree = at_revision(source, at).head
-        tree = Subtree(tree, origin.path) if origin.path else tree
-        is_rescue = (has_list or source.traits.is_encrypted) and tree.stat(RECORD)
+        is_rescue = (has_list or source.traits.is_encrypted) and not origin.path
+        is_rescue = is_rescue and tree.stat(RECORD) is not None
         if is_rescue and not (rules.excludes and rules.excludes(RECORD, False)) and _exists(target):
-            if rules.delete or rules.excludes:
+            if rules.delete or rules.excludes or target.path:
                 raise Unsupported(
                     f"{location} is a rescue folder, which is applied whole; "
-                    "leave out --delete and --exclude"
+                    "leave out --delete and --exclude, and name all of the store"
                 )
             yield partial(apply_rescue, RescueFolder(tree))
             return
-        leave_out = bytes(inner.relative_to(outer)) if is_within else None
         notes = views.left_out() if (views := Views.find(source)) and not source.origin else []
         notes += source.guesses()
-        yield _FromTree(tree, leave_out)
+        tree = source_tree(tree, origin.path, ends.name, ends.follows, ends.is_host)
+        yield _FromTree(tree, leave_out, ends.is_read_through_mount)
     for note in notes:
         warn(note)
 

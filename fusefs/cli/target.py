@@ -28,15 +28,19 @@ def make_options(password_file: str | None = None, **flags: Any) -> Options:
 
 
 def source_and_destination(
-    source: str, destination: str, for_destination: tuple[str, ...], flags: dict[str, Any]
+    source: str,
+    destination: str,
+    for_destination: tuple[str, ...],
+    flags: dict[str, Any],
+    **how: Any,
 ) -> tuple["Target", "Target"]:
     """One password serves whichever of them is encrypted, unless DST is given its own."""
     first = Password(flags.pop("password_file"))
     second = Password(flags.pop("dst_password_file"), "dst", first)
     own = {name: flags.pop(name) for name in ("compress", "encrypt", *for_destination)}
-    origin = Target(source, password=first, **flags)
+    origin = Target(source, password=first, **how, **flags)
     encryption.note_source(origin.location, origin.options)
-    return origin, Target(destination, password=second, **own)
+    return origin, Target(destination, password=second, **how, **own)
 
 
 def _in_a_mount(text: str, unless_store: bool) -> tuple[str, str] | None:
@@ -74,12 +78,14 @@ class Target:
         format: str | None = None,
         may_be_inside: bool = False,
         unless_store: bool = False,
+        in_mounts: bool = True,
         **flags: Any,
     ) -> None:
         """With `may_be_inside`, it may be a path in a store, or in a mount if no `format` is named.
 
         Without, a path in a store is refused. With `unless_store` too, a path in a mount that
-        looks like a store, or leads into one, is taken as that store.
+        looks like a store, or leads into one, is taken as that store. Without `in_mounts`, a
+        path below a mount point is one of the host's.
         """
         self.location, self.format, self.options = text, format, make_options(**flags)
         self.daemon: control.Client | None = None
@@ -88,7 +94,7 @@ class Target:
         self._owner: int | None = None  # root may name another user's mount
         self._text, self._is_read_only_mount = text, False
         in_mount = None
-        if may_be_inside and format is None and not formats.scheme_of(text):
+        if may_be_inside and in_mounts and format is None and not formats.scheme_of(text):
             in_mount = _in_a_mount(text, unless_store)
         if unless_store or not in_mount:
             place = places.split(text, format, self.options.anonymous)

@@ -2,7 +2,7 @@
 
 import os
 import weakref
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
 
@@ -14,20 +14,24 @@ from backends.common.paths import split
 from backends.errors import Damaged, StoreError
 from backends.store import Problem, Progress, Store
 from backends.tree import Bytes, Info, Reader, Tree, join
+from fusefs.commands.copying.sources import Followed, OneFile
 from fusefs.commands.destination import Destination, Rules
 from fusefs.common.failures import describe
 from fusefs.worktree.conflicts import same_entry
+from fusefs.worktree.ledger import State
 from fusefs.worktree.node import Node
 
 # Looking for holes costs an open, and in a smaller file could save little.
 _SPARSE_FROM = 1 << 20
+_LEAST_HOLE = 64 << 10
 
 
 class CopyJob(Struct, frozen=True):
     source: Tree
     rules: Rules = field(default_factory=Rules)
-    leave_out: bytes | None = None  # the destination itself, when it lies in the source
+    leave_out: Collection[bytes] = ()  # the destination itself, when it lies in the source
     salvages: bool = False  # copy what is left of a damaged file, as a `repaired` problem
+    seeks_zeros: bool = False  # the source is read through a mount, which cannot show its holes
 
 
 def copy_tree(job: CopyJob, store: Store, progress: Progress) -> list[Problem]:
@@ -38,6 +42,7 @@ def copy_tree(job: CopyJob, store: Store, progress: Progress) -> list[Problem]:
     except (StoreError, OSError):
         if not first.source_has_failed:
             raise
+    job.rules.counts.reset()
     # The slow way, in which each file fails alone: it goes through the spool.
     return TreeCopy(job, store, progress, read_first=True).run()
 
@@ -54,17 +59,45 @@ class TreeCopy:
         self.destination = Destination(store, job.rules)
         self.problems: list[Problem] = []
         self._links: dict[int, Node] = {}
+        # Further names of files, for a store that can link them only once it has the first.
+        self._later: list[tuple[bytes, Info, Node, Node]] = []
 
     def run(self) -> list[Problem]:
         root = self.source.stat(b"")
         assert root is not None
         top = self.destination.tree.root
-        root = self._fitted(b"", root, top)
+        root = top.info if isinstance(self.source, OneFile) else self._fitted(b"", root, top)
         self.destination.set_metadata(root, top)  # before a first commit can show anything below it
         for _ in self.fill(b"", root, top):
             self.destination.make_room()
         self.destination.commit()
+        if self._later:
+            self._link_the_rest()
         return self.problems
+
+    def _link_the_rest(self) -> None:
+        destination = self.destination
+        store, is_dry = destination.tree.store, self._job.rules.report is not None
+        head = store.head.with_hard_links()
+        for path, info, directory, first in self._later:
+            whole, was = destination.whole(path), directory.info
+            try:
+                old, shared = head.stat(whole), head.stat(first.path())
+                is_stored = destination.tree.state(first) is State.COMMITTED
+                if is_stored and old and shared and old.link and old.link == shared.link:
+                    destination.note(None, path)
+                    continue
+                if self._job.rules.guard:
+                    self._job.rules.guard(path)
+                if not (old and old.is_dir) and (is_dry or store.link(first.path(), whole)):
+                    destination.note("M" if old else "A", path)
+                else:
+                    self.put(path, replace(info, link=0), directory)
+                    destination.set_metadata(was, directory)
+            except (StoreError, OSError) as error:
+                self.problems.append(Problem(path, describe(error)))
+            destination.make_room()
+        destination.commit()
 
     def fill(self, path: bytes, info: Info, into: Node) -> Iterator[None]:
         """Copy all below a directory. Yields after each entry, when a commit may be made."""
@@ -86,11 +119,18 @@ class TreeCopy:
         except (StoreError, OSError) as error:
             self.problems.append(Problem(path, describe(error)))
             return
-        if self._job.rules.delete:
+        if self._job.rules.delete and not isinstance(self.source, OneFile):
             destination.delete_all_but(path, into, entries)
         for name, entry in entries.items():
             below = join(path, name)
-            if below == self._job.leave_out or destination.is_excluded(below, entry.is_dir):
+            try:
+                if entry.is_symlink and isinstance(self.source, Followed):
+                    entry = self.source.follow(below)
+            except (StoreError, OSError) as error:
+                if not destination.is_excluded(below, False):
+                    self.problems.append(Problem(below, describe(error)))
+                continue
+            if below in self._job.leave_out or destination.is_excluded(below, entry.is_dir):
                 continue
             try:
                 entry = self._fitted(below, entry, into)
@@ -109,9 +149,12 @@ class TreeCopy:
 
     def put(self, path: bytes, info: Info, directory: Node) -> Node:
         reader, content = partial(self.open, path), partial(self._content, path, info)
-        first_name = self._links.get(info.link)
+        first_name, traits = self._links.get(info.link), self.destination.tree.store.traits
+        if first_name and traits.links_afterwards:
+            self._later.append((path, info, directory, first_name))
+            return first_name
         node = self.destination.put(path, info, directory, reader, content, first_name)
-        if info.link:
+        if info.link and (traits.hard_links or traits.links_afterwards):
             self._links[info.link] = node
         return node
 
@@ -132,6 +175,9 @@ class TreeCopy:
         return None
 
     def _content(self, path: bytes, info: Info) -> Content:
+        store = self.destination.tree.store
+        if self._job.rules.adopts and (content := store.adopt(self.open(path))):
+            return content
         if self._read_first:
             whole = self.source.open(path)
             return self.destination.spooled(whole.size, self._blocks(whole))
@@ -139,6 +185,8 @@ class TreeCopy:
         self.source.expect(path)
         if not 0 < info.size < _SPARSE_FROM:
             ranges = list(self.open(path).data_ranges())
+            if self._job.seeks_zeros and info.allocated is not None and info.allocated < info.size:
+                ranges = _without_zeros(self.open(path))
         reader = _SourceFile(self, path, info)
         extents = [Extent(start, min(end, info.size), reader, start) for start, end in ranges]
         return Content(info.size, [extent for extent in extents if extent.start < extent.end])
@@ -149,6 +197,16 @@ class TreeCopy:
                 yield start, block
                 start += len(block)
                 self.progress(len(block))
+
+
+def _without_zeros(reader: Reader) -> list[tuple[int, int]]:
+    ranges: list[tuple[int, int]] = []
+    for start in range(0, reader.size, _LEAST_HOLE):
+        block = bytes(reader.read(start, _LEAST_HOLE))
+        if block != bytes(len(block)):
+            low = ranges.pop()[0] if ranges and ranges[-1][1] == start else start
+            ranges.append((low, start + _LEAST_HOLE))
+    return ranges
 
 
 class _SourceFile(Reader):

@@ -5,11 +5,14 @@ nothing is written outside the store.
 """
 
 import errno
+import os
+import stat
 from collections.abc import Callable, Collection, Iterable
 
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import replace
 
+from backends.amounts import amount
 from backends.changes import Content, Extent
 from backends.common.acl import plain_mode
 from backends.common.paths import split
@@ -28,6 +31,25 @@ _MAX_SPOOLED = 256 << 20
 _SECOND = 10**9
 
 
+class Counts(Struct):
+    """Of entries, directories included."""
+
+    added: int = 0
+    changed: int = 0
+    removed: int = 0
+    unchanged: int = 0
+    size: int = 0  # of the files that were added or replaced
+
+    def reset(self) -> None:
+        self.added = self.changed = self.removed = self.unchanged = self.size = 0
+
+    def __str__(self) -> str:
+        return (
+            f"{self.added} added, {self.changed} changed, {self.removed} removed, "
+            f"{self.unchanged} unchanged; {amount(self.size)} copied"
+        )
+
+
 class Rules(Struct, frozen=True):
     delete: bool = False
     # Given a path and whether it is a directory. What it is true of is neither copied nor removed.
@@ -39,6 +61,10 @@ class Rules(Struct, frozen=True):
     force: bool = False  # delete even if the source is empty
     defaults: Defaults | None = None  # without them, a source's made-up modes and owners count
     admit: Callable[[Info], None] | None = None  # told of each entry before it is written
+    into: bytes = b""  # the directory of the store that all paths start from; made if need be
+    adopts: bool = False  # the source is a tree of this very store, so no file need be read
+    guard: Callable[[bytes], None] | None = None  # may refuse to have a path replaced or removed
+    counts: Counts = field(default_factory=Counts)
 
 
 class Destination:
@@ -48,6 +74,34 @@ class Destination:
         self.committer.on_clash = "raise"
         self.has_committed = False
         self._spooled_bytes = 0
+        self._kept: set[Node] = set()  # hard-linked files that stand for one of the source's
+        for name in filter(None, rules.into.split(b"/")):
+            self.tree.root = self._enter(self.tree.root, name)
+
+    def _enter(self, directory: Node, name: bytes) -> Node:
+        if node := self.tree.lookup(directory, name):
+            if not node.info.is_dir:
+                raise Refused(errno.ENOTDIR, f"'{os.fsdecode(node.path())}' is not a directory")
+            return node
+        defaults = self._rules.defaults
+        mode = stat.S_IFDIR | (defaults.ceiling if defaults else 0o755)
+        if defaults:
+            self._rules = replace(self._rules, defaults=replace(defaults, is_new=True))
+        return self.tree.create(directory, name, Info(mode, 0, os.geteuid(), os.getegid()))
+
+    def whole(self, path: bytes) -> bytes:
+        """From the root of the store."""
+        return join(self._rules.into, path)
+
+    def note(self, kind: str | None, path: bytes) -> None:
+        """Count an entry as "A", "M" or "D", or with None as unchanged."""
+        counts = self._rules.counts
+        counts.added += kind == "A"
+        counts.changed += kind == "M"
+        counts.removed += kind == "D"
+        counts.unchanged += kind is None
+        if kind and self._rules.report:
+            self._rules.report(kind, path)
 
     def is_excluded(self, path: bytes, is_dir: bool) -> bool:
         return self._rules.excludes is not None and self._rules.excludes(path, is_dir)
@@ -93,19 +147,19 @@ class Destination:
             first_name is old or (not first_name and self._is_unchanged(info, old, reader))
         ):
             node = old
-            if (
-                report
-                and tree.store.traits.keeps_metadata
-                and _mode_and_owner(old.info) != _mode_and_owner(info)
-            ):
-                report("M", path)
+            if old.info.nlink > 1:
+                self._kept.add(old)
+            differs = _mode_and_owner(old.info) != _mode_and_owner(info)
+            self.note("M" if differs and tree.store.traits.keeps_metadata else None, path)
         else:
-            tree.store.admit(path, info)
+            tree.store.admit(self.whole(path), info)
+            if self._rules.guard:
+                self._rules.guard(path)
             data = content() if info.is_file and not (first_name or report) else None
             if old is not None:
                 self._clear(path, directory, old)
-            if report:
-                report("A" if old is None else "M", path)
+            self.note("A" if old is None else "M", path)
+            self._rules.counts.size += info.size if info.is_file and not first_name else 0
             if first_name:
                 tree.link(first_name, directory, name)
                 return first_name
@@ -133,9 +187,10 @@ class Destination:
         old, exact = node.info, self._rules.exact
         if old.mode >> 12 != info.mode >> 12 or (old.target, old.rdev) != (info.target, info.rdev):
             return False
-        if old.nlink > info.nlink:
+        if old.nlink > info.nlink or node in self._kept:
             return False  # or its metadata would also go to names that the source keeps apart
-        if exact and old.nlink > 1 and (old.access, old.mtime_ns) != (info.access, info.mtime_ns):
+        is_shared = old.nlink > 1 and (exact or self._rules.into)  # perhaps with a name outside
+        if is_shared and (old.access, old.mtime_ns) != (info.access, info.mtime_ns):
             return False
         if not info.is_file:
             return True
@@ -146,13 +201,15 @@ class Destination:
             return True
         try:
             ours = self.tree.files.open_committed(node)
+            if self._rules.adopts:
+                return reader().is_stored_as(ours)
             return same_content(reader(), ours)
         except Damaged:
             return False
 
     def delete_all_but(self, path: bytes, directory: Node, names: Collection[bytes]) -> None:
         """Remove a directory's other entries. What is excluded stays, and so does the way to it."""
-        tree, report = self.tree, self._rules.report
+        tree = self.tree
         found = [
             (join(path, name), directory, node)
             for name, node in tree.entries(directory)
@@ -168,15 +225,14 @@ class Destination:
             raise Refused(
                 errno.EINVAL, "SRC is empty, so --delete would empty DST; add --force to do that"
             )
-        if not (report or self._rules.excludes):
-            for below, _, _ in found:
-                tree.remove_all(directory, split(below)[1])
-            return
         spared: set[bytes] = set()
         for below, _, node in found:
             if self.is_excluded(below, node.info.is_dir):
                 spared.add(below)
-            elif node.info.is_dir:
+                continue
+            if self._rules.guard:
+                self._rules.guard(below)
+            if node.info.is_dir:
                 found += [(join(below, name), node, each) for name, each in tree.entries(node)]
         for below, parent, _ in reversed(found):
             above, name = split(below)
@@ -184,14 +240,13 @@ class Destination:
                 spared.add(above)
                 continue
             tree.remove_all(parent, name)
-            if report:
-                report("D", below)
+            self.note("D", below)
 
     def set_metadata(self, info: Info, node: Node) -> None:
         tree, old = self.tree, node.info
         # A format that rounds times would otherwise look out of date for ever.
         is_rounded = not tree.store.traits.keeps_metadata and tree.state(node) is State.COMMITTED
-        slack = 2 * _SECOND if is_rounded else 0
+        slack = is_rounded * (1000 if old.mtime_ns % (_SECOND // 100) else 2 * _SECOND)
         if (
             _mode_and_owner(old) != _mode_and_owner(info)
             or abs(old.mtime_ns - info.mtime_ns) > slack

@@ -22,6 +22,8 @@ class Rehearsal(Pinned):
         self.traits = replace(
             self.traits,
             keeps_metadata=store.traits.keeps_metadata,
+            hard_links=store.traits.hard_links,
+            links_afterwards=store.traits.links_afterwards,
             is_encrypted=store.traits.is_encrypted,
         )
 

@@ -1,4 +1,4 @@
-"""What commands do to a store other than commit: snapshots, branches, `gc`, `restore` and `merge`.
+"""What commands do to a store other than commit: snapshots, branches, `gc`, `restore` and the like.
 
 A command calls these itself, or has the daemon of a mount call them. So the arguments and results
 of the public methods are plain JSON.
@@ -17,6 +17,7 @@ from backends.merges import Strategy
 from backends.store import Progress, Store
 from backends.tree import Tree
 from fusefs.commands import revisions
+from fusefs.commands.copying import within
 from fusefs.commands.merge import as_json, merge_trees, summary
 from fusefs.commands.restore import restore
 
@@ -93,6 +94,13 @@ class Upkeep:
             tree = revisions.resolve(self._store, revision)
             with self._moving_head(lambda: tree, tops, f"{revision} lacks"):
                 restore(self._store, tree, tops)
+
+    def copy(self, request: dict[str, Any]) -> dict[str, Any]:
+        """From one of the store's trees to its head. Takes the fields of `within.Request`."""
+        with self._between_commits():
+            copy = within.Copy(self._store, within.Request(**request))
+            with self._moving_head(cache(copy.outline), [copy.top], "the copy removes"):
+                return copy.run()
 
     def merge(self, revision: str, strategy: Strategy | None, dry_run: bool) -> dict[str, Any]:
         run = partial(merge_trees, Branches.of(self._store), revision, strategy)

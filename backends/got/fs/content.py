@@ -30,6 +30,7 @@ class Chunk(Uploaded):
     """A chunk that was cut ahead of its commit. Unless a subclass has a blob, it is all zeros."""
 
     ref: Ref | None = None
+    offset = 0  # in that blob
 
     def __init__(self, size: int) -> None:
         self.size = size

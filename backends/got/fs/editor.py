@@ -212,7 +212,8 @@ class Editor:
                 zeros += self._cut(key, content, start, extent.start)
                 start = extent.end
                 if chunk.ref:
-                    self._emit((extent_key(key, start), encode_extent(chunk.ref, 0, length)))
+                    value = encode_extent(chunk.ref, chunk.offset, length)
+                    self._emit((extent_key(key, start), value))
                 else:
                     zeros += length
         return zeros + self._cut(key, content, start, part.end)

@@ -121,6 +121,13 @@ class FileReader(Reader):
         inodes = {self.inode(), older.inode()} - {0}
         return len(inodes) < 2 and self.starts_with(older)
 
+    def is_stored_as(self, other: Reader) -> bool:
+        return (
+            isinstance(other, FileReader)
+            and other.size == self.size
+            and next(unshared_spans(self.extents(), other.extents()), None) is None
+        )
+
     def starts_with(self, other: "FileReader") -> bool:
         """Reads only the extents that the two do not share, up to the first difference."""
         if other.size > self.size:
@@ -135,6 +142,9 @@ class FileReader(Reader):
 
     def extents(self) -> Extents:
         return Extents(*self._tree, self.key)
+
+    def extents_are_in(self, kv: GotKV) -> bool:
+        return self._tree[0] is kv
 
     def inode(self) -> int:
         """0 if it has none, or is detached."""

@@ -13,6 +13,7 @@ from collections.abc import Iterable, Iterator
 from backends.errors import StoreError
 from backends.store import Progress
 from backends.tree import Bytes, Info, Reader, Tree, join
+from fusefs.commands.copying.sources import Followed, OneFile
 from fusefs.commands.destination import Rules
 from fusefs.common.failures import plain
 
@@ -36,6 +37,12 @@ def entries(tree: Tree, rules: Rules, notes: list[str]) -> Iterator[tuple[bytes,
     pending = [(b"", root)]
     while pending:
         path, info = pending.pop()
+        if info.is_symlink and isinstance(tree, Followed):
+            try:
+                info = tree.follow(path)
+            except (StoreError, OSError) as error:
+                if not (rules.excludes and rules.excludes(path, False)):
+                    raise plain(error, f"cannot follow {os.fsdecode(path)}: ") from None
         if path and rules.excludes and rules.excludes(path, info.is_dir):
             continue
         if stat.S_IFMT(info.mode) not in _TYPES:
@@ -44,7 +51,9 @@ def entries(tree: Tree, rules: Rules, notes: list[str]) -> Iterator[tuple[bytes,
         has_mode = tree.has_owners or tree.has_mode(path)
         if rules.defaults and not tree.has_owners:
             info = rules.defaults.filled(info, has_mode, None, Info(stat.S_IFDIR))
-        if path or has_mode:
+        rules.counts.added += bool(path)
+        rules.counts.size += info.size * info.is_file
+        if path or (has_mode and not isinstance(tree, OneFile)):
             if rules.admit:
                 rules.admit(info)
             yield path, info

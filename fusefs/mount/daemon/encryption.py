@@ -94,6 +94,10 @@ def remember(location: str, is_encrypted: bool) -> None:
             mark.unlink()
 
 
+def is_marked(location: str) -> bool:
+    return _mark(location).exists()
+
+
 def _mark(location: str) -> Path:
     place = os.fsencode(public_name(formats.canonical(location)))
     return state_folder() / "encrypted" / hashlib.sha256(place).hexdigest()

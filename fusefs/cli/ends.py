@@ -1,0 +1,194 @@
+"""What the SRC and DST of `copy` name: a store, a path in one, a folder of a mount, or one file."""
+
+import copy
+import errno
+import os
+import re
+from contextlib import suppress
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import asdict, replace
+
+from backends import formats
+from backends.common.urls import public_name
+from backends.errors import NotAStore, Refused, StoreError
+from fusefs.cli.target import Target, source_and_destination
+from fusefs.commands.tars.read import is_tar, open_tar
+from fusefs.common.password import Password
+from fusefs.mount.daemon import encryption, mountpoints
+from fusefs.worktree.commit.rescue_list import RECORD
+
+_FOR_DESTINATION = ("format", "branch", "layout", "maxdirent")
+
+
+class Ends:
+    """`origin` and `target` are what the command opens. In a mount they may be host folders, and
+    then `source_mount` and `target_mount` are the same places as paths of the mount's store.
+    """
+
+    def __init__(
+        self,
+        source: str,
+        destination: str,
+        at: str | None,
+        follows: bool,
+        unpacks: bool,
+        flags: dict[str, Any],
+    ) -> None:
+        is_for_store = any(flags[name] for name in (*_FOR_DESTINATION, "compress"))
+        origin, target = source_and_destination(
+            source, destination, _FOR_DESTINATION, flags, may_be_inside=True, in_mounts=False
+        )
+        target.options = replace(target.options, private=True, piecemeal=True)
+        self.origin, self.target, self.follows = origin, target, follows
+        self.named_target = target
+        self.source_location = origin.location
+        self.name = os.fsencode(os.path.basename(source.rstrip("/")))
+        self.wants_folder = destination.endswith("/")
+        is_lone = _is_on_host(origin) and _is_plain_file(origin.location, unpacks)
+        is_folder = _is_on_host(origin) and _is_plain_folder(origin.location)
+        self.source_mount = origin if origin.daemon else None
+        is_rescue = is_folder and os.path.isfile(os.path.join(source, RECORD.decode()))
+        if (is_lone or is_folder) and not is_rescue and (at or not follows):
+            self.source_mount = _mount_around(origin)
+        self.target_mount = target if target.daemon else None
+        if _is_on_host(target) and _will_be_plain(target):
+            self.target_mount = _mount_around(target)
+        elif target.daemon and not is_for_store:
+            self.target = _as_folder(target, os.path.realpath(destination))
+            self.target.options = replace(target.options, branch=None, namespace=None)
+        if _is_on_host(self.target) and _will_be_plain(self.target):
+            is_in_mount = _lies_in_a_mount(self.target.location)
+            self.target.options = replace(self.target.options, in_mount=is_in_mount)
+
+        mount = self.source_mount
+        self.is_host = False  # `origin` is the host's root, and its path is SRC
+        if mount and (origin.daemon or at or self.within_store() or _is_readable(mount)):
+            self.origin = mount
+        elif is_lone or (is_folder and follows):
+            self.origin, self.is_host = _as_folder(origin, "/"), True
+            self.origin.path = os.fsencode(os.path.realpath(origin.location))[1:]
+        self.at = self.origin.at if at is None else at
+        self.is_read_through_mount = self.origin is not mount and _lies_in_a_mount(origin.location)
+        self._origins = [origin, *filter(None, [mount])]
+
+    def within_store(self) -> Target | None:
+        """DST as a path of a store with branches, if SRC is in that store too."""
+        one, other = self.source_mount or self.origin, self.target_mount or self.target
+        if formats.canonical(one.location) != formats.canonical(other.location):
+            return None
+        with suppress(StoreError):
+            format = formats.recognise(other.location)
+            return other if "branch" in format.options and other.format != "dir" else None
+        return None
+
+    def check_overlap(self, delete: bool) -> frozenset[bytes]:
+        """Refuses a copy that would eat its source. Returns the paths of SRC that are DST."""
+        inside = set[bytes]()
+        if self.origin.location == "-" and not os.path.lexists("-"):
+            return frozenset()
+        targets = [self.target, *filter(None, [self.target_mount])]
+        for one, other in product(self._origins, targets):
+            source, store = (Path(formats.canonical(each.location)) for each in (one, other))
+            outer, inner = source / os.fsdecode(one.path), store / os.fsdecode(other.path)
+            branches = {each.options.branch or "main" for each in (one, other)}
+            if self.within_store() and (self.at or len(branches) > 1):
+                continue
+            if outer.is_relative_to(inner) and (delete or (outer == inner and not self.at)):
+                names = f"{public_name(_spelt(one))} is, or lies in, {public_name(_spelt(other))}"
+                raise Refused(errno.EINVAL, f"{names}; copy it elsewhere")
+            inner = inner if source == store else store
+            if inner != outer and inner.is_relative_to(outer):
+                inside.add(bytes(inner.relative_to(outer)))
+        return frozenset(inside)
+
+    def check_mount_is_encrypted_enough(self) -> None:
+        """The rules for a plain store hold also when it is written through its mount."""
+        mount, password = self.target_mount, self.target.options.password
+        is_secret = isinstance(password, Password) and password.has_encrypted_source
+        if mount and is_secret and not encryption.is_marked(mount.location):
+            with mount.open(latest=False) as store:
+                encryption.check(mount.location, replace(mount.options, writable=True), store)
+
+    def aim_at_one_file(self) -> None:
+        """A DST that is no folder or store is the file's new name."""
+        target = self.target
+        is_name = _is_on_host(target) and not target.format and not self.wants_folder
+        if is_name and not os.path.isdir(target.location) and _will_be_plain(target):
+            above, name = os.path.split(os.path.abspath(target.location))
+            self.target = _as_folder(target, above)
+            self.target.path = os.fsencode(name)
+
+
+def _spelt(end: Target) -> str:
+    return os.path.join(end.location, os.fsdecode(end.path)) if end.path else end.location
+
+
+def _is_on_host(end: Target) -> bool:
+    return not (end.daemon or end.path or formats.scheme_of(end.location))
+
+
+def _is_plain_folder(path: str) -> bool:
+    return os.path.isdir(path) and formats.recognise(path).name == "dir"
+
+
+def _will_be_plain(target: Target) -> bool:
+    path = target.location
+    if target.format:
+        return target.format == "dir"
+    if formats.is_vacant(path):
+        return formats.by_location(path, "dir").name == "dir"
+    return _is_plain_folder(path) or not formats.is_store(path)
+
+
+def _is_plain_file(path: str, unpacks: bool) -> bool:
+    if not os.path.isfile(path):
+        return False
+    if not unpacks:
+        return True
+    if not is_tar(path):
+        return not formats.is_store(path)
+    # Any compressed file starts as a compressed tar does.
+    if re.search(r"\.(tar(\.\w+)?|t[gbx]z2?|tzst)$", path, re.IGNORECASE):
+        return False
+    if not re.search(r"\.(gz|bz2|xz|zst|lz4)$", path, re.IGNORECASE):
+        return False
+    with suppress(NotAStore), open_tar(path):
+        return False
+    return True
+
+
+def _lies_in_a_mount(location: str) -> bool:
+    if formats.scheme_of(location):
+        return False
+    place = Path(os.path.realpath(location))
+    point = next(each for each in (place, *place.parents) if os.path.ismount(each))
+    return mountpoints.is_ours(str(point))
+
+
+def _as_folder(end: Target, location: str) -> Target:
+    folder = copy.copy(end)
+    folder.location, folder.format, folder.path, folder.daemon = location, "dir", b"", None
+    return folder
+
+
+def _mount_around(end: Target) -> Target | None:
+    """None also for another user's mount, and for what only the mount shows."""
+    real = os.path.realpath(end.location)
+    if _lies_in_a_mount(real):
+        with suppress(Refused):
+            mount = Target(real, may_be_inside=True, **asdict(end.options))
+            if mount.daemon and b".snapshots" not in mount.path.split(b"/"):
+                return mount
+    return None
+
+
+def _is_readable(mount: Target) -> bool:
+    """Whether its store gives what the mount shows there, and needs no password for that."""
+    is_own = mount.daemon is not None and mount.daemon.owner == os.getuid()
+    if is_own and mount.options.branch and not encryption.is_marked(mount.location):
+        with suppress(StoreError, OSError), mount.open() as store:
+            return bool(mount.at or store.head.stat(mount.path))
+    return False

@@ -1,0 +1,1 @@
+"""What `copy` needs beyond making one tree equal to another."""
