@@ -217,3 +217,9 @@ def test_a_forked_child_reads_beside_its_parent(program, tmp_path):
             if not child:
                 os._exit(not is_right)
         assert (is_right, os.waitpid(child, 0)[1]) == (True, 0)
+
+
+def test_copy_from_a_mount_takes_only_what_the_mount_shows(tmp_path, mount):
+    (tmp_path / "a.tar").write_bytes(packed(("d/a", b"in"), ("b", b"out")))
+    fusefs("copy", mount(tmp_path / "a.tar", "--subdir", "d"), tmp_path / "copy")
+    assert os.listdir(tmp_path / "copy") == ["a"]
