@@ -120,18 +120,16 @@ def _stands_alone(path: Path, around: Format) -> bool:
 def _is_archive(path: Path) -> bool:
     if not os.path.isfile(path):
         return False
-    from tarfile import is_tarfile
-
-    return formats.is_store(str(path)) or is_tarfile(path)
+    return formats.is_store(str(path)) or formats.recognise(str(path)).is_such_file is not None
 
 
 def _answers(request: Callable[[], object]) -> bool:
     """Keys that are good for one prefix are refused at those above it, so a refusal means no."""
-    from backends.common.remote import Unreachable
+    from backends.common.remote.replies import NoCredentials, Unreachable
 
     try:
         return bool(request())
-    except Unreachable:
+    except (NoCredentials, Unreachable):
         raise
     except StoreError:
         return False

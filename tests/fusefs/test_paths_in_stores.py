@@ -237,6 +237,14 @@ def test_a_path_in_a_bucket_is_encrypted_with_its_store(s3, tmp_path):
     assert not any("/run" in key or b"SECRET" in s3.get(key) for key in s3.sizes())
 
 
+def test_a_path_in_a_bucket_is_mounted(s3, mount):
+    write(s3.url("lab"), FILES)
+    mounted = mount(s3.url("lab/run"), "--subdir", "d")
+    (mounted / "new").write_bytes(b"5")
+    mounted.unmount()
+    assert values(s3.url("lab")) == FILES | {"run/d/new": b"5"}
+
+
 def test_a_path_leads_into_a_zip_in_a_bucket(s3, tmp_path):
     write("s.zip", FILES)
     s3.put("s.zip", (tmp_path / "s.zip").read_bytes())

@@ -16,7 +16,7 @@ from typing import Any
 from msgspec import Struct
 
 from backends.common.forks import freed_in_child
-from backends.common.remote.replies import Unreachable
+from backends.common.remote.replies import NoCredentials, Unreachable
 from backends.errors import MissingExtra, Refused, StoreError
 
 # Asking again may start a program or cost a request, so a run of refusals does it only so often.
@@ -87,7 +87,7 @@ class Credentials(ABC):
         return times
 
     def _refusal(self, problem: str) -> Refused:
-        return Refused(errno.EACCES, f"no credentials for {self._name}: {problem}")
+        return NoCredentials(errno.EACCES, f"no credentials for {self._name}: {problem}")
 
 
 def _path(variable: str, default: str) -> str:

@@ -23,6 +23,10 @@ class Failing(Unreachable):
     """The service did answer, with a failure that may pass."""
 
 
+class NoCredentials(Refused):
+    """None were found, so no request was made."""
+
+
 class Absent(NotAStore):
     """There is no such object."""
 

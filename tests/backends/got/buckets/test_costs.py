@@ -32,7 +32,7 @@ def test_what_a_mount_costs(s3, reopen, mount, tmp_path, is_writable):
     spent(s3)
     env = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cold")}
     point = mount(s3.url("store"), *([] if is_writable else ["--read-only"]), env=env)
-    assert spent(s3) == ({"GET": 3, "PUT": 2} if is_writable else {"GET": 3})
+    assert spent(s3) == {"HEAD": 1, "GET": 3} | ({"PUT": 2} if is_writable else {})
     wait_until(lambda: sum(map(is_look, s3.requests)) >= 2)
     assert s3.received == 0 and not spent(s3)
     if is_writable:
