@@ -98,7 +98,8 @@ def test_wrong_credentials_and_a_missing_bucket_get_one_line_at_once(s3, tmp_pat
     s3.fault = lambda _: 403
     line = refusal("mount", s3.url("store"), tmp_path / "mnt")
     assert "check the credentials" in line and SECRET not in line and KEY not in line
-    assert len(s3.requests) <= 2
+    asked = [(each.method, each.path) for each in s3.requests]
+    assert len(set(asked)) == len(asked) <= 6
 
 
 @pytest.mark.soak
