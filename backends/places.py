@@ -98,7 +98,8 @@ def _on_disk(location: str) -> _Found | None:
             format = formats.recognise(str(each))
             # A suffix alone does not make a store of a folder that lies in another.
             if format.name != "dir" and (each != real or _is_marked(each, format)):
-                return None if _stands_alone(real, format) else found(each, format)
+                is_apart = _stands_alone(real, format) or _lies_beside(real, each, format)
+                return None if is_apart else found(each, format)
             if os.path.ismount(each):
                 break
         elif each != real and os.path.exists(each):
@@ -115,6 +116,13 @@ def _is_marked(folder: Path, format: Format) -> bool:
 def _stands_alone(path: Path, around: Format) -> bool:
     """Whether it is a store or a dump in another's folder, as in a Flux state directory."""
     return _is_archive(path) or (os.path.isdir(path) and path.name in around.markers)
+
+
+def _lies_beside(path: Path, folder: Path, format: Format) -> bool:
+    """A store that can be one file does not own its folder, so what else is there stays itself."""
+    first = path.relative_to(folder).parts[:1]
+    is_other = format.magic is not None and bool(first) and first[0] not in format.markers
+    return is_other and os.path.lexists(folder / first[0])
 
 
 def _is_archive(path: Path) -> bool:

@@ -176,11 +176,13 @@ def test_within_a_store_no_data_is_read(monkeypatch):
         lines("copy", "s.got/a", "s.got/b")
         lines("copy", "--at", "v1", "s.got/a", "s.got/b")
         lines("copy", "--branch", "side", "s.got/a", "s.got/c")
-    assert {k: v for k, v in values("s.got").items() if k[0] == "b"} == {
-        "b" + key[1:]: value for key, value in files.items()
-    }
     assert values("s.got", branch="side")["c/s1"] == b"new"
+    write("s.got", dict.fromkeys(files))
+    lines("snapshot", "--delete", "s.got", "v1")
+    lines("branch", "--delete", "--force", "s.got", "side")
+    lines("gc", "--keep", "0s", "s.got")
     lines("check", "s.got")
+    assert values("s.got") == {"b" + key[1:]: value for key, value in files.items()}
 
 
 @pytest.mark.parametrize("store", ["s.got", "s.zip"])
