@@ -119,10 +119,11 @@ def _stands_alone(path: Path, around: Format) -> bool:
 
 
 def _lies_beside(path: Path, folder: Path, format: Format) -> bool:
-    """A store that can be one file does not own its folder, so what else is there stays itself."""
+    """A store that can be one file owns its folder only if nothing else is kept there."""
     first = path.relative_to(folder).parts[:1]
-    is_other = format.magic is not None and bool(first) and first[0] not in format.markers
-    return is_other and os.path.lexists(folder / first[0])
+    if format.magic is None or not first or first[0] in format.markers:
+        return False
+    return not all(name.startswith(format.markers) for name in os.listdir(folder))
 
 
 def _is_archive(path: Path) -> bool:

@@ -98,6 +98,7 @@ def copy(
         with _source(ends, rules, leave_out) as source:
             if isinstance(source, _FromTree):
                 tar.from_tree(source.tree, leave_out)
+                problems = [*source.known]
             elif tar.from_stream(source):
                 return 1
     elif not dry_run and (target := ends.within_store()):
@@ -202,12 +203,13 @@ class _FromTree(Struct, frozen=True):
     tree: Tree
     leave_out: Collection[bytes]
     seeks_zeros: bool
+    known: tuple[Problem, ...] = ()  # of files that can be read, but are not whole
 
     def __call__(self, rules: "Rules", store: Store, advance: Progress) -> list[Problem]:
         from fusefs.commands.copy import CopyJob, copy_tree
 
         job = CopyJob(self.tree, rules, self.leave_out, True, self.seeks_zeros)
-        return copy_tree(job, store, advance)
+        return [*copy_tree(job, store, advance), *self.known]
 
 
 @contextmanager
@@ -215,7 +217,7 @@ def _source(ends: "Ends", rules: "Rules", leave_out: Collection[bytes]) -> Itera
     """Opens SRC, so that a bad one is refused before DST is made."""
     from fusefs.commands.copying.sources import source_tree
     from fusefs.commands.rescued.apply import apply_rescue
-    from fusefs.commands.rescued.folder import RescueFolder
+    from fusefs.commands.rescued.folder import RescueFolder, incomplete_files
     from fusefs.commands.revisions import at_revision
     from fusefs.commands.tars.read import is_tar, open_tar
     from fusefs.commands.tars.unpack import copy_tar
@@ -252,8 +254,9 @@ def _source(ends: "Ends", rules: "Rules", leave_out: Collection[bytes]) -> Itera
             return
         notes = views.left_out() if (views := Views.find(source)) and not source.origin else []
         notes += source.guesses()
+        known = tuple(incomplete_files(tree)) if is_rescue else ()
         tree = source_tree(tree, origin.path, ends.name, ends.follows, ends.is_host)
-        yield _FromTree(tree, leave_out, ends.is_read_through_mount)
+        yield _FromTree(tree, leave_out, ends.is_read_through_mount, known)
     for note in notes:
         warn(note)
 

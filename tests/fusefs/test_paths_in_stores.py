@@ -81,6 +81,7 @@ def test_a_flux_state_directory_is_a_store_and_so_is_its_database():
     with tarfile.open("state/dump.tar", "w") as dump:
         dump.addfile(tarfile.TarInfo("empty"))
     assert places.split("state/dump.tar") == ("state/dump.tar", b"")
+    assert places.split("state/new") == ("state/new", b"")
 
 
 @pytest.mark.parametrize(

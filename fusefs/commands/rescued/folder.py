@@ -3,11 +3,14 @@
 import errno
 import os
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache
 from typing import TypeVar
 
 from backends.common.paths import split, traced
-from backends.errors import Refused
+from backends.errors import Refused, StoreError
+from backends.store import Problem
 from backends.tree import Info, Tree, join
 from fusefs.commands.paths import inside
 from fusefs.worktree.commit import rescue_list as rows
@@ -63,6 +66,15 @@ class RescueFolder:
                     f"the rescue folder lacks {'a part of ' * bool(info)}'{row.path}'; "
                     "copy it to a new folder, and take what it has by hand",
                 )
+
+
+def incomplete_files(tree: Tree) -> Iterator[Problem]:
+    """For a copy of the folder's files alone, which has zeros for what could not be saved."""
+    reason = "it has zeros for bytes that could not be read; applied to its store, it gets them"
+    with suppress(StoreError):  # a list that cannot be read is no reason to leave the files
+        for row in rows.decode(b"".join(tree.open(RECORD).blocks())).changes:
+            if isinstance(row, rows.Written) and (row.unread or row.is_partial):
+                yield Problem(os.fsencode(row.path), reason, repaired=True)
 
 
 def _path(text: str) -> bytes:

@@ -138,6 +138,8 @@ def test_old_bytes_that_could_not_be_read_come_from_the_store(format, tmp_path):
         (node := opened(tree, b"f", b"new")).reader = Away()
         tree.files.write(node, 9, b"!")
         assert rescue(tree, tmp_path / "saved") == [b"f"]
+        alone = fusefs("copy", tmp_path / "saved", tmp_path / "files", check=False)
+        assert alone.returncode == 1 and "copied in part: f: it has zeros" in alone.stderr
         apply(tmp_path / "saved", store)
         assert contents(store.head) == {b"f": b"new bytes!"}
 

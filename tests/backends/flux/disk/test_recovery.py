@@ -171,7 +171,7 @@ def test_the_whole_of_a_value_that_lost_a_blob_is_never_given(holed):
 
 
 def test_copy_salvages_the_rest_and_replaces_no_whole_copy(holed, tmp_path):
-    (tmp_path / "out").mkdir()  # A new name in the state directory would be a path of the store.
+    (tmp_path / "notes").touch()  # so that the folder is no mere state directory
     done = fusefs("copy", holed, tmp_path / "out", check=False)
     assert done.returncode == 1
     assert "copied in part: log: it lacks 1 of its 200 pieces, at byte 1390" in done.stderr
