@@ -105,7 +105,16 @@ FORMATS = (
         ".tar",
         magic=b"",
         heeds_write_protection=False,
-        other_suffixes=(".tar.gz", ".tgz", ".tar.bz2", ".tar.xz", ".tar.zst", ".7z"),
+        other_suffixes=(
+            ".tar.gz",
+            ".tgz",
+            ".tar.bz2",
+            ".tar.xz",
+            ".tar.zst",
+            ".tbz2",
+            ".txz",
+            ".7z",
+        ),
         is_such_file=_is_tar,
     ),
     Format(
@@ -160,6 +169,8 @@ def by_location(location: str, default: str) -> Format:
             continue  # only `copy` makes plain objects, so for others that suffix is a mere name
         if location.rstrip("/").lower().endswith((each.suffix, *each.other_suffixes)):
             return each
+    if scheme and default == "dir" and ".zarr/" in location.lower() and BY_NAME["dir"] in fitting:
+        return BY_NAME["dir"]  # a part of a Zarr hierarchy
     return fitting[0] if scheme else BY_NAME[default]
 
 
@@ -263,6 +274,12 @@ def open_store(location: str, options: Options, format: str | None = None) -> St
         if not format and scheme_of(location) and chosen.name == "got":
             with suppress(NotAStore):
                 return _open_plain_objects(location, options)
+            if (
+                not options.writable
+                and by_location(os.path.basename(location), "dir").name == "tar"
+            ):
+                advice = "fetch it with 'fusefs copy --no-unpack'"
+                raise NotAStore(f"a tar is read only from a disk; {advice}") from None
         raise
 
 

@@ -21,6 +21,7 @@ from fusefs.mount.daemon import encryption, mountpoints
 from fusefs.worktree.commit.rescue_list import RECORD
 
 _FOR_DESTINATION = ("format", "branch", "layout", "maxdirent")
+_BUCKETS = ("s3", "gs")
 
 
 class Ends:
@@ -70,6 +71,13 @@ class Ends:
         elif is_lone or (is_folder and follows):
             self.origin, self.is_host = _as_folder(origin, "/"), True
             self.origin.path = os.fsencode(os.path.realpath(origin.location))[1:]
+        elif not unpacks and _is_archive_in_a_bucket(origin):
+            self.origin, is_lone = _as_entry(origin), True
+        # An archive that is copied whole under a name like its own is not put into another.
+        is_alike = os.path.splitext(source)[1] == os.path.splitext(destination)[1] != ""
+        is_free = not (target.format or target.daemon or target.path or os.path.isdir(destination))
+        if is_lone and not unpacks and is_alike and is_free:
+            self.target = self.named_target = _as_entry(self.target)
         self.at = self.origin.at if at is None else at
         self.is_read_through_mount = self.origin is not mount and _lies_in_a_mount(origin.location)
         self._origins = [origin, *filter(None, [mount])]
@@ -117,9 +125,27 @@ class Ends:
         target = self.target
         is_name = _is_on_host(target) and not target.format and not self.wants_folder
         if is_name and not os.path.isdir(target.location) and _will_be_plain(target):
-            above, name = os.path.split(os.path.abspath(target.location))
-            self.target = _as_folder(target, above)
-            self.target.path = os.fsencode(name)
+            self.target = _as_entry(target)
+        elif formats.scheme_of(target.location) in _BUCKETS and not (
+            target.path or self.wants_folder
+        ):
+            self._aim_at_one_object()
+
+    def _aim_at_one_object(self) -> None:
+        target = self.target
+        with suppress(NotAStore), target.open() as store:
+            if store.traits.immutable_roots or next(store.head.list(b""), None):
+                return
+        suffix = os.path.splitext(target.location)[1]
+        chosen = target.format or formats.by_location(target.location, "dir").name
+        if chosen == "dir" and suffix != ".zarr" and target.location.count("/") > 2:
+            self.target = _as_entry(target)
+        elif not target.format and suffix and os.fsdecode(self.name).endswith(suffix):
+            raise Refused(
+                errno.EINVAL,
+                f"{public_name(target.location)} would be a new store with the file in it; "
+                "add --format dir for a plain object, or --format got for that store",
+            )
 
 
 def _spelt(end: Target) -> str:
@@ -172,6 +198,20 @@ def _as_folder(end: Target, location: str) -> Target:
     folder = copy.copy(end)
     folder.location, folder.format, folder.path, folder.daemon = location, "dir", b"", None
     return folder
+
+
+def _as_entry(end: Target) -> Target:
+    """The same place, as a name in the plain folder or prefix above it."""
+    is_url = formats.scheme_of(end.location)
+    above, name = os.path.split(end.location if is_url else os.path.abspath(end.location))
+    entry = _as_folder(end, above)
+    entry.path = os.fsencode(name)
+    return entry
+
+
+def _is_archive_in_a_bucket(end: Target) -> bool:
+    is_file = formats.by_location(os.path.basename(end.location), "dir").magic is not None
+    return formats.scheme_of(end.location) in _BUCKETS and is_file and not end.path
 
 
 def _mount_around(end: Target) -> Target | None:

@@ -47,7 +47,9 @@ MAGICS = tuple(_DECOMPRESSORS)
 COMPRESSORS: dict[str, Callable[[], Any]] = {
     **dict.fromkeys((".tar.gz", ".tgz"), partial(zlib.compressobj, wbits=_GZIP)),
     ".tar.bz2": bz2.BZ2Compressor,
+    ".tbz2": bz2.BZ2Compressor,
     ".tar.xz": lzma.LZMACompressor,
+    ".txz": lzma.LZMACompressor,
     ".tar.zst": _zstd_compressor,
 }
 

@@ -230,3 +230,32 @@ def test_what_no_object_can_hold_is_named_and_the_rest_is_copied(s3, tmp_path):
     done = fusefs("copy", source, s3.url("p.zarr"), check=False)
     assert done.returncode == 1 and done.stderr.count("not copied:") == 2
     assert s3.sizes() == {"p.zarr/a": 1}
+
+
+def test_one_file_and_one_array_land_under_the_names_given(s3, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    os.makedirs("t/c")
+    for name in ("t/c/0", "n.csv"):
+        (tmp_path / name).write_text(name)
+    fusefs("copy", "t", s3.url("e.zarr/t2"))
+    fusefs("copy", "--format", "dir", "n.csv", s3.url("p/new.csv"))
+    assert "--format dir" in refusal("copy", "n.csv", s3.url("n.csv"))
+    fusefs("copy", "--format", "dir", s3.url("e.zarr"), "back")
+    fusefs("copy", s3.url("p"), "back")
+    assert read(tmp_path / "back")["t2/c/0"] == b"t/c/0"
+    assert read(tmp_path / "back")["new.csv"] == b"n.csv"
+
+
+@pytest.mark.parametrize("name", ["a.zip", "a.txz"])
+def test_an_archive_is_copied_whole_out_of_a_bucket_and_over_another(s3, tmp_path, name):
+    (tmp_path / "src").mkdir()
+    (tmp_path / "src/f").write_text("new")
+    fusefs("copy", tmp_path / "src", s3.url(f"x/{name}"))
+    (tmp_path / "src/f").rename(tmp_path / "src/old")
+    fusefs("copy", tmp_path / "src", other := tmp_path / f"other-{name}")
+    fusefs("copy", "--no-unpack", s3.url(f"x/{name}"), tmp_path / name)
+    fusefs("copy", "--no-unpack", tmp_path / name, other)
+    assert run("bsdtar", "xOf", other, "--include", "*f").stdout == "new"
+    assert other.read_bytes() == (tmp_path / name).read_bytes()
+    if name == "a.txz":
+        assert "--no-unpack" in refusal("copy", s3.url(f"x/{name}"), tmp_path / "out")
