@@ -1,4 +1,7 @@
-"""The C library, for the calls that the `os` module lacks. Nothing else loads it."""
+"""The C library, for the calls that the `os` module lacks. Nothing else loads it.
+
+conda builds Python against an old C library, so its `os` also lacks the later calls here.
+"""
 
 import ctypes
 import os
@@ -6,6 +9,7 @@ import os
 libc = ctypes.CDLL(None, use_errno=True)
 
 _KEEP_SIZE_AND_PUNCH_HOLE = 0x03
+_MFD_CLOEXEC = 1
 _PIDFD_OPEN = 434  # the same on every architecture
 libc.fallocate.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
 
@@ -16,12 +20,25 @@ def last_error() -> OSError:
     return OSError(code, os.strerror(code))
 
 
-def pidfd_open(pid: int) -> int:
-    """conda's builds of Python lack `os.pidfd_open`."""
-    fd: int = libc.syscall(_PIDFD_OPEN, pid, 0)
-    if fd < 0:
+def _checked(result: int) -> int:
+    if result < 0:
         raise last_error()
-    return fd
+    return result
+
+
+def pidfd_open(pid: int) -> int:
+    return _checked(libc.syscall(_PIDFD_OPEN, pid, 0))
+
+
+def memfd_create(name: bytes) -> int:
+    return _checked(libc.memfd_create(name, _MFD_CLOEXEC))
+
+
+def copy_file_range(source: int, target: int, count: int, offset: int, start: int) -> int:
+    """From `offset` in `source` to `start` in `target`."""
+    count = min(count, 1 << 30)  # so that the result fits the int that ctypes returns
+    there, here = (ctypes.byref(ctypes.c_int64(each)) for each in (offset, start))
+    return _checked(libc.copy_file_range(source, there, target, here, ctypes.c_size_t(count), 0))
 
 
 def reserve(fd: int, start: int, length: int) -> bool:

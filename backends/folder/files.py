@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 
 from backends.changes import Content
+from backends.common import libc
 from backends.common.durable import write_at
 from backends.errors import Refused
 from backends.folder.host import Descriptor, shown
@@ -15,7 +16,7 @@ from backends.tree import BLOCK, Reader
 
 # Readers share a quarter of the process's descriptors. Any further reader opens for each read.
 _held: set[int] = set()
-_NO_KERNEL_COPY = {errno.EXDEV, errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EPERM}
+_NO_KERNEL_COPY = {errno.EXDEV, errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EPERM, errno.EINTR}
 
 
 def can_hold_descriptor() -> bool:
@@ -92,7 +93,7 @@ class FileReader(Reader):
         with self._opened() as fd:
             try:
                 while start < end:
-                    count = os.copy_file_range(fd, target, end - start, offset, start)
+                    count = libc.copy_file_range(fd, target, end - start, offset, start)
                     if not count:
                         break
                     start, offset = start + count, offset + count

@@ -8,10 +8,12 @@ newer than a later `touch`. No call reads it as Linux 6.13 refines it, except by
 import os
 from functools import cache
 
+from backends.common.libc import memfd_create
+
 
 @cache
 def _file() -> int:
-    return os.memfd_create("clock")
+    return memfd_create(b"clock")
 
 
 def now_ns() -> int:

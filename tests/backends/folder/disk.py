@@ -6,10 +6,11 @@ from contextlib import contextmanager
 
 import pytest
 
+from backends.common import libc
 from backends.folder import linux
 
 _CHANGING = ("rename", "link", "symlink", "mkdir", "rmdir", "unlink", "pwrite", "ftruncate")
-_OTHERS = ("open", "copy_file_range", "chmod", "utime", "fsync")
+_OTHERS = ("open", "chmod", "utime", "fsync")
 
 
 @contextmanager
@@ -33,6 +34,7 @@ def intercepted(around):
     with pytest.MonkeyPatch.context() as patch:
         for name in (*_CHANGING, *_OTHERS):
             patch.setattr(os, name, wrap(name, getattr(os, name)))
+        patch.setattr(libc, "copy_file_range", wrap("copy_file_range", libc.copy_file_range))
         patch.setattr(linux, "syncfs", wrap("syncfs", linux.syncfs))
         yield
 
