@@ -321,3 +321,13 @@ def test_under_the_timer_it_is_the_overtaken_write_that_fails(got, copy_of):
     array[0] = 2
     store.close()
     assert zarr.open_array(ZarrStore(got))[:].tolist() == [2, 9, 1, 1]
+
+
+def test_each_entry_that_python_writes_has_an_inode_number_of_its_own(tmp_path):
+    for keys in (["a/1", "a/2", "b"], ["a/1", "c/d/3"]):
+        with fusefs.open(tmp_path / "s.got", "a") as store:
+            for key in keys:
+                store.set(key, b"same")
+    with formats.open_store(str(tmp_path / "s.got"), Options()) as store:
+        numbers = [info.inode for path, info in store.head.walk() if path]
+    assert len(set(numbers)) == len(numbers) == 7 and all(numbers)
