@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -13,6 +14,7 @@ from fusefs.cli.output import progress, warn
 
 if TYPE_CHECKING:
     from fusefs.mount.daemon.control import Client
+    from fusefs.mount.daemon.settings import Settings
 
 UMOUNT_HELPER = "umount.fuse.fusefs"
 
@@ -25,84 +27,100 @@ _IGNORED = {
     *("comment", "silent"),
 }
 
+_PARAMETERS = (
+    click.argument("store", type=PATH),
+    click.argument("directory", metavar="DIR", type=PATH),
+    click.option("--create", is_flag=True, help="Make the store if it does not exist."),
+    click.option("--read-only", is_flag=True, help="Change nothing, and take no lock."),
+    click.option(
+        "--at",
+        metavar="REV",
+        shell_complete=arguments.complete_revision,
+        help="Show that revision, read-only.",
+    ),
+    click.option(
+        "--xattr/--no-xattr",
+        default=None,
+        help="Extended attributes are on where the format keeps them. Without, writes are faster.",
+    ),
+    click.option("--debug", is_flag=True, help="Log every request."),
+    click.option("--subdir", metavar="PATH", help="Show only that folder of the store."),
+    click.option(
+        "--gc",
+        metavar="AGE",
+        callback=arguments.parse_age,
+        help="Free space when there is much to free, keeping the roots younger than AGE.",
+    ),
+    click.option(
+        "--snapshot-every",
+        metavar="AGE",
+        callback=arguments.parse_age,
+        help="Take a snapshot named auto-TIME that often, if anything has changed.",
+    ),
+    click.option(
+        "--staleness",
+        metavar="SECONDS",
+        type=click.FloatRange(0, 86400),
+        help="How old the view of others' changes may be. At 0, every open looks first.",
+    ),
+    click.option(
+        "--memory",
+        metavar="MIB",
+        type=click.IntRange(16, 1 << 24),
+        help="The most that caches and read-ahead may take together. The default is 256.",
+    ),
+    click.option(
+        "--on-conflict",
+        type=click.Choice(["branch", "keep-both"]),
+        help="On a clash, keep both versions (the default), or in Got go on in a new branch.",
+    ),
+    arguments.store_options,
+    arguments.compress_option,
+    arguments.encrypt_option,
+    click.option("--append-only", is_flag=True, help="ZIP: refuse changes to committed entries."),
+    arguments.maxdirent_option,
+    arguments.layout_option,
+    click.option(
+        "-o",
+        "listed",
+        multiple=True,
+        metavar="OPTS",
+        help="ro, allow_other, allow_root, noexec, uid=N, gid=N, umask=OCTAL, or any option above, "
+        "as in ro,at=NAME.",
+    ),
+)
+
+
+def mount_parameters(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command STORE, DIR and the options of a mount, for `make_settings` to read."""
+    for add in reversed(_PARAMETERS):
+        command = add(command)
+    return command
+
 
 @click.command(
     epilog=example("fusefs mount --create demo.got mnt", "fusefs mount --at v1 demo.got old")
 )
-@click.argument("store", type=PATH)
-@click.argument("directory", metavar="DIR", type=PATH)
-@click.option("--create", is_flag=True, help="Make the store if it does not exist.")
-@click.option("--read-only", is_flag=True, help="Change nothing, and take no lock.")
-@click.option(
-    "--at",
-    metavar="REV",
-    shell_complete=arguments.complete_revision,
-    help="Show that revision, read-only.",
-)
+@mount_parameters
 @click.option("--foreground", is_flag=True, help="Stay until it is unmounted.")
-@click.option(
-    "--xattr/--no-xattr",
-    default=None,
-    help="Extended attributes are on where the format keeps them. Without, writes are faster.",
-)
-@click.option("--debug", is_flag=True, help="Log every request.")
-@click.option("--subdir", metavar="PATH", help="Show only that folder of the store.")
-@click.option(
-    "--gc",
-    metavar="AGE",
-    callback=arguments.parse_age,
-    help="Free space when there is much to free, keeping the roots younger than AGE.",
-)
-@click.option(
-    "--snapshot-every",
-    metavar="AGE",
-    callback=arguments.parse_age,
-    help="Take a snapshot named auto-TIME that often, if anything has changed.",
-)
-@click.option(
-    "--staleness",
-    metavar="SECONDS",
-    type=click.FloatRange(0, 86400),
-    help="How old the view of others' changes may be. At 0, every open looks first.",
-)
-@click.option(
-    "--memory",
-    metavar="MIB",
-    type=click.IntRange(16, 1 << 24),
-    help="The most that caches and read-ahead may take together. The default is 256.",
-)
-@click.option(
-    "--on-conflict",
-    type=click.Choice(["branch", "keep-both"]),
-    help="On a clash, keep both versions (the default), or in Got go on in a new branch.",
-)
-@arguments.store_options
-@arguments.compress_option
-@arguments.encrypt_option
-@click.option("--append-only", is_flag=True, help="ZIP: refuse changes to committed entries.")
-@arguments.maxdirent_option
-@arguments.layout_option
-@click.option(
-    "-o",
-    "listed",
-    multiple=True,
-    metavar="OPTS",
-    help="ro, allow_other, allow_root, noexec, uid=N, gid=N, umask=OCTAL, or any option above, "
-    "as in ro,at=NAME.",
-)
 @click.pass_context
-def mount(
-    context: click.Context, /, store: str, directory: str, listed: list[str], **flags: Any
-) -> None:
+def mount(context: click.Context, /, **flags: Any) -> None:
     """Show STORE, or a folder in it, as the directory DIR. Returns when the mount answers."""
-    from fusefs.cli.target import make_options
     from fusefs.mount.daemon import launch
+
+    launch.mount(make_settings(context, **flags), warn)
+
+
+def make_settings(
+    context: click.Context, /, store: str, directory: str, listed: list[str], **flags: Any
+) -> "Settings":
+    """The mount that a command's `mount_parameters` ask for."""
+    from fusefs.cli.target import make_options
     from fusefs.mount.daemon.settings import Settings
 
     kernel_options, shown = _apply_listed(context, ",".join(listed), flags)
-    own = {
-        name: flags.pop(name) for name in ("format", "create", "at", "xattr", "debug", "foreground")
-    }
+    own = {name: flags.pop(name) for name in ("format", "create", "at", "xattr", "debug")}
+    own["foreground"] = flags.pop("foreground", False)
     own["gc_keep_ns"], own["snapshot_every_ns"] = flags.pop("gc"), flags.pop("snapshot_every")
     if own["snapshot_every_ns"] is not None and own["snapshot_every_ns"] < 10**9:
         raise click.UsageError("--snapshot-every takes 1s or more")
@@ -114,7 +132,7 @@ def mount(
     if flags["on_conflict"] == "keep-both":
         flags["on_conflict"] = None  # which is a mount's default, and so fits every format
     writable = not flags.pop("read_only") and own["at"] is None and not flags.get("anonymous")
-    settings = Settings(
+    return Settings(
         store=store,
         point=os.path.realpath(directory),
         options=make_options(writable=writable, **flags),
@@ -122,7 +140,6 @@ def mount(
         kernel_options=kernel_options,
         **own,
     )
-    launch.mount(settings, warn)
 
 
 def _apply_listed(
