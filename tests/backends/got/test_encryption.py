@@ -81,9 +81,14 @@ def test_the_files_of_a_store_show_nothing_that_a_plain_ones_do(store, location,
     with unlock(location, writable=True, compress="none") as store:
         secrets = fill(store)
         assert leaks(files_in(location), secrets) == set()
-        # Nor does a constant show where the blobs start.
+        # Nor does a constant show where the blobs start. Only those places are compared, since any
+        # four bytes turn up again by chance in one of 800 such packs.
         [pack] = (location / "packs").iterdir()
-        assert pack.read_bytes().count(pack.read_bytes()[:4]) == 1
+        repository, data = store.repository, pack.read_bytes()
+        refs = {value[:32] for key, value in store.fs.kv.items(store.head.root) if 0 in key}
+        places = [next(repository.places(repository.refs.runs, ref, [])) for ref in refs]
+        starts = {each.offset - 72 for each in places if each.file.hex() == pack.name}
+        assert 0 in starts and len({data[start : start + 4] for start in starts}) == len(starts) > 4
 
 
 def test_a_bucket_and_its_cache_show_nothing(s3, tmp_path):
