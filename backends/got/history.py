@@ -62,7 +62,8 @@ class Page(_Page, frozen=True, tag="log"):
     def encode(self) -> bytes:
         """Without unused fields, so that an older version's page keeps its ref."""
         used = 4 if self.notes else 2 if self.more == _NO_FACTS else 3
-        return encode(("log", *astuple(self)[:used]))
+        entries = [each if each.was else (each.root, each.time_ns) for each in self.entries]
+        return encode(("log", entries, *astuple(self)[1:used]))
 
     @property
     def is_full(self) -> bool:

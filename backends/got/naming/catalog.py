@@ -43,13 +43,13 @@ _SNAPSHOT, _DELETION = Decoder(Snapshot), Decoder(Deletion)
 
 
 def snapshots(blobs: Blobs, refs: Refs) -> dict[bytes, Snapshot]:
-    found = _records(blobs, refs, SNAPSHOT)
+    found = records(blobs, refs, SNAPSHOT)
     return {key.removeprefix(SNAPSHOT): _snapshot(value) for key, value in found.items()}
 
 
 def snapshot(blobs: Blobs, refs: Refs, name: bytes) -> Snapshot | None:
     key = SNAPSHOT + name
-    value = _records(blobs, refs, key, key + b"\0").get(key)
+    value = records(blobs, refs, key, key + b"\0").get(key)
     return _snapshot(value) if value else None
 
 
@@ -71,7 +71,7 @@ def with_snapshots(blobs: Blobs, refs: Refs, new: Mapping[bytes, Snapshot]) -> R
 
 
 def deletions(blobs: Blobs, refs: Refs, kind: Kind, name: bytes) -> list[Deletion]:
-    found = _records(blobs, refs, _deleted(kind, name))
+    found = records(blobs, refs, _deleted(kind, name))
     return [parse(_DELETION, value, "the record of a deletion") for value in found.values()]
 
 
@@ -86,7 +86,7 @@ def _deleted(kind: Kind, name: bytes) -> bytes:
     return f"deleted-{kind}/{ref_of(name)[:16].hex()}/".encode()
 
 
-def _records(blobs: Blobs, refs: Refs, start: bytes, end: bytes = b"") -> dict[bytes, bytes]:
+def records(blobs: Blobs, refs: Refs, start: bytes, end: bytes = b"") -> dict[bytes, bytes]:
     """Those from `start` up to `end`, or without that, those that begin with `start`."""
     end, found = end or start[:-1] + bytes([start[-1] + 1]), {}
     for root in refs.catalog:

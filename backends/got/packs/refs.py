@@ -34,8 +34,28 @@ class Run(Struct, frozen=True, array_like=True, gc=False):
 
 
 class Entry(Struct, frozen=True, array_like=True):
+    """A commit or a snapshot. A purge gives it another root, and it still equals its old self.
+
+    So other writers, and other copies of the store, know it in a log that has been rewritten.
+    """
+
     root: Hash
     time_ns: Annotated[int, Meta(ge=0, le=(1 << 63) - 1)]
+    was: Hash | None = None  # the root that it had before its first purge
+
+    @property
+    def first_root(self) -> bytes:
+        return self.was or self.root
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Entry)
+            and self.time_ns == other.time_ns
+            and self.first_root == other.first_root
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.time_ns)
 
 
 class Branch(Struct, frozen=True, array_like=True):

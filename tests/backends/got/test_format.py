@@ -177,7 +177,7 @@ def test_the_documentation_is_enough_to_read_what_is_written_today(old_store):
     new = small_files(b"new", 300) | {b"big": noise(5 << 20)}
     put(old_store, new)
     reader = DocumentedReader(Path(old_store.location))
-    (root, _), length, log = reader.branches[b"main"]
+    (root, _, _), length, log = reader.branches[b"main"]
     assert reader.files(root) == FIRST | LATER | new
     assert len(decode(reader.blob(log))[1]) == length == 4
 
@@ -223,7 +223,7 @@ def test_the_documentation_is_enough_to_read_snapshots_and_authors(reopen, locat
     store.delete_snapshot("0")
     del taken[b"0"]
     expected = {
-        name: [[store.head.root, root.time_ns], b"x" * 300, b"main", b"ann"]
+        name: [[store.head.root, root.time_ns, None], b"x" * 300, b"main", b"ann"]
         for name, root in taken.items()
     }
     reader = DocumentedReader(location)

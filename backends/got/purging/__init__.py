@@ -1,0 +1,1 @@
+"""Taking paths out of every root of a store, for good."""
