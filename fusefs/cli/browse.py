@@ -34,7 +34,7 @@ def _opened(
     from fusefs.cli.target import Target
     from fusefs.commands.revisions import at_revision
 
-    target = Target(text, may_be_inside=True, unless_store=True, **flags)
+    target = Target(text, may_be_inside=True, unless_store=True, takes_scratch=at is None, **flags)
     at = target.at if at is None else at
     with target.open(latest=at is None) as store:
         yield at_revision(store, at).head, target.path_of(path)

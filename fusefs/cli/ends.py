@@ -17,7 +17,8 @@ from backends.errors import NotAStore, Refused, StoreError
 from fusefs.cli.target import Target, source_and_destination
 from fusefs.commands.tars.read import is_tar, open_tar
 from fusefs.common.password import Password
-from fusefs.mount.daemon import encryption, mountpoints
+from fusefs.mount.daemon import control, encryption, mountpoints
+from fusefs.worktree.commit import scratch
 from fusefs.worktree.commit.rescue_list import RECORD
 
 _FOR_DESTINATION = ("format", "branch", "layout", "maxdirent")
@@ -40,7 +41,13 @@ class Ends:
     ) -> None:
         is_for_store = any(flags[name] for name in (*_FOR_DESTINATION, "compress"))
         origin, target = source_and_destination(
-            source, destination, _FOR_DESTINATION, flags, may_be_inside=True, in_mounts=False
+            source,
+            destination,
+            _FOR_DESTINATION,
+            flags,
+            may_be_inside=True,
+            in_mounts=False,
+            takes_scratch=True,
         )
         target.options = replace(target.options, private=True, piecemeal=True)
         self.origin, self.target, self.follows = origin, target, follows
@@ -50,6 +57,9 @@ class Ends:
         self.wants_folder = destination.endswith("/")
         is_lone = _is_on_host(origin) and _is_plain_file(origin.location, unpacks)
         is_folder = _is_on_host(origin) and _is_plain_folder(origin.location)
+        self._scratch = _scratch_around(origin)
+        if self._scratch and at and (is_lone or is_folder):
+            raise scratch.refusal(self._scratch.mount_point)
         self.source_mount = origin if origin.daemon else None
         is_rescue = is_folder and os.path.isfile(os.path.join(source, RECORD.decode()))
         if (is_lone or is_folder) and not is_rescue and (at or not follows):
@@ -98,6 +108,8 @@ class Ends:
         if self.origin.location == "-" and not os.path.lexists("-"):
             return frozenset()
         targets = [self.target, *filter(None, [self.target_mount])]
+        for each in targets:
+            self._spare_folder_under_scratch(each, delete)
         for one, other in product(self._origins, targets):
             source, store = (Path(formats.canonical(each.location)) for each in (one, other))
             outer, inner = source / os.fsdecode(one.path), store / os.fsdecode(other.path)
@@ -111,6 +123,20 @@ class Ends:
             if inner != outer and inner.is_relative_to(outer):
                 inside.add(bytes(inner.relative_to(outer)))
         return frozenset(inside)
+
+    def _spare_folder_under_scratch(self, target: Target, delete: bool) -> None:
+        """The mount reads old bytes from a plain folder, also those of files that it has moved."""
+        mount = self._scratch
+        if mount is None or mount.head or not os.path.isdir(mount.store):
+            return
+        place = Path(formats.canonical(target.location), os.fsdecode(target.path))
+        is_above = Path(mount.store).is_relative_to(place)
+        if (place.is_relative_to(mount.store) and os.path.lexists(place)) or (is_above and delete):
+            raise Refused(
+                errno.EINVAL,
+                f"the scratch mount {mount.mount_point} reads from {mount.store}, which this "
+                "would change under it; copy to a new folder",
+            )
 
     def check_mount_is_encrypted_enough(self) -> None:
         """The rules for a plain store hold also when it is written through its mount."""
@@ -187,11 +213,15 @@ def _is_plain_file(path: str, unpacks: bool) -> bool:
 
 
 def _lies_in_a_mount(location: str) -> bool:
+    return _point_around(location) is not None
+
+
+def _point_around(location: str) -> str | None:
     if formats.scheme_of(location):
-        return False
+        return None
     place = Path(os.path.realpath(location))
     point = next(each for each in (place, *place.parents) if os.path.ismount(each))
-    return mountpoints.is_ours(str(point))
+    return str(point) if mountpoints.is_ours(str(point)) else None
 
 
 def _as_folder(end: Target, location: str) -> Target:
@@ -222,6 +252,14 @@ def _mount_around(end: Target) -> Target | None:
             mount = Target(real, may_be_inside=True, **asdict(end.options))
             if mount.daemon and b".snapshots" not in mount.path.split(b"/"):
                 return mount
+    return None
+
+
+def _scratch_around(end: Target) -> control.Status | None:
+    point = _point_around(end.location)
+    with suppress(Refused):  # another user's daemon cannot be asked
+        if point and (daemon := control.daemon_at(point)) and (status := daemon.status()).scratch:
+            return status
     return None
 
 

@@ -26,6 +26,10 @@ _IGNORED = {
     *("auto", "noauto", "user", "nouser", "users", "owner", "group", "nofail", "_netdev"),
     *("comment", "silent"),
 }
+_NOT_WITH_SCRATCH = (
+    *("read_only", "create", "gc", "snapshot_every", "on_conflict"),
+    *("compress", "encrypt", "append_only", "maxdirent", "layout"),
+)
 
 _PARAMETERS = (
     click.argument("store", type=PATH),
@@ -37,6 +41,11 @@ _PARAMETERS = (
         metavar="REV",
         shell_complete=arguments.complete_revision,
         help="Show that revision, read-only.",
+    ),
+    click.option(
+        "--scratch",
+        is_flag=True,
+        help="Take writes on any store or revision, and throw them away at the end.",
     ),
     click.option(
         "--xattr/--no-xattr",
@@ -119,7 +128,13 @@ def make_settings(
     from fusefs.mount.daemon.settings import Settings
 
     kernel_options, shown = _apply_listed(context, ",".join(listed), flags)
-    own = {name: flags.pop(name) for name in ("format", "create", "at", "xattr", "debug")}
+    for name in _NOT_WITH_SCRATCH if flags["scratch"] else ():
+        if flags[name] is not None and flags[name] is not False:
+            option = name.replace("_", "-")
+            raise click.UsageError(f"--scratch takes writes and stores none; leave out --{option}")
+    own = {
+        name: flags.pop(name) for name in ("format", "create", "at", "scratch", "xattr", "debug")
+    }
     own["foreground"] = flags.pop("foreground", False)
     own["gc_keep_ns"], own["snapshot_every_ns"] = flags.pop("gc"), flags.pop("snapshot_every")
     if own["snapshot_every_ns"] is not None and own["snapshot_every_ns"] < 10**9:
@@ -135,7 +150,7 @@ def make_settings(
     return Settings(
         store=store,
         point=os.path.realpath(directory),
-        options=make_options(writable=writable, **flags),
+        options=make_options(writable=writable and not own["scratch"], **flags),
         shown=shown,
         kernel_options=kernel_options,
         **own,
@@ -209,7 +224,8 @@ def umount_helper(directory: str, force: bool, lazily: bool) -> None:
     point = os.path.realpath(directory)
     if lazily and not force and (daemon := control.daemon_at(point)):
         try:
-            _commit(daemon)
+            if not daemon.status().scratch:
+                _commit(daemon)
         finally:
             mountpoints.detach(point, lazily=True)
     else:

@@ -67,7 +67,7 @@ def _health(text: str | None) -> dict[str, Any]:
         point = mountpoints.first_on_the_way(text)
         place = point or formats.canonical(text)
         daemon = control.daemon_at(place)
-        daemons = [daemon] if daemon else control.daemons_of(place)
+        daemons = [daemon] if daemon else control.daemons_of(place, with_scratch=True)
         ours = [each for each in ours if public_name(place) in (each.point, each.source)]
     report, served = _report(None, daemons), {each.point_digest for each in daemons}
     report["not_answering"] += (
@@ -87,15 +87,16 @@ def _with_sizes(text: str, flags: dict[str, Any]) -> dict[str, Any]:
 
     control.require_answer(text)
     store: dict[str, Any]
-    if (target := Target(text, may_be_inside=True, **flags)).daemon:
-        daemons = [target.daemon]
+    target = Target(text, may_be_inside=True, takes_scratch=True, **flags)
+    if daemon := target.daemon or target.scratch:
+        daemons = [daemon]
         found, failure = _sizes(lambda: daemons[0].call("sizes"))
-        mount = target.daemon.status()  # afterwards, since measuring may have met damage
+        mount = daemon.status()  # afterwards, since measuring may have met damage
         store = {"location": mount.store, "format": mount.format, "head": mount.head}
         store |= {"notes": [*mount.notes, *failure], **found}
     else:
         target.require_whole()
-        daemons = control.daemons_of(formats.canonical(text))
+        daemons = control.daemons_of(formats.canonical(text), with_scratch=True)
         with access.open_as_it_is(text, target.options, target.format) as opened:
             format = target.format or formats.recognise(text).name
             store = {"location": opened.location, "format": format, "head": opened.head.id or None}
@@ -161,7 +162,9 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         yield from _rows(rows, store["notes"])
     for mount in report["mounts"]:
         how = "read-only" if mount["read_only"] else "writable"
-        if not mount["mounted"]:
+        if mount["scratch"]:
+            how = "scratch: its writes are thrown away"
+        elif not mount["mounted"]:
             how = "unmounted, but still trying to commit"
         yield f"{mount['mount_point']} ({how}, process {mount['pid']})"
         pending = _amount_in(
@@ -170,7 +173,9 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         rows = {
             "store": None if store else f"{mount['store']} ({mount['format']})",
             **{key: mount[key] for key in ("subdir", "at", "branch", "namespace", "head")},
-            "uncommitted": None if mount["read_only"] else pending,
+            "written" if mount["scratch"] else "uncommitted": None
+            if mount["read_only"]
+            else pending,
             "spool": mount["spool_bytes"] and amount(mount["spool_bytes"]),
             "memory": mount["memory_limit_bytes"]
             and f"{amount(mount['memory_bytes'])} of {amount(mount['memory_limit_bytes'])}",

@@ -20,6 +20,7 @@ from fusefs.commands.paths import inside
 from fusefs.commands.upkeep import Upkeep
 from fusefs.common.password import Password
 from fusefs.mount.daemon import access, control, encryption, mountpoints
+from fusefs.worktree.commit import scratch
 
 
 def make_options(password_file: str | None = None, **flags: Any) -> Options:
@@ -79,6 +80,7 @@ class Target:
         may_be_inside: bool = False,
         unless_store: bool = False,
         in_mounts: bool = True,
+        takes_scratch: bool = False,
         **flags: Any,
     ) -> None:
         """With `may_be_inside`, it may be a path in a store, or in a mount if no `format` is named.
@@ -86,9 +88,13 @@ class Target:
         Without, a path in a store is refused. With `unless_store` too, a path in a mount that
         looks like a store, or leads into one, is taken as that store. Without `in_mounts`, a
         path below a mount point is one of the host's.
+
+        A scratch mount shows what its store lacks, and so cannot stand for it. It is refused, or
+        with `takes_scratch` is the plain folder that programs see.
         """
         self.location, self.format, self.options = text, format, make_options(**flags)
         self.daemon: control.Client | None = None
+        self.scratch: control.Client | None = None  # in place of `daemon`, for a scratch mount
         self.at: str | None = None  # the root that a mount made with --at shows
         self.path = b""  # what `text` names, from the root of the store
         self._owner: int | None = None  # root may name another user's mount
@@ -108,8 +114,13 @@ class Target:
             return
         point, below = in_mount or (os.path.realpath(self.location), os.fsdecode(self.path))
         self.daemon = control.daemon_at(point)
-        if self.daemon is not None:
-            status = self.daemon.status()
+        status = self.daemon and self.daemon.status()
+        if status and status.scratch:
+            if not takes_scratch:
+                raise scratch.refusal(point if below else text)
+            self.scratch, self.daemon = self.daemon, None
+            self.location, self.format, self.path = point, "dir", inside(b"", below)
+        elif self.daemon and status:
             self.location, self.format = status.store, status.format
             if formats.scheme_of(status.store):  # which `status` gives without its secrets
                 self.location, anonymous = self.daemon.call("address")

@@ -66,6 +66,7 @@ class Status(msgspec.Struct):
     set_aside: list[dict[str, str]]  # each with a path and a reason
     waiting: list[dict[str, str]]  # likewise
     subdir: str | None
+    scratch: bool = False  # its writes are thrown away
     memory_bytes: int = 0  # that caches and read-ahead hold
     memory_limit_bytes: int = 0
     inodes: int = 0  # that the kernel remembers, each of which takes memory outside that limit
@@ -118,6 +119,12 @@ def digest(path: str) -> str:
     return hashlib.sha256(os.fsencode(path)).hexdigest()[:24]
 
 
+def _store_digest(store: str, is_scratch: bool) -> str:
+    """A scratch mount has one of its own, so that no command takes it for the store's writer."""
+    # Anyone can read a socket's name, and could try passwords against a digest.
+    return digest(public_name(store) + "\0scratch" * is_scratch)
+
+
 def _peer(connection: socket.socket) -> tuple[int, int]:
     data = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
     pid, uid, _ = _CREDENTIALS.unpack(data)
@@ -146,12 +153,17 @@ def _is_ready(file: socket.socket | int, event: int, seconds: float) -> bool:
 class Listener:
     """Runs on threads, so it answers before the event loop starts and after it ends."""
 
-    def __init__(self, store: str, point: str, commands: dict[str, Callable[..., object]]) -> None:
+    def __init__(
+        self,
+        store: str,
+        point: str,
+        commands: dict[str, Callable[..., object]],
+        is_scratch: bool = False,
+    ) -> None:
         self._commands = commands
         self._unanswered: set[threading.Event] = set()
         self._socket = socket.socket(socket.AF_UNIX)
-        # Anyone can read this name, and could try passwords against a digest.
-        of_store = digest(public_name(store))
+        of_store = _store_digest(store, is_scratch)
         self._socket.bind(f"\0fusefs/{VERSION}/{os.getpid()}/{of_store}/{digest(point)}")
         self._socket.listen(64)
         threading.Thread(target=self._accept, name="control", daemon=True).start()
@@ -290,10 +302,11 @@ def daemons(owner: int | None = None) -> list[Client]:
     return found
 
 
-def daemons_of(store: str, owner: int | None = None) -> list[Client]:
+def daemons_of(store: str, owner: int | None = None, with_scratch: bool = False) -> list[Client]:
     """Our own, and those of `owner`."""
     found = daemons() + ([] if owner in (None, os.getuid()) else daemons(owner))
-    return [each for each in found if each.store_digest == digest(public_name(store))]
+    digests = _store_digest(store, False), _store_digest(store, with_scratch)
+    return [each for each in found if each.store_digest in digests]
 
 
 def daemon_at(point: str) -> Client | None:

@@ -20,8 +20,10 @@ from backends.store import Options, Store
 from fusefs.commands.revisions import at_revision
 from fusefs.common.failures import advise, describe
 from fusefs.common.folders import state_folder
+from fusefs.common.password import Password
 from fusefs.mount.daemon import access, mountpoints
 from fusefs.mount.daemon.settings import Settings
+from fusefs.worktree.commit.scratch import Scratch
 
 _READY = b"+"
 _FAILED = b"-"
@@ -195,7 +197,11 @@ def _open(settings: Settings, tell: Callable[[str], None]) -> tuple[Store, str]:
         raise
     try:
         format = format or formats.recognise(location, store).name
-        return at_revision(store, settings.at), format
+        shown = at_revision(store, settings.at)
+        if settings.scratch:
+            is_unlocked = isinstance(options.password, Password) and options.password.is_used
+            shown = Scratch(shown, store.traits.is_encrypted or is_unlocked)
+        return shown, format
     except BaseException:
         store.close()
         raise

@@ -35,6 +35,7 @@ from fusefs.mount.fuse.operations import Operations
 from fusefs.mount.fuse.owners import Owners
 from fusefs.mount.fuse.xattrs import XattrOperations
 from fusefs.worktree.commit.committer import Committer
+from fusefs.worktree.commit.scratch import ScratchCommitter
 from fusefs.worktree.tree import WorkTree
 
 log = logging.getLogger(__name__)
@@ -51,7 +52,8 @@ class Daemon:
     def __init__(self, settings: Settings, store: Store, format: str) -> None:
         self._settings, self._store, self._format = settings, store, format
         self._log = start_log(settings.point, settings.debug, settings.foreground)
-        self._committer = Committer(tree := WorkTree(store), for_mount=True)
+        kind = ScratchCommitter if settings.scratch else Committer
+        self._committer = kind(tree := WorkTree(store), for_mount=True)
         self._committer.on_clash = "branch" if settings.options.on_conflict else "keep-both"
         root = tree.directory_at(os.fsencode(settings.subdir or ""))
         if root is None:
@@ -107,7 +109,9 @@ class Daemon:
         self._is_serving = True
         try:
             self._operations.writeback.start(self._settings.point)
-            self._listener = control.Listener(settings.store, settings.point, commands)
+            self._listener = control.Listener(
+                settings.store, settings.point, commands, settings.scratch
+            )
             log.info(
                 "mounted %s at %s", *map(printable, (self._store.location, self._settings.point))
             )
@@ -290,6 +294,7 @@ class Daemon:
             store=public_name(settings.store),
             format=self._format,
             read_only=not store.writable,
+            scratch=settings.scratch,
             at=settings.at,
             branch=branch_of(store),
             namespace=settings.options.namespace,

@@ -12,6 +12,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     format: str | None = None
     create: bool = False
     at: str | None = None
+    scratch: bool = False  # it is writable, and its writes are thrown away
     xattr: bool | None = None  # None: if the format keeps them
     debug: bool = False
     foreground: bool = False
