@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import ClassVar, Self
+from typing import ClassVar, Literal, Self
 
 from msgspec import Struct
 
@@ -177,6 +177,30 @@ class Branches(History):
     @abstractmethod
     def pull(self, source: Store, progress: Progress) -> int:
         """Bring over the branches and snapshots of `source`. Returns the bytes sent."""
+
+
+class Holder(Struct, frozen=True):
+    """What keeps roots: a name, or the history, which is all the roots that have none."""
+
+    kind: Literal["snapshot", "branch", "history"]
+    name: str = ""
+
+
+class Usage(Struct, frozen=True):
+    """What the kept roots take, in stored bytes."""
+
+    # For a name, what gc could free only once it is gone. The history has what no name needs.
+    own: Mapping[Holder, int]
+    shared: int  # the rest, which deleting any one name would not free
+    paths: Mapping[bytes, int]  # the data of all versions of each file, with no byte in two files
+
+
+class Accounting(Facet):
+    lacking = "cannot tell what holds its space, as only Got can; 'fusefs status' gives its size"
+
+    @abstractmethod
+    def usage(self) -> Usage:
+        """Reads no file data, and needs no writable store."""
 
 
 class Recovery(Facet):

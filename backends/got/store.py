@@ -11,7 +11,7 @@ from weakref import WeakSet
 
 from backends.changes import Change, Content
 from backends.errors import Damaged, Refused, UnknownRevision, Unsupported
-from backends.facets import Branches, Forecast, Keys, Moment, Turn
+from backends.facets import Accounting, Branches, Forecast, Keys, Moment, Turn, Usage
 from backends.got import creation, history
 from backends.got.blobs import Ref
 from backends.got.creation import MAIN
@@ -42,7 +42,7 @@ from backends.tree import Info, Reader, Tree
 MESSAGE_MAX = 16 << 10
 
 
-class GotStore(Branches, Keys, Staging):
+class GotStore(Accounting, Branches, Keys, Staging):
     def __init__(self, files: Files, options: Options, key: MasterKey | None = None) -> None:
         """With `key`, no password is asked for."""
         self.location, self.writable = files.location, options.writable
@@ -207,6 +207,11 @@ class GotStore(Branches, Keys, Staging):
         from backends.got.gc.holders import holders
 
         return holders(self.repository, self.head)
+
+    def usage(self) -> Usage:
+        from backends.got.usage import measure
+
+        return measure(self.repository, self._open.position.name)
 
     def finish(self) -> list[str]:
         return self._open.finish()

@@ -75,6 +75,17 @@ class Ancestry:
                 return noted.roots
         return [each.head.root for each in self._meetings(self._heads)]
 
+    def bases_and_dependents(self) -> Iterator[tuple[Ref, list[bytes]]]:
+        """Each of `base_roots`, with the branches without any one of which it would be no base."""
+        reach, _, children = self._walk(self._heads)
+        for entry, bits in reach.items():
+            # For each child, the branches that lead here but not through that child.
+            apart = [bits & ~reach[each] for each in children.get(entry, ())]
+            if bits.bit_count() > 1 and all(apart):
+                bit_of = {name: 1 << index for index, name in enumerate(self._refs.branches)}
+                names = [name for name, bit in bit_of.items() if bits & bit]
+                yield entry.root, [x for x in names if len(names) == 2 or bit_of[x] in apart]
+
     def with_bases_noted(self) -> Refs:
         """Finding them takes a walk back to where branches parted, however long ago that was."""
         refs = self._refs
