@@ -88,8 +88,12 @@ class History(Facet):
         """The tree with that whole id. Raises `UnknownRevision`, whatever the text is."""
 
     @abstractmethod
-    def add_snapshot(self, name: str, message: str = "") -> Root:
-        """Give the head a name, durably."""
+    def add_snapshot(self, name: str, message: str = "", at: Root | None = None) -> Root:
+        """Give the head a name, durably.
+
+        `at` names a root of the log, a snapshot or a branch instead. The snapshot gets its time,
+        as if it had been taken then, and so changes nothing of what a date or `latest` means.
+        """
 
     @abstractmethod
     def delete_snapshot(self, name: str) -> None: ...
@@ -163,8 +167,18 @@ class Branches(History):
         """Without `force`, one with work that no other branch has is refused."""
 
     @abstractmethod
-    def with_message(self, message: str) -> AbstractContextManager[None]:
-        """Each commit, merge and restore inside this gives its root that message in the log."""
+    def with_message(self, message: str, author: str = "") -> AbstractContextManager[None]:
+        """Each commit, merge and restore inside this gives its root that message in the log.
+
+        An `author` stands in for this process's own, also in new snapshots and branches.
+        """
+
+    @abstractmethod
+    def keep_message(self) -> None:
+        """Inside `with_message`: if no commit has taken the message, give it to the head.
+
+        It may move `head` to what others have committed, as a commit does.
+        """
 
     @abstractmethod
     def merge(self, tree: Tree, revision: str, strategy: Strategy | None, dry_run: bool) -> Merged:

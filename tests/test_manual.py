@@ -111,7 +111,8 @@ METHODS = {
         "fusefs",
         "KeyValueStore",
     ): "get set delete list list_prefix list_dir commit snapshot close"
-    " abort log snapshots diff restore merge",
+    " abort log snapshots diff restore merge delete_snapshot branches create_branch delete_branch"
+    " gc",
     ("backends.got", "GotKV"): "empty get seek items put delete delete_range edit edit_sorted diff"
     " builder",
     ("backends.got", "GotFS"): "empty stat list open read mkdir write put remove rename apply"

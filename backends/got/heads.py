@@ -21,6 +21,7 @@ from backends.got.blobs import Ref
 from backends.got.fs.merge import combine
 from backends.got.fs.replay import replay
 from backends.got.kv import GotKV
+from backends.got.merging.conflict_branches import with_authors_noted
 from backends.got.naming import catalog
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.transaction import GotTransaction
@@ -114,7 +115,8 @@ class BranchUpdate:
         self.result = Head(name, branch)
         self._sent.append(SentHead(self.result, self.ours, clashes=self.clashes))
         refs = catalog.edited(self._transaction, refs, {})
-        return replace(refs, branches=refs.branches | {name: branch})
+        refs = replace(refs, branches=refs.branches | {name: branch})
+        return refs if root else with_authors_noted(self._transaction, refs)
 
     def _fork(self, refs: Refs, base: Head) -> Branch | None:
         """The log that a new branch continues. gc frees a page once a longer one replaces it."""

@@ -1,7 +1,6 @@
 """A branch's log: a chain of pages, which outlives the roots that it names."""
 
 import os
-import pwd
 import time
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
@@ -12,6 +11,7 @@ from msgspec import Meta, Raw, Struct
 from msgspec.msgpack import Decoder, encode
 from msgspec.structs import astuple
 
+from backends.authors import own_author
 from backends.errors import Damaged
 from backends.got.blobs import Blobs, Ref, parse
 from backends.got.packs.refs import Branch, Entry, Hash
@@ -19,7 +19,6 @@ from backends.got.packs.refs import Branch, Entry, Hash
 PAGE_ENTRIES = 32
 _PAGE_PATHS = 500  # so many of the longest paths fit in a blob
 _PAGE_MESSAGES = 1024  # Each commit writes its page again, so one with more bytes of them is full.
-_AUTHOR_MAX = 256
 _NO_FACTS = Raw(encode(None))
 
 
@@ -45,12 +44,8 @@ class Note(Struct, frozen=True, array_like=True):
 NO_NOTE = Note()
 
 
-def own_note(message: bytes = b"") -> Note:
-    user = str(os.getuid())
-    with suppress(KeyError):  # In a container a user may have no name.
-        user = pwd.getpwuid(os.getuid()).pw_name
-    author = os.environ.get("FUSEFS_AUTHOR") or f"{user}@{os.uname().nodename}"
-    return Note(os.fsencode(author[:_AUTHOR_MAX]), message)
+def own_note() -> Note:
+    return Note(os.fsencode(own_author()))
 
 
 class Page(_Page, frozen=True, tag="log"):
@@ -213,6 +208,21 @@ def readable_commits(blobs: Blobs, branch: Branch) -> Iterator[tuple[Entry, Note
             yield from zip(page.entries, page.each_note(), strict=True)
     if is_empty:
         yield branch.head, NO_NOTE
+
+
+def shown_commits(blobs: Blobs, branch: Branch) -> Iterator[tuple[Entry, Note]]:
+    """`readable_commits`, but a message that an author gave their root afterwards joins its commit.
+
+    So the log reads the same whether or not a mount's timer came before `commit -m`.
+    """
+    commits = readable_commits(blobs, branch)
+    entry, note = next(commits)
+    for older, its in commits:
+        if not (note.message and older.root == entry.root and its == Note(note.author)):
+            yield entry, note
+            note = its
+        entry = older
+    yield entry, note
 
 
 def was_added(blobs: Blobs, branch: Branch, entry: Entry, known_length: int) -> bool:

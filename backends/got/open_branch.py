@@ -123,7 +123,11 @@ class OpenBranch:
         self.publish(lambda transaction: partial(update, transaction))
 
     def edit(
-        self, change: Callable[[GotFS, Ref], Ref], contested: Collection[bytes], on_clash: OnClash
+        self,
+        change: Callable[[GotFS, Ref], Ref],
+        contested: Collection[bytes],
+        on_clash: OnClash,
+        may_be_empty: bool = False,
     ) -> None:
         """Commit the root that `change` makes of the head's. It may be called more than once."""
         update: BranchUpdate | None = None
@@ -141,7 +145,8 @@ class OpenBranch:
             fs = GotFS(transaction, self._fs.kv.nodes.cache)
             ours = change(fs, base.branch.head.root)
             # The same root with new blobs means that damaged ones were stored again.
-            if ours == base.branch.head.root and not (self._sent or transaction.has_added):
+            is_needed = may_be_empty or self._sent or transaction.has_added
+            if ours == base.branch.head.root and not is_needed:
                 return None
             update = BranchUpdate(
                 transaction, fs.kv, base, ours, self._sent, contested, self.note, on_clash

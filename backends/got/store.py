@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
+from itertools import islice
 from typing import cast, get_args
 from weakref import WeakSet
 
@@ -80,6 +81,7 @@ class GotStore(Accounting, Branches, Keys, Staging):
         self._uploads = WeakSet[GotUpload]()
         self._snapshots = Snapshots(self.repository)
         self._open = OpenBranch(self.repository, self.fs, name, self.writable)
+        self._length_at_message = 0  # of the log, when `with_message` was entered
 
     @property
     def head(self) -> GotTree:  # type: ignore[override]
@@ -129,13 +131,21 @@ class GotStore(Accounting, Branches, Keys, Staging):
         self._files.writers.require_in_place()
 
     @contextmanager
-    def with_message(self, message: str) -> Iterator[None]:
-        old = self._open.note
-        self._open.note = history.Note(old.author, _encoded(message))
+    def with_message(self, message: str, author: str = "") -> Iterator[None]:
+        old, self._length_at_message = self._open.note, self._open.position.branch.length
+        self._open.note = history.Note(os.fsencode(author) or old.author, _encoded(message))
         try:
             yield
         finally:
             self._open.note = old
+
+    def keep_message(self) -> None:
+        note, branch = self._open.note, self._open.position.branch
+        # Other writers' commits may have come after ours, even in the same swap of the refs.
+        gained = max(branch.length - self._length_at_message, 1)
+        commits = islice(history.readable_commits(self.repository, branch), gained)
+        if note.message and all(found != note for _, found in commits):
+            self._open.edit(lambda _, root: root, (), "raise", may_be_empty=True)
 
     def refresh(self) -> None:
         self._open.refresh()
@@ -244,7 +254,7 @@ class GotStore(Accounting, Branches, Keys, Staging):
         self.writable = self._open.writable = False
 
     def log(self) -> Iterator[Root]:
-        for entry, note in history.readable_commits(self.repository, self._open.position.branch):
+        for entry, note in history.shown_commits(self.repository, self._open.position.branch):
             if entry.root == self.head.root or self.repository.has(entry.root):
                 yield _root(entry, note)
 
@@ -293,8 +303,13 @@ class GotStore(Accounting, Branches, Keys, Staging):
             raise Damaged(f"root {tree.id[:16]} is not in {self.location}")
         return root
 
-    def add_snapshot(self, name: str, message: str = "") -> Root:
+    def add_snapshot(self, name: str, message: str = "", at: Root | None = None) -> Root:
         entry, branch = history.entry_now(self.head.root), self._open.position.name
+        if at:
+            entry = Entry(bytes.fromhex(at.id), at.time_ns)
+            log = history.readable_entries(self.repository, self._open.position.branch)
+            if all(each.root != entry.root for each in log):
+                branch = os.fsencode(at.branch)  # If empty, the logs that hold the root decide.
         snapshot = catalog.Snapshot(entry, _encoded(message), branch, self._open.note.author)
         self._open.update(partial(names.add_snapshot, os.fsencode(name), snapshot))
         return as_root(snapshot)

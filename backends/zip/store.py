@@ -414,7 +414,7 @@ class ZipStore(facets.History):
         yield facets.Moment(Root(head.id, max(written, newest)), True)
         for kept in history.roots():
             # A former head has the time at which another root, which we do not know, replaced it.
-            is_former = kept in history.former_heads
+            is_former = Kept(kept.id, kept.time_ns) in history.former_heads
             yield facets.Moment(Root("", kept.time_ns) if is_former else kept.root, False)
 
     def snapshots(self) -> Mapping[str, Root]:
@@ -441,8 +441,9 @@ class ZipStore(facets.History):
         catalog = read_root(head.catalog, head.contents, root_id)
         return ZipTree(catalog, head.contents, self._folder, {}, root_id)
 
-    def add_snapshot(self, name: str, message: str = "") -> Root:
-        history, kept = self._undamaged_history(), Kept(self.head.id, time.time_ns(), message)
+    def add_snapshot(self, name: str, message: str = "", at: Root | None = None) -> Root:
+        history, at = self._undamaged_history(), at or Root(self.head.id, time.time_ns())
+        kept = Kept(at.id, at.time_ns, message)
         self._commit_history(replace(history, snapshots={**history.snapshots, name: kept}))
         return kept.root
 

@@ -99,20 +99,20 @@ class Face(HistoryMethods):
             )
         return access
 
-    def _committed(self) -> tuple[Store, Tree]:
+    def _committed(self, commits_timed: bool = True) -> tuple[Store, Tree]:
         if session := self._session():
-            if session.rule is Rule.TIMER:
+            if session.rule is Rule.TIMER and commits_timed:
                 session.commit()
             return session.store, session.records.base
         version = access.version if isinstance(access := self._access(), Guest) else self._version
         return version.store, version.tree()
 
-    def _commit(self, then: Callable[[Store], object] | None = None) -> str:
-        if then is None and (self._is_read_only or not self._session()):
+    def _commit(self, then: Callable[[Store], object] | None = None, message: str = "") -> str:
+        if not (then or message) and (self._is_read_only or not self._session()):
             if not self._is_read_only:
                 self._handle()
             return self._committed()[1].id
-        return self._handle().commit(then)
+        return self._handle().commit(then, message)
 
     def abort(self) -> None:
         """Drop what is not committed."""

@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
+from typing import TypeVar
 from weakref import WeakValueDictionary
 
 from backends.errors import Refused, StoreError
@@ -19,6 +20,8 @@ from fusefs.api.definitions import Definitions
 from fusefs.api.session import UNFINISHED, Rule, Session, SetAside, Ticket
 from fusefs.api.sharing.staged_keys import Ended
 from fusefs.worktree.commit.committer import INTERVAL
+
+T = TypeVar("T")
 
 # The sessions that a timer commits. Like a folder, each is shared by all that write to it.
 TIMED: dict[Line, Session] = {}
@@ -140,13 +143,25 @@ class Handle:
                 session.commit()
         return None
 
-    def commit(self, then: Callable[[Store], object] | None = None) -> str:
+    def commit(self, then: Callable[[Store], object] | None = None, message: str = "") -> str:
         session = self.writable()
         if session.rule is not Rule.TIMER and (timed := TIMED.get(self.address.line)):
             timed.commit_unattended()
-        root = session.commit(then)
+        root = session.commit(then, message=message)
         self._rest(session)
         return root
+
+    def upkeep(self, call: Callable[[Session], T]) -> T:
+        """For a call that commits nothing. Writes under the timer stand for done, so they are."""
+        was_resting, session = self.current() is None, self.writable()
+        try:
+            if session.rule is Rule.TIMER:
+                session.commit()
+            commit_what_is_left(self.address.line)
+            return call(session)
+        finally:
+            if was_resting:
+                self._rest(session)
 
     def abort(self) -> None:
         if session := self.current():

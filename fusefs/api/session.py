@@ -33,7 +33,8 @@ from fusefs.api.keys import Keys, TreeKeys, find, has_changed, require_directory
 from fusefs.api.records import Records
 from fusefs.api.sharing.staged_keys import OVERLAP, Ended, StagedKeys
 from fusefs.api.values import Values
-from fusefs.api.writer import Writer
+from fusefs.api.writer import COMMITS, Writer
+from fusefs.commands.messages import recorded
 from fusefs.common.failures import describe, plain
 from fusefs.common.folders import rescue_folder
 from fusefs.worktree.commit.rescue import rescue_changes
@@ -251,7 +252,10 @@ class Session:
     # Committing it.
 
     def commit(
-        self, then: Callable[[Store], object] | None = None, sets_aside: bool = False
+        self,
+        then: Callable[[Store], object] | None = None,
+        sets_aside: bool = False,
+        message: str = "",
     ) -> str:
         """Gives the root's id. No other commit of this process comes between ours and `then`.
 
@@ -270,30 +274,31 @@ class Session:
                     "nothing was committed, since an inner 'with' block raised after it had "
                     "written; call abort() where that exception is caught",
                 )
-            if not (then or self.has_changes):
+            if not (then or message or self.has_changes):
                 self._is_written = False
                 self.follow_head()
                 return self.records.base.id
             try:
                 try:
-                    self._commit(then)
+                    self._commit(then, message)
                 except _Hopeless as hopeless:
                     error, cause = hopeless.args
-                    self._give_up(error, cause, sets_aside or self.rule is Rule.TIMER)
+                    self._give_up(error, cause, sets_aside or self.rule is Rule.TIMER, message)
             except BaseException:
                 if self._stage and self._shared:
                     self._stage.resume()
                 raise
             return self.records.base.id
 
-    def _commit(self, then: Callable[[Store], object] | None) -> None:
-        with self.writer.lock if then else nullcontext():
+    def _commit(self, then: Callable[[Store], object] | None, message: str) -> None:
+        with self.writer.lock if then or message else nullcontext():
             try:
                 self._take_in()
                 if self._contested:
                     raise Clashed(self._contested, *OVERLAP)
-                if not self.records.is_empty:
-                    self.writer.commit(self.records)
+                with recorded(self.store, message) if message else nullcontext():
+                    if not self.records.is_empty:
+                        self.writer.commit(self.records)
             except Clashed as clash:
                 raise _Hopeless(clash, clash.cause) from None
             self.failure = None
@@ -303,6 +308,36 @@ class Session:
                     then(self.store)
             finally:
                 self._start_at_head()
+
+    def beside_changes(self, call: Callable[[Store], T]) -> T:
+        """For a call that changes only names. What is not committed stays so, on its own base."""
+        with self.lock:
+            if self.is_over:
+                raise Ended
+            with self.writer.lock:
+                self.writer.refresh()
+                result = call(self.store)
+                COMMITS[self.address.line] += 1
+                self.store.require_in_place()
+                return result
+
+    def collect(self, gc: Callable[[Store], T]) -> T:
+        """gc knows nothing of the roots that sessions build on, so none may have any."""
+        with self.lock:
+            if self.has_changes:
+                raise Refused(errno.EBUSY, "gc cannot run with changes waiting; commit or abort")
+            for other in list(OPEN):
+                is_live = other is not self and other.writer is self.writer and not other.is_over
+                if is_live and other.rule is not Rule.TIMER:
+                    raise Refused(
+                        errno.EBUSY,
+                        f"gc cannot run while this process has {public_name(self.store.location)} "
+                        "open to write a second time; close that first",
+                    )
+            try:
+                return self.beside_changes(gc)
+            finally:
+                self.follow_head()
 
     def _take_in(self) -> None:
         """The staged writes, into the records. It can be done again."""
@@ -329,16 +364,16 @@ class Session:
                 user.note(path, arrays.read(self.records, path), self.records.base)
             user.check(self.records, paths)
 
-    def _give_up(self, error: StoreError, cause: str, sets_aside: bool) -> NoReturn:
+    def _give_up(self, error: StoreError, cause: str, sets_aside: bool, message: str) -> NoReturn:
         if sets_aside:
-            error = self.failure = SetAside(f"{cause}; {self.set_aside()}").heard()
+            error = self.failure = SetAside(f"{cause}; {self.set_aside(message=message)}").heard()
         self._end_stage()  # the writes of other processes would go on top of what they lack
         self._drop()
         if sets_aside:
             UNFINISHED[self] = None
         raise error from None
 
-    def set_aside(self, on_branch: bool = True) -> str:
+    def set_aside(self, on_branch: bool = True, message: str = "") -> str:
         """Save the changes where they are in nobody's way, and say where that is."""
         changes, base = self.records.changes(), self.records.base
         with suppress(StoreError, OSError):
@@ -346,7 +381,8 @@ class Session:
                 name = conflict_branch_name(branches.branch)
                 with self.writer.lock:
                     branches.add_branch(name, base)
-                with replace(self.address, branch=name).open("r+") as store:
+                aside = replace(self.address, branch=name)
+                with aside.open("r+") as store, recorded(store, message):
                     store.commit(changes, lambda: None, "raise")
                 return f"our changes are on the branch '{name}', which 'fusefs merge' brings in"
         folder = rescue_folder()

@@ -78,6 +78,9 @@ password_option = click.option(
 anonymous_option = click.option(
     "--anonymous", is_flag=True, help="Read a public bucket, with no credentials."
 )
+message_option = click.option(
+    "-m", "--message", default="", help="Got: say why, for 'log' to show with the root."
+)
 dry_run_option = click.option("--dry-run", is_flag=True, help="Say what it would do, and no more.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 

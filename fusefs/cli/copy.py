@@ -12,6 +12,8 @@ from msgspec import Struct
 from msgspec.structs import asdict, replace
 
 from backends import formats
+from backends.authors import own_author
+from backends.common.urls import public_name
 from backends.errors import NotAStore, Unsupported
 from backends.facets import Views
 from backends.store import Problem, Progress, Store
@@ -47,6 +49,7 @@ if TYPE_CHECKING:
 )
 @click.option("-L", "--dereference", is_flag=True, help="Copy what each symlink leads to.")
 @click.option("--no-unpack", is_flag=True, help="Copy an archive as the file that it is.")
+@arguments.message_option
 @arguments.dry_run_option
 @arguments.store_options
 @arguments.layout_option
@@ -61,6 +64,7 @@ def copy(
     exclude: tuple[str, ...],
     dereference: bool,
     no_unpack: bool,
+    message: str,
     dry_run: bool,
     **flags: Any,
 ) -> int:
@@ -76,6 +80,7 @@ def copy(
     from fusefs.cli.archives import NewTar, names_tar
     from fusefs.cli.ends import Ends
     from fusefs.commands.destination import Rules
+    from fusefs.commands.messages import no_messages
     from fusefs.common.permissions import Defaults, ceiling_of
 
     changes: dict[bytes, str] = {}
@@ -94,6 +99,8 @@ def copy(
     rules = Rules(delete, excludes, report if dry_run else None, force=force, defaults=defaults)
     counts, problems = rules.counts, list[Problem]()
     if names_tar(destination, ends.named_target):
+        if message:
+            raise no_messages("a tar")
         tar = NewTar(destination, ends.named_target, rules)
         with _source(ends, rules, leave_out) as source:
             if isinstance(source, _FromTree):
@@ -102,10 +109,10 @@ def copy(
             elif tar.from_stream(source):
                 return 1
     elif not dry_run and (target := ends.within_store()):
-        counts, problems = _copy_within(ends, target, rules, exclude, leave_out)
+        counts, problems = _copy_within(ends, target, rules, exclude, leave_out, message)
     else:
         with _source(ends, rules, leave_out) as source:
-            problems = _copy_across(ends, source, rules)
+            problems = _copy_across(ends, source, rules, message)
     for path in sorted(changes):
         say(f"{changes[path]} {os.fsdecode(path)}")
     for each in problems:
@@ -126,6 +133,7 @@ def _copy_within(
     rules: "Rules",
     exclude: tuple[str, ...],
     leave_out: Collection[bytes],
+    message: str,
 ) -> tuple["Counts", list[Problem]]:
     from fusefs.commands.copying.within import Request
     from fusefs.commands.destination import Counts
@@ -150,15 +158,16 @@ def _copy_within(
         rules.defaults.ceiling,
     )
     with target.upkeep() as upkeep:
-        done = upkeep.copy(asdict(request))
+        done = upkeep.copy(asdict(request), message, own_author())
     problems = [Problem(os.fsencode(path), reason) for path, reason in done["problems"]]
     return Counts(**done["counts"]), problems
 
 
-def _copy_across(ends: "Ends", source: _Source, rules: "Rules") -> list[Problem]:
+def _copy_across(ends: "Ends", source: _Source, rules: "Rules", message: str) -> list[Problem]:
     from fusefs.cli.archives import open_to_write
     from fusefs.commands.copying.in_use import guard
     from fusefs.commands.copying.sources import OneFile, place_of_file
+    from fusefs.commands.messages import recorded
     from fusefs.common.permissions import Wrapper
     from fusefs.mount.daemon import mountpoints
 
@@ -167,6 +176,12 @@ def _copy_across(ends: "Ends", source: _Source, rules: "Rules") -> list[Problem]
         ends.aim_at_one_file()
     ends.check_mount_is_encrypted_enough()
     target, mount, dry_run = ends.target, ends.target_mount, rules.report is not None
+    # A copy that goes through a mount is committed by that mount.
+    daemon = mount.daemon if mount and mount is not target else None
+    if message and daemon:
+        daemon.call("check_message", message)
+    elif message:
+        _require_kept(target, message)
     is_local = not formats.scheme_of(target.location)
     is_new = is_local and not os.path.lexists(target.location)
     assert rules.defaults
@@ -185,18 +200,36 @@ def _copy_across(ends: "Ends", source: _Source, rules: "Rules") -> list[Problem]
         if not dry_run and os.path.isfile(holder) and formats.recognise(holder).is_open_file:
             wrapper = Wrapper(holder, is_new and not mount)
             rules = replace(rules, admit=wrapper.admit)
-        problems = source(rules, opened, advance)
+        with recorded(opened, "" if dry_run or daemon else message):
+            problems = source(rules, opened, advance)
         if dry_run:
             return problems
         # Not only ours, or a second try would skip such a file as unchanged, and succeed.
         problems += opened.rejected(only_ours=False)
         notes = [*opened.guesses(), *opened.finish()]
-        if mount and mount.daemon:
+        if daemon:
+            daemon.call("commit", message, own_author())
+        elif mount and mount.daemon:
             mount.daemon.call("commit")
         notes += wrapper.finish() if wrapper else []
     for note in notes:
         warn(note)
     return problems
+
+
+def _require_kept(target: "Target", message: str) -> None:
+    """Refuses a message that DST could not keep, before DST is made."""
+    from fusefs.commands import messages, revisions
+
+    location = target.location
+    revisions.check_message(message)
+    if _exists(target) if formats.scheme_of(location) else not formats.is_vacant(location):
+        with target.open(latest=False) as store:
+            messages.require_kept(store, message)
+    else:
+        format = target.format or formats.by_location(location, "dir").name
+        if "branch" not in formats.by_name(format).options:
+            raise messages.no_messages(public_name(location))
 
 
 class _FromTree(Struct, frozen=True):

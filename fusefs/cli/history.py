@@ -28,7 +28,7 @@ def log(
     as_json: bool,
     **flags: Any,
 ) -> None:
-    """List the roots, or those that changed PATH: newest first, with their times and names."""
+    """List the roots, or those that changed PATH: newest first, with times, authors and names."""
     from fusefs.cli.target import Target
     from fusefs.commands.log import lost_rows, rows
 
@@ -47,6 +47,7 @@ def log(
                         "time_ns": row.time_ns,
                         "snapshots": row.snapshots,
                         "branches": row.branches,
+                        "author": row.author or None,
                         "message": row.message or None,
                     }
                     for row in listed
@@ -57,7 +58,8 @@ def log(
             labels = [*(f"[{name}]" for name in row.branches), *row.snapshots]
             if row.message:
                 labels.append(f"({'; '.join(filter(None, row.message.splitlines()))})")
-            say("  ".join([short_id(row.id), local_time(row.time_ns), *labels]))
+            author = [row.author] if row.author else []
+            say("  ".join([short_id(row.id), local_time(row.time_ns), *author, *labels]))
 
 
 COMMANDS = (log,)

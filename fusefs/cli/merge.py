@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from backends.authors import own_author
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, complete_revision, example
 from fusefs.cli.output import say, say_json, warn
@@ -20,15 +21,18 @@ from fusefs.cli.output import say, say_json, warn
 @click.option(
     "--keep-both", is_flag=True, help="Take that of REV, and keep the head's as NAME.conflict-..."
 )
+@arguments.message_option
 @arguments.dry_run_option
 @arguments.json_option
 @arguments.store_options
-def merge(target: str, revision: str, dry_run: bool, as_json: bool, **flags: Any) -> None:
+def merge(
+    target: str, revision: str, message: str, dry_run: bool, as_json: bool, **flags: Any
+) -> None:
     """Bring what REV has changed into a Got store's head. Clashes stop it, and are listed."""
     chosen = [name for name in ("ours", "theirs", "keep-both") if flags.pop(name.replace("-", "_"))]
     if len(chosen) > 1:
         raise click.UsageError("give only one of --ours, --theirs and --keep-both")
-    report = _run(target, revision, chosen[0] if chosen else None, dry_run, flags)
+    report = _run(target, revision, chosen[0] if chosen else None, message, dry_run, flags)
     if as_json:
         say_json(report | {"dry_run": dry_run})
     else:
@@ -41,7 +45,7 @@ def merge(target: str, revision: str, dry_run: bool, as_json: bool, **flags: Any
 
 
 def _run(
-    text: str, revision: str, strategy: Any, dry_run: bool, flags: dict[str, Any]
+    text: str, revision: str, strategy: Any, message: str, dry_run: bool, flags: dict[str, Any]
 ) -> dict[str, Any]:
     from msgspec.structs import replace
 
@@ -58,7 +62,7 @@ def _run(
         if status.mounted and status.branch == revision:
             writer.call("commit")
     with target.upkeep(dry_run) as upkeep:
-        return upkeep.merge(revision, strategy, dry_run)
+        return upkeep.merge(revision, strategy, dry_run, message, own_author())
 
 
 def _show(report: dict[str, Any], dry_run: bool) -> None:

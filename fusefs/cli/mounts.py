@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from backends.authors import own_author
 from backends.errors import Refused, StoreError
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, example
@@ -281,21 +282,22 @@ def _unmount(directory: str, force: bool) -> None:
         warn(note)
 
 
-@click.command(epilog=example("fusefs commit mnt"))
+@click.command(epilog=example("fusefs commit mnt", 'fusefs commit mnt -m "recalibrated"'))
 @click.argument("directory", metavar="DIR", type=PATH)
-def commit(directory: str) -> None:
+@arguments.message_option
+def commit(directory: str, message: str) -> None:
     """Make all that was written in the mount DIR durable, open files too, as `sync` cannot."""
     from fusefs.mount.daemon import control
 
     daemon = control.daemon_at(os.path.realpath(directory))
     if daemon is None:
         raise StoreError(f"{directory} is not a running fusefs mount; 'fusefs status' lists them")
-    _commit(daemon)
+    _commit(daemon, message, own_author())
 
 
-def _commit(daemon: "Client") -> None:
+def _commit(daemon: "Client", *note: str) -> None:
     with progress("committing"):
-        daemon.call("commit")
+        daemon.call("commit", *note)
     status = daemon.status()
     for line in status.clash_lines():
         warn(line)

@@ -8,6 +8,7 @@ import click
 
 from backends import formats
 from backends.amounts import amount
+from backends.authors import own_author
 from backends.common.urls import public_name
 from backends.errors import Unsupported
 from backends.facets import Branches, History
@@ -30,16 +31,21 @@ _RULES = {
 @click.argument("target", type=PATH)
 @click.argument("name", required=False, shell_complete=complete_revision)
 @click.option("-m", "--message", default="", help="A note, which 'log' shows.")
+@click.option(
+    "--at", metavar="REV", shell_complete=complete_revision, help="Name that root, not the head."
+)
 @click.option("--delete", is_flag=True, help="Remove the name.")
 @arguments.store_options
-def snapshot(target: str, name: str | None, message: str, delete: bool, **flags: Any) -> None:
+def snapshot(
+    target: str, name: str | None, message: str, at: str | None, delete: bool, **flags: Any
+) -> None:
     """Commit, name the root and print its id. NAME defaults to the time."""
     from fusefs.cli.target import Target
     from fusefs.commands import revisions
     from fusefs.commands.prune import automatic_time
 
-    if delete and (name is None or message):
-        raise click.UsageError("--delete needs a NAME, and no message")
+    if delete and (name is None or message or at is not None):
+        raise click.UsageError("--delete needs a NAME, and no message or --at")
     revisions.check_message(message)
     found = Target(target, may_be_inside=True, **flags)
     found.require_whole()
@@ -49,7 +55,7 @@ def snapshot(target: str, name: str | None, message: str, delete: bool, **flags:
         if delete and name is not None:
             upkeep.delete_snapshot(name)
             return
-        root_id = upkeep.snapshot(name, message)
+        root_id = upkeep.snapshot(name, message, at, own_author())
     say(root_id)
     if name and automatic_time(name, message):
         warn(f"'{name}' is named as automatic snapshots are, so 'fusefs prune' may delete it")
@@ -95,15 +101,16 @@ def prune(target: str, dry_run: bool, **flags: Any) -> None:
 @click.argument("store", metavar="TARGET", type=PATH)
 @click.argument("revision", metavar="REV", shell_complete=complete_revision)
 @click.argument("paths", metavar="[PATH]...", nargs=-1, type=PATH)
+@arguments.message_option
 @arguments.store_options
-def restore(store: str, revision: str, paths: tuple[str, ...], **flags: Any) -> None:
+def restore(store: str, revision: str, paths: tuple[str, ...], message: str, **flags: Any) -> None:
     """Bring back that revision, or only those paths of it. The old head stays in the log."""
     from fusefs.cli.target import Target
 
     target = Target(store, may_be_inside=True, **flags)
     wanted = [os.fsdecode(target.path_of(path)) for path in paths or ["."]]
     with target.upkeep() as upkeep:
-        upkeep.restore(revision, wanted)
+        upkeep.restore(revision, wanted, message, own_author())
 
 
 @click.command(epilog=example("fusefs branch demo.got", "fusefs branch demo.got trial before"))
@@ -133,7 +140,7 @@ def branch(
         if delete:
             upkeep.delete_branch(name, force)
         else:
-            upkeep.add_branch(name, revision)
+            upkeep.add_branch(name, revision, own_author())
 
 
 @click.command(epilog=example("fusefs sync demo.got s3://bucket/demo"))

@@ -21,7 +21,8 @@ class Row(Struct, frozen=True):
     time_ns: int
     snapshots: list[str]
     branches: list[str]
-    message: str  # those of its snapshots, one to a line
+    message: str  # that of its commit and those of its snapshots, one to a line
+    author: str = ""
 
 
 def rows(store: Store, path: bytes = b"", only_snapshots: bool = False) -> Iterator[Row]:
@@ -40,8 +41,10 @@ def rows(store: Store, path: bytes = b"", only_snapshots: bool = False) -> Itera
     for (root, labels), older in zip_longest(found, [root for root, _ in found[1:]]):
         if not path or _changes(history, older, root, path):
             is_empty = False
-            messages = dict.fromkeys(filter(None, (snapshots[name].message for name in labels)))
-            yield Row(root.id, root.time_ns, labels, tips.get(root.id, []), "\n".join(messages))
+            of_snapshots = [snapshots[name].message for name in labels]
+            own = "" if root.message in of_snapshots else root.message
+            message = "\n".join(dict.fromkeys(filter(None, [own, *of_snapshots])))
+            yield Row(root.id, root.time_ns, labels, tips.get(root.id, []), message, root.author)
     if path and is_empty and not only_snapshots:
         raise Refused(errno.ENOENT, f"no root has '{os.fsdecode(path)}'; see 'fusefs ls'")
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from itertools import chain
 
 from backends.errors import Refused, UnknownRevision
 from backends.facets import Branches, History, Recovery, branch_of
@@ -51,6 +52,26 @@ def resolve(store: Store, revision: str) -> Tree:
         if found:
             raise UnknownRevision(f"'{revision}' starts {len(found)} root ids; give more of it")
     raise UnknownRevision(f"{store.location} has no revision '{revision}'; see 'fusefs log'")
+
+
+def past_root(store: Store, revision: str) -> Root | None:
+    """That revision with a time at which it was a head, or None if it is the head now."""
+    history, root_id = History.of(store), resolve(store, revision).id
+    if root_id == store.head.id:
+        return None
+    # After a restore a root is in the log twice, so the way in which it was named decides.
+    if named := _named(history, revision):
+        return named
+    if steps := _STEPS_BACK.fullmatch(revision):
+        return _before(store, steps[1], int(steps[2]))
+    if _DATE.match(revision):
+        return _root_at(history, revision)
+    known = chain(history.log(), history.snapshots().values(), branches(history).values())
+    if found := next((root for root in known if root.id == root_id), None):
+        return found
+    raise UnknownRevision(
+        f"'{revision}' is not in the log of this head; give its --branch, or restore it first"
+    )
 
 
 def _named(history: History, name: str) -> Root | None:

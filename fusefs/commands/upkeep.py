@@ -1,7 +1,7 @@
-"""What commands do to a store other than commit: snapshots, branches, `gc`, `restore` and the like.
+"""What commands do to a store: snapshots, branches, `gc`, `restore` and the like.
 
 A command calls these itself, or has the daemon of a mount call them. So the arguments and results
-of the public methods are plain JSON.
+of the public methods are plain JSON, and an `author` is whoever ran the command.
 """
 
 import errno
@@ -16,7 +16,7 @@ from backends.facets import Branches, History, Recovery, missing_work
 from backends.merges import Strategy
 from backends.store import Progress, Store
 from backends.tree import Tree
-from fusefs.commands import revisions
+from fusefs.commands import messages, revisions
 from fusefs.commands.copying import within
 from fusefs.commands.merge import as_json, merge_trees, summary
 from fusefs.commands.restore import restore
@@ -27,16 +27,33 @@ class Upkeep:
         self._store = store
         self.progress: Progress = lambda _: None
 
-    def snapshot(self, name: str | None, message: str = "") -> str:
+    def check_message(self, message: str) -> None:
+        """Refuses one that a commit could not keep."""
+        messages.require_kept(self._store, message)
+        if message:
+            revisions.check_writable(self._store)
+
+    def commit(self, message: str = "", author: str = "") -> None:
+        self.check_message(message)
+        with self._between_commits():
+            with messages.recorded(self._store, message, author):
+                self._commit()
+            if message:
+                self._follow_head()
+
+    def snapshot(
+        self, name: str | None, message: str = "", at: str | None = None, author: str = ""
+    ) -> str:
         """Returns the root's id."""
         history = History.of(self._store)
         revisions.check_message(message)
-        with self._between_commits():
+        with self._between_commits(), messages.signed(history, "", author):
             name = revisions.new_snapshot_name(self._store, name)
             self._commit()
             if reason := missing_work(self._store):
                 raise Refused(errno.ESTALE, f"no snapshot was taken: {reason}")
-            return history.add_snapshot(name, message).id
+            root = None if at is None else revisions.past_root(history, at)
+            return history.add_snapshot(name, message, root).id
 
     def delete_snapshot(self, name: str) -> None:
         history = History.of(self._store)
@@ -48,9 +65,9 @@ class Upkeep:
             revisions.check_writable(self._store)
             history.delete_snapshot(name)
 
-    def add_branch(self, name: str, revision: str | None) -> None:
+    def add_branch(self, name: str, revision: str | None, author: str = "") -> None:
         store = Branches.of(self._store)
-        with self._between_commits():
+        with self._between_commits(), messages.signed(store, "", author):
             revisions.check_new_name(store, name)
             if revision is None:
                 self._commit()
@@ -86,27 +103,51 @@ class Upkeep:
         history = History.find(self._store)
         return history.holders() if history else []
 
-    def restore(self, revision: str, paths: Sequence[str]) -> None:
+    def restore(
+        self, revision: str, paths: Sequence[str], message: str = "", author: str = ""
+    ) -> None:
         """The empty path is the whole tree."""
+        self.check_message(message)
         tops = [os.fsencode(path) for path in paths]
         with self._between_commits():
             # This comes before the commit, so that HEAD is the root that the user has seen.
             tree = revisions.resolve(self._store, revision)
-            with self._moving_head(lambda: tree, tops, f"{revision} lacks"):
+            with (
+                self._moving_head(lambda: tree, tops, f"{revision} lacks"),
+                messages.recorded(self._store, message, author),
+            ):
                 restore(self._store, tree, tops)
 
-    def copy(self, request: dict[str, Any]) -> dict[str, Any]:
+    def copy(self, request: dict[str, Any], message: str = "", author: str = "") -> dict[str, Any]:
         """From one of the store's trees to its head. Takes the fields of `within.Request`."""
+        self.check_message(message)
         with self._between_commits():
             copy = within.Copy(self._store, within.Request(**request))
-            with self._moving_head(cache(copy.outline), [copy.top], "the copy removes"):
+            with (
+                self._moving_head(cache(copy.outline), [copy.top], "the copy removes"),
+                messages.recorded(self._store, message, author),
+            ):
                 return copy.run()
 
-    def merge(self, revision: str, strategy: Strategy | None, dry_run: bool) -> dict[str, Any]:
-        run = partial(merge_trees, Branches.of(self._store), revision, strategy)
+    def merge(
+        self,
+        revision: str,
+        strategy: Strategy | None,
+        dry_run: bool,
+        message: str = "",
+        author: str = "",
+    ) -> dict[str, Any]:
+        store = Branches.of(self._store)
+        run = partial(merge_trees, store, revision, strategy)
         outcome = cache(lambda: run(dry_run=True).after)
-        with self._between_commits(), self._moving_head(outcome, [b""], f"{revision} removes"):
+        with (
+            self._between_commits(),
+            self._moving_head(outcome, [b""], f"{revision} removes"),
+            messages.signed(store, message, author),
+        ):
             merged = run(dry_run=dry_run)
+            if merged.after and not dry_run:
+                store.keep_message()
         return as_json(summary(merged))
 
     # A mount overrides these, since its programs go on using the store.
@@ -121,6 +162,9 @@ class Upkeep:
 
     def _commit(self) -> None:
         """Store what programs have written."""
+
+    def _follow_head(self) -> None:
+        """Show programs the commits of other writers that the head has moved to."""
 
     def _moving_head(
         self, outcome: Callable[[], Tree | None], tops: Sequence[bytes], cause: str

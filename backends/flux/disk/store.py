@@ -11,6 +11,9 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
+from msgspec import UNSET
+from msgspec.structs import replace
+
 from backends.changes import Change
 from backends.errors import Damaged, Refused, StoreError, UnknownRevision
 from backends.facets import History, Moment, Recovery, Views
@@ -160,8 +163,10 @@ class DiskStore(History, Recovery, Views):
 
     def timeline(self) -> Iterator[Moment]:
         commits = dict.fromkeys(map(readable, self._backing.history()))
-        named = map(readable, self._backing.snapshots().values())
-        found = sorted(filter(None, (*commits, *named)), key=lambda each: -each.timestamp)
+        # A snapshot of an earlier root repeats that root's record, but for its message.
+        snapshots = filter(None, map(readable, self._backing.snapshots().values()))
+        named = dict.fromkeys(replace(each, message=UNSET) for each in snapshots)
+        found = sorted(filter(None, commits | named), key=lambda each: -each.timestamp)
         for each, newer in zip(found, [self._checkpoint, *found], strict=False):
             # Every commit counts in the sequence, but not each has a record that is kept.
             steps = newer.sequence - each.sequence if newer else -1
@@ -223,11 +228,17 @@ class DiskStore(History, Recovery, Views):
                 return FluxTree(self._context, root_id)
         raise UnknownRevision(f"{self.location} has no root {root_id!r}")
 
-    def add_snapshot(self, name: str, message: str = "") -> Root:
+    def add_snapshot(self, name: str, message: str = "", at: Root | None = None) -> Root:
         self._need_writer()
         if self._checkpoint is None:
             raise Damaged(_NO_CHECKPOINT)
         snapshot = Checkpoint.now(self.head.rootref, self._checkpoint.sequence, message)
+        if at:
+            records = map(readable, (*self._backing.history(), *self._backing.snapshots().values()))
+            then = next((each for each in records if each and each.root == at), None)
+            if then is None:
+                raise UnknownRevision(f"{self.location} has no record of root {at.id}")
+            snapshot = replace(then, message=snapshot.message)
         self._backing.set_snapshot(name, snapshot.encode())
         return snapshot.root
 

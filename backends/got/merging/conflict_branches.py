@@ -1,7 +1,8 @@
 """Telling which conflict branches still hold work that their own branch lacks.
 
 `status` asks often, and must answer while a bucket is away. So whoever merges or syncs reads the
-logs, and notes in the refs the heads of the conflict branches that are merged.
+logs, and notes in the refs the heads of the conflict branches that are merged. Whoever makes such a
+branch notes its author there.
 """
 
 import os
@@ -15,12 +16,13 @@ from msgspec.msgpack import decode, encode
 from msgspec.structs import replace
 
 from backends.common.urls import public_name
+from backends.got import history
 from backends.got.blobs import Blobs
 from backends.got.creation import MAIN
 from backends.got.merging.ancestry import Ancestry
 from backends.got.packs.refs import Branch, Entry, Refs
 
-_FEATURE = "merged"
+_FEATURE, _AUTHORS = "merged", "authors"
 _NAME = re.compile(rb"(.+)-conflict-\d{8}-\d{6}-[0-9a-f]{4}", re.DOTALL)
 
 
@@ -37,6 +39,26 @@ def _noted(refs: Refs) -> list[Entry]:
     return []
 
 
+def _authors(refs: Refs) -> dict[bytes, bytes]:
+    with suppress(KeyError, DecodeError):
+        return decode(refs.optional[_AUTHORS], type=dict[bytes, bytes])
+    return {}
+
+
+def _with_record(refs: Refs, feature: str, record: object) -> Refs:
+    others = {name: each for name, each in refs.optional.items() if name != feature}
+    return replace(refs, optional=others | ({feature: Raw(encode(record))} if record else {}))
+
+
+def with_authors_noted(blobs: Blobs, refs: Refs) -> Refs:
+    known = _authors(refs)
+    authors = {
+        name: known.get(name) or next(history.readable_commits(blobs, branch))[1].author
+        for name, branch, _ in _with_homes(refs)
+    }
+    return _with_record(refs, _AUTHORS, authors)
+
+
 def with_merged_noted(blobs: Blobs, refs: Refs) -> Refs:
     ancestry, known = Ancestry(blobs, refs), _noted(refs)
     merged = [
@@ -45,14 +67,14 @@ def with_merged_noted(blobs: Blobs, refs: Refs) -> Refs:
         if branch.head in known
         or (home in refs.branches and ancestry.includes(refs.branches[home], branch))
     ]
-    others = {name: record for name, record in refs.optional.items() if name != _FEATURE}
-    return replace(refs, optional=others | ({_FEATURE: Raw(encode(merged))} if merged else {}))
+    return with_authors_noted(blobs, _with_record(refs, _FEATURE, merged))
 
 
 def notes(refs: Refs, location: str) -> Iterator[str]:
-    merged = _noted(refs)
+    merged, authors = _noted(refs), _authors(refs)
     for name, branch, home in _with_homes(refs):
         if branch.head not in merged:
             into = [] if home == MAIN.encode() else ["--branch", os.fsdecode(home)]
             words = ["fusefs", "merge", *into, public_name(location), os.fsdecode(name)]
-            yield f"a conflict branch has work that is not merged; run: {shlex.join(words)}"
+            by = f" by {os.fsdecode(authors[name])}" if authors.get(name) else ""
+            yield f"a conflict branch has work{by} that is not merged; run: {shlex.join(words)}"

@@ -18,6 +18,7 @@ from backends.got.blobs import Blobs, Ref
 from backends.got.heads import Head
 from backends.got.history import Note
 from backends.got.merging.ancestry import Ancestry
+from backends.got.merging.conflict_branches import with_authors_noted
 from backends.got.naming import catalog
 from backends.got.packs.refs import Branch, Entry, Refs, Retired
 from backends.got.packs.repository import Repository
@@ -74,7 +75,7 @@ def add_branch(
         raise taken(transaction.repository.files.location, "branch", name)
     require_root(transaction.repository, entry.root)
     branch = history.extend(transaction, None, entry, note)
-    return replace(refs, branches=refs.branches | {name: branch})
+    return with_authors_noted(transaction, replace(refs, branches=refs.branches | {name: branch}))
 
 
 def with_synced(source: Blobs, refs: Refs, moved: Mapping[bytes, Branch]) -> Refs:
@@ -104,4 +105,5 @@ def delete_branch(name: bytes, force: bool, transaction: GotTransaction, refs: R
         )
     refs = catalog.with_deletion(transaction, refs, "branch", name, branch.head)
     retired = Retired(name, branch, time.time_ns())
-    return replace(refs, branches=left, retired=(*refs.retired, retired))
+    refs = replace(refs, branches=left, retired=(*refs.retired, retired))
+    return with_authors_noted(transaction, refs)

@@ -90,7 +90,6 @@ class Daemon:
             "status": lambda: asdict(self._status()),
             "address": lambda: (self._settings.store, self._settings.options.anonymous),
             "sizes": lambda: sizes(self._store),
-            "commit": self._commit,
             "commit_what_can_be": self._commit_what_can_be,
             "outcome": self._outcome,
             "stop": self._stop_and_wait,
@@ -217,10 +216,6 @@ class Daemon:
                 log.warning("the last commit is late; the changes are in %s", rescuer.saved)
 
     # Commands, each on a thread of its own.
-
-    def _commit(self) -> None:
-        self._operations.writeback.run()
-        self._committer.commit()
 
     def _commit_what_can_be(self) -> None:
         self._operations.writeback.run()

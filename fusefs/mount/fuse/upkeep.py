@@ -82,6 +82,9 @@ class MountUpkeep(Upkeep):
     def _commit(self) -> None:
         self._committer.commit()
 
+    def _follow_head(self) -> None:
+        self._tree.follow_head()
+
     @contextmanager
     def _moving_head(
         self, outcome: Callable[[], Tree | None], tops: Sequence[bytes], cause: str
