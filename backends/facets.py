@@ -25,6 +25,24 @@ class Forecast(Struct, frozen=True):
     moved: int | None = None  # None if the format cannot tell
 
 
+class Rewritten(Struct, frozen=True):
+    """The ids of a root before and after a purge."""
+
+    old: str
+    new: str
+
+
+class Purge(Struct, frozen=True):
+    """What a purge has done, or would do."""
+
+    roots: int = 0  # that it rewrites
+    branches: dict[str, Rewritten] = {}
+    snapshots: dict[str, Rewritten] = {}
+    copies: dict[str, str] = {}  # other paths with the same bytes, each with a revision that has it
+    holders: list[str] = []  # what else keeps purged bytes for now, and how to make it let go
+    freed: int = 0
+
+
 class Facet(Store):
     lacking: ClassVar[str]  # what is said of a store without this facet
 
@@ -86,6 +104,10 @@ class History(Facet):
     @abstractmethod
     def tree(self, root_id: str) -> Tree:
         """The tree with that whole id. Raises `UnknownRevision`, whatever the text is."""
+
+    def successor(self, root_id: str) -> str:
+        """The id of what a purge has made of that root, or else the same id."""
+        return root_id
 
     @abstractmethod
     def add_snapshot(self, name: str, message: str = "", at: Root | None = None) -> Root:
@@ -186,6 +208,17 @@ class Branches(History):
 
         `revision` is what `tree` was called, since several commits can have one tree. A branch is
         taken as it is now. A dry run needs no writable store, and does not move `head`.
+        """
+
+    @abstractmethod
+    def purge(
+        self, paths: Sequence[bytes], dry_run: bool, progress: Progress, turn: Turn | None = None
+    ) -> Purge:
+        """Take the paths out of every kept root at once, and free their bytes.
+
+        Trees that are in use lose the paths too. With `turn`, other threads may commit whenever
+        this does not have it, and `head` moves only with the next commit or `refresh`. A dry run
+        needs no writable store.
         """
 
     @abstractmethod

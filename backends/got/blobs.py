@@ -111,3 +111,17 @@ class MemoryBlobs(Blobs):
 
     def note_piece(self, digest: bytes, ref: Ref, offset: int) -> None:
         self._pieces[digest] = ref, offset
+
+
+class Overlaid(MemoryBlobs):
+    """A store's blobs, with new ones kept in memory."""
+
+    def __init__(self, stored: Blobs) -> None:
+        super().__init__()
+        self._stored = stored
+
+    def get(self, ref: Ref) -> bytes:
+        return self.blobs[ref] if ref in self.blobs else self._stored.get(ref)
+
+    def part(self, ref: Ref, bounds: Bounds) -> Part:
+        return super().part(ref, bounds) if ref in self.blobs else self._stored.part(ref, bounds)

@@ -23,3 +23,16 @@ def include(bounds: list[int], start: int, end: int) -> None:
 def covers(bounds: Bounds, start: int, end: int) -> bool:
     index = bisect_right(bounds, start)
     return index % 2 == 1 and end <= bounds[index]
+
+
+def overlaps(bounds: Bounds, start: int, end: int) -> bool:
+    index = bisect_right(bounds, start)
+    return index % 2 == 1 or (index < len(bounds) and bounds[index] < end)
+
+
+def exclude(bounds: Bounds, others: Bounds) -> list[int]:
+    left = list(bounds)
+    for start, end in ranges(others):
+        low, high = bisect_left(left, start), bisect_right(left, end)
+        left[low:high] = [start] * (low % 2) + [end] * (high % 2)
+    return left

@@ -25,6 +25,7 @@ from backends.got.merging.conflict_branches import with_authors_noted
 from backends.got.naming import catalog
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.transaction import GotTransaction
+from backends.got.purging.successors import successor
 from backends.merges import Clash, Clashed, OnClash, Strategy, conflict_branch_name
 
 
@@ -79,7 +80,7 @@ class BranchUpdate:
         base, since = self.base, self.base.branch.head.root
         arrived = next((each for each in reversed(self._sent) if self._is_in(refs, each)), None)
         if arrived:
-            base, since = arrived.head, arrived.ours
+            base, since = arrived.head, successor(self._transaction.repository, arrived.ours)
         self.clashes = arrived.clashes if arrived else ()
         current = refs.branches.get(base.name)
         if arrived and current and since == self.ours and self._transaction.repository.files.remote:
@@ -124,8 +125,8 @@ class BranchUpdate:
             return base.branch
         later = [each.branch for each in refs.retired if each.name == base.name]
         for branch in filter(None, (refs.branches.get(base.name), *later)):
-            if history.revive(self._transaction, base.branch, branch):
-                return base.branch
+            if revived := history.revive(self._transaction, base.branch, branch):
+                return revived
         return None
 
     def _is_in(self, refs: Refs, sent: SentHead) -> bool:

@@ -144,16 +144,17 @@ def extend_contested(
     return branch
 
 
-def revive(blobs: Blobs, old: Branch, later: Branch) -> bool:
-    """Store the newest page of `old` again, out of the log of `later`. False if it is not there."""
+def revive(blobs: Blobs, old: Branch, later: Branch) -> Branch | None:
+    """Store the newest page of `old` again, as the log of `later` has it now, if it does."""
     ref: Ref | None = later.log
     with suppress(Damaged):
         while ref is not None:
             page = load(blobs, ref)
             if old.head in page.entries:
-                return blobs.put(page.from_entry(old.head).encode()) == old.log
+                page = page.from_entry(old.head)
+                return Branch(page.entries[0], old.length, blobs.put(page.encode()))
             ref = page.older
-    return False
+    return None
 
 
 def up_to(blobs: Blobs, commit: Branch) -> Branch:

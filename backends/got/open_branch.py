@@ -8,6 +8,8 @@ from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import partial
 
+from msgspec.structs import replace
+
 from backends.common.lock import Opener
 from backends.common.urls import public_name
 from backends.errors import Damaged, Refused, StoreError, UnknownRevision
@@ -16,10 +18,11 @@ from backends.got.blobs import Ref
 from backends.got.fs.gotfs import GotFS
 from backends.got.heads import BranchUpdate, Head, SentHead
 from backends.got.merging.ancestry import Ancestry
-from backends.got.packs.refs import Refs, Run
+from backends.got.packs.refs import Entry, Refs, Run
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import GotTransaction, Update, transact
 from backends.got.packs.writers import Lease
+from backends.got.purging.successors import successor
 from backends.got.sharing import lost
 from backends.got.sharing.queue import Queue
 from backends.got.tree import GotTree
@@ -134,7 +137,8 @@ class OpenBranch:
 
         def prepare(transaction: GotTransaction) -> BranchUpdate | None:
             nonlocal update
-            base, update = self.position, None
+            name, branch, update = self.position.name, self.position.branch, None
+            base = Head(name, replace(branch, head=self.purged(branch.head)))
             # Once a lease has lapsed, cached nodes may lead to blobs that are gone.
             if self._files.remote and not self._repository.has(base.branch.head.root):
                 self._sent.clear()  # so that `refresh` moves on
@@ -160,6 +164,11 @@ class OpenBranch:
         self._sent.clear()
         self.clashes = update.clashes if update else ()
         self._follow(seen)
+
+    def purged(self, entry: Entry) -> Entry:
+        """With the root that a purge has given it meanwhile, if one has."""
+        root = successor(self._repository, entry.root)
+        return entry if root == entry.root else Entry(root, entry.time_ns, entry.first_root)
 
     def _follow(self, seen: lost.Seen) -> None:
         """Move to where a commit of ours has gone."""
@@ -208,6 +217,8 @@ class OpenBranch:
             ancestor = lost.last_kept(self._repository, seen, transaction.start.refs)
             if ancestor is None:
                 return None
+            if self.purged(ancestor.branch.head) is not ancestor.branch.head:
+                raise Damaged("a purge has rewritten the commits that they built on")
             lost.bring_back_blobs(transaction, seen)
             kv, root = GotFS(transaction).kv, seen.head.branch.head.root
             return BranchUpdate(transaction, kv, ancestor, root, sent, (), history.own_note())

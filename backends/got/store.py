@@ -10,9 +10,11 @@ from itertools import islice
 from typing import cast, get_args
 from weakref import WeakSet
 
+from msgspec.structs import replace
+
 from backends.changes import Change, Content
 from backends.errors import Damaged, Refused, UnknownRevision, Unsupported
-from backends.facets import Accounting, Branches, Forecast, Keys, Moment, Turn, Usage
+from backends.facets import Accounting, Branches, Forecast, Keys, Moment, Purge, Turn, Usage
 from backends.got import creation, history
 from backends.got.blobs import Ref
 from backends.got.creation import MAIN
@@ -32,6 +34,9 @@ from backends.got.packs.files import Files
 from backends.got.packs.keyfile import MasterKey
 from backends.got.packs.refs import Entry, Refs
 from backends.got.packs.repository import Repository
+from backends.got.packs.transaction import GotTransaction
+from backends.got.purging.late import apply_late
+from backends.got.purging.successors import successor
 from backends.got.staging import GotStage, GotStagedWrites
 from backends.got.tree import GotTree
 from backends.got.upload import GotUpload, adopted
@@ -76,6 +81,7 @@ class GotStore(Accounting, Branches, Keys, Staging):
         self.repository = Repository(files)
         self.repository.compression = compression or self.repository.compression
         self.fs = GotFS(self.repository)
+        self.fs.successor = partial(successor, self.repository)
         self._files, name = files, os.fsencode(options.branch or MAIN)
         self._on_clash = cast(OnClash, options.on_conflict or "branch")
         self._uploads = WeakSet[GotUpload]()
@@ -116,11 +122,17 @@ class GotStore(Accounting, Branches, Keys, Staging):
         self, changes: Sequence[Change], pause: Callable[[], None], on_clash: OnClash | None = None
     ) -> None:
         head, contested = self.head, contested_paths(changes)
-        self._open.edit(
-            lambda fs, _: fs.apply(head.as_directory(fs), changes),
-            contested,
-            on_clash or self._on_clash,
-        )
+        dropped: list[bytes] = []
+
+        def apply(fs: GotFS, root: Ref) -> Ref:
+            if root == head.root:
+                return fs.apply(head.as_directory(fs, root), changes)
+            root, dropped[:] = apply_late(fs, head.as_directory(fs, root), changes)
+            return root
+
+        self._open.edit(apply, contested, on_clash or self._on_clash)
+        for path in map(os.fsdecode, dropped):
+            self._open.losses[f"{path!r} was not stored, as it came from a purged file"] = None
         self.clashes = self._open.clashes
 
     def edit(self, change: Callable[[GotFS, Ref], Ref]) -> None:
@@ -149,6 +161,7 @@ class GotStore(Accounting, Branches, Keys, Staging):
 
     def refresh(self) -> None:
         self._open.refresh()
+        self.fs.kv.forget_leaf()  # A purge may have replaced its root.
 
     def admit(self, path: bytes, info: Info) -> None:
         admit(path, info)
@@ -192,15 +205,32 @@ class GotStore(Accounting, Branches, Keys, Staging):
     def gc_beside_commits(self, keep_ns: int, progress: Progress, turn: Turn) -> int:
         from backends.got.gc.collection import collect
 
-        @contextmanager
-        def as_writer() -> Iterator[None]:
-            with turn():
-                self._open.prepare_to_write()
-                yield
-
+        as_writer = partial(self._as_writer, turn)
         with as_writer():
             self.refresh()
         return collect(self.repository, lambda: self.head, keep_ns, progress, as_writer)
+
+    @contextmanager
+    def _as_writer(self, turn: Turn) -> Iterator[None]:
+        with turn():
+            self._open.prepare_to_write()
+            yield
+
+    def purge(
+        self, paths: Sequence[bytes], dry_run: bool, progress: Progress, turn: Turn | None = None
+    ) -> Purge:
+        from backends.got.purging import purge
+
+        purge.check_paths(paths)
+        if dry_run:
+            return purge.rehearse(self.repository, paths)
+        as_writer = partial(self._as_writer, turn or nullcontext)
+        with as_writer():
+            self.refresh()
+        report = purge.purge(self.repository, self.head, paths, progress, as_writer)
+        if turn is None:
+            self.refresh()
+        return report
 
     def collectable(self, keep_ns: int) -> int:
         return self.forecast_gc(keep_ns).freed
@@ -279,6 +309,10 @@ class GotStore(Accounting, Branches, Keys, Staging):
                 return GotTree(self.fs, root)
         raise UnknownRevision(f"{self.location} has no root {root_id!r}")
 
+    def successor(self, root_id: str) -> str:
+        is_id = re.fullmatch("[0-9a-f]{64}", root_id)
+        return self.fs.successor(bytes.fromhex(root_id)).hex() if is_id else root_id
+
     def _is_named(self, root: Ref) -> bool:
         refs = self._known_refs()
         if any(each.head.root == root for each in refs.branches.values()):
@@ -298,7 +332,7 @@ class GotStore(Accounting, Branches, Keys, Staging):
         return True
 
     def _kept_root(self, tree: Tree) -> Ref:
-        root = bytes.fromhex(self.tree(tree.id).id)
+        root = self.tree(self.successor(tree.id)).root
         if not self.repository.has(root):
             raise Damaged(f"root {tree.id[:16]} is not in {self.location}")
         return root
@@ -311,7 +345,13 @@ class GotStore(Accounting, Branches, Keys, Staging):
             if all(each.root != entry.root for each in log):
                 branch = os.fsencode(at.branch)  # If empty, the logs that hold the root decide.
         snapshot = catalog.Snapshot(entry, _encoded(message), branch, self._open.note.author)
-        self._open.update(partial(names.add_snapshot, os.fsencode(name), snapshot))
+
+        def update(transaction: GotTransaction, refs: Refs) -> Refs | None:
+            nonlocal snapshot
+            snapshot = replace(snapshot, entry=self._open.purged(snapshot.entry))
+            return names.add_snapshot(os.fsencode(name), snapshot, transaction, refs)
+
+        self._open.update(update)
         return as_root(snapshot)
 
     def delete_snapshot(self, name: str) -> None:

@@ -85,7 +85,8 @@ def tree_at(store: Store, root: str) -> Tree:
         return store.head
     try:
         store.refresh()
-        return History.of(store).tree(root)
+        history = History.of(store)
+        return history.tree(history.successor(root))
     except UnknownRevision:
         raise UnknownRevision(
             f"{public_name(store.location)} has changed, and no longer has the version that "

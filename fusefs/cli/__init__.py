@@ -9,7 +9,19 @@ from typing import NoReturn
 
 import click
 
-from fusefs.cli import browse, copy, diff, du, history, merge, mounts, revisions, status, stores
+from fusefs.cli import (
+    browse,
+    copy,
+    diff,
+    du,
+    history,
+    merge,
+    mounts,
+    purge,
+    revisions,
+    status,
+    stores,
+)
 from fusefs.cli.arguments import example
 from fusefs.cli.output import die_of, warn
 from fusefs.common.failures import advise
@@ -24,7 +36,7 @@ def fusefs() -> None:
     """Mount a Got, ZIP, Flux, bcolz or Zarr store as a directory."""
 
 
-for module in (stores, copy, mounts, status, browse, history, diff, du, revisions, merge):
+for module in (stores, copy, mounts, status, browse, history, diff, du, revisions, merge, purge):
     for command in module.COMMANDS:
         fusefs.add_command(command)
 

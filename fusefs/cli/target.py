@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from backends import formats, places
 from backends.common.mounts import mounts
+from backends.common.urls import public_name
 from backends.errors import Refused, StoreError
 from backends.facets import branch_of
 from backends.store import Options, Store
@@ -147,6 +148,23 @@ class Target:
     def path_of(self, text: str | None) -> bytes:
         """A command's PATH, which starts from the place that TARGET names."""
         return inside(self.path, text or "")
+
+    def path_or_mounted(self, text: str) -> bytes:
+        """As `path_of`, unless `text` leads from outside into a mount of this store."""
+        point, below = _in_a_mount(text, False) or ("", "")
+        if not point or (not os.path.isabs(text) and Path.cwd().is_relative_to(point)):
+            return self.path_of(text)
+        daemon = control.daemon_at(point)
+        status = daemon.status() if daemon else None
+        if status is None or status.store != public_name(formats.canonical(self.location)):
+            return self.path_of(text)
+        if not text.startswith(("/", "..")) and os.path.lexists(os.path.join(point, text)):
+            raise Refused(
+                errno.EINVAL,
+                f"'{text}' is a path in the store, and also leads to another one in its mount; "
+                "give the absolute path in the mount",
+            )
+        return inside(inside(b"", status.subdir or ""), below)
 
     def open(self, writable: bool = False, create: str | None = None, latest: bool = True) -> Store:
         """Without `latest`, the last commit will do if a mount cannot make another."""

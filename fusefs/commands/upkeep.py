@@ -11,8 +11,10 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
 from typing import Any
 
-from backends.errors import Refused, UnknownRevision
-from backends.facets import Branches, History, Recovery, missing_work
+from msgspec import to_builtins
+
+from backends.errors import Refused, UnknownRevision, Unsupported
+from backends.facets import Branches, History, Recovery, Turn, missing_work
 from backends.merges import Strategy
 from backends.store import Progress, Store
 from backends.tree import Tree
@@ -103,6 +105,18 @@ class Upkeep:
         history = History.find(self._store)
         return history.holders() if history else []
 
+    def purge(self, paths: Sequence[str], dry_run: bool) -> dict[str, Any]:
+        """Returns the fields of `Purge`. Each mount of the store is then to `follow_purge`."""
+        if (store := Branches.find(self._store)) is None:
+            raise Unsupported(f"{self._store.location} cannot be purged, as only a Got store can")
+        tops = [os.fsencode(path) for path in paths]
+        with self._purging(tops) as turn:
+            report: dict[str, Any] = to_builtins(store.purge(tops, dry_run, self.progress, turn))
+        return report
+
+    def follow_purge(self) -> None:
+        """Let go of what is cached of purged paths, whoever has purged them."""
+
     def restore(
         self, revision: str, paths: Sequence[str], message: str = "", author: str = ""
     ) -> None:
@@ -158,6 +172,10 @@ class Upkeep:
 
     def _gc_turn(self) -> AbstractContextManager[None]:
         """Around each step of gc that no commit may overlap."""
+        return nullcontext()
+
+    def _purging(self, paths: Sequence[bytes]) -> AbstractContextManager[Turn | None]:
+        """Around a purge. Gives the turn that it takes with commits."""
         return nullcontext()
 
     def _commit(self) -> None:

@@ -71,6 +71,29 @@ def follow_restore(
     return names, directories
 
 
+def follow_purge(tree: WorkTree) -> list[Place]:
+    """Forget the entries that the head has lost, and return their names."""
+    overlay = tree.overlay
+    with tree.lock:
+        tree.follow_head()
+        lost = [
+            (node, place)
+            for node in list(overlay.loaded.nodes())
+            for place in node.names
+            if place not in overlay.ledger.edits and overlay.stat_in_head(place) is None
+        ]
+        for node, place in lost:
+            if node.info.link and overlay.base.stat(link_path(node.info.link)):
+                overlay.unload(place)
+            elif not node.is_superseded:
+                supersede(overlay, node)
+        # A hard link's other names may be loaded, though the purged one is not.
+        for link, node in list(overlay.linked.items()):
+            if (info := overlay.base.stat(link_path(link))) and node.info == node.stored:
+                node.info = node.stored = info
+    return [place for _, place in lost]
+
+
 def changed_files(tree: WorkTree, moves: Iterable[tuple[Tree, Tree]], most: int) -> list[Node]:
     """The loaded files that may differ after these moves, hard links apart. Without the lock.
 

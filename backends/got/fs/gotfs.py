@@ -9,7 +9,7 @@ import stat
 import time
 import weakref
 from bisect import bisect_right
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import suppress
 
 from msgspec.structs import replace
@@ -63,6 +63,8 @@ class GotFS:
         self.kv = GotKV(blobs, tail, cache)
         blobs.clear_after_gc(self.kv.nodes.cache)
         self._data = DataCache(blobs)
+        # Gives the root in which to go on, if a purge has replaced one that is being read.
+        self.successor: Callable[[Ref], Ref] = lambda root: root
         # Not a WeakSet, which cannot be gone through while another thread adds to it.
         self._readers: set[weakref.ref[FileReader]] = set()
         self._following: set[weakref.ref[FileReader]] = set()  # those that hold no leaves
@@ -83,7 +85,7 @@ class GotFS:
 
         If a node is damaged, the entries after it still come, and then `Damaged` is raised.
         """
-        return Listing(self.kv, root, info_key(path), self._hard_linked)
+        return Listing(self.kv, root, info_key(path), self._hard_linked, self.successor)
 
     def open(self, root: Ref, path: bytes) -> FileReader:
         key = info_key(path)

@@ -18,8 +18,14 @@ class Listing(Iterator[tuple[bytes, Info]]):
     """Goes on where it was after any exception. A generator would seem to have reached the end."""
 
     def __init__(
-        self, kv: GotKV, root: Ref, key: bytes, hard_linked: Callable[[Ref, int], Info]
+        self,
+        kv: GotKV,
+        root: Ref,
+        key: bytes,
+        hard_linked: Callable[[Ref, int], Info],
+        successor: Callable[[Ref], Ref],
     ) -> None:
+        self._successor = successor
         self._kv, self._root, self._key, self._hard_linked = kv, root, key, hard_linked
         self._position, self._end = extents_end(key), subtree_end(key)
         # What is left of the current leaf, and where the next one starts.
@@ -58,7 +64,12 @@ class Listing(Iterator[tuple[bytes, Info]]):
         while (position := max(self._position, self._upper)) < end:
             try:
                 node, upper = self._kv.leaf(self._root, position, Scan(end, self._may_list))
-            except LostRange as error:
+            except Damaged as error:
+                old, self._root = self._root, self._successor(self._root)
+                if self._root != old:
+                    continue
+                if not isinstance(error, LostRange):
+                    raise
                 self._lost, self._upper = str(error), min(error.upper or end, end)
                 # The next node may start inside an entry whose own Info is gone.
                 key = self._key + self._upper[len(self._key) :].partition(b"/")[0] + b"/"

@@ -9,16 +9,18 @@ nodes go, since a node in the tables must imply all that is below it.
 
 A blob of data that is needed only in part is cut down to a remnant when it is moved. A gc that
 keeps no history is *thorough*: it rewrites every pack that has even one byte that is not needed.
+
+A purge is a thorough gc that keeps all history, and that marks the refs as it has rewritten them.
 """
 
 import errno
 import os
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext, suppress
 from functools import partial
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -28,6 +30,7 @@ from backends.facets import Forecast, Turn
 from backends.got.blobs import Ref
 from backends.got.bounds import Bounds, total
 from backends.got.gc.marks import LiveBlobs
+from backends.got.kv.nodes import Nodes
 from backends.got.packs import remnants
 from backends.got.packs.files import FileId, FileKind
 from backends.got.packs.pack import PACK_SIZE, PIECE, PLACE, Place, header_size, read_header
@@ -51,20 +54,39 @@ class _Folded(Exception):
     """A commit has folded a run in which gc meant to leave blobs."""
 
 
+class Rewriting(Protocol):
+    """Makes the refs that are to replace the store's, and puts their new blobs in a transaction."""
+
+    nodes: Nodes  # which reads those too
+
+    @property
+    def roots(self) -> Iterable[Ref]: ...
+
+    def __call__(self, refs: Refs) -> Refs: ...
+
+
 def collect(
     repository: Repository,
     head: Callable[[], GotTree],
     keep_ns: int,
     progress: Progress,
     turn: Turn,
+    rewrite: Callable[[GotTransaction], Rewriting] | None = None,
 ) -> int:
     """Free what is not needed, and return how many bytes smaller the store is."""
+    is_purge, generation = rewrite is not None, repository.refs.generation
 
     def sweep(transaction: GotTransaction) -> tuple[int, int]:
-        collection = _Collection(transaction, head, keep_ns, progress, turn)
+        rewriting = rewrite(transaction) if rewrite else None
+        collection = _Collection(transaction, head, keep_ns, progress, turn, is_purge, rewriting)
         return collection.run(), collection.postponed
 
-    freed, postponed = _run(repository, sweep)
+    freed, postponed = _run(repository, sweep, "nothing is purged" if is_purge else None)
+    rewrite = None  # What is committed at a purged path from now on is an ordinary file.
+    if is_purge and repository.refs.generation > generation + 1:
+        # The commits that came between have made files that the first pass never listed.
+        more, postponed = _run(repository, sweep)
+        freed += more
     repository.files.forget_deleted()
     # On a full disk, each pass makes the room for the next one.
     while postponed:
@@ -78,7 +100,7 @@ def collect(
             errno.ENOSPC,
             f"gc has freed what it could, but deleted data remains in {postponed} of the "
             f"packs of {repository.files.location}, which there is no room to rewrite; "
-            "free 32 MiB of its disk and run gc again",
+            f"free 32 MiB of its disk and run {'purge' if is_purge else 'gc'} again",
         )
     return freed
 
@@ -87,7 +109,9 @@ def forecast(repository: Repository, head: GotTree, keep_ns: int) -> Forecast:
     return _run(repository, lambda each: _Collection(each, lambda: head, keep_ns).estimate())
 
 
-def _run(repository: Repository, work: Callable[[GotTransaction], T]) -> T:
+def _run(
+    repository: Repository, work: Callable[[GotTransaction], T], refusal: str | None = None
+) -> T:
     try:
         while True:
             # This ends, since commits fold only while the disk has room.
@@ -95,8 +119,8 @@ def _run(repository: Repository, work: Callable[[GotTransaction], T]) -> T:
                 return transact(repository, work, rebuilds=True)
     except Damaged as error:
         raise Damaged(
-            f"gc frees nothing while the store is damaged: {error}; run 'fusefs check --repair', "
-            "and delete the files and snapshots that it cannot mend"
+            f"{refusal or 'gc frees nothing'} while the store is damaged: {error}; "
+            "run 'fusefs check --repair', and delete the files and snapshots that it cannot mend"
         ) from None
 
 
@@ -122,9 +146,12 @@ class _Collection:
         keep_ns: int,
         progress: Progress | None = None,
         turn: Turn = nullcontext,
+        is_purge: bool = False,
+        rewriting: Rewriting | None = None,
     ) -> None:
         """Without `progress`, it is only for `estimate`."""
         self._transaction, self._head, self._turn = transaction, head, turn
+        self._is_purge, self._rewriting = is_purge, rewriting
         self._progress: Progress = progress or (lambda _: None)
         self._repository, self._files = transaction.repository, transaction.repository.files
         # Files are listed before writers. A writer that is still at work on a listed file, or on
@@ -141,7 +168,9 @@ class _Collection:
         leases = [lease for lease in self._writers.values() if lease]
         branches = transaction.start.refs.branches
         leases += [Lease(name, branch.length) for name, branch in branches.items()]
-        self._marks = LiveBlobs(transaction, time.time_ns() - keep_ns, leases, lenient=False)
+        cutoff_ns = -1 if is_purge else time.time_ns() - keep_ns
+        nodes = rewriting.nodes if rewriting else None
+        self._marks = LiveBlobs(transaction, cutoff_ns, leases, lenient=False, nodes=nodes)
         self._marks.on_step = partial(progress, 0) if progress else lambda: None
         self._kept: set[FileId] = set()
         self._homes: set[FileId] = set()  # files whose blobs another file's table lists
@@ -189,7 +218,9 @@ class _Collection:
                 raise _Folded
             self._catch_up(plan, refs)
             to_delete.update(runs)
-            return replace(self._marks.after_gc(refs), epoch=self._epoch, whole=True)
+            return replace(
+                self._marks.after_gc(self._rewritten(refs)), epoch=self._epoch, whole=True
+            )
 
         with self._turn():
             self._transaction.publish(update)
@@ -205,33 +236,50 @@ class _Collection:
         """Keep what has been committed or opened since the last look."""
         head = filter(self._repository.has, [self._head().root])
         for ref in (*self._mark(refs, *head), *self._outgrown()):
+            if self._is_new(ref):
+                continue
             live = self._find(ref)
             file = live.place.file if live.place else None
             is_new_pack = file and file[-1] == FileKind.PACKS and file not in plan.files
             self._carry(live, bool(is_new_pack) or self._stays(live))
 
-    def _mark(self, refs: Refs, *roots: Ref) -> list[Ref]:
+    def _rewritten(self, refs: Refs) -> Refs:
+        return self._rewriting(refs) if self._rewriting else refs
+
+    def _is_new(self, ref: Ref) -> bool:
+        """Whether the rewriting has stored the blob, so that there is none to carry over."""
+        return self._rewriting is not None and self._transaction.has(ref)
+
+    def _mark_trees(self, refs: Refs, *roots: Ref) -> list[Ref]:
         with self._repository.reading_trees():
-            found = self._marks.mark(refs, *roots)
+            refs = self._rewritten(refs)
+            if self._is_purge:
+                # This process's head may be one of the roots that are to go.
+                roots = tuple(self._rewriting.roots) if self._rewriting else ()
+            return self._marks.mark(refs, *roots)
+
+    def _mark(self, refs: Refs, *roots: Ref) -> list[Ref]:
+        found = self._mark_trees(refs, *roots)
+        with self._repository.reading_trees():
             return found + self._marks.mark_open_files(self._head().fs.readers())
 
     def _plan(self, *roots: Ref) -> _Sweep | None:
         """None if there is nothing to free."""
         if self._transaction.start.fault:
             raise Damaged(self._transaction.start.fault)
-        with self._repository.reading_trees():
-            self._marks.mark(self._transaction.start.refs, *roots)
+        self._mark_trees(self._transaction.start.refs, *roots)
         refs, places, listed = self._read_tables()
         self._mark(refs)
         self._remnants.update(map(remnants.prefix_of, filter(remnants.is_remnant, places)))
-        chosen = [self._choose(ref, places) for ref in self._marks.live]
+        chosen = [self._choose(ref, places) for ref in self._marks.live if not self._is_new(ref)]
         runs = {run.file for run in refs.runs}
         in_use = runs | listed
-        orphans = {file for file in self._sizes if file[:TAG_SIZE] not in self._writers} - in_use
+        orphans = set(filter(self._is_ownerless, self._sizes)) - in_use
         self._kept = self._worth_keeping(chosen, refs) | set(filter(self._is_held, listed))
         self._kept_runs = self._kept & runs
         has_garbage = (
-            len(places) > len(chosen)
+            self._rewriting is not None
+            or len(places) > len(chosen)
             or bool(listed - runs - self._kept)
             or any(live.bounds and not self._stays(live) for live in chosen)
             # A commit that was cut off may have left its bytes behind a journal's last frame.
@@ -240,6 +288,12 @@ class _Collection:
         if not has_garbage and not orphans and not self._marks.changes(refs):
             return None
         return _Sweep(refs, chosen, in_use | orphans)
+
+    def _is_ownerless(self, file: FileId) -> bool:
+        """A commit that starts again keeps only its full packs, so a purge spares no other file."""
+        return file[:TAG_SIZE] not in self._writers or (
+            self._is_purge and file[-1] != FileKind.PACKS
+        )
 
     def _is_held(self, file: FileId) -> bool:
         """Whether a later commit may link more of a pack, as it may of an open upload's.

@@ -25,11 +25,16 @@ class LiveBlobs:
     """The blobs that must stay. Each call of `mark` gives those that earlier calls did not."""
 
     def __init__(
-        self, transaction: GotTransaction, cutoff_ns: int, leases: Collection[Lease], lenient: bool
+        self,
+        transaction: GotTransaction,
+        cutoff_ns: int,
+        leases: Collection[Lease],
+        lenient: bool,
+        nodes: Nodes | None = None,
     ) -> None:
         self._transaction, self._repository = transaction, transaction.repository
         self._cutoff_ns, self._leases, self._lenient = cutoff_ns, leases, lenient
-        self._nodes = Nodes(self._repository)
+        self._nodes = nodes or Nodes(self._repository)
         self._walked: set[Ref] = set()  # apart from `live`: a file may hold a node's very bytes
         self._logs: set[Ref] = set()
         self._merged: list[Branch] = []

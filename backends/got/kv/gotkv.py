@@ -76,6 +76,10 @@ class GotKV:
         self._recent = root, lower, node, upper
         return node, upper
 
+    def forget_leaf(self) -> None:
+        """Let go of the one that was asked for last."""
+        self._recent = None, b"", EMPTY, None
+
     def get(self, root: Ref, key: bytes) -> bytes | None:
         node = self.leaf(root, key)[0]
         index = bisect_left(node.keys, key)

@@ -33,6 +33,11 @@ class _Bases(Struct, frozen=True, array_like=True):
     roots: list[Hash]
 
 
+def without_bases(refs: Refs) -> Refs:
+    others = {name: record for name, record in refs.optional.items() if name != _FEATURE}
+    return replace(refs, optional=others)
+
+
 class Ancestry:
     def __init__(self, blobs: Blobs, refs: Refs) -> None:
         self._blobs, main = blobs, refs.branches.get(MAIN.encode())
@@ -88,11 +93,9 @@ class Ancestry:
 
     def with_bases_noted(self) -> Refs:
         """Finding them takes a walk back to where branches parted, however long ago that was."""
-        refs = self._refs
-        others = {name: record for name, record in refs.optional.items() if name != _FEATURE}
-        roots = self.base_roots()
+        refs, roots = without_bases(self._refs), self.base_roots()
         ours = {_FEATURE: Raw(encode(_Bases(refs.branches, roots)))} if roots else {}
-        return replace(refs, optional=others | ours)
+        return replace(refs, optional=refs.optional | ours)
 
     def _have_only_grown(self, then: dict[bytes, Branch]) -> bool:
         """Whether each branch has gained only commits of its own since, which move no base."""
@@ -187,8 +190,13 @@ class Ancestry:
         return found
 
     def _origin(self, first: Entry) -> Branch | None:
+        """A purge may make two roots equal, so the one that the branch began with comes first."""
+        origin = self._origin_with(first.first_root, first)
+        return origin or (self._origin_with(first.root, first) if first.was else None)
+
+    def _origin_with(self, root: Ref, first: Entry) -> Branch | None:
         later = None  # for a branch that was made on a machine whose clock is behind
-        for is_main, commit in self._with_root(first.root):
+        for is_main, commit in self._with_root(root):
             if commit.head.time_ns < first.time_ns:
                 return commit
             if is_main and commit.head == first:
@@ -199,8 +207,10 @@ class Ancestry:
     def _with_root(self, root: Ref) -> Iterator[tuple[bool, Branch]]:
         yield from self._by_root.get(root, ())
         for is_main, commit in self._unsearched:
-            self._by_root.setdefault(commit.head.root, []).append((is_main, commit))
-            if commit.head.root == root:
+            roots = {commit.head.root, commit.head.first_root}
+            for each in roots:
+                self._by_root.setdefault(each, []).append((is_main, commit))
+            if root in roots:
                 yield is_main, commit
 
     def _commits(self, tips: Iterable[Branch], follows_merges: bool = True) -> Iterator[Branch]:

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from backends.errors import Refused
 from backends.got import history
-from backends.got.blobs import Blobs, MemoryBlobs, Ref
+from backends.got.blobs import Overlaid, Ref
 from backends.got.fs import GotFS
 from backends.got.fs.keys import path_of
 from backends.got.fs.merge import combine
@@ -46,7 +46,7 @@ class BranchMerge:
         self._sent: list[tuple[Branch, Merged]] = []
 
     def rehearse(self, repository: Repository) -> Merged:
-        refs, fs = repository.reload().refs, GotFS(_Scratch(repository))
+        refs, fs = repository.reload().refs, GotFS(Overlaid(repository))
         self._work_out(repository, refs, fs.kv, fs)
         return self.result
 
@@ -111,14 +111,3 @@ def _disputed(kv: GotKV, one: Ref, other: Ref) -> list[bytes]:
         return all(value and decode_info(value).is_dir for value in values)
 
     return [path_of(key) for key in changed_keys(kv, one, other) if not is_directory_in_both(key)]
-
-
-class _Scratch(MemoryBlobs):
-    """A store's blobs, with new ones kept in memory."""
-
-    def __init__(self, stored: Blobs) -> None:
-        super().__init__()
-        self._stored = stored
-
-    def get(self, ref: Ref) -> bytes:
-        return self.blobs[ref] if ref in self.blobs else self._stored.get(ref)

@@ -25,7 +25,7 @@ from backends.got.packs.files import (
     id_of,
     name_of,
 )
-from backends.got.packs.writers import TAG_SIZE, Lease, PendingName, Writers
+from backends.got.packs.writers import STAGED, TAG_SIZE, WAITING, Lease, PendingName, Writers
 from backends.tree import Bytes
 
 _OPEN_FILES = 128
@@ -174,6 +174,11 @@ class DiskFiles(Files):
         for file in files:
             self._open.discard(file)
             _remove(self._path(name_of(file)))
+
+    def sync_deletions(self) -> None:
+        for name in (*(kind.name.lower() for kind in FileKind), WAITING, STAGED):
+            with suppress(FileNotFoundError):
+                sync_path(self._path(name))
 
     def sizes(self) -> dict[FileId, int]:
         found = {}

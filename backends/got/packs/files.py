@@ -158,6 +158,9 @@ class Files(ABC):
     def forget_deleted(self) -> None:  # noqa: B027
         """Remove this machine's copies of the files that are gone, whoever has deleted them."""
 
+    def sync_deletions(self) -> None:  # noqa: B027
+        """See to it that no power cut brings a deleted file back."""
+
     def stop_retrying(self) -> None:  # noqa: B027
         """For the last requests, which are not worth waiting out an outage."""
 

@@ -305,6 +305,17 @@ class GotTransaction(Blobs):
             self.packer.replaced.update(filter(None, [journal]))
         return is_done
 
+    def delete_outdated(self) -> None:
+        """Delete our recent packs, if gc has got in the way and so has none of them in its refs.
+
+        They hold what was folded into them, which that gc may have purged.
+        """
+        repository = self.repository
+        if repository.files.remote and repository.refs.epoch != self.start.refs.epoch:
+            recent = [file for file in self.packer.written if file[-1] == FileKind.RECENT]
+            with suppress(StoreError):  # gc takes whatever is left behind
+                repository.files.delete([] if self._rebuilds else recent)
+
     def close(self) -> None:
         self.is_closed = True
         self._compressing.close()
@@ -312,6 +323,8 @@ class GotTransaction(Blobs):
         if not self.may_be_published:
             with suppress(OSError, StoreError):
                 self.repository.files.delete(self.packer.written)
+        elif not self.has_swapped:
+            self.delete_outdated()
         self.at_close.close()
 
 
@@ -343,6 +356,7 @@ def transact(
             except Damaged:
                 if repository.reload().refs.epoch == transaction.start.refs.epoch:
                     raise
+            transaction.delete_outdated()
             closing.pop_all()
             if spoilt:
                 spoilt.close()

@@ -8,7 +8,9 @@ from contextlib import contextmanager, suppress
 
 from msgspec.structs import replace
 
+from backends.common.paths import upwards
 from backends.errors import Refused, StoreError
+from backends.facets import Turn
 from backends.tree import Tree, join
 from fusefs.commands.diff import candidates, same_content
 from fusefs.commands.upkeep import Upkeep
@@ -56,6 +58,39 @@ class MountUpkeep(Upkeep):
                 moved_head.follow_collection(self._tree)
                 if self._snapshots:
                     self._snapshots.follow_collection()
+
+    @contextmanager
+    def _purging(self, paths: Sequence[bytes]) -> Iterator[Turn]:
+        @contextmanager
+        def turn() -> Iterator[None]:
+            with self._committer.turn:
+                with self._gc_turn():
+                    yield
+                moved_head.hold_open_files(self._tree)
+
+        with self._collecting:
+            with self._between_commits():
+                for path in sorted(moved_head.open_for_writing(self._tree)):
+                    if any(each in paths for each in upwards(path)):
+                        name = os.fsdecode(path)
+                        raise Refused(errno.EBUSY, f"{name} is open for writing; close it first")
+                self._committer.commit_what_can_be()
+            yield turn
+
+    def follow_purge(self) -> None:
+        with self._between_commits(will_commit=False), self._tree.lock:
+            # What is pending builds on the old head, so it must be stored before that is left.
+            if self._store.writable:
+                self._committer.commit_what_can_be()
+            self._committer.refresh()
+            if self._store.origin:
+                self._store.origin.refresh()
+            names = moved_head.follow_purge(self._tree)
+            self._outdated = [(directory.number, name) for directory, name in names], []
+        with suppress(StoreError, OSError):
+            stale = self._snapshots.drop_deleted() if self._snapshots else []
+            folder = self._snapshots.root.number if self._snapshots else 0
+            self._writeback.while_mounted(invalidate, [(folder, name) for name in stale], [])
 
     def delete_snapshot(self, name: str, by_rmdir: bool = False) -> None:
         super().delete_snapshot(name)
