@@ -5,7 +5,6 @@ import heapq
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from itertools import zip_longest
 
 from msgspec import Struct
 
@@ -38,7 +37,13 @@ def rows(store: Store, path: bytes = b"", only_snapshots: bool = False) -> Itera
             roots = _in_order(history, len(heads) > 1) if path else _by_time(history)
         found = [(root, names.get(root.id, [])) for root in roots]
     tips, is_empty = _by_id(heads), True
-    for (root, labels), older in zip_longest(found, [root for root, _ in found[1:]]):
+    olders: list[Root | None] = [None] * len(found)
+    for place in reversed(range(len(found) - 1)):
+        root, following = found[place][0], found[place + 1][0]
+        # A message that was given to a root afterwards is about what that root had changed.
+        is_late = root.message and root.id == following.id and not only_snapshots
+        olders[place] = olders[place + 1] if is_late else following
+    for (root, labels), older in zip(found, olders, strict=True):
         if not path or _changes(history, older, root, path):
             is_empty = False
             of_snapshots = [snapshots[name].message for name in labels]

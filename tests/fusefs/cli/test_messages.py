@@ -86,7 +86,7 @@ def test_a_command_takes_no_credit_for_the_mounts_other_commits(store, mount, mo
     (mounted / "h").write_text("later")
     assert notes(mounted)[:3] == [("ann", None), ("bob", "undone"), ("ann", None)]
     lines("commit", mounted, "-m", "seen")
-    assert notes(mounted)[:2] == [("bob", "seen"), ("ann", None)]
+    assert notes(mounted)[:2] == notes(mounted, "h") == [("bob", "seen"), ("ann", None)]
 
 
 def test_each_commit_of_a_long_copy_has_the_message(store, folder, monkeypatch):

@@ -403,8 +403,17 @@ def test_a_commit_that_another_takes_in_keeps_its_author(service, monkeypatch):
     monkeypatch.setattr(queue, "PATIENCE_SECONDS", 0.01)
     with ann.with_message("hers"):
         after_leaving_a_commit(service, ann, [new_file(b"a", b"")], take_it_in)
+        put(bob, {b"c": b""})
+        ann.refresh()
+        ann.keep_message()  # which has nothing to do, though the head is another's
     notes = [(root.author, root.message) for root in reader().log()]
-    assert notes[:2] == [("ann", "hers"), ("bob", "")]
+    assert notes[:3] == [("bob", ""), ("ann", "hers"), ("bob", "")]
+
+    put(bob, {b"d": b""})
+    with ann.with_message("late"):
+        ann.keep_message()
+    newest = next(reader().log())
+    assert (newest.author, newest.message, newest.id) == ("ann", "late", bob.head.id)
 
 
 def test_a_reader_lists_the_snapshots_after_gc_has_freed_the_catalog_that_it_knew(service):
