@@ -21,7 +21,7 @@ from fusefs.commands.log import Row, rows
 from fusefs.commands.merge import MergeResult, merge
 from fusefs.commands.messages import require_kept
 from fusefs.commands.restore import restore
-from fusefs.commands.revisions import check_message, check_new_name, new_snapshot_name, resolve
+from fusefs.commands.revisions import check_message, check_new_name, resolve
 from fusefs.commands.upkeep import Upkeep
 
 T = TypeVar("T")
@@ -69,13 +69,15 @@ class HistoryMethods(ABC):
         for_log = message if Branches.find(History.of(store)) else ""
         return self._commit(lambda store: Upkeep(store).snapshot(None, message), for_log)
 
-    def snapshot(self, name: str, message: str = "", *, at: str | None = None) -> str:
+    def snapshot(self, name: str | None, message: str = "", *, at: str | None = None) -> str:
         """Commit, name the root, and return its id. With `at`, only name that revision."""
         if at is not None:
             return self._upkeep(lambda upkeep: upkeep.snapshot(name, message, at))
         store = self._store_to_change()
         check_message(message)
-        new_snapshot_name(store, name)
+        history = History.of(store)
+        if name is not None:
+            check_new_name(history, name)
         return self._commit(lambda store: Upkeep(store).snapshot(name, message))
 
     def delete_snapshot(self, name: str) -> None:

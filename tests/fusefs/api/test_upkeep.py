@@ -14,10 +14,10 @@ from tests.mounting import SUFFIXES, WITH_HISTORY
 
 CHANGES = [
     lambda store: store.create_branch("b"),
-    lambda store: store.create_branch("b", "v1"),
+    lambda store: store.create_branch("c", "v1"),
     lambda store: store.delete_branch("b"),
-    lambda store: store.delete_snapshot("v1"),
     lambda store: store.snapshot("v2", at="v1"),
+    lambda store: store.delete_snapshot("v1"),
     lambda store: store.commit("why", snapshot=False),
     lambda store: store.gc(),
 ]
@@ -98,6 +98,16 @@ def test_names_change_at_once_and_leave_a_transaction_whole(path, fails):
         assert fails
     assert values(path) == {"f": b"1"} | ({} if fails else {"g": large})
     assert sorted(fusefs.open(path).snapshots()) == ["again", "v1"]
+
+
+def test_a_transaction_between_commits_takes_the_store_and_lets_it_go(got):
+    store = fusefs.open(got, "r+", transaction=True)
+    store.commit()
+    for change in CHANGES:
+        change(store)
+        lines("gc", got)  # which a second writer could not do
+    assert list(store.snapshots()) == ["v2"] and store.log()[0].message == "why"
+    store.close()
 
 
 def test_gc_spares_the_base_of_another_transaction(got):
