@@ -110,6 +110,10 @@ class Reader(ABC):
         """True if the two are known, unread, to be the very same bytes of one store."""
         return False
 
+    def fingerprint(self) -> bytes | None:
+        """Found without reading the data. Files that have the same one have the same bytes."""
+        return None
+
     def blocks(self, start: int = 0, end: int | None = None) -> Iterator[Bytes]:
         """A range, by default everything, in pieces of bounded size."""
         end = self.size if end is None else end

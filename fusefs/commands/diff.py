@@ -40,7 +40,8 @@ def candidates(old: Tree, new: Tree, top: bytes = b"") -> Iterator[_Pair]:
         paths = below if len(few) < _FEW_CHANGES else None
     if paths is None:
         return _walk_both(old, new, first)
-    return ((path, old.stat(path), new.stat(path)) for path in set(paths))
+    # In order, since each lookup then finds its nodes in the cache.
+    return ((path, old.stat(path), new.stat(path)) for path in sorted(set(paths)))
 
 
 def _walk_both(old: Tree, new: Tree, first: _Pair) -> Iterator[_Pair]:

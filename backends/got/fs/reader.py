@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
+from blake3 import blake3
+
 from backends.common.ahead import Run
 from backends.common.cache import Cache
 from backends.common.counts import COUNTS
@@ -127,6 +129,12 @@ class FileReader(Reader):
             and other.size == self.size
             and next(unshared_spans(self.extents(), other.extents()), None) is None
         )
+
+    def fingerprint(self) -> bytes:
+        digest = blake3(self.size.to_bytes(8))
+        for span in self.spans(0):
+            digest.update(b"%b %d %d %d;" % (span.ref, span.offset, span.start, span.end))
+        return digest.digest()
 
     def starts_with(self, other: "FileReader") -> bool:
         """Reads only the extents that the two do not share, up to the first difference."""

@@ -1,0 +1,1 @@
+"""What `diff` can show besides a list of paths."""
