@@ -91,9 +91,11 @@ class Node(Struct, eq=False, weakref=True):
         else:
             self.names = tuple(each for each in self.names if each != place)
 
-    def drop_reader(self) -> None:
+    def drop_reader(self, head_never_moves: bool = False) -> None:
         """Unless the file is open, or nothing else could give its old bytes."""
-        if not self.opens and self.home and not (self.draft and self.draft.uses_old):
+        if self.opens or not self.home:
+            return
+        if head_never_moves or not (self.draft and self.draft.uses_old):
             self.reader = None
 
     def home_path(self) -> bytes | None:

@@ -71,6 +71,8 @@ class ScratchCommitter(Committer):
     def __init__(self, tree: WorkTree, for_mount: bool = False) -> None:
         super().__init__(tree, for_mount)
         self._most_edits = _FEW_EDITS
+        # A reader may hold a whole decoded file, and no commit will come to release it.
+        tree.files.head_never_moves = tree.store.traits.staleness is None
 
     def commit(self) -> None:
         raise refusal("this")

@@ -39,6 +39,7 @@ class Files:
         self.compaction = Compaction(self._spool, overlay, lock)
         self.uploads = Uploads(overlay, lock)
         self.before_stat: Callable[[], None] | None = None  # may move the head
+        self.head_never_moves = False  # so an edited file's old bytes can always be opened again
 
     def stat(self, node: Node) -> Info:
         if self.before_stat:
@@ -89,7 +90,7 @@ class Files:
                 node.rewritten = 0
                 if writing:
                     self._overlay.ledger.unpark(node)
-            node.drop_reader()
+            node.drop_reader(self.head_never_moves)
 
     def read_all(self, node: Node) -> Bytes:
         """A small file. If it is not open, `Node.drop_reader` must follow."""

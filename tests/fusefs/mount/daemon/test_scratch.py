@@ -226,6 +226,17 @@ def test_temporary_files_are_forgotten_and_removals_are_not(host):
         assert sorted(name for name, _ in tree.entries(tree.root)) == [b"a.b", b"c"]
 
 
+def test_an_edited_file_holds_no_reader_once_it_is_closed(host):
+    with formats.open_store(str(stored(host, ".zip")), Options()) as store:
+        ScratchCommitter(tree := WorkTree(Scratch(store, False)))
+        node = tree.lookup(tree.root, b"a.b")
+        tree.files.open(node, writing=True)
+        tree.files.write(node, 0, b"T")
+        tree.files.close(node, writing=True)
+        assert node.reader is None
+        assert bytes(tree.files.read(node, 0, 10)) == b"Threethree"
+
+
 @pytest.mark.soak
 def test_it_takes_more_changes_than_a_commit_would_wait_for(mount, tmp_path):
     with tarfile.open(tmp_path / "s.tar", "w") as tar:
