@@ -8,7 +8,7 @@ from typing import ClassVar, Literal, Self
 from msgspec import Struct
 
 from backends.errors import Unsupported
-from backends.merges import Merged, Strategy
+from backends.merges import EVERYTHING, Merged, Pulled, Selection, Strategy
 from backends.store import Problem, Progress, Root, Store
 from backends.tree import Tree
 
@@ -222,8 +222,15 @@ class Branches(History):
         """
 
     @abstractmethod
-    def pull(self, source: Store, progress: Progress) -> int:
-        """Bring over the branches and snapshots of `source`. Returns the bytes sent."""
+    def pull(self, source: Store, progress: Progress, only: Selection = EVERYTHING) -> Pulled:
+        """Bring over the branches and snapshots of `source`, in one step."""
+
+    @abstractmethod
+    def take_in(self, branch: str, incoming: str, dry_run: bool = False) -> Merged:
+        """Move `branch` on to one of `Pulled.incoming`, or merge that, and then delete it.
+
+        Nothing changes if the two clash, or if no common ancestor is stored.
+        """
 
 
 class Holder(Struct, frozen=True):

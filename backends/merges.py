@@ -4,7 +4,7 @@ import errno
 import os
 import re
 import time
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import count
 from typing import Literal
 
@@ -20,6 +20,8 @@ Strategy = Literal["ours", "theirs", "keep-both"]
 # branch and stay there, or take the names and set the other writer's versions beside.
 OnClash = Literal["raise", "branch", "keep-both"]
 
+SIDE_BRANCH = re.compile(rb"(.+)-(conflict|incoming)-\d{8}-\d{6}-[0-9a-f]{4}", re.DOTALL)
+_STEM = 200
 _MOST_NAMED = 20
 _SUFFIX = re.compile(rb"(.+?)((?:\.tar)?\.[^.]{1,32})?", re.DOTALL)
 
@@ -41,9 +43,22 @@ class Clashed(Refused):
 
 def conflict_branch_name(branch: str) -> str:
     """A new name, by which `status` can tell where the work belongs."""
-    stem = os.fsdecode(os.fsencode(branch).partition(b"-conflict-")[0][:200])
-    moment = time.strftime("%Y%m%d-%H%M%S", time.gmtime())
-    return f"{stem}-conflict-{moment}-{os.urandom(2).hex()}"
+    stem = os.fsdecode(os.fsencode(branch).partition(b"-conflict-")[0][:_STEM])
+    return f"{stem}-conflict-{_stamp()}"
+
+
+def incoming_branch_name(branch: bytes) -> bytes:
+    """The same for work that a sync could not put on its branch at once."""
+    return b"%s-incoming-%s" % (branch[:_STEM], _stamp().encode())
+
+
+def is_incoming(name: bytes, home: bytes | None = None) -> bool:
+    match = SIDE_BRANCH.fullmatch(name)
+    return bool(match and match[2] == b"incoming" and (home is None or match[1] == home[:_STEM]))
+
+
+def _stamp() -> str:
+    return f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{os.urandom(2).hex()}"
 
 
 def conflict_names(
@@ -73,3 +88,24 @@ class Merged(Struct, frozen=True):
     after: Tree | None  # None if clashes are left, and so nothing has changed
     base: str | None  # the common ancestor's id; None if the store has none
     clashes: Sequence[Clash] = ()
+
+
+class Selection(Struct, frozen=True):
+    """What a sync is to send. If it names no branch and no snapshot, that is everything."""
+
+    branches: Collection[str] = ()
+    snapshots: Collection[str] = ()
+    mounted: Collection[str] = ()  # branches of the target that only their mounts are to move
+
+    def __bool__(self) -> bool:
+        return bool(self.branches or self.snapshots)
+
+
+EVERYTHING = Selection()
+
+
+class Pulled(Struct, frozen=True):
+    sent: int  # stored bytes
+    incoming: Mapping[str, str]  # for a branch that has not moved, the one that has its new work
+    left: Sequence[str]  # a line for each branch or snapshot that the target lacks all the same
+    stay_deleted: Sequence[str]  # what the target has had, and deleted

@@ -31,6 +31,7 @@ class Options(Struct, frozen=True, kw_only=True):
 
     writable: bool = False  # takes the writer's lock, and finishes or undoes a crashed commit
     branch: str | None = None
+    beside: bool = False  # a writer that only pulls, and so leaves its branch to a mount
     password: Callable[[], bytes] | None = None  # called only while making or opening the store
     encoding: str | None = None
     append_only: bool = False

@@ -5,7 +5,7 @@ import os
 import shlex
 import time
 from collections.abc import Callable, Collection, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 
 from msgspec.structs import replace
@@ -29,6 +29,7 @@ from backends.got.tree import GotTree
 from backends.merges import Clash, OnClash
 
 STALENESS = 1.5
+_NO_BRANCH = b"/"  # Its lock tells gc of a writer, and keeps no mount out.
 
 
 class _HeadLost(Exception):
@@ -42,7 +43,10 @@ class OpenBranch:
     position: Head  # as last seen, which is what changes build on
     tree: GotTree  # the root at that position
 
-    def __init__(self, repository: Repository, fs: GotFS, name: bytes, writable: bool) -> None:
+    def __init__(
+        self, repository: Repository, fs: GotFS, name: bytes, writable: bool, locks: bool = True
+    ) -> None:
+        self._locks = locks
         self._repository, self._files, self._fs = repository, repository.files, fs
         self.writable = writable
         self._location = self._files.location
@@ -58,7 +62,7 @@ class OpenBranch:
         self.losses: dict[str, None] = {}  # notes of what the server lost, each once
         self.move_to(self._find(name))
         if writable:
-            self._files.writers.enter(name)
+            self._files.writers.enter(name if locks else _NO_BRANCH)
             self._renew()
             repository.reload()
             self.move_to(self._find(name))
@@ -77,6 +81,11 @@ class OpenBranch:
         if not hasattr(self, "tree") or self.tree.root != head.branch.head.root:
             self.tree = GotTree(self._fs, head.branch.head.root, self.writable)
             self._fs.follow_head(self.tree.root)
+
+    def lock(self, name: bytes) -> AbstractContextManager[object]:
+        """Keep other writers off a branch, or raise `Busy`."""
+        is_held = self._locks and name == self.position.name
+        return nullcontext() if is_held else self._files.writers.lock(name)
 
     def lease(self) -> Lease:
         return Lease(self.position.name, self.position.branch.length)

@@ -40,7 +40,7 @@ from backends.got.purging.successors import successor
 from backends.got.staging import GotStage, GotStagedWrites
 from backends.got.tree import GotTree
 from backends.got.upload import GotUpload, adopted
-from backends.merges import Merged, OnClash, Strategy
+from backends.merges import EVERYTHING, Merged, OnClash, Pulled, Selection, Strategy
 from backends.staging import Staging
 from backends.store import Options, Problem, Progress, Root, Store, Traits
 from backends.tree import Info, Reader, Tree
@@ -86,7 +86,7 @@ class GotStore(Accounting, Branches, Keys, Staging):
         self._on_clash = cast(OnClash, options.on_conflict or "branch")
         self._uploads = WeakSet[GotUpload]()
         self._snapshots = Snapshots(self.repository)
-        self._open = OpenBranch(self.repository, self.fs, name, self.writable)
+        self._open = OpenBranch(self.repository, self.fs, name, self.writable, not options.beside)
         self._length_at_message = 0  # of the log, when `with_message` was entered
 
     @property
@@ -395,16 +395,30 @@ class GotStore(Accounting, Branches, Keys, Staging):
         self._open.jump()
         return merge.result
 
-    def pull(self, source: Store, progress: Progress) -> int:
-        from backends.got.sync import pull
+    def pull(self, source: Store, progress: Progress, only: Selection = EVERYTHING) -> Pulled:
+        from backends.got.syncing.pull import pull
 
         if not isinstance(source, GotStore):
             raise Unsupported(f"{source.location} is not a Got store; use 'fusefs copy'")
         self._open.prepare_to_write()
         self._files.require_atomic_swaps()
-        sent = pull(source.repository, self._open, progress)
+        pulled = pull(source.repository, self._open, only, progress)
         self._open.jump()
-        return sent
+        return pulled
+
+    def take_in(self, branch: str, incoming: str, dry_run: bool = False) -> Merged:
+        from backends.got.syncing.take_in import TakeIn, gone
+
+        home, name = os.fsencode(branch), os.fsencode(incoming)
+        if (tip := self.repository.reload().refs.branches.get(name)) is None:
+            raise gone(name)
+        step = TakeIn(self.fs, home, name, tip, self._open.note)
+        if dry_run:
+            return step.rehearse(self.repository)
+        with self._open.lock(home):
+            self._open.update(step.update)
+        self._open.jump()
+        return step.result
 
 
 def password_for(location: str, options: Options) -> bytes:

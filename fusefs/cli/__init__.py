@@ -21,6 +21,7 @@ from fusefs.cli import (
     revisions,
     status,
     stores,
+    sync,
 )
 from fusefs.cli.arguments import example
 from fusefs.cli.output import die_of, warn
@@ -36,7 +37,8 @@ def fusefs() -> None:
     """Mount a Got, ZIP, Flux, bcolz or Zarr store as a directory."""
 
 
-for module in (stores, copy, mounts, status, browse, history, diff, du, revisions, merge, purge):
+_MODULES = stores, copy, sync, mounts, status, browse, history, diff, du, revisions, merge, purge
+for module in _MODULES:
     for command in module.COMMANDS:
         fusefs.add_command(command)
 

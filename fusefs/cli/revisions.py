@@ -6,15 +6,12 @@ from typing import Any
 
 import click
 
-from backends import formats
-from backends.amounts import amount
 from backends.authors import own_author
-from backends.common.urls import public_name
 from backends.errors import Unsupported
 from backends.facets import Branches, History
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, F, complete_revision, example
-from fusefs.cli.output import local_time, progress, say, short_id, warn
+from fusefs.cli.output import local_time, say, short_id, warn
 
 _RULES = {
     "last": "Keep the N newest.",
@@ -143,29 +140,4 @@ def branch(
             upkeep.add_branch(name, revision, own_author())
 
 
-@click.command(epilog=example("fusefs sync demo.got s3://bucket/demo"))
-@click.argument("source", metavar="SRC", type=PATH)
-@click.argument("destination", metavar="DST", type=PATH)
-@arguments.password_option
-@arguments.anonymous_option
-@arguments.destination_options
-def sync(source: str, destination: str, **flags: Any) -> None:
-    """Bring a Got store's branches and snapshots to another. A missing DST is made."""
-    from fusefs.cli.target import source_and_destination
-
-    if formats.is_vacant(destination) and formats.by_location(destination, "got").name != "got":
-        name = public_name(destination)
-        raise Unsupported(f"{name} would not be a Got store; use 'fusefs copy' to make it")
-    sender, receiver = source_and_destination(source, destination, (), flags)
-    with sender.open() as origin:
-        Branches.of(origin)  # refuses any other format before DST is made
-        with receiver.open(True, create="got") as store, progress("sending") as advance:
-            sent = Branches.of(store).pull(origin, advance)
-            store.require_in_place()
-            notes = store.finish()
-    for note in notes:
-        warn(note)
-    say(f"sent {amount(sent)}")
-
-
-COMMANDS = (snapshot, prune, restore, branch, sync)
+COMMANDS = (snapshot, prune, restore, branch)

@@ -203,6 +203,15 @@ class Target:
                 yield Upkeep(store)
                 store.require_in_place()
 
+    def mounted_branches(self) -> dict[str, Upkeep]:
+        """For each branch that one of our mounts writes to, its upkeep."""
+        found = access.writers(formats.canonical(self.location), self.options, self._owner)
+        return {
+            status.branch: cast(Upkeep, _Remote(daemon))
+            for daemon, status in found
+            if status.mounted and status.branch
+        }
+
     def _writer(self) -> control.Client | None:
         """The mount through which this store is being written, if there is one."""
         found = access.writers(formats.canonical(self.location), self.options, self._owner)

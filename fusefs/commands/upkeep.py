@@ -164,6 +164,14 @@ class Upkeep:
                 store.keep_message()
         return as_json(summary(merged))
 
+    def take_in(self, branch: str, incoming: str) -> dict[str, Any]:
+        run = partial(Branches.of(self._store).take_in, branch, incoming)
+        outcome = cache(lambda: run(dry_run=True).after)
+        with self._between_commits(), self._moving_head(outcome, [b""], "the sync removes"):
+            merged = run()
+        clashes = [os.fsdecode(each.path) for each in merged.clashes]
+        return {"done": bool(merged.after), "merged": bool(merged.base), "clashes": clashes}
+
     # A mount overrides these, since its programs go on using the store.
 
     def _between_commits(self, will_commit: bool = True) -> AbstractContextManager[None]:

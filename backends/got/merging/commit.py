@@ -40,7 +40,9 @@ class BranchMerge:
         revision: str,
         strategy: Strategy | None,
         note: history.Note,
+        needs_base: bool = False,
     ) -> None:
+        self._needs_base = needs_base
         self._fs, self._name, self._root, self._strategy = fs, name, root, strategy
         self._revision, self._note = os.fsencode(revision), note
         self._sent: list[tuple[Branch, Merged]] = []
@@ -95,6 +97,9 @@ class BranchMerge:
         roots = [each.root for each in sorted(bases, key=lambda each: -each.time_ns)]
         # An older ancestor would not do: it would hide the changes that undid later ones.
         base = roots[0] if roots and all(map(repository.has, roots)) else None
+        if base is None and self._needs_base:
+            self.result = Merged(before, None, None)
+            return None, None
         contested = {path for each in roots[1:] if base for path in _disputed(kv, base, each)}
         contested |= ancestry.contested(head, other, bases) if other else set()
         root, clashes = combine(kv, base, before.root, incoming, self._strategy, contested)

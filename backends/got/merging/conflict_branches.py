@@ -6,7 +6,6 @@ branch notes its author there.
 """
 
 import os
-import re
 import shlex
 from collections.abc import Iterator
 from contextlib import suppress
@@ -21,15 +20,15 @@ from backends.got.blobs import Blobs
 from backends.got.creation import MAIN
 from backends.got.merging.ancestry import Ancestry
 from backends.got.packs.refs import Branch, Entry, Refs
+from backends.merges import SIDE_BRANCH
 
 _FEATURE, _AUTHORS = "merged", "authors"
-_NAME = re.compile(rb"(.+)-conflict-\d{8}-\d{6}-[0-9a-f]{4}", re.DOTALL)
 
 
 def _with_homes(refs: Refs) -> Iterator[tuple[bytes, Branch, bytes]]:
     """Each conflict branch, with the branch that it belongs in."""
     for name, branch in sorted(refs.branches.items()):
-        if match := _NAME.fullmatch(name):
+        if match := SIDE_BRANCH.fullmatch(name):
             yield name, branch, match[1] if match[1] in refs.branches else MAIN.encode()
 
 

@@ -7,7 +7,7 @@ returns None if those have its change already.
 import errno
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from itertools import takewhile
 
 from msgspec.structs import replace
@@ -82,15 +82,28 @@ def with_synced(source: Blobs, refs: Refs, moved: Mapping[bytes, Branch]) -> Ref
     """With those branches moved on to the logs that `source` has.
 
     gc reads from a log when a root stopped being the head. Where the commits arrive much later than
-    they were made, that is too early, so the old head is also retired as of now.
+    they were made, that is too early, and a log that has merged the old one does not say. So the
+    old head is then also retired as of now.
     """
     now, retired = time.time_ns(), list(refs.retired)
     for name, new in moved.items():
         if old := refs.branches.get(name):
-            gained = takewhile(old.head.__ne__, history.readable_entries(source, new))
-            if any(entry.time_ns < now - _LATE_NS for entry in gained):
+            gained = list(takewhile(old.head.__ne__, history.readable_entries(source, new)))
+            is_merged = old.length > 1 and len(gained) == new.length
+            if is_merged or any(x.time_ns < now - _LATE_NS for x in gained):
                 retired.append(Retired(name, old, now))
     return replace(refs, branches={**refs.branches, **moved}, retired=tuple(retired))
+
+
+def without_incoming(blobs: Blobs, refs: Refs, names: Collection[bytes]) -> Refs:
+    """Unless a branch continues its log, each is retired, so that gc keeps its roots a while."""
+    left = {name: branch for name, branch in refs.branches.items() if name not in names}
+    retired = list(refs.retired)
+    for name in sorted(names):
+        gone = refs.branches[name]
+        if not any(history.was_added(blobs, x, gone.head, gone.length - 1) for x in left.values()):
+            retired.append(Retired(name, gone, time.time_ns()))
+    return replace(refs, branches=left, retired=tuple(retired))
 
 
 def delete_branch(name: bytes, force: bool, transaction: GotTransaction, refs: Refs) -> Refs | None:

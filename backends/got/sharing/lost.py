@@ -18,6 +18,7 @@ from backends.got.fs.values import Span
 from backends.got.fs.walk import needed_blobs
 from backends.got.heads import Head
 from backends.got.kv.nodes import Nodes
+from backends.got.merging.ancestry import Ancestry
 from backends.got.packs.files import FileKind
 from backends.got.packs.refs import Branch, Entry, Refs, Run
 from backends.got.packs.repository import Repository, VerifiedBlob
@@ -63,6 +64,9 @@ def last_kept(repository: Repository, seen: Seen, refs: Refs) -> Head | None:
     """
     old, current = seen.head.branch, refs.branches.get(seen.head.name)
     if current is None or history.was_added(repository, current, old.head, old.length - 1):
+        return None
+    # A sync may have put a log in its place that has merged this one.
+    if Ancestry(repository, refs).includes(current, old):
         return None
     count = max(current.length - old.length, 0) + _MOST_LOST
     kept = set(islice(history.readable_entries(repository, current), count))

@@ -171,7 +171,7 @@ def test_sync_from_a_sound_copy_mends_a_repaired_store(filled, reopen, tmp_path)
     spoil(store, blob_of(store, b"big/3"))
     assert b"big/3" in {each.path for each in store.check(True, ignore)}
     with got.open_store(str(tmp_path / "copy"), Options()) as copy:
-        assert store.pull(copy, ignore) == 150_000
+        assert store.pull(copy, ignore).sent == 150_000
     assert list(store.check(False, ignore)) == []
 
 

@@ -231,7 +231,7 @@ def test_sync_keeps_root_ids_between_plain_and_encrypted_stores(store, tmp_path)
         unlock(tmp_path / "other", b"its own", writable=True) as other,
     ):
         for target in (plain, other):
-            assert target.pull(source, ignore) > 5 << 20
+            assert target.pull(source, ignore).sent > 5 << 20
             assert (target.branches(), target.snapshots()) == (store.branches(), store.snapshots())
             assert contents(target.head) == contents(store.head)
             assert list(target.check(False, ignore)) == []

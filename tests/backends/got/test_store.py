@@ -215,23 +215,23 @@ def test_sync_brings_the_same_roots_and_then_only_what_is_new(store, side, targe
     put(store, small_files(b"d", 300) | {b"big": noise(5 << 20)})
     store.add_snapshot("one")
     put(side, {b"s": b"1"})
-    assert target.pull(store, ignore) > 5 << 20
+    assert target.pull(store, ignore).sent > 5 << 20
     assert (target.branches(), target.snapshots()) == (store.branches(), store.snapshots())
     assert list(target.log()) == list(store.log())
     assert contents(target.head) == contents(store.head)
 
     before = stored_state(target.location)
-    assert (target.pull(store, ignore), stored_state(target.location)) == (0, before)
+    assert (target.pull(store, ignore).sent, stored_state(target.location)) == (0, before)
     put(store, {b"d/new": b"2"})
     store.gc(0, ignore)
-    assert 0 < target.pull(store, ignore) < 40_000
+    assert 0 < target.pull(store, ignore).sent < 40_000
     assert target.head.id == store.head.id
 
     size = target.stored_bytes()
     put(target, small_files(b"again", 300))
     assert target.stored_bytes() - size < 100_000
     ahead = target.head.id
-    assert (target.pull(store, ignore), target.head.id) == (0, ahead)
+    assert (target.pull(store, ignore).sent, target.head.id) == (0, ahead)
     assert is_sound(target)
 
 
@@ -247,18 +247,3 @@ def test_a_snapshots_message_lasts_as_long_as_the_snapshot(store, reopen, target
     store.delete_snapshot("one")
     store.add_snapshot("one")
     assert reopen().snapshots()["one"].message == ""
-
-
-def test_sync_refuses_a_diverged_branch_or_another_snapshot_of_one_name(store, target):
-    put(store, {b"a": b"1"})
-    target.pull(store, ignore)
-    target.add_snapshot("s")
-    put(store, {b"a": b"2"})
-    store.add_snapshot("s")
-    with pytest.raises(Refused, match="another snapshot named 's'"):
-        target.pull(store, ignore)
-    put(target, {b"b": b"3"})
-    before = stored_state(target.location)
-    with pytest.raises(Refused, match="'main' has diverged"):
-        target.pull(store, ignore)
-    assert stored_state(target.location) == before

@@ -414,7 +414,7 @@ def test_a_store_goes_to_a_bucket_and_back_as_plain_files(s3, reopen, tmp_path):
     with got.open_store(str(tmp_path / "store"), Options(writable=True)) as local:
         put(local, {b"g": b"2"})
         s3.requests.clear()
-        assert store.pull(local, ignore) < 10_000 and s3.sent < 50_000
+        assert store.pull(local, ignore).sent < 10_000 and s3.sent < 50_000
         assert reopen().head.id == local.head.id
     assert contents(store.head) == {b"f": noise(5 << 20), b"g": b"2"}
 

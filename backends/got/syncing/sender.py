@@ -1,129 +1,19 @@
-"""Bringing one store's branches and snapshots to another."""
-
-import errno
-import os
-from collections.abc import Iterator
-from contextlib import ExitStack
+"""Copying the blobs of logs and trees that another store lacks."""
 
 from msgspec import Struct
 
-from backends.errors import Damaged, Refused
 from backends.got import history
 from backends.got.blobs import Ref
 from backends.got.bounds import include
-from backends.got.fs import GotFS
 from backends.got.fs.values import Span
 from backends.got.fs.walk import needed_blobs
 from backends.got.kv.nodes import Nodes
-from backends.got.merging import conflict_branches
-from backends.got.merging.ancestry import Ancestry
-from backends.got.naming import catalog, names
-from backends.got.open_branch import OpenBranch
-from backends.got.packs.refs import Branch, Refs
+from backends.got.packs.refs import Branch
 from backends.got.packs.remnants import key_of
 from backends.got.packs.repository import Repository
-from backends.got.packs.transaction import GotTransaction, Update
+from backends.got.packs.transaction import GotTransaction
 from backends.got.pieces import PieceFinder
 from backends.store import Progress
-
-
-def pull(source: Repository, target: OpenBranch, progress: Progress) -> int:
-    """Returns the stored bytes sent. Moves every branch that is behind, or none."""
-    while True:
-        theirs = source.reload().refs
-        try:
-            return _pull(source, theirs, target, progress)
-        except (Damaged, Refused):
-            # A gc of the source may have freed these heads, or the logs that show their descent.
-            if source.reload().refs.epoch == theirs.epoch:
-                raise
-
-
-def _pull(source: Repository, theirs: Refs, through: OpenBranch, progress: Progress) -> int:
-    with ExitStack() as locks:
-        locked, senders = {through.position.name}, []
-
-        def prepare(transaction: GotTransaction) -> Update:
-            target = transaction.repository
-            senders.append(sender := _Sender(source, transaction, progress))
-
-            def update(refs: Refs) -> Refs | None:
-                moved = dict(_branches_to_move(source, theirs, target, refs))
-                snapshots = catalog.snapshots(source, theirs)
-                new = _new_snapshots(snapshots, refs, target)
-                for name in moved.keys() - locked:
-                    locks.enter_context(target.files.writers.lock(name))
-                    locked.add(name)
-                # If a repair has given up blobs, send every branch, to bring those blobs back.
-                for branch in (moved if refs.whole else theirs.branches).values():
-                    sender.send_branch(branch)
-                if moved:
-                    for root in filter(source.has, Ancestry(source, theirs).base_roots()):
-                        sender.send_tree(root)
-                for snapshot in snapshots.values():
-                    sender.send_tree(snapshot.entry.root)
-                sender.send_parts()
-                if not moved and not new and not sender.has_news():
-                    return None
-                refs = catalog.with_snapshots(transaction, refs, new)
-                refs = names.with_synced(source, refs, moved)
-                return conflict_branches.with_merged_noted(transaction, refs)
-
-            return update
-
-        through.publish(prepare)
-        return senders[-1].sent
-
-
-def _branches_to_move(
-    source: Repository, theirs: Refs, target: Repository, ours: Refs
-) -> Iterator[tuple[bytes, Branch]]:
-    for name, new in theirs.branches.items():
-        old = ours.branches.get(name)
-        if old is None:
-            yield name, new
-        elif old.length >= new.length and new.head in history.readable_entries(target, old):
-            continue
-        elif (
-            _is_unused(target, old)
-            or _follows(source, new, old)
-            or Ancestry(source, theirs).includes(new, old)
-        ):
-            yield name, new
-        elif not (_is_unused(source, new) or Ancestry(target, ours).includes(old, new)):
-            raise Refused(
-                errno.EEXIST,
-                f"branch '{os.fsdecode(name)}' has diverged: {target.files.location} has commits "
-                f"that {source.files.location} lacks; nothing was synced",
-            )
-
-
-def _follows(repository: Repository, new: Branch, old: Branch) -> bool:
-    # A branch that was only made, and never committed to, has nothing of its own but its root.
-    log = history.readable_entries(repository, new)
-    return any(each == old.head or (old.length == 1 and each.root == old.head.root) for each in log)
-
-
-def _is_unused(repository: Repository, branch: Branch) -> bool:
-    """Whether it is as `init` left it."""
-    if branch.length > 1:
-        return False
-    pairs = GotFS(repository).kv.items(branch.head.root, b"/\0")
-    return next(pairs, None) is None
-
-
-def _new_snapshots(
-    theirs: dict[bytes, catalog.Snapshot], refs: Refs, target: Repository
-) -> dict[bytes, catalog.Snapshot]:
-    ours = catalog.snapshots(target, refs)
-    for name, snapshot in theirs.items():
-        if ours.get(name, snapshot).entry.root != snapshot.entry.root:
-            raise Refused(
-                errno.EEXIST,
-                f"{target.files.location} has another snapshot named '{os.fsdecode(name)}'; "
-                "delete one of the two; nothing was synced",
-            )
-    return {name: snapshot for name, snapshot in theirs.items() if name not in ours}
 
 
 class _Wanted(Struct):
@@ -132,7 +22,7 @@ class _Wanted(Struct):
     spans: set[Span] = set()
 
 
-class _Sender:
+class Sender:
     def __init__(self, source: Repository, transaction: GotTransaction, progress: Progress) -> None:
         self._source, self._transaction, self._progress = source, transaction, progress
         self._nodes = Nodes(source)

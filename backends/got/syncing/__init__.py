@@ -1,0 +1,1 @@
+"""Bringing one store's branches and snapshots to another."""

@@ -1,0 +1,234 @@
+"""`fusefs sync` between copies that have each gone their own way."""
+
+import shlex
+import shutil
+
+import pytest
+
+import fusefs as api
+from backends import got
+from backends.store import Options
+from tests.fusefs.cli.running import as_json, attempt, lines, values, write
+from tests.mounting import fusefs, refusal
+from tests.trees import put, stored_state
+
+
+@pytest.fixture
+def laptop(tmp_path):
+    write(tmp_path / "laptop.got", {"doc": b"base", "old": b"base"})
+    return tmp_path / "laptop.got"
+
+
+@pytest.fixture
+def team(laptop, tmp_path):
+    lines("sync", laptop, tmp_path / "team.got")
+    return tmp_path / "team.got"
+
+
+def branches(store):
+    return [line.split()[0] for line in lines("branch", store)]
+
+
+def snapshots(store):
+    with api.open(store) as opened:
+        return set(opened.snapshots())
+
+
+def complaints(*args):
+    done = attempt("sync", *args)
+    assert done.return_value == 1
+    return done.stderr.splitlines()
+
+
+def advice(line):
+    return shlex.split(line.partition("; run: fusefs ")[2])
+
+
+@pytest.mark.parametrize("place", ["disk", "bucket"])
+def test_copies_that_have_each_changed_a_file_come_together(laptop, tmp_path, request, place):
+    team = request.getfixturevalue("s3").url("team") if place == "bucket" else tmp_path / "t.got"
+    lines("sync", laptop, team)
+    expected = {"doc": b"base"}
+    write(laptop, {"old": None})
+    for round in range(3):
+        write(laptop, {f"mine{round}": b"1"})
+        write(team, {f"theirs{round}": b"2"})
+        expected |= {f"mine{round}": b"1", f"theirs{round}": b"2"}
+        first, second = (laptop, team) if round % 2 else (team, laptop)
+        assert "merged branch 'main', which had diverged" in lines("sync", first, second)
+        assert len(lines("sync", second, first)) == 1
+        assert values(laptop) == values(team) == expected
+        assert branches(laptop) == branches(team) == ["main"]
+    assert as_json("log", laptop) == as_json("log", team)
+    assert lines("sync", laptop, team) == lines("sync", team, laptop) == ["sent 0 bytes"]
+
+
+def test_gc_keeps_the_recent_commits_of_both_sides_of_a_merge(laptop, team):
+    roots = {}
+    for name, store in (("mine", laptop), ("theirs", team)):
+        write(store, {name: b"first"})
+        roots[name] = as_json("log", store)[0]["id"]
+        write(store, {name: b"second"})
+    lines("sync", laptop, team)
+    lines("sync", team, laptop)
+    for store in (laptop, team):
+        lines("gc", store)
+        for name, root in roots.items():
+            assert lines("cat", "--at", root, store, name) == ["first"]
+
+
+def test_a_clash_arrives_as_one_branch_however_often_it_is_sent(laptop, team):
+    write(team, {"doc": b"theirs"})
+    write(laptop, {"doc": b"mine"}, "draft")
+    lines("branch", laptop, "trial")
+    for more in ({}, {}, {"later": b"1"}):
+        write(laptop, more)
+        [line] = complaints(laptop, team)
+        assert "both stores have changed 'doc'" in line and len(branches(team)) == 3
+    assert values(team)["doc"] == b"theirs" and snapshots(team) == {"draft"}
+    assert advice(line)[-1] in "".join(lines("status", team))
+    lines(*advice(line), "--theirs")
+    lines("sync", team, laptop)
+    lines("sync", laptop, team)
+    assert values(team) == values(laptop) == {"doc": b"mine", "old": b"base", "later": b"1"}
+    assert branches(team) == branches(laptop) == ["main", "trial"]
+
+
+def test_a_branch_other_than_main_is_merged_where_it_belongs(laptop, team, tmp_path):
+    lines("branch", laptop, "trial")
+    lines("sync", laptop, team)
+    for store, text in ((laptop, b"mine"), (team, b"theirs")):
+        with api.open(store, "r+", branch="trial") as keys:
+            keys.set("doc", text)
+    [line] = complaints(laptop, team)
+    lines(*advice(line), "--theirs")
+    assert (values(team)["doc"], values(team, branch="trial")["doc"]) == (b"base", b"mine")
+
+
+def test_strangers_are_not_merged_unasked(laptop, tmp_path):
+    write(other := tmp_path / "other.got", {"theirs": b"1"})
+    [line] = complaints(laptop, other)
+    assert list(values(other)) == ["theirs"]
+    lines(*advice(line))
+    lines("sync", other, laptop)
+    assert sorted(values(laptop)) == ["doc", "old", "theirs"]
+
+
+def test_the_ancestor_may_be_in_either_store_and_without_it_no_deletion_is_undone(laptop, team):
+    write(laptop, {"mine": b"1"})
+    write(team, {"old": None})
+    lines("gc", "--keep", "0", team)
+    spare, poor = (shutil.copytree(each, f"{each}2") for each in (team, laptop))
+    lines("sync", laptop, team)
+    assert sorted(values(team)) == ["doc", "mine"]
+    lines("gc", "--keep", "0", poor)
+    assert "both have come from" in complaints(poor, spare)[0]
+    assert list(values(spare)) == ["doc"]
+
+
+def test_a_snapshot_whose_name_is_taken_is_named_and_the_rest_is_sent(laptop, team):
+    lines("snapshot", team, "v1")
+    lines("branch", team, "v2")
+    for name in ("v1", "v2", "v3"):
+        write(laptop, {"doc": name.encode()}, name)
+    first, second = complaints(laptop, team)
+    assert "'v1'" in first and "'v2'" in second
+    assert [values(team, at=at)["doc"] for at in ("v1", "v3", None)] == [b"base", b"v3", b"v3"]
+    lines("snapshot", "--delete", team, "v1")
+    lines("sync", "--snapshot", "v1", laptop, team)
+    assert values(team, at="v1")["doc"] == b"v1"
+
+
+def test_only_what_is_named_is_sent(laptop, tmp_path):
+    lines("branch", laptop, "a")
+    lines("branch", laptop, "b")
+    write(laptop, {"doc": b"public"}, "v1")
+    write(laptop, {"doc": (private := bytes(range(256)))}, "v2")
+    new = tmp_path / "new.got"
+    assert "no branch 'v1'" in refusal("sync", "--branch", "v1", laptop, new)
+    assert "no snapshot 'a'" in refusal("sync", "--snapshot", "a", laptop, new)
+    assert not new.exists()
+    lines("sync", "--branch", "a", "--snapshot", "v1", "--branch", "b", laptop, new)
+    assert (branches(new), snapshots(new), values(new)) == (["a", "b", "main"], {"v1"}, {})
+    assert not any(private in each.read_bytes() for each in new.rglob("*") if each.is_file())
+    lines("sync", laptop, new)
+    assert any(private in each.read_bytes() for each in new.rglob("*") if each.is_file())
+
+
+def test_what_was_deleted_comes_back_only_if_it_is_named_or_made_anew(laptop, team):
+    for remake in (False, True):
+        lines("snapshot", laptop, "v1")
+        lines("branch", laptop, "trial")
+        lines("sync", laptop, team)
+        for _ in range(2):
+            assert (branches(team), snapshots(team)) == (["main", "trial"], {"v1"})
+            lines("snapshot", "--delete", team, "v1")
+            lines("branch", "--delete", team, "trial")
+            lines("gc", "--keep", "0", team)
+            before = stored_state(team)
+            assert "branch 'trial', snapshot 'v1'" in lines("sync", laptop, team)[0]
+            assert stored_state(team) == before
+            lines("sync", "--branch", "trial", "--snapshot", "v1", laptop, team)
+        for store in () if remake else (laptop, team):
+            lines("snapshot", "--delete", store, "v1")
+            lines("branch", "--delete", store, "trial")
+        write(laptop, {"doc": b"next"})
+
+
+def test_new_work_on_a_deleted_branch_is_not_left_out_in_silence(laptop, team):
+    lines("branch", laptop, "trial")
+    lines("sync", laptop, team)
+    lines("branch", "--delete", team, "trial")
+    with api.open(laptop, "r+", branch="trial") as keys:
+        keys.set("doc", b"more")
+    assert "--branch trial" in complaints(laptop, team)[0] and branches(team) == ["main"]
+
+
+@pytest.mark.parametrize("place", ["disk", "bucket"])
+def test_a_mounted_store_shows_what_arrives_at_once(laptop, tmp_path, mount, request, place):
+    team = request.getfixturevalue("s3").url("team") if place == "bucket" else tmp_path / "t.got"
+    lines("branch", laptop, "trial")
+    lines("sync", laptop, team)
+    mounted, trial = mount(team), mount(team, "--branch", "trial")
+    assert (mounted / "doc").read_text() == "base" and not (trial / "new").exists()
+    write(laptop, {"doc": b"moved on", "old": None}, "v1")
+    with api.open(laptop, "r+", branch="trial") as keys:
+        keys.set("new", b"1")
+    fusefs("sync", laptop, team)
+    assert (mounted / "doc").read_text() == "moved on" and not (mounted / "old").exists()
+    assert (trial / "new").exists() and (mounted / ".snapshots/v1/doc").exists()
+
+    (mounted / "uncommitted").write_text("theirs")
+    write(laptop, {"doc": b"again"})
+    with open(mounted / "doc", "a"):
+        done = fusefs("sync", laptop, mounted, check=False)
+        assert done.returncode == 1 and "open for writing" in done.stderr
+    fusefs("sync", laptop, mounted)
+    assert (mounted / "doc").read_text() == "again"
+    (mounted / "last").write_text("too")
+    fusefs("sync", trial, laptop)
+    assert values(laptop) == {"doc": b"again", "uncommitted": b"theirs", "last": b"too"}
+    assert branches(team) == ["main", "trial"]
+
+
+def test_a_branch_that_a_program_has_open_waits_beside(laptop, team):
+    write(laptop, {"doc": b"new"})
+    with api.open(team, "r+") as keys:
+        done = fusefs("sync", laptop, team, check=False)
+        assert done.returncode == 1 and "fusefs merge" in done.stderr
+        keys.set("theirs", b"1")
+    lines("sync", laptop, team)
+    assert values(team) == {"doc": b"new", "old": b"base", "theirs": b"1"}
+
+
+def test_another_writer_in_the_bucket_takes_a_merged_log_for_no_loss(laptop, s3):
+    lines("sync", laptop, team := s3.url("team"))
+    with got.open_store(team, Options(writable=True)) as other:
+        put(other, {b"theirs": b"1"})
+        write(laptop, {"mine": b"1"})
+        lines("sync", team, laptop)
+        write(laptop, {"theirs": None})
+        lines("sync", laptop, team)
+        put(other, {b"later": b"1"})
+        assert other.notes() == []
+    assert sorted(values(team)) == ["doc", "later", "mine", "old"]
