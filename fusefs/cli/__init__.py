@@ -11,7 +11,6 @@ import click
 
 from fusefs.cli import (
     browse,
-    copy,
     diff,
     du,
     history,
@@ -21,10 +20,10 @@ from fusefs.cli import (
     revisions,
     status,
     stores,
-    sync,
 )
 from fusefs.cli.arguments import example
 from fusefs.cli.output import die_of, warn
+from fusefs.cli.transfer import copy, sync
 from fusefs.common.failures import advise
 
 

@@ -220,7 +220,7 @@ def test_a_file_that_cannot_be_read_leaves_nothing_that_passes_for_a_tar(method,
     with pytest.raises(StoreError, match="cannot read a"):
         lines("copy", "--force", "s.zip", "s.tar")
     assert Path("s.tar").read_text() == "old" and not list(Path().glob(".fusefs-draft*"))
-    monkeypatch.setattr("fusefs.cli.archives.say_bytes", (sent := bytearray()).extend)
+    monkeypatch.setattr("fusefs.cli.transfer.archives.say_bytes", (sent := bytearray()).extend)
     with pytest.raises(StoreError, match="cannot read a"):
         lines("copy", "s.zip", "-")
     for program in EXTRACT:

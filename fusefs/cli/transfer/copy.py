@@ -23,8 +23,8 @@ from fusefs.cli.arguments import PATH, example
 from fusefs.cli.output import problem_line, progress, say, warn
 
 if TYPE_CHECKING:
-    from fusefs.cli.ends import Ends
     from fusefs.cli.target import Target
+    from fusefs.cli.transfer.ends import Ends
     from fusefs.commands.destination import Counts, Rules
 
 
@@ -77,8 +77,8 @@ def copy(
     to a DST that exists, with its renames and deletions. A DST of -, .tar, .tar.gz, .tgz,
     .tar.bz2, .tar.xz or .tar.zst is written as a tar.
     """
-    from fusefs.cli.archives import NewTar, names_tar
-    from fusefs.cli.ends import Ends
+    from fusefs.cli.transfer.archives import NewTar, names_tar
+    from fusefs.cli.transfer.ends import Ends
     from fusefs.commands.destination import Rules
     from fusefs.commands.messages import no_messages
     from fusefs.common.permissions import Defaults, ceiling_of
@@ -164,7 +164,7 @@ def _copy_within(
 
 
 def _copy_across(ends: "Ends", source: _Source, rules: "Rules", message: str) -> list[Problem]:
-    from fusefs.cli.archives import open_to_write
+    from fusefs.cli.transfer.archives import open_to_write
     from fusefs.commands.copying.in_use import guard
     from fusefs.commands.copying.sources import OneFile, place_of_file
     from fusefs.commands.messages import recorded

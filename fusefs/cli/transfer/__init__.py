@@ -1,0 +1,1 @@
+"""The commands that take data from one place to another."""
