@@ -33,6 +33,10 @@ class WriterLock:
         if self._fd >= 0:
             require_in_place(self._fd, self._path, self._location)
 
+    def rename(self, path: str) -> None:
+        os.rename(self._path, path)
+        self._path = path
+
     def release(self) -> None:
         fd, self._fd = self._fd, -1
         if fd >= 0:

@@ -29,7 +29,6 @@ from backends.got.tree import GotTree
 from backends.merges import Clash, OnClash
 
 STALENESS = 1.5
-_NO_BRANCH = b"/"  # Its lock tells gc of a writer, and keeps no mount out.
 
 
 class _HeadLost(Exception):
@@ -62,10 +61,16 @@ class OpenBranch:
         self.losses: dict[str, None] = {}  # notes of what the server lost, each once
         self.move_to(self._find(name))
         if writable:
-            self._files.writers.enter(name if locks else _NO_BRANCH)
+            self._enter(name)
             self._renew()
             repository.reload()
             self.move_to(self._find(name))
+
+    def _enter(self, name: bytes) -> None:
+        if self._locks or self._files.remote:
+            self._files.writers.enter(name)
+        else:  # gc must still know of this writer.
+            self._files.writers = self._files.writers.as_new_writer(self.lease())
 
     def _find(self, name: bytes) -> Head:
         branch = self._repository.refs.branches.get(name)

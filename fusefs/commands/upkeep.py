@@ -164,10 +164,15 @@ class Upkeep:
                 store.keep_message()
         return as_json(summary(merged))
 
-    def take_in(self, branch: str, incoming: str) -> dict[str, Any]:
-        run = partial(Branches.of(self._store).take_in, branch, incoming)
+    def take_in(self, branch: str, incoming: str, author: str = "") -> dict[str, Any]:
+        store = Branches.of(self._store)
+        run = partial(store.take_in, branch, incoming)
         outcome = cache(lambda: run(dry_run=True).after)
-        with self._between_commits(), self._moving_head(outcome, [b""], "the sync removes"):
+        with (
+            self._between_commits(),
+            self._moving_head(outcome, [b""], "the sync removes"),
+            messages.signed(store, "", author),
+        ):
             merged = run()
         clashes = [os.fsdecode(each.path) for each in merged.clashes]
         return {"done": bool(merged.after), "merged": bool(merged.base), "clashes": clashes}

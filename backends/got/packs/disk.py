@@ -262,8 +262,9 @@ class DiskWriters(Writers):
         # It gets its name only when it is locked, or gc could take it for a dead writer's.
         draft = _lock_file(self.location, new.tag.hex() + _DRAFT)
         path = draft.removesuffix(_DRAFT) + _HELD
-        new._held.callback(WriterLock(draft).release)
-        os.rename(draft, path)
+        new._entered = WriterLock(draft, self.location)
+        new._held.callback(new._entered.release)
+        new._entered.rename(path)
         new._held.callback(_remove, path)
         return new
 

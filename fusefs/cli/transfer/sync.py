@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from backends import formats
 from backends.amounts import amount
+from backends.authors import own_author
 from backends.common.urls import public_name
 from backends.errors import StoreError, UnknownRevision, Unsupported
 from backends.facets import Branches
@@ -98,7 +99,7 @@ def _require(store: Branches, kind: str, names: Collection[str], known: Collecti
 def _take_in(upkeep: "Upkeep", branch: str, incoming: str) -> str | None:
     """Returns why the work is not on `branch`, unless it is."""
     try:
-        result = upkeep.take_in(branch, incoming)
+        result = upkeep.take_in(branch, incoming, own_author())
     except StoreError as error:
         return str(error)
     if result["clashes"]:
