@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from backends.amounts import amount
+from backends.errors import StoreError
 from backends.facets import Accounting, Usage
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, example
@@ -39,12 +40,24 @@ def du(
 
     if depth and not by_path:
         raise click.UsageError("--depth is for --paths")
-    with Target(target, **flags).open(latest=False) as store:
+    found = Target(target, may_be_inside=True, **flags)
+    if not by_path:
+        found.require_whole()
+    with found.open(latest=False) as store:
         usage = Accounting.of(store).usage()
     if by_path:
-        _say_paths(usage.paths, depth, most, as_json)
+        _say_paths(_below(usage.paths, found.path), depth, most, as_json)
     else:
         _say_holders(usage, most, as_json)
+
+
+def _below(paths: Mapping[bytes, int], top: bytes) -> Mapping[bytes, int]:
+    if not top:
+        return paths
+    found = {path: size for path, size in paths.items() if (path + b"/").startswith(top + b"/")}
+    if not found:
+        raise StoreError(f"no data counts under '{os.fsdecode(top)}'; see 'fusefs ls'")
+    return found
 
 
 def _say_holders(usage: Usage, most: int | None, as_json: bool) -> None:

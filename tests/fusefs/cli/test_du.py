@@ -136,6 +136,10 @@ def test_paths_count_each_byte_once_under_its_latest_name(store, mount):
     sizes = {"b/log": 2 * MB, "linked": MB, "a/gone": MB // 2, "a/log": 100_000}
     found = by_path(point)
     assert list(found) == list(sizes) and found == pytest.approx(sizes, abs=TABLES)
+    assert list(by_path(point / "a")) == list(by_path(store / "a")) == ["a/gone", "a/log"]
+    assert own(point / "b") == own(store)
+    with pytest.raises(StoreError, match="no data counts under 'link'"):
+        by_path(point / "link")
     assert list(by_path(store, "--depth", 1)) == ["b", "linked", "a"]
     assert lines("du", "--paths", "-n", 1, point) == ["   1.9 MiB  b/log", "   1.5 MiB  in 3 more"]
 
