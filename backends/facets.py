@@ -257,6 +257,29 @@ class Accounting(Facet):
         """Reads no file data, and needs no writable store."""
 
 
+class Jobs(Branches):
+    """A store that is opened with `Options.atomic` commits beside its branch, unseen by others.
+
+    An ordinary writer of the branch then lands that work. Closing the job's store gives it up.
+    """
+
+    @abstractmethod
+    def begin_job(self, message: str) -> str:
+        """Start from the branch as it is now, before any commit. Returns the job's name."""
+
+    @abstractmethod
+    def keep_job(self) -> str:
+        """End this store's job by putting its work on a new branch. Returns that branch."""
+
+    @abstractmethod
+    def rehearse_job(self, job: str) -> Tree | None:
+        """What `land_job` would make of the head, or None if the two clash."""
+
+    @abstractmethod
+    def land_job(self, job: str) -> None:
+        """Make one commit of all that a running job has changed, or refuse if that clashes."""
+
+
 class Recovery(Facet):
     """For a format in which another program's crash can leave roots out of the log."""
 

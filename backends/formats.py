@@ -88,7 +88,7 @@ FORMATS = (
         ".got",
         ("gotfs.json", "refs.spare"),
         schemes=("s3", "gs"),
-        options=("branch", "compress", "encrypt", "on_conflict"),
+        options=("branch", "compress", "encrypt", "on_conflict", "atomic"),
         own_keys=r"gotfs\.json|refs\.spare|(?:packs|recent|index)/[0-9a-f]{22}0[0-2]",
     ),
     Format(

@@ -44,6 +44,7 @@ class Options(Struct, frozen=True, kw_only=True):
     private: bool = False  # for `create`: the owner's alone, also if `Format.is_open_file`
     piecemeal: bool = False  # the writer accepts `Traits.piecemeal`, and will call `finish`
     in_mount: bool = False  # the folder lies in a mount of ours, which does the committing
+    atomic: bool = False  # the writer is a job, whose commits stay off the branch; see `Jobs`
     anonymous: bool = False  # send a bucket no credentials, and look for none
 
 

@@ -14,8 +14,8 @@ from msgspec.structs import replace
 
 from backends.changes import Change, Content
 from backends.errors import Damaged, Refused, UnknownRevision, Unsupported
-from backends.facets import Accounting, Branches, Forecast, Keys, Moment, Purge, Turn, Usage
-from backends.got import creation, history
+from backends.facets import Accounting, Forecast, Jobs, Keys, Moment, Purge, Turn, Usage
+from backends.got import atomic, creation, history
 from backends.got.blobs import Ref
 from backends.got.creation import MAIN
 from backends.got.fs.gotfs import GotFS, admit
@@ -48,7 +48,7 @@ from backends.tree import Info, Reader, Tree
 MESSAGE_MAX = 16 << 10
 
 
-class GotStore(Accounting, Branches, Keys, Staging):
+class GotStore(Accounting, Jobs, Keys, Staging):
     def __init__(self, files: Files, options: Options, key: MasterKey | None = None) -> None:
         """With `key`, no password is asked for."""
         self.location, self.writable = files.location, options.writable
@@ -68,8 +68,8 @@ class GotStore(Accounting, Branches, Keys, Staging):
             remote=files.remote,
             takes_reads_ahead=files.remote,
             keeps_both=True,
-            shares_branch=files.remote and self.writable,
-            staleness=STALENESS if files.remote or not self.writable else None,
+            shares_branch=files.remote and self.writable and not options.atomic,
+            staleness=STALENESS if files.remote or options.atomic or not self.writable else None,
         )
         if self.traits.is_encrypted:
             self._key = key or MasterKey.load(files, password_for(self.location, options))
@@ -86,8 +86,10 @@ class GotStore(Accounting, Branches, Keys, Staging):
         self._on_clash = cast(OnClash, options.on_conflict or "branch")
         self._uploads = WeakSet[GotUpload]()
         self._snapshots = Snapshots(self.repository)
-        self._open = OpenBranch(self.repository, self.fs, name, self.writable, not options.beside)
         self._length_at_message = 0  # of the log, when `with_message` was entered
+        locks = not (options.beside or options.atomic)
+        kind = atomic.JobBranch if options.atomic and self.writable else OpenBranch
+        self._open = kind(self.repository, self.fs, name, self.writable, locks)
 
     @property
     def head(self) -> GotTree:  # type: ignore[override]
@@ -394,6 +396,19 @@ class GotStore(Accounting, Branches, Keys, Staging):
         self._open.update(merge.update)
         self._open.jump()
         return merge.result
+
+    def begin_job(self, message: str) -> str:
+        with self.with_message(message):
+            return cast(atomic.JobBranch, self._open).begin()
+
+    def keep_job(self) -> str:
+        return cast(atomic.JobBranch, self._open).keep()
+
+    def rehearse_job(self, job: str) -> Tree | None:
+        return atomic.rehearse(self.repository, self.head.root, os.fsencode(job))
+
+    def land_job(self, job: str) -> None:
+        atomic.land(self._open, os.fsencode(job))
 
     def pull(self, source: Store, progress: Progress, only: Selection = EVERYTHING) -> Pulled:
         from backends.got.syncing.pull import pull

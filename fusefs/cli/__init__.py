@@ -18,6 +18,7 @@ from fusefs.cli import (
     mounts,
     purge,
     revisions,
+    run,
     status,
     stores,
 )
@@ -36,7 +37,21 @@ def fusefs() -> None:
     """Mount a Got, ZIP, Flux, bcolz or Zarr store as a directory."""
 
 
-_MODULES = stores, copy, sync, mounts, status, browse, history, diff, du, revisions, merge, purge
+_MODULES = (
+    stores,
+    copy,
+    sync,
+    mounts,
+    run,
+    status,
+    browse,
+    history,
+    diff,
+    du,
+    revisions,
+    merge,
+    purge,
+)
 for module in _MODULES:
     for command in module.COMMANDS:
         fusefs.add_command(command)

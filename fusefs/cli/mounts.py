@@ -292,6 +292,8 @@ def commit(directory: str, message: str) -> None:
     daemon = control.daemon_at(os.path.realpath(directory))
     if daemon is None:
         raise StoreError(f"{directory} is not a running fusefs mount; 'fusefs status' lists them")
+    if message and daemon.status().atomic:
+        raise StoreError("an atomic job becomes one commit; give its message to 'run -m'")
     _commit(daemon, message, own_author())
 
 

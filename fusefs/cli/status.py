@@ -164,6 +164,8 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         how = "read-only" if mount["read_only"] else "writable"
         if mount["scratch"]:
             how = "scratch: its writes are thrown away"
+        elif mount["atomic"] and mount["mounted"]:
+            how = "atomic: one commit if its command succeeds"
         elif not mount["mounted"]:
             how = "unmounted, but still trying to commit"
         yield f"{mount['mount_point']} ({how}, process {mount['pid']})"

@@ -90,8 +90,8 @@ class Target:
         looks like a store, or leads into one, is taken as that store. Without `in_mounts`, a
         path below a mount point is one of the host's.
 
-        A scratch mount shows what its store lacks, and so cannot stand for it. It is refused, or
-        with `takes_scratch` is the plain folder that programs see.
+        A scratch or atomic mount shows what its store lacks, and so cannot stand for it. It is
+        refused, or with `takes_scratch` is the plain folder that programs see.
         """
         self.location, self.format, self.options = text, format, make_options(**flags)
         self.daemon: control.Client | None = None
@@ -116,7 +116,13 @@ class Target:
         point, below = in_mount or (os.path.realpath(self.location), os.fsdecode(self.path))
         self.daemon = control.daemon_at(point)
         status = self.daemon and self.daemon.status()
-        if status and status.scratch:
+        if status and (status.scratch or status.atomic):
+            if status.atomic and not takes_scratch:
+                raise Refused(
+                    errno.EBUSY,
+                    f"{point} is the mount of an atomic job, which becomes one commit at its end; "
+                    "name the store itself, or use 'run --snapshot'",
+                )
             if not takes_scratch:
                 raise scratch.refusal(point if below else text)
             self.scratch, self.daemon = self.daemon, None

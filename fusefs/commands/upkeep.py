@@ -13,8 +13,8 @@ from typing import Any
 
 from msgspec import to_builtins
 
-from backends.errors import Refused, UnknownRevision, Unsupported
-from backends.facets import Branches, History, Recovery, Turn, missing_work
+from backends.errors import Refused, StoreError, UnknownRevision, Unsupported
+from backends.facets import Branches, History, Jobs, Recovery, Turn, missing_work
 from backends.merges import Strategy
 from backends.store import Progress, Store
 from backends.tree import Tree
@@ -22,6 +22,7 @@ from fusefs.commands import messages, revisions
 from fusefs.commands.copying import within
 from fusefs.commands.merge import as_json, merge_trees, summary
 from fusefs.commands.restore import restore
+from fusefs.common.failures import describe
 
 
 class Upkeep:
@@ -176,6 +177,21 @@ class Upkeep:
             merged = run()
         clashes = [os.fsdecode(each.path) for each in merged.clashes]
         return {"done": bool(merged.after), "merged": bool(merged.base), "clashes": clashes}
+
+    def land(self, job: str, snapshot: str | None, message: str, author: str) -> str | None:
+        """Commit an atomic job's work. Returns why it lacks the snapshot, if that alone fails."""
+        store = Jobs.of(self._store)
+        with self._between_commits():
+            with self._moving_head(cache(partial(store.rehearse_job, job)), [b""], "it removes"):
+                store.land_job(job)
+            try:
+                if snapshot is not None:
+                    revisions.check_new_name(store, snapshot)
+                    with messages.signed(store, "", author):
+                        store.add_snapshot(snapshot, message)
+            except (StoreError, OSError) as error:
+                return f"the job was committed, but no snapshot was taken: {describe(error)}"
+        return None
 
     # A mount overrides these, since its programs go on using the store.
 

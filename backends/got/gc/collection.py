@@ -31,6 +31,7 @@ from backends.got.blobs import Ref
 from backends.got.bounds import Bounds, total
 from backends.got.gc.marks import LiveBlobs
 from backends.got.kv.nodes import Nodes
+from backends.got.naming import jobs
 from backends.got.packs import remnants
 from backends.got.packs.files import FileId, FileKind
 from backends.got.packs.pack import PACK_SIZE, PIECE, PLACE, Place, header_size, read_header
@@ -172,6 +173,8 @@ class _Collection:
         nodes = rewriting.nodes if rewriting else None
         self._marks = LiveBlobs(transaction, cutoff_ns, leases, lenient=False, nodes=nodes)
         self._marks.on_step = partial(progress, 0) if progress else lambda: None
+        at_work = {*self._writers, self._files.writers.tag}
+        self._marks.ended_jobs = jobs.ended(transaction.start.refs, at_work)
         self._kept: set[FileId] = set()
         self._homes: set[FileId] = set()  # files whose blobs another file's table lists
         self._kept_runs: set[FileId] = set()  # kept files that a commit could still fold

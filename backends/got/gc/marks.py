@@ -15,7 +15,7 @@ from backends.got.fs.walk import needed_blobs
 from backends.got.gc import summaries
 from backends.got.kv.nodes import Nodes
 from backends.got.merging.ancestry import Ancestry
-from backends.got.naming import catalog
+from backends.got.naming import catalog, jobs
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.transaction import GotTransaction
 from backends.got.packs.writers import Lease
@@ -47,6 +47,7 @@ class LiveBlobs:
         self._tails: list[summaries.Tail] = []  # that are to get a summary
         self._ranges: dict[Ref, list[int]] = {}  # of the blobs that extents name
         self.on_span: Callable[[Span], None] = lambda _: None
+        self.ended_jobs: Collection[bytes] = ()  # The work of any other job stays.
         self.on_step: Callable[[], None] = lambda: None
 
     def mark(self, refs: Refs, *roots: Ref) -> list[Ref]:
@@ -96,6 +97,7 @@ class LiveBlobs:
 
     def _without_expired(self, refs: Refs) -> Refs:
         leased = {lease.branch for lease in self._leases} - refs.branches.keys()
+        leased |= {x.name for x in refs.retired if jobs.is_job(x.name)}.difference(self.ended_jobs)
         kept = (old for old in refs.retired if old.time_ns > self._cutoff_ns or old.name in leased)
         return replace(refs, retired=tuple(kept))
 
@@ -116,6 +118,8 @@ class LiveBlobs:
 
     def _log(self, name: bytes, branch: Branch) -> Iterator[Ref]:
         leased = min((each.position for each in self._leases if each.branch == name), default=None)
+        if jobs.is_job(name):
+            leased = branch.length - jobs.OWN_ENTRIES
         position, was_head_lately, tail = branch.length, True, summaries.Tail()
 
         def is_leased() -> bool:

@@ -34,7 +34,7 @@ def open_store(
     """
     is_url = formats.scheme_of(location) is not None
     for daemon, status in writers(formats.canonical(location), options, owner):
-        if not (status.mounted and options.writable):
+        if not (status.mounted and options.writable) or options.atomic:
             _have_committed(daemon, status, None if options.writable else if_behind)
     if create and is_url:
         with suppress(NotAStore):

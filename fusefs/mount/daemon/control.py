@@ -67,6 +67,7 @@ class Status(msgspec.Struct):
     waiting: list[dict[str, str]]  # likewise
     subdir: str | None
     scratch: bool = False  # its writes are thrown away
+    atomic: bool = False  # its writes reach the branch only if the command of `run` succeeds
     memory_bytes: int = 0  # that caches and read-ahead hold
     memory_limit_bytes: int = 0
     inodes: int = 0  # that the kernel remembers, each of which takes memory outside that limit
@@ -120,7 +121,7 @@ def digest(path: str) -> str:
 
 
 def _store_digest(store: str, is_scratch: bool) -> str:
-    """A scratch mount has one of its own, so that no command takes it for the store's writer."""
+    """Scratch and atomic mounts have another, so no command takes one for the store's writer."""
     # Anyone can read a socket's name, and could try passwords against a digest.
     return digest(public_name(store) + "\0scratch" * is_scratch)
 

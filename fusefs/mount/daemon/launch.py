@@ -130,9 +130,14 @@ def _serve(settings: Settings, tell: Callable[[str], None], on_ready: Callable[[
             elif guesses := store.guesses():
                 tell("; ".join(guesses))
             os.makedirs(settings.point, exist_ok=True)
-            from fusefs.mount.daemon.server import Daemon  # imports pyfuse3, which is slow
+            # These import pyfuse3, which is slow.
+            from fusefs.mount.daemon.job import JobDaemon
+            from fusefs.mount.daemon.server import Daemon
 
-            Daemon(settings, store, format).run(ready)
+            if settings.job:
+                JobDaemon(settings, store, format, settings.job).run(ready)
+            else:
+                Daemon(settings, store, format).run(ready)
 
 
 def _prepare_to_create(settings: Settings, undo: ExitStack) -> None:

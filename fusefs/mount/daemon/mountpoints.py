@@ -96,14 +96,14 @@ def detach(point: str, lazily: bool = False) -> None:
     if done.returncode == 0:
         return
     if b"resource busy" in done.stderr:
-        users = ", ".join(_users(point)) or "another user's process"
-        raise Refused(errno.EBUSY, f"{point} is in use by {users}; close it there, or use --force")
+        names = ", ".join(users(point)) or "another user's process"
+        raise Refused(errno.EBUSY, f"{point} is in use by {names}; close it there, or use --force")
     raise Refused(errno.EPERM, os.fsdecode(done.stderr).strip())
 
 
-def _users(point: str) -> list[str]:
+def users(point: str) -> list[str]:
     """The processes that have something in the mount open, mapped or as their directory."""
-    users = []
+    found = []
     for process in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):
             lines = os.fsdecode((process / "maps").read_bytes()).splitlines()
@@ -114,5 +114,5 @@ def _users(point: str) -> list[str]:
             is_inside = any(path == point or path.startswith(point + "/") for path in paths)
             if is_inside and process.name != str(os.getpid()):
                 name = os.fsdecode((process / "comm").read_bytes()).strip()
-                users.append(f"{name} (pid {process.name})")
-    return users
+                found.append(f"{name} (pid {process.name})")
+    return found

@@ -109,7 +109,10 @@ class Daemon:
         try:
             self._operations.writeback.start(self._settings.point)
             self._listener = control.Listener(
-                settings.store, settings.point, commands, settings.scratch
+                settings.store,
+                settings.point,
+                commands,
+                settings.scratch or settings.options.atomic,
             )
             log.info(
                 "mounted %s at %s", *map(printable, (self._store.location, self._settings.point))
@@ -222,10 +225,13 @@ class Daemon:
         self._committer.commit_what_can_be()
 
     def _stop(self) -> None:
+        self._stop_serving()
+        threading.Thread(target=self._rescue_in_time, name="rescue", daemon=True).start()
+
+    def _stop_serving(self) -> None:
         self._operations.writeback.run(for_the_last_time=True)
         self._told_to_stop.set()
         self._on_loop(self._operations.loop.stop)
-        threading.Thread(target=self._rescue_in_time, name="rescue", daemon=True).start()
 
     def _on_loop(self, function: Callable[[], None]) -> None:
         if self._token is not None:
@@ -290,6 +296,7 @@ class Daemon:
             format=self._format,
             read_only=not store.writable,
             scratch=settings.scratch,
+            atomic=settings.options.atomic,
             at=settings.at,
             branch=branch_of(store),
             namespace=settings.options.namespace,

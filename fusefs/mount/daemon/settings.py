@@ -1,8 +1,29 @@
 """What a mount is asked to be."""
 
+import socket
+
 from msgspec import Struct
 
 from backends.store import Options
+
+SUCCEEDED, FAILED = b"+", b"-"  # what `run` tells the daemon of its command
+
+
+class Job(Struct, frozen=True):
+    """Of a mount that `run` makes."""
+
+    channel: socket.socket  # the daemon's end
+    far_end: socket.socket  # that of `run`, which the daemon has inherited
+    snapshot: str | None
+    message: str
+
+
+class Report(Struct, frozen=True):
+    """The daemon's answer to `run`."""
+
+    pid: int | None  # None if it stays, as it has the only copy of some changes
+    notes: list[str]
+    failure: str
 
 
 class Settings(Struct, frozen=True, kw_only=True):
@@ -21,5 +42,6 @@ class Settings(Struct, frozen=True, kw_only=True):
     subdir: str | None = None
     gc_keep_ns: int | None = None
     snapshot_every_ns: int | None = None
+    job: Job | None = None
     shown: dict[str, int] = {}  # any of uid, gid and umask
     kernel_options: tuple[str, ...] = ()
