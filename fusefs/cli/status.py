@@ -47,7 +47,7 @@ def status(target: str | None, check: bool, as_metrics: bool, as_json: bool, **f
     if as_json:
         say_json(report)
     elif as_metrics:
-        from fusefs.cli.metrics import metrics
+        from fusefs.mount.daemon.metrics import metrics
 
         click.echo(metrics(report), nl=False)
     else:
