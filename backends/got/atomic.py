@@ -88,20 +88,14 @@ class JobBranch(OpenBranch):
         on_clash: OnClash,
         may_be_empty: bool = False,
     ) -> None:
-        old = new = self.position.branch.head
-
-        def base_in(transaction: GotTransaction, refs: Refs) -> Branch:
-            work = _Work(transaction, refs, self._job)
-            if old.root not in (entry.root for entry in work.entries):
-                raise Refused(errno.ESTALE, "a purge has changed the root that this builds on")
-            return work.base()
+        new = self.position.branch.head
 
         def prepare(transaction: GotTransaction) -> Update:
             nonlocal new
-            base_in(transaction, transaction.start.refs)
+            old = self.purged(self.position.branch.head)
             new = history.entry_now(change(GotFS(transaction, self._fs.kv.nodes.cache), old.root))
             return lambda refs: self._with_record(
-                transaction, refs, base_in(transaction, refs), old, new
+                transaction, refs, _Work(transaction, refs, self._job).base(), old, new
             )
 
         self.publish(prepare)

@@ -21,7 +21,7 @@ from msgspec.structs import replace
 from backends import formats
 from backends.authors import own_author
 from backends.common.urls import public_name
-from backends.errors import Busy, Refused, StoreError
+from backends.errors import Busy, Refused
 from backends.facets import Jobs
 from backends.store import Store
 from fusefs.commands import revisions
@@ -107,8 +107,6 @@ class JobDaemon(Daemon):
             super()._last_commit()
             self._failure = self._failure or unnamed
         elif has_succeeded:
-            with suppress(StoreError, OSError):
-                self._committer.refresh()  # A purge may have come since the last look.
             super()._last_commit()
             if failure := self._failure or self._land():
                 self._failure = f"{failure}; {self._keep()}"

@@ -284,6 +284,16 @@ def test_a_job_is_one_commit_whatever_goes_on_meanwhile(anywhere, job, tmp_path)
     fusefs("check", anywhere)
 
 
+def test_a_job_goes_on_after_a_purge_and_does_not_undo_it(anywhere, job):
+    started = job(anywhere, "--atomic")
+    started.do("cat old/file > /dev/null && echo 1 > first && sync first")
+    fusefs("purge", "--yes", anywhere, "old/file")
+    started.do("echo 2 >> first && echo 3 > old/second")
+    assert (started.end(), started.said) == (0, "")
+    assert files(anywhere) == {"first": b"1\n2\n", "old/second": b"3\n"}
+    fusefs("check", anywhere)
+
+
 def test_eight_jobs_of_which_two_fail_leave_exactly_six_results(anywhere, job):
     jobs, expected = [job(anywhere, "--atomic") for _ in range(8)], files(anywhere)
     for number, each in enumerate(jobs):
