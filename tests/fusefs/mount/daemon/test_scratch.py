@@ -17,7 +17,7 @@ from fusefs.worktree.commit.scratch import Scratch, ScratchCommitter
 from fusefs.worktree.tree import WorkTree
 from tests.backends.zip.format.test_remote import web  # noqa: F401
 from tests.fusefs.worktree.model import DIR, FILE
-from tests.mounting import SUFFIXES, WITH_HISTORY, fusefs, refusal, run
+from tests.mounting import COMMAND, SUFFIXES, WITH_HISTORY, fusefs, refusal, run
 from tests.reliability.kinds import KINDS, PASSWORD
 from tests.trees import folder_contents
 from tests.walk import Walk
@@ -164,6 +164,15 @@ def test_commands_show_what_programs_see_or_refuse(host, mount, tmp_path):
     fusefs("copy", mounted / "a", store / "kept")
     os.kill(mounted.pid, signal.SIGSTOP)  # A command on the store has no need of its answer.
     assert fusefs("cat", store, "kept/a").stdout == "new"
+
+
+def test_a_job_writes_in_a_tar_and_keeps_only_what_it_copies_out(host, tmp_path):
+    store, job = stored(host, ".tar"), f"echo new >m/a.b; {COMMAND} copy m/a.b kept; exit 3"
+    before, words = fingerprint(tmp_path), ["run", "--scratch", store, "m", "--", "sh", "-ec", job]
+    done = fusefs(*words, cwd=tmp_path, fresh=True, check=False)
+    assert (done.returncode, done.stderr) == (3, "")
+    assert (tmp_path / "kept").read_text() == "new\n"
+    assert fingerprint(tmp_path) == before
 
 
 def test_a_copy_replaces_nothing_in_the_folder_that_the_mount_reads(host, mount):
