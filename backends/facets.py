@@ -163,6 +163,13 @@ class History(Facet):
         return [f"snapshots {', '.join(map(repr, names[:_MOST_NAMES]))}{more}"] if names else []
 
 
+class TakenIn(Struct, frozen=True):
+    """A commit that a merge has brought."""
+
+    root: Root
+    parent: str | None  # the id of the root that it followed, if that is kept
+
+
 class Branches(History):
     lacking = "has no branches, as only Got does; copy it to Got"
 
@@ -180,6 +187,10 @@ class Branches(History):
 
     @abstractmethod
     def branches(self) -> Mapping[str, Root]: ...
+
+    @abstractmethod
+    def merges(self) -> Mapping[int, Iterator[TakenIn]]:
+        """By the `time_ns` of each merge in the log, its kept commits, newest first."""
 
     @abstractmethod
     def add_branch(self, name: str, tree: Tree) -> None: ...

@@ -14,14 +14,14 @@ from msgspec.structs import replace
 
 from backends.changes import Change, Content
 from backends.errors import Damaged, Refused, UnknownRevision, Unsupported
-from backends.facets import Accounting, Forecast, Jobs, Keys, Moment, Purge, Turn, Usage
+from backends.facets import Accounting, Forecast, Jobs, Keys, Moment, Purge, TakenIn, Turn, Usage
 from backends.got import atomic, creation, history
 from backends.got.blobs import Ref
 from backends.got.creation import MAIN
 from backends.got.fs.gotfs import GotFS, admit
 from backends.got.fs.reader import FileReader
 from backends.got.fs.sides import contested_paths
-from backends.got.merging import conflict_branches
+from backends.got.merging import conflict_branches, taken_in
 from backends.got.merging.commit import BranchMerge
 from backends.got.naming import catalog, names
 from backends.got.naming.snapshots import Snapshots, as_root
@@ -367,6 +367,9 @@ class GotStore(Accounting, Jobs, Keys, Staging):
     def branches(self) -> Mapping[str, Root]:
         found = self._known_refs().branches
         return {os.fsdecode(name): _root(branch.head) for name, branch in found.items()}
+
+    def merges(self) -> Mapping[int, Iterator[TakenIn]]:
+        return taken_in.by_merge(self.repository, self._open.position.branch)
 
     def add_branch(self, name: str, tree: Tree) -> None:
         key, entry = os.fsencode(name), history.entry_now(self._kept_root(tree))

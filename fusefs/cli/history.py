@@ -2,13 +2,17 @@
 
 import sys
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from fusefs.cli import arguments
 from fusefs.cli.arguments import PATH, example
 from fusefs.cli.output import local_time, say, say_json, short_id
+
+if TYPE_CHECKING:
+    from backends.store import Root
+    from fusefs.commands.log import Row
 
 
 @click.command(epilog=example("fusefs log demo.got", "fusefs log -n 5 mnt/results/table.csv"))
@@ -39,27 +43,33 @@ def log(
         inner = found.path_of(path)
         listed = islice(lost_rows(store, inner) if lost else rows(store, inner, snapshots), most)
         if as_json:
-            say_json(
-                [
-                    {
-                        "id": row.id,
-                        "time": local_time(row.time_ns),
-                        "time_ns": row.time_ns,
-                        "snapshots": row.snapshots,
-                        "branches": row.branches,
-                        "author": row.author or None,
-                        "message": row.message or None,
-                    }
-                    for row in listed
-                ]
-            )
+            say_json([_as_json(row) for row in listed])
             return
         for row in listed:
-            labels = [*(f"[{name}]" for name in row.branches), *row.snapshots]
-            if row.message:
-                labels.append(f"({'; '.join(filter(None, row.message.splitlines()))})")
-            author = [row.author] if row.author else []
-            say("  ".join([short_id(row.id), local_time(row.time_ns), *author, *labels]))
+            say(_line(row, *(f"[{name}]" for name in row.branches), *row.snapshots))
+            for root in row.merged:
+                say(f"  {_line(root)}")
+
+
+def _line(root: "Row | Root", *labels: str) -> str:
+    author = [root.author] if root.author else []
+    message = [f"({'; '.join(filter(None, root.message.splitlines()))})"] if root.message else []
+    return "  ".join([short_id(root.id), local_time(root.time_ns), *author, *labels, *message])
+
+
+def _as_json(row: "Row") -> dict[str, object]:
+    merged = {"merged": list(map(_commit, row.merged))} if row.merged else {}
+    return {**_commit(row), "snapshots": row.snapshots, "branches": row.branches, **merged}
+
+
+def _commit(root: "Row | Root") -> dict[str, object]:
+    return {
+        "id": root.id,
+        "time": local_time(root.time_ns),
+        "time_ns": root.time_ns,
+        "author": root.author or None,
+        "message": root.message or None,
+    }
 
 
 COMMANDS = (log,)

@@ -9,10 +9,10 @@ from contextlib import suppress
 from msgspec import Struct
 
 from backends.errors import Damaged, Refused
-from backends.facets import History
+from backends.facets import History, TakenIn
 from backends.store import Root, Store
 from fusefs.commands.diff import differs
-from fusefs.commands.revisions import branches, lost_roots
+from fusefs.commands.revisions import branches, lost_roots, merges
 
 
 class Row(Struct, frozen=True):
@@ -22,6 +22,7 @@ class Row(Struct, frozen=True):
     branches: list[str]
     message: str  # that of its commit and those of its snapshots, one to a line
     author: str = ""
+    merged: list[Root] = []  # the commits that a merge has brought
 
 
 def rows(store: Store, path: bytes = b"", only_snapshots: bool = False) -> Iterator[Row]:
@@ -37,6 +38,7 @@ def rows(store: Store, path: bytes = b"", only_snapshots: bool = False) -> Itera
             roots = _in_order(history, len(heads) > 1) if path else _by_time(history)
         found = [(root, names.get(root.id, [])) for root in roots]
     tips, is_empty = _by_id(heads), True
+    brought = {} if only_snapshots else merges(history)
     olders: list[Root | None] = [None] * len(found)
     for place in reversed(range(len(found) - 1)):
         root, following = found[place][0], found[place + 1][0]
@@ -49,7 +51,9 @@ def rows(store: Store, path: bytes = b"", only_snapshots: bool = False) -> Itera
             of_snapshots = [snapshots[name].message for name in labels]
             own = "" if root.message in of_snapshots else root.message
             message = "\n".join(dict.fromkeys(filter(None, [own, *of_snapshots])))
-            yield Row(root.id, root.time_ns, labels, tips.get(root.id, []), message, root.author)
+            merged = [x.root for x in brought.get(root.time_ns, ()) if _is_about(history, x, path)]
+            at_tips = tips.get(root.id, [])
+            yield Row(root.id, root.time_ns, labels, at_tips, message, root.author, merged)
     if path and is_empty and not only_snapshots:
         raise Refused(errno.ENOENT, f"no root has '{os.fsdecode(path)}'; see 'fusefs ls'")
 
@@ -68,6 +72,11 @@ def _changes(history: History, older: Root | None, root: Root, path: bytes) -> b
         if older is None:
             return history.tree(root.id).stat(path) is not None
         return older.id != root.id and differs(history.tree(older.id), history.tree(root.id), path)
+
+
+def _is_about(history: History, commit: TakenIn, path: bytes) -> bool:
+    parent = None if commit.parent is None else Root(commit.parent, 0)
+    return not path or _changes(history, parent, commit.root, path)
 
 
 def _by_time(history: History) -> list[Root]:

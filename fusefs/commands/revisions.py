@@ -2,13 +2,13 @@
 
 import errno
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from itertools import chain
 
 from backends.errors import Refused, UnknownRevision
-from backends.facets import Branches, History, Recovery, branch_of
+from backends.facets import Branches, History, Recovery, TakenIn, branch_of
 from backends.store import Root, Store
 from backends.tree import Tree
 from fusefs.worktree.pinned import Pinned
@@ -31,6 +31,15 @@ def lost_roots(history: History) -> list[Root]:
     return found.lost_roots() if found else []
 
 
+def merges(store: Store) -> Mapping[int, Iterator[TakenIn]]:
+    found = Branches.find(store)
+    return found.merges() if found else {}
+
+
+def _merged_roots(store: Store) -> Iterator[Root]:
+    return (each.root for commits in merges(store).values() for each in commits)
+
+
 def resolve(store: Store, revision: str) -> Tree:
     """By name, `latest`, `HEAD`, `REV~N`, root id or its start, or time, in that order."""
     history = History.of(store)
@@ -46,7 +55,11 @@ def resolve(store: Store, revision: str) -> Tree:
         return history.tree(_root_at(history, revision).id)
     if len(revision) >= _MIN_PREFIX:
         known = *history.snapshots().values(), *branches(history).values(), *history.log()
-        found = _starting(known, revision) or _starting(lost_roots(history), revision)
+        found = (
+            _starting(known, revision)
+            or _starting(_merged_roots(history), revision)
+            or _starting(lost_roots(history), revision)
+        )
         if len(found) == 1:
             return history.tree(found.pop())
         if found:
@@ -66,7 +79,8 @@ def past_root(store: Store, revision: str) -> Root | None:
         return _before(store, steps[1], int(steps[2]))
     if _DATE.match(revision):
         return _root_at(history, revision)
-    known = chain(history.log(), history.snapshots().values(), branches(history).values())
+    named_roots = *history.snapshots().values(), *branches(history).values()
+    known = chain(history.log(), named_roots, _merged_roots(history))
     if found := next((root for root in known if root.id == root_id), None):
         return found
     raise UnknownRevision(

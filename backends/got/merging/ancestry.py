@@ -134,6 +134,14 @@ class Ancestry:
             for path in each.contested
         }
 
+    def taken_in(self, merge: Branch) -> Iterator[tuple[Branch, Branch | None]]:
+        """The commits that a merge has brought, newest first, each with the one before it."""
+        *others, own = self._parents_of(merge)
+        reach, passed, _ = self._walk((own, *others))
+        brought = (passed[entry] for entry, bits in reach.items() if not bits & 1)
+        for commit in sorted(brought, key=lambda each: -each.head.time_ns):
+            yield commit, next(reversed(self._parents_of(commit)), None)
+
     def _facts(self, commit: Branch) -> history.Facts:
         with suppress(Damaged):
             if (page := self._load(commit.log)).entries[0] == commit.head:

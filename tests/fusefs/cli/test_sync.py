@@ -77,6 +77,23 @@ def test_gc_keeps_the_recent_commits_of_both_sides_of_a_merge(laptop, team):
             assert lines("cat", "--at", root, store, name) == ["first"]
 
 
+def test_the_log_shows_who_made_the_commits_that_a_sync_has_merged(laptop, team, monkeypatch):
+    for author, store, key in (("ann", laptop, "a"), ("ann", laptop, "b"), ("bo", team, "c")):
+        monkeypatch.setenv("FUSEFS_AUTHOR", author)
+        with api.open(store, "r+") as keys:
+            keys.set(key, b"1")
+            keys.commit(f"add {key}", snapshot=False)
+    lines("sync", laptop, team)
+    lines("sync", team, laptop)
+    merge, own, *_ = as_json("log", laptop)
+    told = [(each["author"], each["message"]) for each in (*merge["merged"], own)]
+    assert told == [("ann", "add b"), ("ann", "add a"), ("bo", "add c")]
+    _, line = lines("log", laptop, "a")
+    assert line.startswith("  ") and line.endswith("ann  (add a)")
+    lines("snapshot", "--at", line.split()[0], team, "early")
+    assert sorted(values(team, at="early")) == ["a", "doc", "old"]
+
+
 def test_a_clash_arrives_as_one_branch_however_often_it_is_sent(laptop, team):
     write(team, {"doc": b"theirs"})
     write(laptop, {"doc": b"mine"}, "draft")
@@ -232,3 +249,65 @@ def test_another_writer_in_the_bucket_takes_a_merged_log_for_no_loss(laptop, s3)
         put(other, {b"later": b"1"})
         assert other.notes() == []
     assert sorted(values(team)) == ["doc", "later", "mine", "old"]
+
+
+SECRET = bytes(range(256))  # which does not compress
+
+
+def has_secret(store):
+    return any(SECRET in each.read_bytes() for each in store.rglob("*") if each.is_file())
+
+
+@pytest.fixture
+def purged(laptop, team):
+    """The team's copy still has what the laptop's has lost."""
+    write(laptop, {"my keys/key": SECRET}, "v1")
+    write(laptop, {"doc": b"later"})
+    lines("sync", laptop, team)
+    lines("purge", "--yes", laptop, "my keys/key")
+    assert has_secret(team) and not has_secret(laptop)
+
+
+def test_copies_sync_again_once_both_are_purged(laptop, team, purged):
+    write(laptop, {"my keys/key": b"a new one"})
+    write(team, {"theirs": b"1"})
+    before = [stored_state(each) for each in (laptop, team)]
+    [said] = {refusal("sync", *pair) for pair in ((laptop, team), (team, laptop))}
+    assert advice(said) == ["purge", str(team), "my keys/key"]
+    assert [stored_state(each) for each in (laptop, team)] == before
+    lines(*advice(said), "--yes")
+    lines("sync", laptop, team)
+    lines("sync", team, laptop)
+    assert values(laptop) == values(team) and values(team)["my keys/key"] == b"a new one"
+    assert "theirs" in values(laptop) and not (has_secret(laptop) or has_secret(team))
+
+
+@pytest.mark.parametrize("change", ["mv", "ln", "rewrite"])
+def test_a_secret_is_known_in_a_copy_that_has_changed_it_and_freed_its_past(
+    laptop, team, purged, mount, change
+):
+    mounted = mount(team)
+    key, other = mounted / "my keys/key", mounted / "-other"
+    if change == "rewrite":
+        key.write_bytes(b"more" + SECRET)
+    else:
+        other.hardlink_to(key) if change == "ln" else key.rename(other)
+    mounted.unmount()
+    lines("snapshot", "--delete", team, "v1")
+    lines("gc", "--keep", "0", team)
+    words = advice(refusal("sync", team, laptop))
+    assert ("-other" in words, "my keys/key" in words) == (change != "rewrite", change != "mv")
+    lines("purge", "--yes", *words[1:])
+    attempt("sync", team, laptop)
+    assert not (has_secret(laptop) or has_secret(team))
+
+
+def test_a_new_copy_of_a_purged_store_keeps_the_secret_out_too(laptop, team, purged, tmp_path):
+    lines("sync", laptop, new := tmp_path / "new.got")
+    assert "purged" in refusal("sync", team, new) and not has_secret(new)
+
+
+def test_a_snapshot_without_the_secret_can_be_had_from_a_copy_that_has_it(laptop, team, purged):
+    write(team, {"my keys/key": None, "theirs": b"1"}, "clean")
+    lines("sync", "--snapshot", "clean", team, laptop)
+    assert "theirs" in values(laptop, at="clean") and not has_secret(laptop)
