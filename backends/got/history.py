@@ -219,7 +219,9 @@ def shown_commits(blobs: Blobs, branch: Branch) -> Iterator[tuple[Entry, Note]]:
     commits = readable_commits(blobs, branch)
     entry, note = next(commits)
     for older, its in commits:
-        if not (note.message and older.root == entry.root and its == Note(note.author)):
+        # Two commits that only a purge has made equal stay apart.
+        is_same = entry.first_root in (older.root, older.first_root)
+        if not (note.message and is_same and its == Note(note.author)):
             yield entry, note
             note = its
         entry = older

@@ -152,9 +152,12 @@ class OpenBranch:
         def prepare(transaction: GotTransaction) -> BranchUpdate | None:
             nonlocal update
             name, branch, update = self.position.name, self.position.branch, None
+            is_stored = self._files.remote and self._repository.has(branch.head.root)
             base = Head(name, replace(branch, head=self.purged(branch.head)))
             # Once a lease has lapsed, cached nodes may lead to blobs that are gone.
-            if self._files.remote and not self._repository.has(base.branch.head.root):
+            if self._files.remote and not (
+                is_stored or self._repository.has(base.branch.head.root)
+            ):
                 self._sent.clear()  # so that `refresh` moves on
                 raise Refused(
                     errno.ESTALE,

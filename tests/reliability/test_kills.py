@@ -193,7 +193,8 @@ def test_a_killed_command_loses_nothing_and_can_be_run_again(name, job, kills, t
         with open_store(store) as reader:
             assert stored_state(reader) == prepared.allowed[-1]
             assert problems(reader) == []
-        assert job != "gc" or stored_size(store) < size
+        assert job not in ("gc", "purge") or stored_size(store) < size
+        assert not prepared.has_secrets(store)
 
     begun = kill_during(prepared.arguments, tmp_path / "disk", kills, verify)
     print(f"{name} {job}: {kills} kills, {begun} of them after its first write")

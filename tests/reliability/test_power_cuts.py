@@ -177,12 +177,16 @@ def test_a_journal_survives_a_power_cut_and_needs_both_its_syncs(
 @pytest.mark.parametrize(("name", "job"), maintenance.JOBS)
 def test_a_power_cut_during_a_command_loses_nothing(name, job, most, tmp_path):
     prepared = maintenance.prepare(name, job, tmp_path / "disk", 20_000)
+    assert (name, job) != ("got", "purge") or prepared.has_secrets(tmp_path / "disk")
     moments, _ = recorded_cuts(prepared.arguments, tmp_path / "disk")
     survivors = Survivors(KINDS[name], tmp_path / "after", repair=job == "repair")
     survivors.examine(moments, [(float("inf"), prepared.allowed)], most)
     assert len(survivors) > 1
     # Once the command has returned, the state before it is no longer good enough.
     survivors.examine(moments[-1:], [(float("inf"), prepared.allowed[-1:])], most)
+    if prepared.secrets:
+        moments[-1].image([False] * len(moments[-1].unsynced)).build(tmp_path / "last")
+        assert not prepared.has_secrets(tmp_path / "last")
     print(f"{name} {job}: {len(survivors)} states")
 
 

@@ -16,6 +16,7 @@ from backends.got.gc import summaries
 from backends.got.kv.nodes import Nodes
 from backends.got.merging.ancestry import Ancestry
 from backends.got.naming import catalog, jobs
+from backends.got.packs import remnants
 from backends.got.packs.refs import Branch, Refs
 from backends.got.packs.transaction import GotTransaction
 from backends.got.packs.writers import Lease
@@ -162,8 +163,10 @@ class LiveBlobs:
             for item in needed_blobs(self._nodes, root, lambda ref: ref not in self._complete):
                 if not isinstance(item, Span):
                     self._complete.add(item)
-                elif not repository.has_part(item.ref, item.bounds):
-                    return False
+                elif not repository.has(item.ref):
+                    left = (each.data for each in repository.sound_remnants(item.ref))
+                    if not remnants.join(item.ref, left).has(item.bounds):
+                        return False
             return True
         return False
 

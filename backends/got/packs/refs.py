@@ -4,6 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta, Raw, Struct
 from msgspec.msgpack import Decoder, encode
+from msgspec.structs import replace
 
 from backends.errors import Damaged, Unsupported
 from backends.got.blobs import REF_SIZE, parse, ref_of
@@ -16,6 +17,7 @@ Count = Annotated[int, Meta(ge=0, lt=1 << 62)]
 Id = Annotated[bytes, Meta(min_length=12, max_length=12)]
 
 JOURNAL = "journal"  # the one feature that a store may require
+_PURGES = "purges"
 JOURNAL_ENDS = range(4096, 64 << 20)
 
 
@@ -95,7 +97,17 @@ class _Version(Struct, array_like=True):
     version: int
 
 
-_REFS, _VERSION = Decoder(Refs), Decoder(_Version)
+_REFS, _VERSION, _COUNT = Decoder(Refs), Decoder(_Version), Decoder(int)
+
+
+def purges(refs: Refs) -> int:
+    """How many the store has had."""
+    stored = refs.optional.get(_PURGES)
+    return 0 if stored is None else parse(_COUNT, bytes(stored), "the count of purges")
+
+
+def with_one_more_purge(refs: Refs) -> Refs:
+    return replace(refs, optional=refs.optional | {_PURGES: Raw(encode(purges(refs) + 1))})
 
 
 def encode_refs(refs: Refs) -> bytes:

@@ -6,7 +6,7 @@ The refs therefore never lead to a blob that is not durable, and a crash leaves 
 
 If another writer got in first, the update is worked out again on the new refs, with the same
 files. If gc got in first, the epoch has changed and a blob that we reused may be gone, so
-`transact` starts the work again, keeping the full packs.
+`transact` starts the work again, keeping the full packs unless that gc was a purge.
 
 A bucket may refuse a put only because it was sent twice, and the first one worked. By the time that
 we look, others may have undone our change and still rely on our files. So files that a put has
@@ -28,14 +28,14 @@ from backends.got.blobs import BLOB_MAX, Blobs, Part, Ref, ref_of, whole_with
 from backends.got.bounds import Bounds
 from backends.got.packs import remnants
 from backends.got.packs.encoding.compressing import Compressing
-from backends.got.packs.files import FileKind, new_id
+from backends.got.packs.files import FileId, FileKind, new_id
 from backends.got.packs.journal.tip import journal_runs, without_live_journal
 from backends.got.packs.journal.writer import COMMIT_MAX, ROOM_TO_FOLD, only_moved_branch
 from backends.got.packs.marker import VERSION
-from backends.got.packs.pack import PIECE, Place
+from backends.got.packs.pack import PIECE, Place, scan
 from backends.got.packs.packer import Packer
 from backends.got.packs.pending import Pending
-from backends.got.packs.refs import Refs
+from backends.got.packs.refs import Refs, purges
 from backends.got.packs.repository import LoadedRefs, Repository
 from backends.tree import Bytes
 
@@ -305,16 +305,17 @@ class GotTransaction(Blobs):
             self.packer.replaced.update(filter(None, [journal]))
         return is_done
 
-    def delete_outdated(self) -> None:
-        """Delete our recent packs, if gc has got in the way and so has none of them in its refs.
+    @property
+    def is_before_purge(self) -> bool:
+        """Then its files may hold purged bytes, since it folds older packs into its own."""
+        return purges(self.repository.refs) != purges(self.start.refs)
 
-        They hold what was folded into them, which that gc may have purged.
-        """
+    def _is_in_use(self, file: FileId, size: int) -> bool:
         repository = self.repository
-        if repository.files.remote and repository.refs.epoch != self.start.refs.epoch:
-            recent = [file for file in self.packer.written if file[-1] == FileKind.RECENT]
-            with suppress(StoreError):  # gc takes whatever is left behind
-                repository.files.delete([] if self._rebuilds else recent)
+        runs, errors = repository.refs.runs, list[Damaged]()
+        blobs = () if file[-1] == FileKind.INDEX else scan(repository.files, file, size)
+        is_listed = any(each in repository.places(runs, each.ref, errors) for each in blobs)
+        return is_listed or bool(errors) or any(run.file == file for run in runs)
 
     def close(self) -> None:
         self.is_closed = True
@@ -323,8 +324,11 @@ class GotTransaction(Blobs):
         if not self.may_be_published:
             with suppress(OSError, StoreError):
                 self.repository.files.delete(self.packer.written)
-        elif not self.has_swapped:
-            self.delete_outdated()
+        elif not self.has_swapped and self.is_before_purge:
+            with suppress(OSError, StoreError):
+                files = self.repository.files
+                ours = {x: size for x, size in files.sizes().items() if x in self.packer.written}
+                files.delete([x for x, size in ours.items() if not self._is_in_use(x, size)])
         self.at_close.close()
 
 
@@ -356,7 +360,9 @@ def transact(
             except Damaged:
                 if repository.reload().refs.epoch == transaction.start.refs.epoch:
                     raise
-            transaction.delete_outdated()
+            if transaction.is_before_purge:
+                spoilt = None
+                continue
             closing.pop_all()
             if spoilt:
                 spoilt.close()

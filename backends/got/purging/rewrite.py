@@ -13,7 +13,7 @@ from backends.got.blobs import Blobs, Ref
 from backends.got.fs.gotfs import GotFS
 from backends.got.merging import ancestry
 from backends.got.naming import catalog
-from backends.got.packs.refs import Entry, Refs
+from backends.got.packs.refs import Entry, Refs, with_one_more_purge
 from backends.got.packs.repository import Repository
 from backends.got.purging import records
 from backends.got.purging.copies import Copies
@@ -71,6 +71,7 @@ class Rewrite:
             if named[name].root != each.entry.root
         }
         refs = ancestry.without_bases(replace(refs, branches=branches, retired=retired))
+        refs = with_one_more_purge(refs)
         refs = with_successors(blobs, catalog.with_snapshots(blobs, refs, snapshots), successors)
         return records.with_purge(blobs, refs, self._paths, self._held, copies.freed())
 

@@ -5,12 +5,11 @@ go on in its successor, which is the same tree without the purged paths.
 """
 
 from collections.abc import Mapping
-from contextlib import suppress
 
 from backends.errors import Damaged
 from backends.got.blobs import Blobs, Ref
 from backends.got.naming import catalog
-from backends.got.packs.refs import Refs
+from backends.got.packs.refs import Refs, purges
 from backends.got.packs.repository import Repository
 
 _KEY = b"rewritten/"
@@ -22,10 +21,16 @@ def with_successors(blobs: Blobs, refs: Refs, new: Mapping[Ref, Ref]) -> Refs:
 
 def successor(repository: Repository, root: Ref) -> Ref:
     """The root itself, unless a purge has replaced it. It may have been committed anew since."""
-    refs, passed = repository.refs, set()
-    with suppress(Damaged):
-        while (refs.records or refs.catalog) and root not in passed and not repository.has(root):
+    passed = set()
+    while purges(repository.refs) and root not in passed and not repository.has(root):
+        # Only now, since a look for a blob that has gone may load newer refs.
+        refs, key = repository.refs, _KEY + root
+        try:
+            later = catalog.records(repository, refs, key, key + b"\0").get(key, root)
+        except Damaged:
+            if repository.refs is refs:
+                break
+        else:
             passed.add(root)
-            key = _KEY + root
-            root = catalog.records(repository, refs, key, key + b"\0").get(key, root)
+            root = later
     return root
