@@ -210,7 +210,7 @@ class GotStore(Accounting, Jobs, Keys, Staging):
         as_writer = partial(self._as_writer, turn)
         with as_writer():
             self.refresh()
-        return collect(self.repository, lambda: self.head, keep_ns, progress, as_writer)
+        return collect(self.repository, lambda: self.head, keep_ns, progress, as_writer).freed
 
     @contextmanager
     def _as_writer(self, turn: Turn) -> Iterator[None]:

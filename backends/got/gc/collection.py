@@ -66,6 +66,11 @@ class Rewriting(Protocol):
     def __call__(self, refs: Refs) -> Refs: ...
 
 
+class Collected(Struct, frozen=True):
+    freed: int  # by so many bytes the store is smaller
+    spared: dict[FileId, int]  # the files that were left unseen for their writers, with sizes
+
+
 def collect(
     repository: Repository,
     head: Callable[[], GotTree],
@@ -73,14 +78,17 @@ def collect(
     progress: Progress,
     turn: Turn,
     rewrite: Callable[[GotTransaction], Rewriting] | None = None,
-) -> int:
-    """Free what is not needed, and return how many bytes smaller the store is."""
+) -> Collected:
     is_purge, generation = rewrite is not None, repository.refs.generation
 
+    spared: dict[FileId, int] = {}
+
     def sweep(transaction: GotTransaction) -> tuple[int, int]:
+        nonlocal spared
         rewriting = rewrite(transaction) if rewrite else None
         collection = _Collection(transaction, head, keep_ns, progress, turn, is_purge, rewriting)
-        return collection.run(), collection.postponed
+        freed, spared = collection.run(), collection.spared
+        return freed, collection.postponed
 
     freed, postponed = _run(repository, sweep, "nothing is purged" if is_purge else None)
     rewrite = None  # What is committed at a purged path from now on is an ordinary file.
@@ -103,7 +111,7 @@ def collect(
             f"packs of {repository.files.location}, which there is no room to rewrite; "
             f"free 32 MiB of its disk and run {'purge' if is_purge else 'gc'} again",
         )
-    return freed
+    return Collected(freed, spared)
 
 
 def forecast(repository: Repository, head: GotTree, keep_ns: int) -> Forecast:
@@ -182,6 +190,7 @@ class _Collection:
         self._is_thorough = not keep_ns
         self._remnants = Counter[bytes]()  # how many the tables list, by prefix
         self._in_part: dict[Ref, Ref] = {}  # the blobs that stay as remnants, with their keys
+        self.spared: dict[FileId, int] = {}
         self.postponed = 0  # packs that there was no room to rewrite
 
     def estimate(self) -> Forecast:
@@ -280,6 +289,11 @@ class _Collection:
         orphans = set(filter(self._is_ownerless, self._sizes)) - in_use
         self._kept = self._worth_keeping(chosen, refs) | set(filter(self._is_held, listed))
         self._kept_runs = self._kept & runs
+        self.spared = {
+            file: size
+            for file, size in self._sizes.items()
+            if (self._is_held(file) if file in in_use else file not in orphans)
+        }
         has_garbage = (
             self._rewriting is not None
             or len(places) > len(chosen)

@@ -20,11 +20,11 @@ from backends.got.fs.gotfs import GotFS
 from backends.got.fs.keys import path_of
 from backends.got.gc.collection import Rewriting, collect
 from backends.got.packs import pending
-from backends.got.packs.files import FileKind, name_of
-from backends.got.packs.pack import PLACE, Place, scan
+from backends.got.packs.files import FileId, Files, name_of
+from backends.got.packs.pack import scan
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import GotTransaction
-from backends.got.packs.writers import TAG_SIZE, WAITING
+from backends.got.packs.writers import WAITING
 from backends.got.purging import records
 from backends.got.purging.rewrite import Rewrite
 from backends.got.tree import GotTree
@@ -55,15 +55,15 @@ def purge(
         tries[:] = [Rewrite(repository, transaction, paths)]
         return tries[0]
 
-    freed = collect(repository, lambda: head, 0, progress, turn, start)
+    collected = collect(repository, lambda: head, 0, progress, turn, start)
     _delete_outdated_commits(repository)
     repository.files.sync_deletions()
     purged = records.Purged(records.keys(repository, repository.reload().refs))
     holders = [
         *_open_files(repository, head.fs, paths, purged),
-        *_spared_packs(repository, purged),
+        *_spared_packs(repository.files, collected.spared, purged),
     ]
-    return replace(tries[0].report, freed=freed, holders=sorted(set(holders)))
+    return replace(tries[0].report, freed=collected.freed, holders=sorted(set(holders)))
 
 
 def _delete_outdated_commits(repository: Repository) -> None:
@@ -93,19 +93,8 @@ def _open_files(
                     break
 
 
-def _spared_packs(repository: Repository, purged: records.Purged) -> Iterator[str]:
-    """gc leaves alone each pack that a writer at work may yet link to."""
-    files = repository.files
-    writers = files.writers.other_writers(tidy=False)
-    sizes = {x: size for x, size in files.sizes().items() if x[:TAG_SIZE] in writers}
-    listed = {
-        Place.of(record).file
-        for run in (repository.refs.runs if sizes else ())
-        for record in repository.tables.records(run.file, run.places, PLACE.size)
-    }
+def _spared_packs(files: Files, sizes: dict[FileId, int], purged: records.Purged) -> Iterator[str]:
     for file, size in sizes.items():
-        lease = writers[file[:TAG_SIZE]]
-        if file[-1] == FileKind.PACKS and (file not in listed or (lease and lease.seconds)):
-            with suppress(Damaged):  # Its writer has deleted it.
-                if any(purged.has_data(x.ref, 0, x.size) for x in scan(files, file, size)):
-                    yield f"{name_of(file)}, whose writer still has its lease or lock; let it end"
+        with suppress(Damaged):  # Its writer has deleted it.
+            if any(purged.has_data(x.ref, 0, x.size) for x in scan(files, file, size)):
+                yield f"{name_of(file)}, whose writer has a lease or a lock; let that end"

@@ -75,7 +75,10 @@ class MountUpkeep(Upkeep):
                         name = os.fsdecode(path)
                         raise Refused(errno.EBUSY, f"{name} is open for writing; close it first")
                 self._committer.commit_what_can_be()
-            yield turn
+            try:
+                yield turn
+            finally:
+                self.follow_purge()  # The command that asked may have been killed.
 
     def follow_purge(self) -> None:
         with self._between_commits(will_commit=False), self._tree.lock:
