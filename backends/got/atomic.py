@@ -9,12 +9,16 @@ from itertools import islice
 
 from msgspec.structs import replace
 
+from backends import arrays
 from backends.errors import Refused, StoreError
 from backends.got import history
 from backends.got.blobs import Blobs, Overlaid, Ref
 from backends.got.fs.gotfs import GotFS
+from backends.got.fs.keys import path_of
 from backends.got.fs.merge import merge
+from backends.got.fs.sides import Side, changed_keys
 from backends.got.heads import BranchUpdate, Head, SentHead
+from backends.got.merging.conflict_branches import with_authors_noted
 from backends.got.naming import jobs
 from backends.got.open_branch import OpenBranch
 from backends.got.packs.refs import Branch, Entry, Refs, Retired
@@ -124,7 +128,8 @@ class JobBranch(OpenBranch):
             work = _Work(transaction, refs, self._job)
             entry = history.entry_now(work.log.head.root)
             branches = {name: history.extend(transaction, work.base(), entry, work.note)}
-            return replace(refs, branches=refs.branches | branches, retired=self._others(refs))
+            refs = replace(refs, branches=refs.branches | branches, retired=self._others(refs))
+            return with_authors_noted(transaction, refs)
 
         super().update(update)
         return os.fsdecode(name)
@@ -149,18 +154,46 @@ def rehearse(repository: Repository, head: Ref, job: bytes) -> GotTree | None:
     return GotTree(fs, root) if root else None
 
 
+class _Landing(BranchUpdate):
+    """Stricter than a merge: a file that both sides have changed clashes even if they agree.
+
+    Two jobs that each add one to a counter, or append the same line, have not made the same change.
+    """
+
+    def __init__(
+        self, transaction: GotTransaction, name: bytes, work: _Work, sent: list[SentHead]
+    ) -> None:
+        self._fs, root = GotFS(transaction), work.log.head.root
+        base = Head(name, work.base())
+        super().__init__(transaction, self._fs.kv, base, root, sent, (), work.note, "raise")
+        self._old, self._new = Side(self._fs, work.start.root), Side(self._fs, root)
+        self._edited = list(filter(self._is_edited, changed_keys(self.kv, work.start.root, root)))
+        self.can_be_left &= not self._edited  # Another writer would only merge.
+
+    def _is_edited(self, key: bytes) -> bool:
+        is_file = all((x := side.info(key)) and x.is_file for side in (self._old, self._new))
+        return (
+            is_file
+            and not arrays.is_metadata(path_of(key))
+            and not self._new.has_content_of(self._old, key)
+        )
+
+    def __call__(self, refs: Refs) -> Refs | None:
+        if (current := refs.branches.get(self.base.name)) and not self.has_arrived(refs):
+            head = Side(self._fs, current.head.root)
+            if both := [key for key in self._edited if not head.has_content_of(self._old, key)]:
+                raise Clashed([*map(path_of, both)])
+        return super().__call__(refs)
+
+
 def land(branch: OpenBranch, job: bytes) -> None:
     """It is an ordinary commit on the job's base, whose blobs are all stored already."""
     sent = list[SentHead]()
-    update: BranchUpdate | None = None
 
     def prepare(transaction: GotTransaction) -> BranchUpdate | None:
-        nonlocal update
-        work, update = _Work(transaction, transaction.start.refs, job), None
-        if (root := work.log.head.root) != work.start.root:
-            kv, base = GotFS(transaction).kv, Head(branch.position.name, work.base())
-            update = BranchUpdate(transaction, kv, base, root, sent, (), work.note, "raise")
-        return update
+        work = _Work(transaction, transaction.start.refs, job)
+        has_changes = work.log.head.root != work.start.root
+        return _Landing(transaction, branch.position.name, work, sent) if has_changes else None
 
     try:
         seen = branch.publish(prepare)

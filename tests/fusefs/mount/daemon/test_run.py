@@ -58,6 +58,11 @@ def anywhere(request, store):
     return location
 
 
+bucket_only_in_soak = pytest.mark.parametrize(
+    "anywhere", ["disk", pytest.param("bucket", marks=pytest.mark.soak)], indirect=True
+)
+
+
 class Job:
     """A shell in a mount, which does what it is told, a line at a time."""
 
@@ -257,6 +262,7 @@ def test_an_unmount_under_the_command_is_a_failure(store, job):
     assert "new" not in files(store)
 
 
+@bucket_only_in_soak
 def test_a_job_is_one_commit_whatever_goes_on_meanwhile(anywhere, job, tmp_path):
     (source := tmp_path / "big").write_bytes(big := random.Random(0).randbytes(2 << 20))
     started = job(anywhere, "--atomic", "-m", "why", "--snapshot", "done")
@@ -284,6 +290,7 @@ def test_a_job_is_one_commit_whatever_goes_on_meanwhile(anywhere, job, tmp_path)
     fusefs("check", anywhere)
 
 
+@bucket_only_in_soak
 def test_a_job_goes_on_after_a_purge_and_does_not_undo_it(anywhere, job):
     started = job(anywhere, "--atomic")
     started.do("cat old/file > /dev/null && echo 1 > first && sync first")
@@ -322,6 +329,17 @@ def test_after_a_clash_the_command_in_the_error_merges_the_work(anywhere, job):
     assert files(anywhere) == {"old/file": b"ours\n", "new": b"ours\n", "other": b"1"}
 
 
+@bucket_only_in_soak
+def test_two_jobs_that_append_the_same_line_do_not_both_succeed(anywhere, job):
+    jobs = [job(anywhere, "--atomic") for _ in range(2)]
+    for each in jobs:
+        each.do("echo done >> old/file")
+    for each in jobs:
+        each.tell("exit 0")
+    assert sorted(each.wait() for each in jobs) == [0, 1]
+    assert files(anywhere) == {"old/file": b"old\ndone\n"}
+
+
 def test_a_mount_of_the_branch_sees_a_job_at_once_and_loses_nothing(store, job, mount):
     mounted = mount(store)
     (mounted / "before").write_text("1")
@@ -357,6 +375,18 @@ def test_a_job_waits_for_another_writer_and_a_name_taken_meanwhile_is_reported(s
         other.add_snapshot("v1")
     assert started.wait() == 1 and "was committed, but no snapshot" in started.said
     assert files(store)["new"] == b"1\n"
+
+
+def test_a_last_commit_that_fails_gives_exit_code_1_and_a_rescue_folder(s3, job):
+    formats.create(store := s3.url("s"), Options())
+    started = job(store)
+    started.do("true")
+    s3.fault = lambda request: 403 if request.method == "PUT" else None
+    started.do("echo 1 > new")
+    assert started.end() == 1
+    s3.fault = None
+    fusefs("copy", started.said.partition("files are in ")[2].strip(), store)
+    assert files(store) == {"new": b"1\n"}
 
 
 def test_work_that_can_be_given_no_branch_is_named_by_its_root(s3, job):
