@@ -51,7 +51,7 @@ def run(
 
 @contextmanager
 def _sweeper(point: str) -> Iterator[None]:
-    """Clears the mount if both processes are killed.
+    """Clears the mount at the end if its daemon has died, even if we have been killed too.
 
     libfuse's auto_unmount would do so as soon as the daemon died, and the command would then write
     into the bare directory without an error.
@@ -67,7 +67,11 @@ def _sweeper(point: str) -> Iterator[None]:
         try:
             yield
         finally:
-            process.kill()
+            try:
+                if mountpoints.is_ours(point) and mountpoints.is_dead(point):
+                    mountpoints.detach(point, lazily=True)
+            finally:
+                process.kill()
 
 
 def _run_command(words: Sequence[str], point: str, tell: Callable[[str], None]) -> int:
@@ -149,8 +153,6 @@ def _hear_report(channel: socket.socket, settings: Settings, tell: Callable[[str
     with suppress(OSError), channel.makefile("rb") as stream:
         line = stream.readline()
     if not line:
-        if mountpoints.is_ours(settings.point) and mountpoints.is_dead(settings.point):
-            mountpoints.detach(settings.point, lazily=True)
         if settings.options.atomic:
             raise StoreError("the mount's daemon died; 'fusefs log' shows if it had committed")
         raise StoreError("the mount's daemon died; what was written after its last commit is lost")
