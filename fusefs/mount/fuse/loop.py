@@ -17,7 +17,7 @@ import os
 import select
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
-from contextlib import asynccontextmanager, contextmanager, nullcontext
+from contextlib import asynccontextmanager, contextmanager, nullcontext, suppress
 from functools import partial
 from itertools import cycle
 from types import SimpleNamespace
@@ -98,7 +98,11 @@ class Loop:
 
     async def _run_task(self, task: Callable[..., Awaitable[None]], args: Sequence[object]) -> None:
         self._others -= 1
-        await task(*args)
+        while True:
+            # The request that we woke for has gone, as it does if its program is killed.
+            with suppress(BlockingIOError):
+                await task(*args)
+                break
         # The reader ends only with the session. Others also end when too many are idle.
         if self._reader is current_task():
             self._end()
@@ -136,6 +140,8 @@ class Loop:
             if self._has_ended:
                 raise trio.ClosedResourceError  # which pyfuse3 takes for the session's end
             self._reader = current_task()
+            # pyfuse3 reads with the GIL held, so a read that waited would stop every thread.
+            os.set_blocking(fd, False)
         if self._others or next(self._must_yield):
             self._poll.register(fd, select.POLLIN)
         else:

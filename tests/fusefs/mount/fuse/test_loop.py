@@ -11,13 +11,12 @@ from fusefs.mount.fuse.loop import Loop
 
 
 class Session:
-    """Uses the hooks as pyfuse3 does. A request is one byte: slow, quick or the end."""
+    """Uses the hooks as pyfuse3 does. A request is one byte: slow, quick, withdrawn or the end."""
 
     def __init__(self, most_idle):
         self.loop, self._most_idle = Loop(), most_idle
         self._trio = self.loop.hooks()
         self._requests, self._kernel = os.pipe()
-        os.set_blocking(self._requests, False)  # a second reader would then fail
         self.answered, self.may_finish = [], threading.Event()
         self.tasks = self.idle = self.started = 0
 
@@ -33,6 +32,9 @@ class Session:
         self.tasks, self.started = self.tasks + 1, self.started + 1
         while self.idle <= self._most_idle and await self._is_readable():
             request = os.read(self._requests, 1)
+            if request == b"w":  # withdrawn by the time that it is read
+                assert not os.get_blocking(self._requests)
+                os.read(self._requests, 1)
             if not self.idle:
                 nursery.start_soon(self._task, nursery, name="further")
             if request == b"e":
@@ -130,3 +132,16 @@ def test_a_lone_slow_request_takes_no_thread_of_trio(monkeypatch):
 
     session.run(script)
     assert session.started <= 3 and session.tasks == 0
+
+
+def test_a_request_that_is_withdrawn_neither_blocks_nor_ends_the_session():
+    session = Session(most_idle=2)
+
+    async def script():
+        session.send(b"w")
+        while session.started < 2:
+            await trio.sleep(0.001)
+        session.send(b"qe")
+
+    session.run(script)
+    assert session.answered == [b"q"]
