@@ -63,7 +63,7 @@ def test_a_kill_leaves_all_of_a_job_or_none(kills, point, tmp_path):
     longest, last, landed = time.monotonic() - began, b"0\n", 0
     for number in range(1, kills + 1):
         command, daemon, _ = start(number)
-        time.sleep(rng.random() * longest)
+        time.sleep(rng.uniform(0, 1.5) * longest)
         if daemon and number % 3:
             with suppress(ProcessLookupError):
                 os.kill(daemon.pid, signal.SIGKILL)
