@@ -68,7 +68,7 @@ def _run(target: "Target", paths: list[str], dry_run: bool) -> Purge:
                 daemon.call("commit_what_can_be")
         with progress("searching" if dry_run else "purging") as upkeep.progress:
             report = convert(upkeep.purge(paths, dry_run), Purge)
-    for daemon in [] if dry_run else control.daemons_of(location):
+    for daemon in [] if dry_run else control.daemons_of(location, with_scratch=True):
         try:
             daemon.call("follow_purge")
         except control.Gone:

@@ -1,6 +1,6 @@
 """Reading a file's content, with a cache of blobs and read-ahead."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from blake3 import blake3
@@ -62,9 +62,16 @@ class FileReader(Reader):
     """A gc elsewhere may free its root. It then goes on from its `leaves`, or in a later root."""
 
     def __init__(
-        self, kv: GotKV, data: DataCache, root: Ref, key: bytes, size: int, span: Span | None
+        self,
+        kv: GotKV,
+        data: DataCache,
+        root: Ref,
+        key: bytes,
+        size: int,
+        span: Span | None,
+        successor: Callable[[Ref], Ref],
     ) -> None:
-        self.size = size
+        self.size, self._successor = size, successor
         self._tree, self._data, self.key = (kv, root), data, key
         self._span = span or _NOTHING
         self.leaves: list[Node] | None = None  # that have all its extents
@@ -227,6 +234,11 @@ class FileReader(Reader):
         is_stored = not isinstance(kv.nodes.blobs, MemoryBlobs)
         if later and later != root and is_stored and self._tree is lost:
             self._tree = kv, later
+        elif is_stored and (later := self._successor(root)) != root:
+            # A purge changes no file that it leaves. One that it took must not read as a hole.
+            value = kv.get(later, self.key)
+            if value and decode_info(value).is_file and self._tree is lost:
+                self._tree, self._later = (kv, later), None
         return self._tree is not lost
 
     def _slice(self, span: Span, start: int, end: int) -> Bytes:

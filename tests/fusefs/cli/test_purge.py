@@ -61,6 +61,8 @@ def test_every_mount_loses_the_path_at_once(store, mount):
     fusefs("branch", store, "side")
     main, side, old = mount(store), mount(store, "--branch", "side"), mount(store, "--at", "v1")
     tops = [main.path, side.path, old.path, main / ".snapshots/v1", side / ".snapshots/v1"]
+    tops.append((scratch := mount(store, "--scratch")).path)
+    (scratch / "mine").write_bytes(b"3")
     assert all((top / "d/key").read_bytes() == SECRET for top in tops)
     (side / "d/key").write_bytes(SECRET[::-1])
     with open(main / "d/key", "ab"):
@@ -71,6 +73,7 @@ def test_every_mount_loses_the_path_at_once(store, mount):
         log.write(b"after")
     for top in tops:
         assert not (top / "d/key").exists() and os.listdir(top / "d") == ["kept"]
+    assert (scratch / "mine").read_bytes() == b"3"
     (main / "d/key").write_bytes(b"new")
     for each in (main, side, old):
         assert each.unmount().stderr == ""

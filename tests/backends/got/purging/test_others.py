@@ -6,8 +6,9 @@ import pytest
 from msgspec.structs import replace
 
 from backends import got
-from backends.changes import Change, Extent
+from backends.changes import Change, Content, Extent
 from backends.errors import Damaged
+from backends.got.fs import gotfs
 from backends.got.packs import bucket
 from backends.store import Options
 from backends.tree import link_path
@@ -17,7 +18,7 @@ from tests.backends.got.corpus import ignore, noise
 from tests.backends.got.purging.test_roots import NAME, SECRET, linked, purge
 from tests.backends.got.test_deleted import bytes_in, cells, found_in, opened, problems
 from tests.contract import edited, written
-from tests.trees import commit, contents, new_file, put
+from tests.trees import commit, contents, info, new_file, put
 
 KEPT = {b"folder": None, b"folder/kept": noise(3000, 2), b"a": b"1"}
 
@@ -141,6 +142,21 @@ def test_a_tree_that_is_in_use_loses_only_the_purged_paths(place):
     assert contents(tree) == KEPT | many
     with pytest.raises(Damaged):  # and never zeros
         file.read(0, 10)
+
+
+def test_a_long_open_file_goes_on_unless_it_is_purged(place, monkeypatch):
+    monkeypatch.setattr(gotfs, "_HELD_AT_OPEN", 0)
+    extents = [written(at << 13, b"x" * 4096) for at in range(400)]
+    long = replace(new_file(b"long", b""), info=info(0o100644, 400 << 13))
+    long = replace(long, content=Content(400 << 13, extents))
+    commit(place.purger, long, replace(long, path=b"long too"))
+    reader = place.open(writable=False)
+    kept, purged = reader.head.open(b"long"), reader.head.open(b"long too")
+    purge(place.purger, b"long too")
+    reader.refresh()
+    assert kept.read(399 << 13, 10) == b"x" * 10
+    with pytest.raises(Damaged):
+        purged.read(399 << 13, 10)
 
 
 def test_what_is_committed_during_a_purge_is_purged_too(place):
