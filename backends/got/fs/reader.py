@@ -234,11 +234,11 @@ class FileReader(Reader):
         is_stored = not isinstance(kv.nodes.blobs, MemoryBlobs)
         if later and later != root and is_stored and self._tree is lost:
             self._tree = kv, later
-        elif is_stored and (later := self._successor(root)) != root:
+        elif is_stored and (new := self._successor(root)) != root:
             # A purge changes no file that it leaves. One that it took must not read as a hole.
-            value = kv.get(later, self.key)
+            value = kv.get(new, self.key)
             if value and decode_info(value).is_file and self._tree is lost:
-                self._tree, self._later = (kv, later), None
+                self._tree, self._later = (kv, new), None
         return self._tree is not lost
 
     def _slice(self, span: Span, start: int, end: int) -> Bytes:

@@ -80,7 +80,6 @@ def collect(
     rewrite: Callable[[GotTransaction], Rewriting] | None = None,
 ) -> Collected:
     is_purge, generation = rewrite is not None, repository.refs.generation
-
     spared: dict[FileId, int] = {}
 
     def sweep(transaction: GotTransaction) -> tuple[int, int]:

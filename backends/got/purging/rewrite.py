@@ -35,6 +35,7 @@ class Rewrite:
         self._copies: Copies | None = None
         self._held: dict[Ref, set[bytes]] = {}
         self._found: set[bytes] = set()
+        self._freed: set[Ref] = set()  # roots that the logs name, and that gc has freed
         self._last: tuple[Refs, Refs] | None = None
         self.report = Purge()
 
@@ -49,6 +50,10 @@ class Rewrite:
         return self._last[1]
 
     def _rewrite(self, refs: Refs) -> Refs:
+        if back := set(filter(self._repository.has, self._freed)):
+            # Another writer has stored them again, so the pages that name them must change too.
+            self._freed -= back
+            self._logs = LogRewriter(self._blobs, self._entry, self._forget_contested)
         blobs, old_snapshots = self._blobs, catalog.snapshots(self._repository, refs)
         old_heads = {name: branch.head for name, branch in sorted(refs.branches.items())}
         old_named = {name: each.entry for name, each in sorted(old_snapshots.items())}
@@ -77,7 +82,8 @@ class Rewrite:
 
     def _entry(self, entry: Entry) -> Entry:
         if entry.root not in self._roots.new and not self._repository.has(entry.root):
-            return entry  # gc has freed it
+            self._freed.add(entry.root)
+            return entry
         root = self._roots.rewrite(entry.root)
         if root == entry.root:
             return entry

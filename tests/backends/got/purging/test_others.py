@@ -9,6 +9,7 @@ from backends import got
 from backends.changes import Change, Content, Extent
 from backends.errors import Damaged
 from backends.got.fs import gotfs
+from backends.got.history import PAGE_ENTRIES
 from backends.got.packs import bucket
 from backends.store import Options
 from backends.tree import link_path
@@ -173,6 +174,24 @@ def test_what_is_committed_during_a_purge_is_purged_too(place):
     assert "meanwhile" in place.purger.purge([NAME], False, ignore, turn).snapshots
     assert place.head() == KEPT | {b"b": noise(5 << 20)} and not place.has_secret()
     assert place.purger.stored_bytes() < 6 << 20
+
+
+def test_a_freed_root_that_comes_back_during_a_purge_is_purged(place):
+    other, turns = place.writer(), []
+    put(other, {b"a": b"2"})
+    for number in range(PAGE_ENTRIES):  # so that it is named in a page that stays as it is
+        put(other, {b"a": b"later %d" % number})
+    other.gc(0, ignore)
+
+    @contextmanager
+    def turn():
+        turns.append(None)
+        if len(turns) == 3:
+            put(other, {b"a": b"2"})
+        yield
+
+    place.purger.purge([NAME], False, ignore, turn)
+    assert place.head() == KEPT | {b"a": b"2"} and not place.has_secret()
 
 
 def test_a_commit_that_a_purge_overtakes_keeps_none_of_its_packs(place, monkeypatch):
