@@ -7,6 +7,7 @@ from typing import ClassVar, Literal, Self
 
 from msgspec import Struct
 
+from backends.amounts import listed
 from backends.errors import Unsupported
 from backends.merges import EVERYTHING, Merged, Pulled, Selection, Strategy
 from backends.store import Problem, Progress, Root, Store
@@ -41,6 +42,7 @@ class Purge(Struct, frozen=True):
     copies: dict[str, str] = {}  # other paths with the same bytes, each with a revision that has it
     holders: list[str] = []  # what else keeps purged bytes for now, and how to make it let go
     freed: int = 0
+    files: str = ""  # that it takes out of any root, as a phrase
 
 
 class Facet(Store):
@@ -159,8 +161,7 @@ class History(Facet):
     def holders(self) -> list[str]:
         """Phrases that name what keeps data that the head does not need, however old it is."""
         names = sorted(name for name, root in self.snapshots().items() if root.id != self.head.id)
-        more = f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
-        return [f"snapshots {', '.join(map(repr, names[:_MOST_NAMES]))}{more}"] if names else []
+        return [f"snapshots {listed(names, _MOST_NAMES)}"] if names else []
 
 
 class TakenIn(Struct, frozen=True):

@@ -10,6 +10,7 @@ from typing import Literal
 
 from msgspec import Struct
 
+from backends.amounts import listed
 from backends.errors import Refused
 from backends.tree import NAME_MAX, Info, Tree, join
 
@@ -22,7 +23,6 @@ OnClash = Literal["raise", "branch", "keep-both"]
 
 SIDE_BRANCH = re.compile(rb"(.+)-(conflict|incoming)-\d{8}-\d{6}-[0-9a-f]{4}", re.DOTALL)
 _STEM = 200
-_MOST_NAMED = 20
 _SUFFIX = re.compile(rb"(.+?)((?:\.tar)?\.[^.]{1,32})?", re.DOTALL)
 
 
@@ -35,9 +35,7 @@ class Clashed(Refused):
         what: str = "another commit has changed",
         cure: str = "read them again, and write again",
     ) -> None:
-        named = ", ".join(repr(os.fsdecode(path)) for path in sorted(paths)[:_MOST_NAMED])
-        more = f" and {len(paths) - _MOST_NAMED} more" if len(paths) > _MOST_NAMED else ""
-        self.cause = f"{what} {named}{more}"
+        self.cause = f"{what} {listed(paths)}"
         super().__init__(errno.ESTALE, f"nothing was committed: {self.cause}; {cure}")
 
 

@@ -82,6 +82,8 @@ def _show(report: Purge, dry_run: bool) -> None:
     for kind, rows in (("branch", report.branches), ("snapshot", report.snapshots)):
         for name, row in rows.items():
             say(f"{kind} {name}: {short_id(row.old)} -> {short_id(row.new)}")
+    if dry_run and report.files:
+        say(f"would take out every version of {report.files}")
     roots = f"{report.roots} root{'s' * (report.roots != 1)}"
     say(f"would rewrite {roots}" if dry_run else f"rewrote {roots}, freed {amount(report.freed)}")
     for path, revision in report.copies.items():

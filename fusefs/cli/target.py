@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -23,6 +24,9 @@ from fusefs.common.password import Password
 from fusefs.mount.daemon import access, control, encryption, mountpoints
 from fusefs.worktree.commit import scratch
 
+# rsync and scp would send to another machine, and the user would take the data to be there.
+_LIKE_SSH = re.compile(r"[\w.@-]+:")
+
 
 def make_options(password_file: str | None = None, **flags: Any) -> Options:
     flags.setdefault("password", Password(password_file))
@@ -37,6 +41,13 @@ def source_and_destination(
     **how: Any,
 ) -> tuple["Target", "Target"]:
     """One password serves whichever of them is encrypted, unless DST is given its own."""
+    if _LIKE_SSH.match(destination) and not (
+        formats.scheme_of(destination) or os.path.lexists(destination.partition("/")[0])
+    ):
+        raise Refused(
+            errno.EINVAL,
+            f"fusefs cannot reach {destination} by SSH; for a local name, write ./{destination}",
+        )
     first = Password(flags.pop("password_file"))
     second = Password(flags.pop("dst_password_file"), "dst", first)
     own = {name: flags.pop(name) for name in ("compress", "encrypt", *for_destination)}

@@ -4,6 +4,7 @@ import os
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 
+from backends.amounts import listed
 from backends.errors import Damaged
 from backends.got.fs.keys import path_of
 from backends.got.fs.reader import spans
@@ -28,7 +29,7 @@ def holders(repository: Repository, head: GotTree) -> list[str]:
         "merge bases": [root.hex()[:16].encode() for root in bases - {head.root}],
         "open files": set(_changed_open_files(head)),
     }
-    found = [f"{kind} {_listed(names)}" for kind, names in kinds.items() if names]
+    found = [f"{kind} {listed(names)}" for kind, names in kinds.items() if names]
     writers = repository.files.writers.other_writers(tidy=False)
     leases = [_lease(repository, tag, lease) for tag, lease in sorted(writers.items()) if lease]
     if len(leases) > _MOST_NAMES:
@@ -57,8 +58,3 @@ def _changed_open_files(head: GotTree) -> Iterator[bytes]:
                 now = spans(head.fs.kv, head.root, reader.key, 0)
                 if not set(reader.spans(0)) <= set(now):
                     yield path_of(reader.key)
-
-
-def _listed(names: Collection[bytes]) -> str:
-    shown = ", ".join(repr(os.fsdecode(name)) for name in sorted(names)[:_MOST_NAMES])
-    return shown + (f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else "")

@@ -30,12 +30,12 @@ class Copies:
         self.paths: dict[bytes, str] = {}  # each with a revision that has it
 
     def search(self, revisions: Mapping[Ref, str]) -> None:
-        if not (self._removed.ranges or self._links):
+        if not (self._removed.ranges or self._removed.inodes or self._links):
             return
         known = len(self._links)
         for root, revision in revisions.items():
             for key, value in self._pairs(self._nodes.root(root), self._seen):
-                if 0 in key and self._is_copy(key, value):
+                if self._is_copy(key, value) if 0 in key else self._is_same_file(value):
                     if key.startswith(LINKS):
                         self._links.add(path_of(key))
                     else:
@@ -68,6 +68,10 @@ class Copies:
             include(self._needed.setdefault(span.ref, []), *span.bounds)
             return True
         return not span.start and span.end in self._sizes and self._digest(span) in self._digests
+
+    def _is_same_file(self, value: bytes) -> bool:
+        """A small file that was renamed and then edited shares no extent with what it was."""
+        return decode_info(value).inode in self._removed.inodes
 
     def _digest(self, span: Span) -> Ref:
         start, end = span.bounds

@@ -5,6 +5,7 @@ the records of two stores are joined by taking both.
 """
 
 import struct
+import time
 from collections.abc import Collection, Iterable, Mapping
 
 from backends.got.blobs import Blobs, Ref, ref_of
@@ -32,7 +33,7 @@ def with_purge(
 
     `freed` has the ranges of each blob that only those paths needed.
     """
-    keys = [_PATH + path_hash(path) for path in paths]
+    keys = [_PATH + path_hash(path) + time.time_ns().to_bytes(8) for path in paths]
     keys += [_ROOT + root[:SHORT] + path_hash(x) for root, lost in held.items() for x in lost]
     keys += [_DATA + _RANGE.pack(ref, *x) for ref, bounds in freed.items() for x in ranges(bounds)]
     return with_keys(blobs, refs, keys)
@@ -50,13 +51,14 @@ class Purged:
     """Some records, for looking up. Each hash is cut to `SHORT` bytes."""
 
     def __init__(self, keys: Iterable[bytes]) -> None:
-        self.paths: set[bytes] = set()
+        self.paths: dict[bytes, int] = {}  # with the time of the last purge of each
         self.roots: dict[bytes, set[bytes]] = {}  # with the paths that each has lost
         self._data: dict[bytes, list[tuple[int, int]]] = {}
         for key in keys:
             kind, rest = key[: len(_PATH)], key[len(_PATH) :]
             if kind == _PATH:
-                self.paths.add(rest)
+                path, time_ns = rest[:SHORT], int.from_bytes(rest[SHORT:])
+                self.paths[path] = max(time_ns, self.paths.get(path, 0))
             elif kind == _ROOT:
                 self.roots.setdefault(rest[:SHORT], set()).add(rest[SHORT:])
             elif kind == _DATA:

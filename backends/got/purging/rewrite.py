@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable
 
 from msgspec.structs import replace
 
+from backends.amounts import listed
 from backends.common.paths import upwards
 from backends.errors import Refused
 from backends.facets import Purge, Rewritten
@@ -69,6 +70,7 @@ class Rewrite:
             _changed(old_heads, heads),
             _changed(old_named, named),
             {os.fsdecode(path): revision for path, revision in sorted(copies.paths.items())},
+            files=listed([path for path in self._roots.removed.files if path[:1] != b"/"]),
         )
         snapshots = {
             name: replace(each, entry=named[name])
@@ -105,7 +107,8 @@ class Rewrite:
                     raise Refused(
                         errno.ENOENT,
                         f"nothing was purged: no root that {self._repository.files.location} "
-                        f"keeps has '{os.fsdecode(path)}'; see 'fusefs ls'",
+                        f"keeps has '{os.fsdecode(path)}'; see 'fusefs ls', "
+                        "or purge a copy that has it",
                     )
 
     def _find_copies(self, named: list[tuple[bytes, Entry]]) -> Copies:

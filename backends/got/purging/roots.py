@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from backends.got.blobs import Ref
 from backends.got.bounds import include
 from backends.got.fs.gotfs import GotFS
-from backends.got.fs.keys import extents_end, info_key, subtree_end
+from backends.got.fs.keys import extents_end, info_key, path_of, subtree_end
 from backends.got.fs.values import PIECE_MAX, Span, decode_extent, decode_info, encode_info
 from backends.got.kv.nodes import Node
 from backends.got.tree import LONE_FILE, GotTree
@@ -23,6 +23,8 @@ class Removed:
         self.ranges: dict[Ref, list[int]] = {}
         self.small: set[Span] = set()  # the extents that may each be a whole small file
         self.links: set[int] = set()  # the hard-linked files that keep other names
+        self.files: set[bytes] = set()  # their paths, or with a leading slash a hard link's id
+        self.inodes: set[int] = set()
         self.count = 0  # It grows whenever any of those may have.
 
     def add(self, span: Span) -> None:
@@ -30,6 +32,12 @@ class Removed:
         if not span.start and span.end <= PIECE_MAX:
             self.small.add(span)
         self.count += 1
+
+    def add_file(self, path: bytes, inode: int) -> None:
+        self.files.add(path)
+        if inode and inode not in self.inodes:
+            self.inodes.add(inode)
+            self.count += 1
 
 
 class RootRewriter:
@@ -91,8 +99,10 @@ class RootRewriter:
             for index in range(bisect_left(keys, start), stop):
                 if 0 in keys[index]:
                     self.removed.add(decode_extent(keys[index], node.values[index]))
-                elif link := decode_info(node.values[index]).link:
-                    names[link] += 1
+                elif not (info := decode_info(node.values[index])).is_dir:
+                    self.removed.add_file(path_of(keys[index]), info.inode)
+                    if info.link:
+                        names[info.link] += 1
             return names
         for index in range(max(bisect_right(keys, start) - 1, 0), stop):
             bound = keys[index + 1] if index + 1 < len(keys) else upper

@@ -86,7 +86,7 @@ class Plan:
         if any(each.entry == new.head for each in deletions) or any(
             self._has(log, new) for log in target.logs
         ):
-            self.stay_deleted.append(f"branch '{shown}'")
+            self.stay_deleted.append(shown)
         else:
             self.left.append(
                 f"branch '{shown}' was not sent, as it was deleted in DST, but it has work that "
@@ -104,7 +104,7 @@ class Plan:
         elif name in target.refs.branches:
             self._name_is_taken("snapshot", name, "a branch")
         elif not self._is_named and self._has_deleted(name, roots):
-            self.stay_deleted.append(f"snapshot '{os.fsdecode(name)}'")
+            self.stay_deleted.append(os.fsdecode(name))
         else:
             self.snapshots[name] = new
 

@@ -8,12 +8,15 @@ import errno
 import os
 import shlex
 from collections.abc import Collection, Iterable, Iterator
+from itertools import filterfalse
 
+from backends.amounts import listed
+from backends.common.paths import above, upwards
 from backends.common.urls import public_name
 from backends.errors import Refused
 from backends.got import history
 from backends.got.blobs import Ref
-from backends.got.fs.keys import path_of
+from backends.got.fs.keys import LINKS, path_of
 from backends.got.fs.values import decode_extent, decode_info
 from backends.got.kv.nodes import Node, Nodes
 from backends.got.packs.refs import Branch, Entry
@@ -46,55 +49,87 @@ class _Search:
 
     def __init__(self, purged: Side, keys: set[bytes], other: Side, its_keys: set[bytes]) -> None:
         self._purged, self._other = purged, other
-        self._missed, self._done = Purged(keys - its_keys), Purged(its_keys).paths
+        self._missed, self._done = Purged(keys - its_keys), Purged(its_keys).paths.keys()
         self._nodes = Nodes(other.repository)
+        self._paths: set[bytes] = set()  # that were purged
+        self._copies: set[bytes] = set()  # other paths of the same files or bytes
+        self._own: set[bytes] = set()  # files at the purged paths that only this store has written
 
     def refuse(self, logs: Iterable[Branch], snapshots: Iterable[Entry]) -> None:
-        pages = history.walk(self._other.repository, logs, set())
-        entries = [*snapshots, *(entry for *_, page in pages for entry in page.entries)]
-        found = self._find(entries)
-        if tops := sorted(x for x in found if found.isdisjoint(_above(x))):
-            place, paths = public_name(self._other.location), map(os.fsdecode, tops[:_MOST_NAMED])
-            dashes = ["--"] * any(path.startswith(b"-") for path in tops)
-            raise Refused(
-                errno.EEXIST,
-                f"nothing was synced: {place} still has what was purged from "
-                f"{public_name(self._purged.location)}; "
-                f"run: {shlex.join(['fusefs', 'purge', *dashes, place, *paths])}",
-            )
-
-    def _find(self, entries: list[Entry]) -> set[bytes]:
+        entries = [*snapshots, *_entries(self._other, logs)]
         kept = {entry.root for entry in entries if self._other.repository.has(entry.root)}
-        marked: dict[Ref, set[bytes]] = {}
-        for entry in entries:
-            if paths := self._missed.roots.get(entry.first_root[:SHORT]):
-                marked.setdefault(entry.root, set()).update(paths)
+        marked = self._marked(entries)
         # A commit that both stores have shows whether this one has been purged too.
-        found = set(self._with_hash(marked.keys() & kept, set().union(*marked.values())))
+        shared = marked.keys() & kept
+        self._paths.update(self._with_hash(shared, set().union(*marked.values())))
         # If gc has freed that commit's root, any later one may have a version of the same file.
         if unseen := {x for root in marked.keys() - kept for x in marked[root]} - self._done:
             later = self._with_hash(kept, unseen)
-            found |= {x for x in later if self._done.isdisjoint(map(path_hash, _above(x)))}
+            self._paths |= {x for x in later if self._done.isdisjoint(map(path_hash, above(x)))}
         # Its own purge would have named the other paths with those bytes, for the user to judge.
-        return found | set(self._with_data(kept) if self._missed.paths else ())
+        if self._paths or self._missed.paths.keys() - self._done:
+            self._look_at_files(shared, kept)
+        if self._paths or self._copies:
+            raise Refused(errno.EEXIST, self._message())
+
+    def _marked(self, entries: list[Entry]) -> dict[Ref, set[bytes]]:
+        """The roots of those commits that have lost paths in the purged store, or may have."""
+        purged, missed = self._purged, self._missed
+        freed = {x for x in _entries(purged, purged.logs) if not purged.repository.has(x.root)}
+        marked: dict[Ref, set[bytes]] = {}
+        for entry in entries:
+            paths = missed.roots.get(entry.first_root[:SHORT], set())
+            if entry in freed:  # so the purge could not look into it
+                paths = paths | {x for x, until in missed.paths.items() if entry.time_ns <= until}
+            if paths:
+                marked.setdefault(entry.root, set()).update(paths)
+        return marked
 
     def _with_hash(self, roots: Collection[Ref], hashes: set[bytes]) -> Iterator[bytes]:
         paths = (path_of(key) for key, _ in self._pairs(roots) if 0 not in key)
         return (path for path in paths if path_hash(path) in hashes)
 
-    def _with_data(self, roots: Collection[Ref]) -> Iterator[bytes]:
-        """The files that have purged bytes, under whatever name."""
+    def _is_purged(self, path: bytes) -> bool:
+        return not self._paths.isdisjoint(upwards(path))
+
+    def _look_at_files(self, shared: Collection[Ref], kept: Collection[Ref]) -> None:
+        known = {x for x in self._pairs(shared) if 0 not in x[0] and self._is_purged(path_of(x[0]))}
+        inodes = {decode_info(value).inode for _, value in known} - {0}
         found: set[bytes] = set()
         names: dict[bytes, set[bytes]] = {}  # of the files that hard links share
-        for key, value in self._pairs(roots):
+        for key, value in self._pairs(kept):
+            path = path_of(key)
             if 0 in key:
                 span = decode_extent(key, value)
-                is_purged = self._missed.has_data(span.ref, *span.bounds)
-                if is_purged and not self._purged.repository.has_part(span.ref, span.bounds):
-                    found.add(path_of(key))
-            elif key.startswith(b"/") and (link := decode_info(value).link):
-                names.setdefault(link_path(link), set()).add(path_of(key))
-        return (name for path in found for name in names.get(path, [path]))
+                is_freed = self._missed.has_data(span.ref, *span.bounds)
+                if is_freed and not self._purged.repository.has_part(span.ref, span.bounds):
+                    found.add(path)
+            elif not (info := decode_info(value)).is_dir:
+                if info.link and not key.startswith(LINKS):
+                    names.setdefault(link_path(info.link), set()).add(path)
+                if info.inode in inodes:
+                    found.add(path)
+                if known and (key, value) not in known and self._is_purged(path):
+                    self._own.add(path)
+        paths = (name for path in found for name in names.get(path, [path]))
+        self._copies = set(filterfalse(self._is_purged, paths))
+
+    def _message(self) -> str:
+        place, purged = (public_name(each.location) for each in (self._other, self._purged))
+        parts = [f"nothing was synced: {place} still has what was purged from {purged}"]
+        if self._own:
+            parts.append(
+                f"FIRST move what is to stay, as a purge would also take what only {place} has "
+                f"written there: {listed(self._own)}"
+            )
+        if self._copies and self._paths:
+            parts.append(f"leave out what only happens to be the same: {listed(self._copies)}")
+        tops = sorted(x for x in self._paths if self._paths.isdisjoint(above(x)))
+        paths = list(map(os.fsdecode, [*tops, *sorted(self._copies)[:_MOST_NAMED]]))
+        dashes = ["--"] * any(path.startswith("-") for path in paths)
+        return "; ".join(
+            [*parts, f"run: {shlex.join(['fusefs', 'purge', *dashes, place, *paths])}"]
+        )
 
     def _pairs(self, roots: Collection[Ref]) -> Iterator[tuple[bytes, bytes]]:
         """Of each leaf once. A node that the purged store has cannot lead to what it has lost."""
@@ -113,6 +148,5 @@ class _Search:
                     seen.add(child)
 
 
-def _above(path: bytes) -> Iterator[bytes]:
-    while path := path.rpartition(b"/")[0]:
-        yield path
+def _entries(side: Side, logs: Iterable[Branch]) -> Iterator[Entry]:
+    return (x for *_, page in history.walk(side.repository, logs, set()) for x in page.entries)

@@ -9,7 +9,7 @@ import click
 from msgspec.structs import replace
 
 from backends import formats
-from backends.amounts import amount
+from backends.amounts import amount, listed
 from backends.authors import own_author
 from backends.common.urls import public_name
 from backends.errors import StoreError, UnknownRevision, Unsupported
@@ -21,8 +21,6 @@ from fusefs.cli.output import progress, say, warn
 
 if TYPE_CHECKING:
     from fusefs.commands.upkeep import Upkeep
-
-_MOST_NAMED = 5
 
 
 @click.command(
@@ -59,6 +57,12 @@ def sync(
         name = public_name(destination)
         raise Unsupported(f"{name} would not be a Got store; use 'fusefs copy' to make it")
     sender, receiver = source_and_destination(source, destination, (), flags)
+    for text, end in ((source, sender), (destination, receiver)):
+        if end.path or end.at:
+            raise Unsupported(
+                f"{text} shows only a part of its store, and sync takes all; "
+                "name the store, or use 'fusefs copy'"
+            )
     # A mount point stands for the whole store, so the mounts of every branch are to commit.
     sender.options = replace(sender.options, branch=None)
     receiver.options = replace(receiver.options, branch=None, beside=True)
@@ -83,7 +87,7 @@ def sync(
             store.require_in_place()
             notes = store.finish()
     if gone := pulled.stay_deleted:
-        say(f"left out what was deleted in DST: {_listed(gone)}")
+        say(f"left out what was deleted in DST: {listed(gone)}")
     say(f"sent {amount(pulled.sent)}")
     for line in (*notes, *left):
         warn(line)
@@ -103,18 +107,12 @@ def _take_in(upkeep: "Upkeep", branch: str, incoming: str) -> str | None:
     except StoreError as error:
         return str(error)
     if result["clashes"]:
-        paths = [repr(each or os.curdir) for each in result["clashes"]]
-        return f"both stores have changed {_listed(paths)}"
+        return f"both stores have changed {listed([x or os.curdir for x in result['clashes']])}"
     if not result["done"]:
-        return "neither store has a root that both have come from"
+        return "neither store has a root that both have come from, so a merge would undo deletions"
     if result["merged"]:
         say(f"merged branch '{branch}', which had diverged")
     return None
-
-
-def _listed(names: Collection[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-    return ", ".join(list(names)[:_MOST_NAMED]) + more
 
 
 COMMANDS = (sync,)

@@ -41,7 +41,11 @@ def open_store(
             return open_as_it_is(location, options, format)
     if create and (is_url or formats.is_vacant(location)):
         format = format or formats.by_location(location, create).name
-        create_store(location, options, format)
+        try:
+            create_store(location, options, format)
+        except Refused as error:
+            if error.errno != errno.EEXIST:  # Another process has been quicker.
+                raise
     return open_as_it_is(location, options, format)
 
 

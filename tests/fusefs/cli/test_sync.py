@@ -183,7 +183,7 @@ def test_what_was_deleted_comes_back_only_if_it_is_named_or_made_anew(laptop, te
             lines("branch", "--delete", team, "trial")
             lines("gc", "--keep", "0", team)
             before = stored_state(team)
-            assert "branch 'trial', snapshot 'v1'" in lines("sync", laptop, team)[0]
+            assert "deleted in DST: 'trial', 'v1'" in lines("sync", laptop, team)[0]
             assert stored_state(team) == before
             lines("sync", "--branch", "trial", "--snapshot", "v1", laptop, team)
         for store in () if remake else (laptop, team):
@@ -311,3 +311,47 @@ def test_a_snapshot_without_the_secret_can_be_had_from_a_copy_that_has_it(laptop
     write(team, {"my keys/key": None, "theirs": b"1"}, "clean")
     lines("sync", "--snapshot", "clean", team, laptop)
     assert "theirs" in values(laptop, at="clean") and not has_secret(laptop)
+
+
+def test_the_advice_names_what_only_the_other_copy_has_and_follows_an_edited_file(
+    laptop, team, mount
+):
+    mounted = mount(laptop)
+    (mounted / "raw").mkdir()
+    (mounted / "raw/key").write_bytes(SECRET)
+    mounted.unmount()
+    lines("sync", laptop, team)
+    lines("purge", "--yes", laptop, "raw")
+    mounted = mount(team)
+    (mounted / "raw/scans").write_text("a week of work")
+    with open((mounted / "raw/key").rename(mounted / "prod"), "r+b") as file:
+        file.write(b"DEBUG=1" + SECRET)
+    said = refusal("sync", team, laptop)
+    assert "has written there: 'raw/scans';" in said and advice(said)[2:] == ["raw", "prod"]
+    *_, files, _, copy = lines("purge", "--dry-run", team, "raw")
+    assert files.endswith("'raw/key', 'raw/scans'") and "still in prod" in copy
+    (mounted / "raw/scans").rename(mounted / "scans")
+    fusefs(*advice(said), "--yes")
+    lines("sync", team, laptop)
+    assert values(laptop)["scans"] == b"a week of work" and not has_secret(laptop)
+
+
+def test_a_version_that_gc_had_freed_before_the_purge_stays_out_too(laptop, team):
+    write(laptop, {"key": SECRET})
+    lines("sync", laptop, team)
+    lines("snapshot", team, "old")
+    write(laptop, {"key": b"another"})
+    lines("gc", "--keep", "0", laptop)
+    lines("purge", "--yes", laptop, "key")
+    assert advice(refusal("sync", team, laptop))[2:] == ["key"] and not has_secret(laptop)
+
+
+def test_a_place_that_is_not_what_it_seems_is_refused(laptop, mount, tmp_path):
+    write(laptop, {"public/a": b"1"}, "v1")
+    for flags in (["--subdir", "public"], ["--at", "v1"]):
+        assert "only a part" in refusal("sync", mount(laptop, *flags), tmp_path / "new.got")
+    for command in ("sync", "copy"):
+        assert "SSH" in refusal(command, laptop, "bob@host:lab.got", cwd=tmp_path)
+    assert not [*tmp_path.glob("*lab.got"), *tmp_path.glob("new.got")]
+    fusefs("sync", laptop, "./12:30.got", cwd=tmp_path)
+    fusefs("sync", laptop, "12:30.got", cwd=tmp_path)
