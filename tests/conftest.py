@@ -40,6 +40,12 @@ def _own_cache_and_logs(tmp_path_factory):
     os.environ["XDG_STATE_HOME"] = str(tmp_path_factory.mktemp("state"))
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _no_cloud_credentials():
+    """Even a test that forgets its bucket fixture must not ask a cloud's metadata service."""
+    os.environ.update(AWS_EC2_METADATA_DISABLED="true", NO_GCE_CHECK="true")
+
+
 @pytest.fixture
 def mount(tmp_path):
     """mount(STORE, *FLAGS, env=, fresh=) gives a `Mount`, which is gone when the test ends."""

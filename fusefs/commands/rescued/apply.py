@@ -12,6 +12,7 @@ import stat
 from collections.abc import Iterable, Iterator
 from typing import NoReturn
 
+from backends.amounts import listed
 from backends.changes import Extent
 from backends.common.paths import split
 from backends.errors import Refused
@@ -244,10 +245,9 @@ def _has_zeros_over_data(saved: Reader, old: Reader) -> bool:
 
 
 def _clash(paths: Iterable[bytes]) -> NoReturn:
-    names = [f"'{os.fsdecode(path or b'.')}'" for path in sorted(paths)]
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    names = listed([path or b"." for path in paths], _MOST_NAMED)
     raise Refused(
         errno.ESTALE,
-        f"nothing was changed: a clash at {', '.join(names[:_MOST_NAMED])}{more}, which DST has "
+        f"nothing was changed: a clash at {names}, which DST has "
         "changed since; copy the rescue folder to a new folder, and take its files by hand",
     )
