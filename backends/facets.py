@@ -288,8 +288,11 @@ class Jobs(Branches):
         """What `land_job` would make of the head, or None if the two clash."""
 
     @abstractmethod
-    def land_job(self, job: str) -> None:
-        """Make one commit of all that a running job has changed, or refuse if that clashes."""
+    def land_job(self, job: str, appended: Sequence[bytes] = ()) -> None:
+        """Make one commit of all that a running job has changed, or refuse if that clashes.
+
+        `appended` are the files that it opened to append to, which it may have made by that.
+        """
 
 
 class Recovery(Facet):

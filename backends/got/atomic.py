@@ -14,7 +14,7 @@ from backends.errors import Refused, StoreError
 from backends.got import history
 from backends.got.blobs import Blobs, Overlaid, Ref
 from backends.got.fs.gotfs import GotFS
-from backends.got.fs.keys import path_of
+from backends.got.fs.keys import info_key, path_of
 from backends.got.fs.merge import merge
 from backends.got.fs.sides import Side, changed_keys
 from backends.got.heads import BranchUpdate, Head, SentHead
@@ -161,17 +161,25 @@ class _Landing(BranchUpdate):
     """
 
     def __init__(
-        self, transaction: GotTransaction, name: bytes, work: _Work, sent: list[SentHead]
+        self,
+        transaction: GotTransaction,
+        name: bytes,
+        work: _Work,
+        sent: list[SentHead],
+        appended: Collection[bytes],
     ) -> None:
         self._fs, root = GotFS(transaction), work.log.head.root
         base = Head(name, work.base())
         super().__init__(transaction, self._fs.kv, base, root, sent, (), work.note, "raise")
         self._old, self._new = Side(self._fs, work.start.root), Side(self._fs, root)
+        self._appended = set(map(info_key, appended))
         self._edited = list(filter(self._is_edited, changed_keys(self.kv, work.start.root, root)))
         self.can_be_left &= not self._edited  # Another writer would only merge.
 
     def _is_edited(self, key: bytes) -> bool:
-        is_file = all((x := side.info(key)) and x.is_file for side in (self._old, self._new))
+        # Two new files with the same bytes are no clash otherwise, as each job may write a cache.
+        sides = [self._new] if key in self._appended else [self._old, self._new]
+        is_file = all((x := side.info(key)) and x.is_file for side in sides)
         return (
             is_file
             and not arrays.is_metadata(path_of(key))
@@ -186,14 +194,15 @@ class _Landing(BranchUpdate):
         return super().__call__(refs)
 
 
-def land(branch: OpenBranch, job: bytes) -> None:
+def land(branch: OpenBranch, job: bytes, appended: Collection[bytes]) -> None:
     """It is an ordinary commit on the job's base, whose blobs are all stored already."""
     sent = list[SentHead]()
 
     def prepare(transaction: GotTransaction) -> BranchUpdate | None:
         work = _Work(transaction, transaction.start.refs, job)
-        has_changes = work.log.head.root != work.start.root
-        return _Landing(transaction, branch.position.name, work, sent) if has_changes else None
+        if work.log.head.root == work.start.root:
+            return None
+        return _Landing(transaction, branch.position.name, work, sent, appended)
 
     try:
         seen = branch.publish(prepare)

@@ -410,8 +410,8 @@ class GotStore(Accounting, Jobs, Keys, Staging):
     def rehearse_job(self, job: str) -> Tree | None:
         return atomic.rehearse(self.repository, self.head.root, os.fsencode(job))
 
-    def land_job(self, job: str) -> None:
-        atomic.land(self._open, os.fsencode(job))
+    def land_job(self, job: str, appended: Sequence[bytes] = ()) -> None:
+        atomic.land(self._open, os.fsencode(job), appended)
 
     def pull(self, source: Store, progress: Progress, only: Selection = EVERYTHING) -> Pulled:
         from backends.got.syncing.pull import pull

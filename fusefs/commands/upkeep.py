@@ -178,12 +178,14 @@ class Upkeep:
         clashes = [os.fsdecode(each.path) for each in merged.clashes]
         return {"done": bool(merged.after), "merged": bool(merged.base), "clashes": clashes}
 
-    def land(self, job: str, snapshot: str | None, message: str, author: str) -> str | None:
+    def land(
+        self, job: str, snapshot: str | None, message: str, author: str, appended: Sequence[str]
+    ) -> str | None:
         """Commit an atomic job's work. Returns why it lacks the snapshot, if that alone fails."""
         store = Jobs.of(self._store)
         with self._between_commits():
             with self._moving_head(cache(partial(store.rehearse_job, job)), [b""], "it removes"):
-                store.land_job(job)
+                store.land_job(job, list(map(os.fsencode, appended)))
             try:
                 if snapshot is not None:
                     revisions.check_new_name(store, snapshot)

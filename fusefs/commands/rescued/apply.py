@@ -41,7 +41,7 @@ class _Application:
         self._folder, self._progress, self._store = folder, progress, store
         self._destination = Destination(store, rules)
         self._tree, self._head = self._destination.tree, store.head
-        self._report = rules.report or (lambda kind, path: None)
+        self._rules, self._reported = rules, set[bytes]()
         self._shared: dict[bytes, Place] = {}  # by link path, a spare name that keeps the file
 
     def run(self) -> None:
@@ -70,6 +70,16 @@ class _Application:
         for old_path in (*going, *folder.renamed.values()):
             self._report("M" if self._find(old_path) else "D", old_path)
         self._destination.commit()
+
+    def _report(self, kind: str, path: bytes) -> None:
+        if path not in self._reported:
+            self._reported.add(path)
+            counts = self._rules.counts
+            counts.added += kind == "A"
+            counts.changed += kind == "M"
+            counts.removed += kind == "D"
+            if self._rules.report:
+                self._rules.report(kind, path)
 
     def _now(self, old_path: bytes) -> str | None:
         info = self._head.stat(old_path)
@@ -185,6 +195,7 @@ class _Application:
         assert node.draft is not None
         for start, end in _all_but(unread, saved.size) if unread else saved.data_ranges():
             node.draft.write(Extent(start, end, saved, start))
+            self._rules.counts.size += end - start
         self._report("M", path)
 
     def _set_all_metadata(self) -> None:

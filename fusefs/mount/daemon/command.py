@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from backends.common.libc import libc
 from backends.errors import StoreError
 from fusefs.mount.daemon import launch, mountpoints
-from fusefs.mount.daemon.settings import FAILED, SUCCEEDED, Job, Report, Settings
+from fusefs.mount.daemon.settings import FAILED, NOT_ALONE, SUCCEEDED, Job, Report, Settings
 
 _PASSED_ON = {
     *(signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM),
@@ -37,14 +37,15 @@ def run(
 ) -> int:
     """Returns the command's status, or the negative of the signal that killed it."""
     ours, theirs = socket.socketpair()
+    underneath = mountpoints.users(settings.point)  # They use the bare directory.
     with _sweeper(settings.point):
         with theirs:
             launch.mount(replace(settings, job=Job(theirs, ours, snapshot, message)), tell)
         status = _run_command(words, settings.point, tell)
-        if users := _stragglers(settings.point):
+        if users := _stragglers(settings.point, underneath):
             tell(f"unmounting {settings.point} under {', '.join(users)}; later writes are lost")
         with suppress(OSError):
-            ours.send(FAILED if status else SUCCEEDED)
+            ours.send(FAILED if status else NOT_ALONE if users else SUCCEEDED)
         _hear_report(ours, settings, tell)
     return status
 
@@ -141,11 +142,13 @@ class _Witness:
             self._process.kill()
 
 
-def _stragglers(point: str) -> list[str]:
+def _stragglers(point: str, others: list[str]) -> list[str]:
     deadline = time.monotonic() + _GRACE_SECONDS
-    while (users := mountpoints.users(point)) and time.monotonic() < deadline:
+    while True:
+        users = [each for each in mountpoints.users(point) if each not in others]
+        if not users or time.monotonic() > deadline:
+            return users
         time.sleep(0.05)
-    return users
 
 
 def _hear_report(channel: socket.socket, settings: Settings, tell: Callable[[str], None]) -> None:

@@ -19,6 +19,7 @@ from msgspec import json
 from msgspec.structs import replace
 
 from backends import formats
+from backends.amounts import listed
 from backends.authors import own_author
 from backends.common.urls import public_name
 from backends.errors import Busy, Refused
@@ -29,7 +30,9 @@ from fusefs.commands.upkeep import Upkeep
 from fusefs.common.failures import describe, printable
 from fusefs.mount.daemon import access, control, encryption
 from fusefs.mount.daemon.server import Daemon
-from fusefs.mount.daemon.settings import SUCCEEDED, Job, Report, Settings
+from fusefs.mount.daemon.settings import NOT_ALONE, SUCCEEDED, Job, Report, Settings
+from fusefs.worktree.moved_head import open_for_writing
+from fusefs.worktree.node import Node
 
 # For how long an atomic job waits for a writer that is no mount to let go of the branch.
 WAIT_TO_START_SECONDS, WAIT_TO_LAND_SECONDS = 5.0, 600.0
@@ -41,6 +44,7 @@ class JobDaemon(Daemon):
         self._job, self._work = job, ""
         self._has_succeeded: bool | None = None  # None while the command runs
         self._was_cut_off = False
+        self._unfinished: str | None = None  # why files may be half written
         if job.snapshot is not None:
             revisions.new_snapshot_name(store, job.snapshot)
         if settings.options.atomic:
@@ -50,6 +54,7 @@ class JobDaemon(Daemon):
                     pass
             self._work = Jobs.of(store).begin_job(job.message)
         super().__init__(settings, store, format)
+        self._appended = self._operations.appended = set[Node]() if self._work else None
 
     def run(self, on_ready: Callable[[], None]) -> None:
         watcher = threading.Thread(target=self._watch, name="job")
@@ -77,7 +82,10 @@ class JobDaemon(Daemon):
         word = b""
         with suppress(OSError):
             word = self._job.channel.recv(1)
-        self._has_succeeded = word == SUCCEEDED
+        if word == NOT_ALONE and not self._settings.scratch:
+            paths = open_for_writing(self._committer.tree)
+            self._unfinished = f"a process was still writing {listed(paths)}" if paths else None
+        self._has_succeeded = word in (SUCCEEDED, NOT_ALONE)
         self._stop_serving()
         try:
             notes, failure = self._outcome(), ""
@@ -98,8 +106,8 @@ class JobDaemon(Daemon):
         job, has_succeeded = self._job, self._has_succeeded
         self._was_cut_off = has_succeeded is None
         if not self._work:
-            unnamed = None
-            if has_succeeded and job.snapshot is not None:
+            unnamed = self._unfinished
+            if has_succeeded and not unnamed and job.snapshot is not None:
                 try:
                     self._operations.upkeep.snapshot(job.snapshot, job.message)
                 except Exception as error:
@@ -108,18 +116,22 @@ class JobDaemon(Daemon):
             self._failure = self._failure or unnamed
         elif has_succeeded:
             super()._last_commit()
-            if failure := self._failure or self._land():
-                self._failure = f"{failure}; {self._keep()}"
+            if failure := self._failure or self._unfinished or self._land():
+                unnamed = "no snapshot was taken" if job.snapshot is not None else None
+                self._failure = "; ".join(filter(None, (failure, unnamed, self._keep())))
         else:
             self._rescuer.discard()
 
     def _land(self) -> str | None:
         """Returns why the work is not on its branch."""
-        job = self._job
+        job, nodes = self._job, self._appended or ()
+        appended = [os.fsdecode(node.path()) for node in nodes if node.names]
         while True:
             try:
                 with _lander(self._settings, self._store, WAIT_TO_LAND_SECONDS) as land:
-                    self._failure = land(self._work, job.snapshot, job.message, own_author())
+                    self._failure = land(
+                        self._work, job.snapshot, job.message, own_author(), appended
+                    )
                 return None
             except control.Gone:
                 pass  # The branch's mount has ended just now, so we can be its writer.
@@ -143,13 +155,16 @@ class JobDaemon(Daemon):
             words = ["fusefs", "merge", "--branch", store.branch, name, branch]
         else:
             words = ["fusefs", "branch", name, store.branch, branch]
-        return f"{work} is on the new branch '{branch}'; run: {shlex.join(words)}"
+        return (
+            f"{work} is on the new branch '{branch}'; start the job again, or to take that work "
+            f"as it is, run: {shlex.join(words)}"
+        )
 
 
 @contextmanager
 def _lander(
     settings: Settings, store: Store, seconds: float
-) -> Iterator[Callable[[str, str | None, str, str], str | None]]:
+) -> Iterator[Callable[[str, str | None, str, str, list[str]], str | None]]:
     """`Upkeep.land` of a writer of the job's branch.
 
     On a disk the branch has one writer, which trusts it not to move. So if that is a mount, the

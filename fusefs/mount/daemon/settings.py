@@ -6,7 +6,8 @@ from msgspec import Struct
 
 from backends.store import Options
 
-SUCCEEDED, FAILED = b"+", b"-"  # what `run` tells the daemon of its command
+# What `run` tells the daemon of its command. The last has succeeded, and left others in the mount.
+SUCCEEDED, FAILED, NOT_ALONE = b"+", b"-", b"?"
 
 
 class Job(Struct, frozen=True):

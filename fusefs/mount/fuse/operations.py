@@ -77,6 +77,7 @@ class Operations(Handlers):
         self.snapshots = snapshots.SnapshotFolder(tree.store, root.path()) if has_history else None
         self.upkeep = MountUpkeep(committer, self.writeback, self.snapshots, root.path())
         self.before_first_open: Callable[[], None] | None = None
+        self.appended: set[Node] | None = None  # if set, it gathers the files opened to append
         self.owners: Owners | None = None
         self._hidden = {} if root.path() else hidden_folders(tree)
 
@@ -388,6 +389,8 @@ class Operations(Handlers):
         self._files[handle] = tree.files, node, access
         if access == os.O_RDWR:
             self._read_write[node] += 1
+        if flags & os.O_APPEND and self.appended is not None:
+            self.appended.add(node)
         if node.reader and node.reader.intact is not None:
             # Through the page cache, the damage would take its whole page with it.
             return FileInfo(handle, direct_io=True)

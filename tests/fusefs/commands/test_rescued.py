@@ -23,6 +23,7 @@ from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.commit.rescue import rescue, rescue_changes
 from fusefs.worktree.commit.rescue_list import RECORD, VERSION
 from fusefs.worktree.tree import WorkTree
+from tests.fusefs.cli.running import attempt, lines
 from tests.fusefs.worktree.model import DIR, FILE, Model, open_new, opened, shown
 from tests.mounting import FORMATS, fusefs, refusal, run
 from tests.reliability.kinds import KINDS, PASSWORD, open_store
@@ -106,6 +107,14 @@ def test_random_changes_come_out_as_the_working_tree_showed_them(format, seed, t
         rescue(tree, tmp_path / "saved")
         apply(tmp_path / "saved", store)
         assert contents(store.head) == expected
+
+
+def test_the_counts_agree_with_the_list_of_a_dry_run(rescued):
+    *listed, _ = attempt("copy", "--dry-run", *rescued).output.splitlines()
+    kinds = [line[0] for line in listed]
+    [counts] = lines("copy", *rescued)
+    assert counts.startswith("{} added, {} changed, {} removed".format(*map(kinds.count, "AMD")))
+    assert set(kinds) == set("AMD") and "; 0 bytes" not in counts
 
 
 def test_a_hard_linked_file_is_changed_under_names_that_the_mount_never_saw(tmp_path):

@@ -246,12 +246,26 @@ os._exit(0)
 """
 
 
-def test_a_process_that_is_left_in_the_mount_is_named_and_its_dirty_pages_count(store, job):
-    started = job(store, "--atomic")
+@pytest.mark.parametrize("flags", [["--atomic"], []], ids=["atomic", "plain"])
+def test_a_file_that_is_still_being_written_fails_the_job_and_is_kept(store, job, flags):
+    started = job(store, *flags, "--snapshot", "done")
     started.do(f"{sys.executable} -c {shlex.quote(STRAGGLER)} > /dev/null 2>&1")
-    assert started.end() == 0
-    assert "later writes are lost" in started.said and "(pid " in started.said
+    assert started.end() == 1
+    assert "still writing 'mapped'" in started.said and "(pid " in started.said
+    assert "done" not in fusefs("log", store).stdout
+    if flags:
+        assert "mapped" not in files(store)
+        fusefs(*shlex.split(started.said.partition("run: fusefs ")[2]))
     assert files(store)["mapped"] == b"dirty"
+
+
+def test_a_process_that_only_stays_in_the_mount_or_under_it_fails_nothing(store, job, tmp_path):
+    (tmp_path / "job0").mkdir()
+    with subprocess.Popen(["cat"], stdin=subprocess.PIPE, cwd=tmp_path / "job0"):
+        started = job(store, "--atomic")
+        started.do("echo 1 > new; sleep 60 > /dev/null 2>&1 & true")
+        assert started.end() == 0 and files(store)["new"] == b"1\n"
+    assert "under sleep (pid " in started.said and "cat" not in started.said
 
 
 def test_an_unmount_under_the_command_is_a_failure(store, job):
@@ -338,6 +352,14 @@ def test_two_jobs_that_append_the_same_line_do_not_both_succeed(anywhere, job):
         each.tell("exit 0")
     assert sorted(each.wait() for each in jobs) == [0, 1]
     assert files(anywhere) == {"old/file": b"old\ndone\n"}
+
+
+@pytest.mark.parametrize(("how", "statuses"), [(">>", [0, 1]), (">", [0, 0])])
+def test_two_jobs_that_make_the_same_file_clash_if_they_meant_to_append(store, job, how, statuses):
+    jobs = [job(store, "--atomic") for _ in range(2)]
+    for each in jobs:
+        each.do(f"echo done {how} log")
+    assert [each.end() for each in jobs] == statuses
 
 
 def test_a_mount_of_the_branch_sees_a_job_at_once_and_loses_nothing(store, job, mount):
