@@ -12,9 +12,9 @@ from typing import Any
 import pyfuse3
 import trio
 
+from fusefs.mount.connection.loop import Loop
 from fusefs.mount.daemon.tuning import tune_process
 from fusefs.mount.fuse.inodes import FOREVER, blank
-from fusefs.mount.fuse.loop import Loop
 from fusefs.mount.fuse.prefetch import LIMIT
 
 

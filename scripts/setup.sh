@@ -67,10 +67,11 @@ sys.exit(sys.version_info < (3, 11) or not os.path.exists(sysconfig.get_path("in
     return 1
 }
 
-# True if .venv was made here, with that extra, from today's pyproject.toml.
+# True if .venv was made here, with that extra, from today's pyproject.toml and C file.
 is_ready() {
     local stamp=$venv/.ready-$1 made_in
     [[ $stamp -nt $top/pyproject.toml && -x $venv/bin/python ]] &&
+        [[ $stamp -nt $top/fusefs/mount/connection/complete.c ]] &&
         read -r made_in <"$stamp" && [[ $made_in == "$top" ]] &&
         command -v fusermount3 >/dev/null
 }

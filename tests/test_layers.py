@@ -20,7 +20,7 @@ MODULES = {
 LAYERS = {
     "": ["backends", "fusefs"],
     "fusefs": ["common", "worktree", "commands", "mount", "api", "*", "cli", "start"],
-    "fusefs.mount": ["fuse", "daemon"],
+    "fusefs.mount": ["connection", "fuse", "daemon"],
     "fusefs.worktree": ["*", "commit"],
     "backends": ["*", "common", "arrays", "folder", " ".join(BY_NAME), "places"],
     "backends.bcolz": ["format", "*", "commit", "store", "arrays"],

@@ -28,6 +28,7 @@ def test_the_wheel_has_both_packages_typed_and_nothing_else(built):
         for path in (TOP / package).rglob("*.py")
     }
     assert {name for name in names if ".dist-info/" not in name} == sources | {
+        "fusefs/mount/connection/libcomplete.so",
         "fusefs/py.typed",
         "backends/py.typed",
     }

@@ -145,7 +145,7 @@ def _prepare_to_create(settings: Settings, undo: ExitStack) -> None:
     location = settings.store
     if formats.scheme_of(location):
         # What is made in a bucket others may begin to use at once, so there we try the rest first.
-        from fusefs.mount.fuse import session
+        from fusefs.mount.connection import session
 
         if settings.at or settings.subdir or settings.options.branch not in (None, "main"):
             # A new store would not have that, so this one has to exist.

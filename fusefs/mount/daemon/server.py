@@ -10,7 +10,6 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
 
-import pyfuse3
 import trio
 from msgspec.structs import asdict
 
@@ -24,13 +23,13 @@ from backends.store import Store
 from fusefs.commands.sizes import sizes
 from fusefs.commands.upkeep import Upkeep
 from fusefs.common.failures import describe, printable
+from fusefs.mount.connection import session
 from fusefs.mount.daemon import control, tuning
 from fusefs.mount.daemon.background import Background
 from fusefs.mount.daemon.health import SILENCE_SECONDS, Health
 from fusefs.mount.daemon.logs import start_log
 from fusefs.mount.daemon.rescuer import Rescuer
 from fusefs.mount.daemon.settings import Settings
-from fusefs.mount.fuse import session
 from fusefs.mount.fuse.operations import Operations
 from fusefs.mount.fuse.owners import Owners
 from fusefs.mount.fuse.xattrs import XattrOperations
@@ -98,6 +97,7 @@ class Daemon:
             if not name.startswith("_"):
                 commands[name] = getattr(self._operations.upkeep, name)
         settings, read_only = self._settings, not self._store.writable
+        self._operations.complete_table()
         session.attach(
             self._operations,
             public_name(settings.store),
@@ -125,7 +125,7 @@ class Daemon:
         finally:
             self._is_serving = False
             self._operations.writeback.end()
-            pyfuse3.close(unmount=True)
+            session.detach()
             self._background.stop()
             self._operations.upkeep.wait_for_gc()
             self._committer.stop()
@@ -304,7 +304,7 @@ class Daemon:
             uncommitted_entries=entries,
             uncommitted_bytes=size,
             last_error=str(error) if error else None,
-            notes=[*outage, *store.notes(), *self._background.failures.values()],
+            notes=[*outage, *store.notes(), *session.notes(), *self._background.failures.values()],
             log=str(self._log),
             rescue_folder=str(self._rescuer.first_choice),
             requests=dict(self._operations.requests),

@@ -4,8 +4,8 @@ from collections import deque
 from collections.abc import Iterator
 from itertools import islice
 
+from fusefs.mount.connection.loop import Loop
 from fusefs.mount.fuse.inodes import Inode, Inodes
-from fusefs.mount.fuse.loop import Loop
 from fusefs.worktree.node import Node
 
 _DOTS = 2

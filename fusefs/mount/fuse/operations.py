@@ -20,12 +20,14 @@ from backends.errors import Refused, StoreError
 from backends.facets import History
 from backends.tree import NAME_MAX, Info
 from backends.waiting import WouldWait
+from fusefs.mount.connection import libfuse
+from fusefs.mount.connection.libfuse import Feature
+from fusefs.mount.connection.loop import once
 from fusefs.mount.fuse import snapshots
 from fusefs.mount.fuse.hidden import hidden_folders
 from fusefs.mount.fuse.inodes import FOREVER, Inodes, attributes, blank, fill
 from fusefs.mount.fuse.invalidation import KEPT_SECONDS, Invalidator, is_reported
 from fusefs.mount.fuse.listings import Listing, ListingPrefetch
-from fusefs.mount.fuse.loop import once
 from fusefs.mount.fuse.owners import Owners
 from fusefs.mount.fuse.prefetch import FilePrefetch
 from fusefs.mount.fuse.requests import Handlers, request
@@ -80,6 +82,14 @@ class Operations(Handlers):
         self.appended: set[Node] | None = None  # if set, it gathers the files opened to append
         self.owners: Owners | None = None
         self._hidden = {} if root.path() else hidden_folders(tree)
+
+    def complete_table(self) -> None:
+        """Before the session is made."""
+        libfuse.set_hooks(features=self._choose_features, keeps_listing=lambda inode: False)
+
+    def _choose_features(self, capable: int, wanted: int) -> int:
+        # A symlink that changes becomes another inode.
+        return wanted | capable & Feature.CACHE_SYMLINKS
 
     def count_inodes(self) -> int:
         return len(self._inodes)

@@ -7,8 +7,8 @@ import pyfuse3
 
 from backends.errors import StoreError
 from backends.waiting import WouldWait
+from fusefs.mount.connection.loop import Loop, once
 from fusefs.mount.fuse.inodes import Inode, Inodes
-from fusefs.mount.fuse.loop import Loop, once
 
 LIMIT = 128 << 10
 

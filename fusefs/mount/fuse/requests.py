@@ -5,7 +5,7 @@ import logging
 import reprlib
 import time
 from collections import defaultdict
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from functools import partial, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
@@ -14,7 +14,8 @@ import pyfuse3
 from backends.errors import Damaged, Refused
 from backends.waiting import WouldWait
 from fusefs.common.failures import describe, errno_of, is_expected
-from fusefs.mount.fuse.loop import Loop
+from fusefs.mount.connection import libfuse
+from fusefs.mount.connection.loop import Loop
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.waits import Answers, Unanswered, answered, waiting_allowed
 
@@ -32,6 +33,21 @@ class Handlers(pyfuse3.Operations):
         self.is_traced = log.isEnabledFor(logging.DEBUG)
         self.requests = defaultdict[str, int](int)
         self.damage: tuple[float, str] | None = None  # when a request last met some, and what
+
+    def hook(
+        self, handler: Callable[..., Awaitable[Any]], reply: Callable[[int, Any], None]
+    ) -> Callable[..., None]:
+        """For a call that pyfuse3 lacks, which comes with its request and then its arguments."""
+
+        async def serve(request: int, *arguments: int) -> None:
+            try:
+                result = await handler(*arguments)
+            except pyfuse3.FUSEError as error:
+                libfuse.reply_error(request, error.errno)
+            else:
+                reply(request, result)
+
+        return lambda *arguments: self.loop.start(partial(serve, *arguments))
 
 
 H = TypeVar("H", bound=Handlers)

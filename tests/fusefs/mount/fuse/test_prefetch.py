@@ -13,9 +13,9 @@ from backends.changes import Change
 from backends.errors import Refused
 from backends.store import Options
 from backends.tree import Info
+from fusefs.mount.connection.loop import Loop
 from fusefs.mount.fuse.inodes import Inode, Inodes
 from fusefs.mount.fuse.listings import ListingPrefetch
-from fusefs.mount.fuse.loop import Loop
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.tree import WorkTree
 from tests.mounting import SUFFIXES, WITH_HISTORY, run, wait_until

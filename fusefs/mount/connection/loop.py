@@ -28,7 +28,7 @@ import trio
 from trio.lowlevel import current_task
 
 from backends.waiting import WouldWait
-from fusefs.mount.fuse.worker import Worker
+from fusefs.mount.connection.worker import Worker
 from fusefs.worktree.waits import waiting_allowed
 
 log = logging.getLogger(__name__)
@@ -88,13 +88,24 @@ class Loop:
 
     @asynccontextmanager
     async def _open_nursery(self) -> AsyncIterator[SimpleNamespace]:
-        async with trio.open_nursery() as nursery:
+        async with trio.open_nursery() as self._nursery:
+            nursery = self._nursery
 
             def start_soon(task: Callable[..., Awaitable[None]], *args: object, name: str) -> None:
                 self._others += 1
                 nursery.start_soon(self._run_task, task, args, name=name)
 
             yield SimpleNamespace(start_soon=start_soon)
+
+    def start(self, handler: Callable[[], Awaitable[None]]) -> None:
+        """Serve a request that pyfuse3 does not know, in a task that never reads requests."""
+
+        async def run() -> None:
+            self._others -= 1
+            await handler()
+
+        self._others += 1
+        self._nursery.start_soon(run)
 
     async def _run_task(self, task: Callable[..., Awaitable[None]], args: Sequence[object]) -> None:
         self._others -= 1

@@ -1,4 +1,4 @@
-"""The connection to the kernel: mounting, serving requests, unmounting."""
+"""Mounting and unmounting."""
 
 import errno
 import os
@@ -12,6 +12,7 @@ from pathlib import Path
 import pyfuse3
 
 from backends.errors import Refused
+from fusefs.mount.connection import libfuse
 
 
 def attach(
@@ -45,7 +46,20 @@ def attach(
 def try_mounting(point: str, further: Iterable[str]) -> None:
     """Raise what `attach` would."""
     attach(pyfuse3.Operations(), "fusefs", point, True, further)
+    detach()
+
+
+def detach() -> None:
     pyfuse3.close(unmount=True)
+
+
+def notes() -> list[str]:
+    if libfuse.is_in_effect():
+        return []
+    return [
+        f"{libfuse.LIBRARY.name} has not taken effect, so each open is a request, holes and copies "
+        "are not shared, and a wait cannot be interrupted; install fusefs again, with a C compiler"
+    ]
 
 
 def is_connected() -> bool:
