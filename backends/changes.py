@@ -22,6 +22,10 @@ class Uploaded(Reader):
     """The data of an extent that an `Upload` has stored."""
 
 
+class Adopted(Reader):
+    """The data of an extent that another file of the store has, so that it takes no room."""
+
+
 class Upload(ABC):
     """Stores bytes ahead of their commit. Safe from several threads."""
 
@@ -104,6 +108,18 @@ class Content(Reader):
                 if high > extent.end:
                     break
                 low, high = next(old, (self.size, self.size))
+
+    def data_within(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        first = bisect_right(self.extents, start, key=lambda extent: extent.end)
+        for index in range(first, len(self.extents)):
+            extent = self.extents[index]
+            low, high = max(extent.start, start), min(extent.end, end)
+            if low >= high:
+                break
+            if extent.data is None and self.old:
+                yield from self.old.data_within(low, high)
+            else:
+                yield low, high
 
 
 class Change(Struct, frozen=True):

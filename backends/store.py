@@ -73,6 +73,7 @@ class Traits(Struct, frozen=True, kw_only=True):
     keeps_xattrs: bool = False
     keeps_holes: bool = False  # and says so in `Info.allocated`
     keeps_inodes: bool = False  # `Info.inode` comes back as it was committed
+    shares_extents: bool = False  # `adopt` takes any range of a file, for any offset of another
     rewrites_files: bool = False  # a commit writes all of a changed file, however little is new
     is_encrypted: bool = False  # nothing of its content may be left in plain text on the host
     append_only: bool = False  # committed entries must stay as they are
@@ -186,8 +187,11 @@ class Store(ABC):
         """
         return None
 
-    def adopt(self, reader: Reader) -> Content | None:
-        """A file of one of this store's own trees, as content that a commit links unread."""
+    def adopt(self, reader: Reader, start: int = 0, end: int | None = None) -> Content | None:
+        """A file of one of this store's own trees, as content that a commit links unread.
+
+        It has the extents of that range alone, by default all.
+        """
         return None
 
     def link(self, existing: bytes, path: bytes) -> bool:

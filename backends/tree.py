@@ -6,7 +6,7 @@ a directory. A name has 1 to 255 bytes, holds no `/` or NUL, and is not `.` or `
 
 import stat
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Literal
 
 from msgspec import Struct
@@ -76,6 +76,15 @@ def link_path(link: int) -> bytes:
     return b"/%016x" % link
 
 
+def clipped(ranges: Iterable[tuple[int, int]], start: int, end: int) -> Iterator[tuple[int, int]]:
+    """What lies between `start` and `end` of ranges that are in order."""
+    for low, high in ranges if start < end else ():
+        if max(low, start) < min(high, end):
+            yield max(low, start), min(high, end)
+        if high >= end:
+            break
+
+
 class Reader(ABC):
     """The content of one file. Safe from several threads, and released when dropped.
 
@@ -97,6 +106,13 @@ class Reader(ABC):
         """(start, end) of each part that is not a hole, in order."""
         if self.size:
             yield 0, self.size
+
+    def data_within(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        """As `data_ranges`, cut to fit a range. The parts may touch.
+
+        A format with holes finds the first without going through those before it.
+        """
+        return clipped(self.data_ranges(), start, end)
 
     def extends(self, older: "Reader") -> bool:
         """True if this is known to be `older` with more appended, so `tail -f` can follow."""

@@ -12,7 +12,7 @@ from backends.common import libc
 from backends.common.durable import write_at
 from backends.errors import Refused
 from backends.folder.host import Descriptor, shown
-from backends.tree import BLOCK, Reader
+from backends.tree import BLOCK, Reader, clipped
 
 # Readers share a quarter of the process's descriptors. Any further reader opens for each read.
 _held: set[int] = set()
@@ -70,10 +70,15 @@ class FileReader(Reader):
         return data
 
     def data_ranges(self) -> Iterator[tuple[int, int]]:
+        return self._data_from(0)
+
+    def data_within(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        return clipped(self._data_from(start), start, end)
+
+    def _data_from(self, end: int) -> Iterator[tuple[int, int]]:
         if not self._is_sparse:
             yield from super().data_ranges()
             return
-        end = 0
         while end < self.size:
             with self._opened() as fd:
                 try:

@@ -64,6 +64,7 @@ class GotStore(Accounting, Jobs, Keys, Staging):
             keeps_xattrs=True,
             keeps_holes=True,
             keeps_inodes=True,
+            shares_extents=True,
             is_encrypted=found.is_encrypted,
             remote=files.remote,
             takes_reads_ahead=files.remote,
@@ -109,9 +110,12 @@ class GotStore(Accounting, Jobs, Keys, Staging):
         self._uploads.add(upload := GotUpload(self.repository, keeps_originals))
         return upload
 
-    def adopt(self, reader: Reader) -> Content | None:
-        is_ours = isinstance(reader, FileReader) and reader.extents_are_in(self.fs.kv)
-        return adopted(cast(FileReader, reader), self.location) if is_ours else None
+    def adopt(self, reader: Reader, start: int = 0, end: int | None = None) -> Content | None:
+        if not (isinstance(reader, FileReader) and reader.extents_are_in(self.fs.kv)):
+            return None
+        if reader.root != self.head.root and not self.repository.has(reader.root):
+            return None
+        return adopted(reader, self.location, start, reader.size if end is None else end)
 
     def stage(self) -> GotStage:
         self._open.prepare_to_write()

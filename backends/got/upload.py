@@ -14,7 +14,7 @@ from functools import partial
 from msgspec import Struct
 from msgspec.msgpack import encode
 
-from backends.changes import Content, Extent, Upload
+from backends.changes import Adopted, Content, Extent, Upload
 from backends.errors import StoreError
 from backends.got.blobs import Blobs, Ref, ref_of
 from backends.got.fs.content import Chunk, chunks, is_zeros
@@ -50,11 +50,11 @@ class _PackedChunk(Chunk):
         return isinstance(blobs, GotTransaction) and self._link(blobs)
 
 
-class _AdoptedChunk(Chunk):
+class _AdoptedChunk(Chunk, Adopted):
     """An extent of a file that the store has already."""
 
     def __init__(self, reader: FileReader, span: Span, location: str) -> None:
-        self.size = min(span.end, reader.size) - span.start
+        self.size = span.end - span.start
         self.ref, self.offset = span.ref, span.offset
         self._reader, self._start, self._location = reader, span.start, location
 
@@ -70,10 +70,15 @@ class _AdoptedChunk(Chunk):
         )
 
 
-def adopted(reader: FileReader, location: str) -> Content:
-    spans = (span for span in reader.spans(0) if span.start < reader.size)
-    chunks = ((span.start, _AdoptedChunk(reader, span, location)) for span in spans)
-    return Content(reader.size, [Extent(start, start + each.size, each) for start, each in chunks])
+def adopted(reader: FileReader, location: str, start: int, end: int) -> Content:
+    extents, end = [], min(end, reader.size)
+    for span in reader.spans(start):
+        low, high = max(span.start, start), min(span.end, end)
+        if low >= high:
+            break
+        part = Span(low, high, span.ref, span.offset + low - span.start)
+        extents.append(Extent(low, high, _AdoptedChunk(reader, part, location)))
+    return Content(reader.size, extents)
 
 
 class _Unwritten(Struct, frozen=True):

@@ -15,7 +15,7 @@ from backends.errors import Damaged
 from backends.tar.archive import Archive
 from backends.tar.index import Index, open_gzip, place_of
 from backends.tar.members import Entry
-from backends.tree import Bytes, Reader
+from backends.tree import Bytes, Reader, clipped
 from backends.waiting import before_waiting
 
 
@@ -102,3 +102,9 @@ class MemberReader(Reader):
     def data_ranges(self) -> Iterator[tuple[int, int]]:
         parts = self._entry.parts
         return super().data_ranges() if parts is None else (part[:2] for part in parts)
+
+    def data_within(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        if (parts := self._entry.parts) is None:
+            return super().data_within(start, end)
+        first = bisect_right(parts, start, key=lambda part: part[1])
+        return clipped((parts[index][:2] for index in range(first, len(parts))), start, end)

@@ -1,14 +1,43 @@
 """Random I/O in the manner of fsx: each call is made on a mounted file and on a host file."""
 
+import ctypes
+import errno
 import mmap
 import os
 import random
 from collections import Counter, deque
 
+from backends.common.libc import copy_file_range, libc
 from tests.reliability.kinds import NPY_HEADER, noise, npy_header
 
 _LONGEST = 300_000
-_CALLS = ("write", "write_mapped", "truncate", "read", "read_mapped", "read_uncached")
+_CALLS = (
+    "write", "write_mapped", "truncate", "read", "read_mapped", "read_uncached", "copy",
+    "fallocate", "seek",
+)  # fmt: skip
+KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 0x01, 0x03, 0x10
+
+
+def fallocate(fd, mode, offset, length):
+    if libc.fallocate(fd, mode, offset, length):
+        raise OSError(ctypes.get_errno(), "fallocate")
+
+
+def seek(fd, offset, whence):
+    """None for ENXIO."""
+    try:
+        return os.lseek(fd, offset, whence)
+    except OSError as error:
+        if error.errno != errno.ENXIO:
+            raise
+        return None
+
+
+def copy_range(source, target, length, start, offset):
+    while length:
+        count = copy_file_range(source, target, length, start, offset)
+        assert count
+        length, start, offset = length - count, start + count, offset + count
 
 
 class Twins:
@@ -17,6 +46,9 @@ class Twins:
     def __init__(self, host, mounted, high, low=0, resizes=True):
         self.paths, self.low, self.high, self.resizes = (host, mounted), low, high, resizes
         self.fds = ()
+
+    def __repr__(self):
+        return os.path.basename(self.paths[1])
 
     def open(self):
         self.close()
@@ -38,6 +70,31 @@ class Twins:
     def truncate(self, size):
         for fd in self.fds:
             os.ftruncate(fd, size)
+
+    def copy(self, source, start, offset, length):
+        for pair in zip(source.fds, self.fds, strict=True):
+            copy_range(*pair, length, start, offset)
+
+    def fallocate(self, mode, offset, length):
+        host, mounted = self.fds
+        fallocate(mounted, mode, offset, length)
+        if mode & ZERO_RANGE:  # which tmpfs lacks
+            fallocate(host, mode & KEEP_SIZE, offset, length)
+            mode = PUNCH_HOLE
+        fallocate(host, mode, offset, length)
+
+    def seek(self, offset):
+        """Filesystems differ in which zeros are holes, but the host must have zeros in each."""
+        host, mounted = self.fds
+        size = os.fstat(host).st_size
+        hole, data = (seek(mounted, offset, whence) for whence in (os.SEEK_HOLE, os.SEEK_DATA))
+        if offset >= size:
+            assert hole is data is None
+            return
+        assert offset <= hole <= size
+        assert (hole == offset) != (data == offset)
+        end = min(seek(mounted, hole, os.SEEK_DATA) or size, self.high)
+        assert not os.pread(host, max(end - hole, 0), hole).strip(b"\0"), f"no hole at {hole}"
 
     def read(self, offset, length):
         _agree(offset, *(os.pread(fd, length, offset) for fd in self.fds))
@@ -125,7 +182,7 @@ class Exerciser:
         file = self._rng.choice(self._files)
         name, *arguments = self._choose(file)
         brief = [len(each) if isinstance(each, bytes) else each for each in arguments]
-        self._recent.append((os.path.basename(file.paths[1]), name, *brief))
+        self._recent.append((file, name, *brief))
         getattr(file, name)(*arguments)
         self.calls[name] += 1
 
@@ -149,12 +206,30 @@ class Exerciser:
         if draw < 0.40 or size <= file.low:
             offset, length = self._range(file.low, file.high)
             return "write", offset, self._data(length)
+        if rng.random() < 0.25:
+            return self._choose_range_call(file)
         offset, length = self._range(file.low, size)
         if draw < 0.52:
             return "write_mapped", offset, self._data(length)
         if draw < 0.66:
             return "read_mapped", offset, length
         return "read_uncached" if draw < 0.76 else "read", offset, length
+
+    def _choose_range_call(self, file):
+        rng, source = self._rng, self._rng.choice(self._files)
+        # An array's header would have to follow its size.
+        high = file.size if isinstance(file, ArrayTwins) else file.high
+        draw, (offset, length) = rng.random(), self._range(file.low, high)
+        if draw < 0.3:
+            return "seek", offset
+        if draw < 0.7 and source.size > source.low:
+            start = rng.randrange(source.low, source.size)
+            most = min(source.size - start, high - offset)
+            if source is file:
+                most = min(most, abs(start - offset))  # The ranges may not overlap.
+            return "copy", source, start, offset, most if rng.random() < 0.3 else min(most, length)
+        modes = 0, KEEP_SIZE, PUNCH_HOLE, PUNCH_HOLE, ZERO_RANGE, ZERO_RANGE | KEEP_SIZE
+        return "fallocate", rng.choice(modes), offset, length
 
     def _range(self, low, high):
         rng = self._rng

@@ -101,6 +101,7 @@ class GotFS:
         if not info.is_file:
             raise Refused(errno.EISDIR if info.is_dir else errno.EINVAL)
         reader = FileReader(self.kv, self._data, root, key, info.size, span, self.successor)
+        reader.is_dense = info.allocated == info.size
         self._readers.add(weakref.ref(reader, self._readers.discard))
         if span or (keys[index - 1] == key and keys[-1] >= extents_end(key)):
             reader.leaves = [node]

@@ -18,7 +18,7 @@ from backends.got.fs.stream import Streams
 from backends.got.fs.values import Span, decode_extent, decode_info
 from backends.got.kv import GotKV
 from backends.got.kv.nodes import Node
-from backends.tree import BLOCK, Bytes, Reader
+from backends.tree import BLOCK, Bytes, Reader, clipped
 
 CACHE_BYTES = 64 << 20
 _LARGE = 1 << 20  # a smaller file is not worth fetching ahead
@@ -60,6 +60,8 @@ def spans(kv: GotKV, root: Ref, key: bytes, offset: int) -> Iterator[Span]:
 
 class FileReader(Reader):
     """A gc elsewhere may free its root. It then goes on from its `leaves`, or in a later root."""
+
+    is_dense = False  # It is known to have no holes.
 
     def __init__(
         self,
@@ -123,6 +125,10 @@ class FileReader(Reader):
             end = min(span.end, self.size)
         if end:
             yield start, end
+
+    def data_within(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        parts = ((span.start, span.end) for span in self.spans(start))
+        return clipped([(0, self.size)] if self.is_dense else parts, start, min(end, self.size))
 
     def extends(self, older: Reader) -> bool:
         if not isinstance(older, FileReader):

@@ -35,6 +35,7 @@ from fusefs.mount.fuse.upkeep import MountUpkeep
 from fusefs.mount.fuse.writeback import Writeback
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.commit.isolation import NO_ROOM
+from fusefs.worktree.content import ranges
 from fusefs.worktree.content.files import Files
 from fusefs.worktree.content.spool import HELD
 from fusefs.worktree.node import Node
@@ -86,6 +87,12 @@ class Operations(Handlers):
     def complete_table(self) -> None:
         """Before the session is made."""
         libfuse.set_hooks(features=self._choose_features, keeps_listing=lambda inode: False)
+        libfuse.set_hooks(
+            lseek=self.hook(self.lseek, libfuse.reply_offset),
+            fallocate=self.hook(self.fallocate, lambda call, _: libfuse.reply_error(call, 0)),
+        )
+        if ranges.can_share(self._tree.store):
+            libfuse.set_hooks(copy_file_range=self.hook(self.copy_file_range, libfuse.reply_count))
 
     def _choose_features(self, capable: int, wanted: int) -> int:
         # A symlink that changes becomes another inode.
@@ -458,6 +465,35 @@ class Operations(Handlers):
             # After the reply, while the program fetches its next block on another core.
             self.loop.idle_task = once(files.flush_spool)
         return len(data)
+
+    async def lseek(self, inode: InodeT, offset: int, whence: int) -> int:
+        # What a program has stored in a mapping may lie in what we still take for a hole.
+        if (known := self._inodes.get(inode)) and known.node in self._read_write:
+            await self.loop.in_thread(self.writeback.run_for, inode)
+        return await self.seek(inode, offset, whence)
+
+    @request()
+    def seek(self, inode: int, offset: int, whence: int) -> int:
+        tree, node = self._find(inode)
+        return ranges.seek(tree.files, node, offset, whence)
+
+    @request(adds=True)
+    def fallocate(self, handle: int, mode: int, offset: int, length: int) -> None:
+        ranges.allocate(*self._files[handle][:2], mode, offset, length)
+
+    async def copy_file_range(self, handle: int, start: int, to: int, at: int, length: int) -> int:
+        shares = ranges.is_worth_sharing(self._tree.store, length)
+        source, target = (*self._files[handle][:2], start), (*self._files[to][:2], at)
+        return await (self.share_range if shares else self.copy_range)(source, target, length)
+
+    @request(adds=True)
+    def copy_range(self, source: ranges.Position, target: ranges.Position, length: int) -> int:
+        return ranges.copy(source, target, length)
+
+    @request(slow=True)
+    def share_range(self, source: ranges.Position, target: ranges.Position, length: int) -> int:
+        with self.committer.turn:
+            return ranges.share(self._tree.store, source, target, length, self.committer.sync)
 
     @request(slow=True)
     def empty_spool(self) -> None:

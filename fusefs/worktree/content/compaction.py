@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator
 from threading import Lock, RLock
 
-from backends.changes import Content, Uploaded
+from backends.changes import Adopted, Content, Uploaded
 from backends.tree import Reader
 from fusefs.worktree.content.spool import SLOT, Slot, Spool
 from fusefs.worktree.node import Node
@@ -49,7 +49,11 @@ class Compaction:
                     live[extent.data] = SLOT
         slots = {slot: size for slot, size in live.items() if isinstance(slot, Slot)}
         # An uploaded extent keeps its bytes in the spool too.
-        total = sum(size for data, size in live.items() if isinstance(data, Slot | Uploaded))
+        total = sum(
+            size
+            for data, size in live.items()
+            if isinstance(data, Slot | Uploaded) and not isinstance(data, Adopted)
+        )
         if self._spool.reserved > 2 * total + SLACK // 2:
             sparse = {id(slot) for slot, size in slots.items() if size < slot.size // 2}
             del live, slots  # so that each slot is freed as soon as it is empty

@@ -5,7 +5,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from operator import attrgetter
 
-from backends.changes import Content, Extent
+from backends.changes import Adopted, Content, Extent
 from backends.tree import Reader
 
 _START, _END = attrgetter("start"), attrgetter("end")
@@ -19,13 +19,14 @@ class Draft:
     """Extents that point into the committed file or at new data, with holes between."""
 
     __slots__ = (
-        "_since", "admitted", "changed_at", "cut_at", "extents", "on_committed", "row_end",
-        "row_start", "size", "written", "written_at",
+        "_old_from", "_since", "admitted", "changed_at", "cut_at", "extents", "on_committed",
+        "row_end", "row_start", "size", "written", "written_at",
     )  # fmt: skip
 
     def __init__(self, committed_size: int) -> None:
         self.size = committed_size
         self.extents = [Extent(0, committed_size)] if committed_size else []
+        self._old_from = 0  # no extent before this offset points into the committed file
         self.written = 0
         # By the monotonic clock, or 0: the first change, the first write, the last loss of bytes.
         self.changed_at = self.written_at = self.cut_at = 0.0
@@ -37,14 +38,22 @@ class Draft:
 
     @property
     def uses_old(self) -> bool:
-        return any(extent.data is None for extent in self.extents)
+        """No extent ever becomes old, so the search goes on from where it last ended."""
+        extents = self.extents
+        for index in range(bisect_right(extents, self._old_from, key=_END), len(extents)):
+            if extents[index].data is None:
+                self._old_from = extents[index].start
+                return True
+        self._old_from = self.size
+        return False
 
     @property
     def is_overgrown(self) -> bool:
         return len(self.extents) > MAX_EXTENTS or self.written > 2 * self.size + MAX_OVERWRITTEN
 
     def new_bytes(self) -> int:
-        return sum(each.end - each.start for each in self.extents if each.data is not None)
+        new = (each for each in self.extents if each.data and not isinstance(each.data, Adopted))
+        return sum(each.end - each.start for each in new)
 
     def write(self, new: Extent) -> None:
         if self._since:
@@ -60,6 +69,17 @@ class Draft:
         if end > self.size:
             self.size = end
         self._put(new)
+
+    def splice(self, start: int, end: int, extents: list[Extent]) -> None:
+        """Have a range hold just these extents, with holes between. They are not for an upload."""
+        if self._since:
+            self._since.splice(start, end, extents)
+        self.written_at = self.written_at or time.monotonic()
+        self.changed_at = self.changed_at or self.written_at
+        self.row_start = self.row_end = end
+        self.size = max(self.size, end)
+        index = self._cut(start, end)
+        self.extents[index:index] = extents
 
     def move(self, new: Extent) -> None:
         """Have some of the file's bytes come from another place, which holds the same."""
@@ -93,6 +113,7 @@ class Draft:
 
     def replace(self, content: Content) -> None:
         self.truncate(0)
+        self._old_from = 0
         for extent in content.extents:
             self.write(extent)
         self.truncate(content.size)

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from threading import RLock
+from typing import TypeVar
 
 from msgspec.structs import replace
 
-from backends.changes import Content
+from backends.changes import Content, Extent
 from backends.errors import Damaged, Refused
 from backends.tree import Bytes, Info, Reader
 from backends.waiting import WouldWait
@@ -21,6 +22,8 @@ from fusefs.worktree.content.uploads import LARGE_WRITE, STEP, Uploads
 from fusefs.worktree.node import Node
 from fusefs.worktree.overlay import Overlay
 from fusefs.worktree.waits import answer
+
+T = TypeVar("T")
 
 MAX_INT64 = (1 << 63) - 1
 _ADMITTED_AHEAD = 1 << 20
@@ -122,6 +125,33 @@ class Files:
         uses_old = any(extent.data is None for extent in extents)
         return Content(node.draft.size, extents, self._overlay.reader(node) if uses_old else None)
 
+    def part(self, node: Node, start: int, end: int) -> Content:
+        """An open file, with at least the extents of that range. It counts as a read."""
+        with self._lock:
+            reader = self._content(node, start, end - start)
+            if self._is_shared and not node.is_superseded:
+                self._stale_reads.on_read(node, self._overlay.generation, self._overlay.base)
+            if node.draft and isinstance(reader, Content):
+                return reader
+            return Content(reader.size, [Extent(0, reader.size)], reader)
+
+    def examine(self, node: Node, question: Callable[..., T], *arguments: int) -> T:
+        """Call `question` with a reader of the whole file, which need not be open."""
+        with self._lock:
+            try:
+                if draft := node.draft:
+                    old = self._overlay.reader(node) if draft.uses_old else None
+                    reader: Reader = Content(draft.size, draft.extents, old)
+                else:
+                    reader = self._content(node, 0, 0)
+                try:
+                    return question(reader, *arguments)
+                except WouldWait:
+                    call = partial(question, draft.content(old) if draft else reader, *arguments)
+                    return answer((node, question, arguments), call)
+            finally:
+                node.drop_reader(self.head_never_moves)
+
     def open_committed(self, node: Node) -> Reader:
         """A file's bytes in the head, through a reader that the node does not keep."""
         with self._lock:
@@ -171,6 +201,21 @@ class Files:
             draft.truncate(size)
             self._wrote(node, draft, 0)
 
+    def splice(self, node: Node, start: int, end: int, extents: list[Extent]) -> None:
+        """Replace a range by extents that have their own data, with holes between."""
+        with self._lock:
+            self._check_size(node, end)
+            dropped = self.examine(node, _count_data, start, end) if node.info.allocated else 0
+            draft = self._draft(node, keeps_old=True)
+            if start < node.stored.size:
+                self._stale_reads.on_overwrite(node.names, by=node)
+            draft.splice(start, end, extents)
+            added = sum(each.end - each.start for each in extents)
+            before = node.info.allocated or 0
+            # The count is not exact, and `tar -S` takes a file without blocks for one hole.
+            after = max(before - dropped + added, added, 1) if draft.extents else 0
+            self._wrote(node, draft, after - before)
+
     def flush_spool(self) -> None:
         with self._lock:
             self._spool.flush()
@@ -207,6 +252,10 @@ class Files:
         self._overlay.set_info(node, info)
         if draft.is_overgrown and not self._store.traits.append_only:
             self._overlay.ledger.make_due(node)
+
+
+def _count_data(reader: Reader, start: int, end: int) -> int:
+    return sum(high - low for low, high in reader.data_within(start, end))
 
 
 def _read(node: Node, reader: Reader, offset: int, size: int) -> Bytes:
