@@ -16,12 +16,11 @@ from queue import Queue
 
 from bench.peers import READ_ONLY
 from bench.rig import Contender, Mounted, Rig, timed
-from bench.table import Over, Table, Targets
+from bench.table import Table, costs_table, over
 
 ROUND_TRIP, BYTES_A_SECOND = 0.04, 100e6
-FILES, FOLDERS, SHUFFLED, BIG_MIB = 5000, 50, 400, 512
-# JuiceFS asks the bucket nothing for a walk.
-TARGETS: Targets = {"walk": Over(("rclone",), 0.25), "read-shuffled": 0.7, "read-big": 1.0}
+FILES, FOLDERS, SHUFFLED, READERS = 5000, 50, 400, 8
+_TITLE = "Reading from a bucket, with no cache"
 
 _KEY, _SECRET = "benchmark", "not-a-secret"
 _METHODS = (b"GET /", b"HEAD /", b"PUT /", b"POST /", b"DELETE /")
@@ -41,12 +40,14 @@ CONTENDERS = [
         "rclone mount --read-only --no-modtime --vfs-read-chunk-streams 8 "
         "--vfs-read-chunk-size 8M :s3:bench/plain {point}",
         "rclone copy --transfers 16 {source} :s3:bench/plain",
+        most_runs=1,
     ),
     Contender(
         "juicefs",
         _JUICEFS + " --read-only --bucket {store}/bench sqlite3://juice.db {point}",
         "juicefs format --no-agent --storage minio --bucket {store}/bench "
         f"--access-key {_KEY} --secret-key {_SECRET} sqlite3://juice.db juice",
+        most_runs=1,
     ),
 ]
 
@@ -174,40 +175,48 @@ def _small_file(number: int) -> str:
 
 def fill(near: BucketRig, contenders: list[Contender]) -> None:
     rng = random.Random(1)
-    for number in range(FILES):
+    for number in range(min(near.files, FILES)):
         path = near.corpus / _small_file(number)
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(rng.randbytes(min(int(rng.lognormvariate(9, 1)), 200_000)))
     with open(near.corpus / "big", "wb") as big:
-        big.writelines(rng.randbytes(1 << 20) for _ in range(BIG_MIB))
+        big.writelines(rng.randbytes(1 << 20) for _ in range(near.mib))
     for contender in contenders:
         near.shell(near.spelled(contender.create), source=near.corpus)
         if contender.name == "juicefs":
             writable = contender.mount.replace(" --read-only", "")
-            with near.cold(writable.replace("fusefs mount", "fusefs mount --no-xattr")) as mount:
+            with near.cold(writable) as mount:
                 near.shell("cp -r {source}/. {top}", source=near.corpus, top=mount.root)
     os.sync()
 
 
-def jobs() -> dict[str, str]:
-    some = " ".join(map(_small_file, random.Random(2).sample(range(FILES), SHUFFLED)))
+def jobs(files: int) -> dict[str, str]:
+    chosen = random.Random(2).sample(range(files), min(files, SHUFFLED))
+    some = " ".join(map(_small_file, chosen))
     return {
         "walk": "find small -type f -printf '%s\\n' | wc -l",
         "read-folder": "tar cf - small/d7 small/d8 | wc -c",
-        "read-shuffled": f"echo {some} | xargs -P8 -n{SHUFFLED // 8} cat | wc -c",
+        "read-shuffled": f"echo {some} | xargs -P{READERS} -n{len(chosen) // READERS} cat | wc -c",
         "read-big": "cat big | wc -c",
     }
 
 
-def race(near: BucketRig, contenders: list[Contender], scripts: dict[str, str]) -> None:
-    seconds = Table("Reading from a bucket 40 ms away, with no cache, in seconds", "Bucket")
-    costs = Table("What those took")
+def race(near: BucketRig, contenders: list[Contender]) -> list[Table]:
+    files = min(near.files, FILES)
+    note = (
+        f"The data is {files:,} small files in {FOLDERS} folders, and the big file. read-folder is "
+        f"`tar` of two folders, and in read-shuffled {READERS} readers take "
+        f"{min(files, SHUFFLED)} files."
+    )
+    seconds, costs = Table(_TITLE, [over("rclone"), over("juicefs")], note=note), costs_table()
+    scripts = {job: each for job, each in jobs(files).items() if not near.jobs or job in near.jobs}
     relay = Relay(near.port)
     far = replace(near, port=relay.port)
     for job, script in scripts.items():
         expected = near.shell("cd {top} && " + script, top=near.corpus).strip()
         checked = f'cd {{top}} && [ "$({script})" = {expected} ]'
-        for contender in contenders * near.runs:
+        turns = [each for run in range(near.few_runs) for each in contenders if each.is_in(run)]
+        for contender in turns:
             with far.cold(contender.mount) as mount:
                 far.back_memory(job)
                 relay.requests, relay.sizes = [], []
@@ -217,15 +226,13 @@ def race(near: BucketRig, contenders: list[Contender], scripts: dict[str, str]) 
                 costs.add(f"{job}, MiB fetched", contender.name, sum(relay.sizes) / (1 << 20))
                 costs.add(f"{job}, peak MiB", contender.name, mount.memory_mib())
     relay.close()
-    seconds.show(["fusefs"], ["rclone", "juicefs"], TARGETS)
-    costs.show([], [], {})
+    return [seconds, costs]
 
 
-def cold_reads(rig: Rig) -> None:
+def cold_reads(rig: Rig) -> list[Table]:
     if not shutil.which("minio"):
-        print("minio is not on PATH, so there is no race in a bucket.")
-        return
+        return [Table(_TITLE, note="MinIO was not installed.")]
     contenders = rig.present(CONTENDERS)
     with minio(rig, rig.fresh("stores")) as near:
         fill(near, contenders)
-        race(near, contenders, {job: jobs()[job] for job in jobs() if job in (rig.jobs or jobs())})
+        return race(near, contenders)

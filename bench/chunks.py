@@ -1,5 +1,6 @@
-"""One run against Icechunk: `python -m bench.chunks fusefs|icechunk FOLDER [un]backed`.
+"""One run against Icechunk: `python -m bench.chunks fusefs|icechunk FOLDER SMALL LARGE MIB`.
 
+SMALL and LARGE count chunks, and MIB of memory is touched before a job of large ones.
 It prints {job: seconds}. It is a program, as each contender has an interpreter of its own.
 """
 
@@ -19,7 +20,7 @@ from distributed import Client, LocalCluster
 
 from bench.memory import back_memory
 
-SHAPES = {"small": (10_000, 128), "large": (256, 131_072)}  # a row of doubles is a chunk
+WIDTHS = {"small": 128, "large": 131_072}  # a row of doubles is a chunk
 TASKS = 16
 REPEATS = {"small": 1, "large": 3}  # a job of a second or two is at the mercy of one stall
 
@@ -68,14 +69,14 @@ class Icechunk:
 
 
 def race(
-    contender: Any, shape: tuple[int, int], on_cluster: bool, backs_memory: bool = False
+    contender: Any, shape: tuple[int, int], on_cluster: bool, backed_mib: int = 0
 ) -> tuple[float, float]:
     def begin() -> float:
-        if backs_memory:
-            back_memory(is_large=shape == SHAPES["large"])
+        if backed_mib:
+            back_memory(backed_mib)
         return time.perf_counter()
 
-    blocks = (shape[0] // TASKS, shape[1])
+    blocks = (max(shape[0] // TASKS, 1), shape[1])
     source = dask.array.random.default_rng(0).random(shape, chunks=blocks)
     source = source.persist() if on_cluster else source.compute(scheduler="synchronous")
     expected = np.asarray(source.sum(axis=1))
@@ -98,16 +99,15 @@ def race(
     return write, read
 
 
-def main(name: str, folder: str, memory: str) -> None:
+def main(name: str, folder: str, small: str, large: str, mib: str) -> None:
     kind, seconds = {"fusefs": Fusefs, "icechunk": Icechunk}[name], {}
 
     def run(where: str) -> None:
         race(kind(f"{folder}/warm-{where}"), (TASKS, 128), where == "cluster")  # for the imports
-        for size, shape in SHAPES.items():
+        for size, count, backed in (("small", small, int(mib) // 4), ("large", large, int(mib))):
+            shape = int(count), WIDTHS[size]
             paths = (f"{folder}/{size}-{where}-{number}" for number in range(REPEATS[size]))
-            times = [
-                race(kind(path), shape, where == "cluster", memory == "backed") for path in paths
-            ]
+            times = [race(kind(path), shape, where == "cluster", backed) for path in paths]
             write, read = map(median, zip(*times, strict=True))
             seconds.update({f"write {size}, {where}": write, f"read {size}, {where}": read})
 

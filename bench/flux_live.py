@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bench.rig import Contender, Rig, timed
-from bench.table import Table
+from bench.table import Table, over
 
 JOBS = 300
 _WARM, _COLD = "flux dump --quiet -", "flux content dropcache"
@@ -38,11 +38,15 @@ def _values(archive: Path) -> dict[str, bytes]:
         return {name: file.read() for name, file in files if file and name.startswith("job/")}
 
 
-def tar_of_jobs(rig: Rig) -> None:
+def tar_of_jobs(rig: Rig) -> list[Table]:
+    title = f"Archiving {JOBS} jobs of a running Flux instance"
     if not shutil.which("flux"):
-        print("flux is not on PATH, so there is no race with a running instance.")
-        return
-    table = Table(f"Archiving {JOBS} jobs of a running Flux instance, in seconds", "Live Flux")
+        return [Table(title, note="Flux was not installed.")]
+    note = (
+        "Ours is `tar` of a mount. In the cold rows the broker's cache is dropped first. In those "
+        "from afar the broker has another host's name, so that every blob comes through it."
+    )
+    table = Table(title, [over("flux dump")], note=note)
     state = rig.fresh("flux-jobs")
     with instance(state) as uri:
         rig.shell(f"FLUX_URI={uri} flux submit --quiet --wait --cc=1-{JOBS} echo hello")
@@ -52,7 +56,7 @@ def tar_of_jobs(rig: Rig) -> None:
     with instance(state, "hostname=elsewhere") as uri:
         _race(rig, table, uri, "tar-afar", _WARM)
         _race(rig, table, uri, "tar-afar-cold", _COLD)
-    table.show(["fusefs"], ["flux dump"], {"tar-cold": 1.0, "tar": 1.0})
+    return [table]
 
 
 def _race(rig: Rig, table: Table, uri: str, job: str, before: str) -> None:
@@ -60,14 +64,13 @@ def _race(rig: Rig, table: Table, uri: str, job: str, before: str) -> None:
     ours = Contender("fusefs", f"fusefs mount --foreground --read-only flux:{uri} {{point}}")
     dump = f"FLUX_URI={uri} flux dump --quiet {{to}}"
     prepare = f"export FLUX_URI={uri}; flux content flush && {before} >/dev/null"
-    for _ in range(rig.runs):
+    for _ in range(rig.few_runs):
         rig.shell(prepare)
         table.add(job, "flux dump", timed(rig.shell, dump, to=out / "dump.tar"))
         rig.shell(prepare)
         with rig.mounted(ours, out) as mount:
             paths = {"to": out / "ours.tar", "top": mount.root}
             table.add(job, ours.name, timed(rig.shell, "tar cf {to} -C {top} .", **paths))
-            table.add("peak MiB", ours.name, mount.memory_mib())
         expected = _values(out / "dump.tar")
         if len(expected) < JOBS or _values(out / "ours.tar") != expected:
             raise SystemExit("the two archives do not hold the same jobs")

@@ -9,27 +9,26 @@ import numpy as np
 
 from bench.peers import GOT, READ_ONLY, filled, race_reads
 from bench.rig import Contender, Rig, timed
-from bench.table import Table
+from bench.table import Table, over
 
 
-def flux(rig: Rig) -> None:
+def flux(rig: Rig) -> list[Table]:
     source = rig.fresh("small-only")
     rig.shell("cp -al {small} {source}", small=rig.corpus / "small", source=source)
     into = "fusefs copy --format %s {source} {store}"
     contenders = [Contender(name, READ_ONLY, into % name) for name in ("flux", "got")]
-    table = Table("Reading the small files as Flux keys, in seconds")
-    race_reads(rig, table, filled(rig, contenders, source), "read-small")
-    table.show(["flux"], ["got"], {"read-small": 2.0})
+    table = Table("Reading the small files as Flux keys", [over("got", ours="flux")])
+    return race_reads(rig, table, filled(rig, contenders, source), "read-small")
 
 
-def bcolz(rig: Rig) -> None:
+def bcolz(rig: Rig) -> list[Table]:
     import bcolz as oracle
 
     path = rig.fresh("stores") / "prices.bcolz"
     count = (rig.corpus / "big/noise").stat().st_size // 8
     prices = np.random.default_rng(0).integers(-5, 6, count).cumsum() / 100
     oracle.carray(prices, rootdir=str(path)).flush()
-    table = Table(f"Reading a bcolz array of {prices.nbytes >> 20} MiB, in seconds")
+    table = Table(f"Reading a bcolz array of {prices.nbytes >> 20} MiB", [over("bcolz-zipline")])
     for _ in range(rig.runs):
         with rig.mounted(GOT, path) as mount:
             rig.back_memory("read-big")
@@ -38,10 +37,10 @@ def bcolz(rig: Rig) -> None:
                 raise SystemExit("fusefs gave a wrong array")
         rig.back_memory("read-big")
         table.add("load", "bcolz-zipline", timed(lambda: oracle.open(str(path), "r")[:]))
-    table.show(["fusefs"], ["bcolz-zipline"], {"load": 3.0})
+    return [table]
 
 
-def zarr(rig: Rig) -> None:
+def zarr(rig: Rig) -> list[Table]:
     import zarr
     from zarr.abc.store import Store
     from zarr.storage import LocalStore
@@ -64,34 +63,31 @@ def zarr(rig: Rig) -> None:
         "zip": lambda path, mode: ZarrStore(path, mode, format="zip"),
         "LocalStore": lambda path, mode: LocalStore(path, read_only=mode == "r"),
     }
-    table = Table("10,000 small Zarr chunks with no mount, in seconds")
+    ratios = [over("LocalStore", ours=name) for name in ("got", "zip")]
+    table = Table("10,000 small Zarr chunks with no mount", ratios)
     for _ in range(rig.runs):
         for name, opened in stores.items():
             path = rig.fresh("stores") / "store"
             rig.shell("sync")
             table.add("write", name, timed(lambda: write(opened(path, "w"))))  # noqa: B023
             table.add("read", name, timed(lambda: read(opened(path, "r"))))  # noqa: B023
-    table.show(["got", "zip"], ["LocalStore"], {"write": 1.0, "read": 1.0})
+    return [table]
 
 
-def icechunk(rig: Rig) -> None:
+def icechunk(rig: Rig) -> list[Table]:
     pythons = {"fusefs": sys.executable, "icechunk": shutil.which("icechunk-python")}
-    if not pythons["icechunk"]:
-        print("icechunk-python is not on PATH, and is left out.")
-    table = Table(
-        "Zarr chunks in a transaction, 10,000 of 1 KiB and 256 of 1 MiB, in seconds",
-        "Zarr transactions",
+    small, large = rig.files // 2, rig.mib // 2
+    note = (
+        f"There are {small:,} small chunks of 1 KiB, or {large:,} large ones of 1 MiB, whose "
+        "figure is the median of three tries. The cluster has two worker processes. Icechunk's "
+        "writes are timed to the end of a `sync`."
     )
-    targets, memory = {}, "backed" if rig.backs_memory else "unbacked"
-    for _ in range(rig.runs):
-        for name, python in pythons.items():
-            if python and (not rig.only or name in rig.only):
-                printed = rig.shell(
-                    f"{{python}} -m bench.chunks {name} {{folder}} {memory}",
-                    python=Path(python),
-                    folder=rig.fresh("stores"),
-                )
-                for job, seconds in json.loads(printed.splitlines()[-1]).items():
-                    table.add(job, name, seconds)
-                    targets[job] = 0.8 if "small" in job else 1.25
-    table.show(["fusefs"], ["icechunk"], targets)
+    table = Table("Zarr chunks in a transaction", [over("icechunk")], note=note)
+    sizes = f"{small} {large} {2 * rig.mib if rig.backs_memory else 0}"
+    for name, python in pythons.items():
+        if python and (not rig.only or name in rig.only):
+            command = f"{{python}} -m bench.chunks {name} {{folder}} {sizes}"
+            printed = rig.shell(command, python=Path(python), folder=rig.fresh("stores"))
+            for job, seconds in json.loads(printed.splitlines()[-1]).items():
+                table.add(job, name, seconds)
+    return [table]

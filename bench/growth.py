@@ -6,7 +6,7 @@ from pathlib import Path
 import fusefs
 from bench.peers import WRITABLE
 from bench.rig import Contender, Rig, timed
-from bench.table import Table
+from bench.table import Table, over
 
 MOUNT = Contender("fusefs", WRITABLE)
 
@@ -32,17 +32,19 @@ def _rename(old: Path, new: Path) -> None:
     os.close(descriptor)
 
 
-def store_growth(rig: Rig) -> None:
+def store_growth(rig: Rig) -> list[Table]:
     folder = rig.fresh("stores")
-    stores = {f"{files:,} files": folder / f"{files}.got" for files in (20_000, 200_000, 1_000_000)}
+    counts = (rig.files, 10 * rig.files, 50 * rig.files)
+    stores = {f"{files:,} files": folder / f"{files}.got" for files in counts}
     for store in stores.values():
         _fill(store, int(store.stem))
-    table = Table("A Got store as it grows, in milliseconds")
+    smallest, _, largest = stores
+    table = Table("A Got store as it grows", [over(smallest, ours=largest)], "milliseconds")
     # More runs than elsewhere, since each is short and one sync may take ten times another.
-    for run in range(3 * rig.runs):
+    for run in range(3 * rig.few_runs):
         for name, store in stores.items():
             with rig.mounted(MOUNT, store) as mount:
-                top, number = mount.root / "top", 1234 * (run + 1) % 20_000
+                top, number = mount.root / "top", 1234 * (run + 1) % rig.files
                 file = top / f"d{number // 10_000}/e{number // 100}/f{number}"
                 seconds = {"mount": mount.seconds_to_mount, "one lookup": timed(file.stat)}
                 os.mkdir(mount.root / f".snapshots/before{run}")
@@ -61,15 +63,15 @@ def store_growth(rig: Rig) -> None:
             seconds |= {job: timed(rig.shell, each, store=store) for job, each in commands.items()}
             for job, value in seconds.items():
                 table.add(job, name, value * 1000)
-    smallest, _, largest = stores
-    table.show([largest], [smallest], dict.fromkeys(seconds, 2.0))
+    return [table]
 
 
-def directory_growth(rig: Rig) -> None:
-    table = Table("One large directory through a mount, in microseconds an entry (one run)")
-    targets = {}
+def directory_growth(rig: Rig) -> list[Table]:
+    few, many = rig.files, 10 * rig.files
+    ratio = over(f"{few:,} entries", ours=f"{many:,} entries")
+    table = Table("One large directory through a mount", [ratio], "microseconds an entry")
     for format in ("got", "zip", "flux", "bcolz", "dir"):
-        for entries in (20_000, 200_000):
+        for entries in (few, many):
             store = rig.fresh("stores") / "store"
             rig.shell(f"fusefs init --format {format} {{store}}", store=store)
             with rig.mounted(MOUNT, store) as mount:
@@ -81,5 +83,4 @@ def directory_growth(rig: Rig) -> None:
                 seconds["list"] = timed(os.listdir, mount.root / "d")
             for job, value in seconds.items():
                 table.add(f"{job} {format}", f"{entries:,} entries", value * 1e6 / entries)
-                targets[f"{job} {format}"] = 2.0
-    table.show(["200,000 entries"], ["20,000 entries"], targets)
+    return [table]

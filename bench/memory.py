@@ -3,14 +3,12 @@
 import mmap
 from contextlib import suppress
 
-_BYTES, _LARGE_BYTES = 384 << 20, 2 << 30  # more than such a job fills
 
-
-def back_memory(is_large: bool) -> None:
+def back_memory(mib: int) -> None:
     """Just before a job. A virtual machine gives free pages back to its host within seconds,
     and is slow to get them again, so a job's time would depend on what the last one freed.
     """
-    size = _LARGE_BYTES if is_large else _BYTES
+    size = mib << 20
     # The page cache takes pages of both sizes, and they come from different free lists.
     for advice in (mmap.MADV_NOHUGEPAGE, mmap.MADV_HUGEPAGE):
         with mmap.mmap(-1, size, mmap.MAP_PRIVATE) as memory:

@@ -6,10 +6,7 @@ from dataclasses import replace
 
 from bench.bucket import FILES, FOLDERS, BucketRig, Relay, minio
 from bench.rig import Contender, Rig
-from bench.table import Table, Targets
-
-TARGETS: Targets = {"export": 1.0, "import": 1.0}
-MOST_MIB = 400
+from bench.table import Table, costs_table, over
 
 # By contender and job. Both read and write a plain folder, so that only the transfer differs.
 _COMMANDS = {
@@ -38,19 +35,18 @@ def _fill(near: BucketRig, count: int) -> None:
         path.write_bytes(rng.randbytes(min(int(rng.lognormvariate(9, 1)), 200_000)))
 
 
-def import_and_export(rig: Rig) -> None:
+def import_and_export(rig: Rig) -> list[Table]:
     if not shutil.which("minio"):
-        print("minio is not on PATH, so there is no race of plain objects.")
-        return
+        return [Table("Copying plain objects", note="MinIO was not installed.")]
     contenders = rig.present([Contender(name, name) for name in _COMMANDS])
     count = min(rig.files, FILES)
-    seconds = Table(f"Copying {count:,} plain objects 40 ms away, in seconds", "Plain objects")
-    costs, peak = Table("What those took"), 0.0
+    seconds = Table(f"Copying {count:,} plain objects", [over("rclone")])
+    costs = costs_table()
     with minio(rig, rig.fresh("stores")) as near:
         _fill(near, count)
         relay = Relay(near.port)
         far = replace(near, port=relay.port)
-        for run, name in enumerate(each.name for each in contenders * rig.runs):
+        for run, name in enumerate(each.name for each in contenders * rig.few_runs):
             paths = {"source": near.corpus, "back": near.fresh("back")}
             for job, command in _COMMANDS[name].items():
                 far.back_memory(job)
@@ -60,10 +56,6 @@ def import_and_export(rig: Rig) -> None:
                 seconds.add(job, name, took)
                 costs.add(f"{job}, requests", name, len(relay.requests))
                 costs.add(f"{job}, peak MiB", name, kib / 1024)
-                peak = max(peak, kib / 1024 if name == "fusefs" else 0)
             near.shell("diff -rq {source} {back} >&2", **paths)
         relay.close()
-    seconds.show(["fusefs"], ["rclone"], TARGETS)
-    costs.show([], [], {})
-    missed = " **missed**" if peak >= MOST_MIB else ""
-    print(f"\nfusefs took up to {peak:.0f} MiB, and the target is under {MOST_MIB}.{missed}")
+    return [seconds, costs]

@@ -8,9 +8,14 @@ import zipfile
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from statistics import mean, median
 
 from bench.rig import Contender, Rig, timed
-from bench.table import Over, Table
+from bench.table import BASELINE, Table, costs_table, over
+
+LOADERS, SEEKS = 4, 100
+AGAIN_SECONDS = 0.5  # One pass from the kernel's caches is too short to time.
+REPEATED = ("walk", "read-small", "read-shuffled")
 
 READ_ONLY = "fusefs mount --foreground --read-only {store} {point}"
 WRITABLE = "fusefs mount --foreground --no-xattr {store} {point}"
@@ -18,41 +23,30 @@ WRITABLE = "fusefs mount --foreground --no-xattr {store} {point}"
 GOT = Contender("fusefs", READ_ONLY, "fusefs copy --format got {source} {store}")
 ZIP_READERS = [
     Contender("fusefs", READ_ONLY),
-    Contender("mount-zip", "mount-zip -f -o notrim {store} {point}"),
-    Contender("fuse-zip", "fuse-zip -f -r {store} {point}", shuffles=False),
-    Contender("ratarmount", "ratarmount -f --index-file :memory: {store} {point}", shuffles=False),
+    Contender("mount-zip", "mount-zip -f -o notrim {store} {point}", most_runs=3),
+    Contender("fuse-zip", "fuse-zip -f -r {store} {point}", shuffles=False, most_runs=1),
 ]
-FLOOR = Contender("floor", "python -m bench.floor {store} {point}")
 RESTIC = Contender(
     "restic",
     "restic -q -r {store} mount {point}",
     "restic -q -r {store} init && cd {source} && restic -q -r {store} backup .",
     inside="snapshots/latest",
     shuffles=False,
+    most_runs=1,
 )
 BORG = Contender(
     "borg",
     "borg mount -f {store}::one {point}",
     "borg init -e none {store} && cd {source} && borg create -C zstd {store}::one .",
     shuffles=False,
+    most_runs=1,
 )
 SQUASHFUSE = Contender(
     "squashfuse",
     "squashfuse_ll -f {store} {point}",
     "mksquashfs {source} {store} -comp zstd -Xcompression-level 3 -quiet -no-progress",
+    most_runs=3,
 )
-WRITERS = [
-    Contender("fusefs-got", WRITABLE, "fusefs init {store}", suffix=".got"),
-    Contender("fusefs-zip", WRITABLE, "fusefs init {store}", suffix=".zip"),
-    Contender(
-        "juicefs",
-        "juicefs mount --no-usage-report --no-agent --no-syslog --no-bgjob --backup-meta 0 "
-        "--metrics 127.0.0.1:0 --cache-size 0 sqlite3://{store}/meta.db {point}",
-        "mkdir {store} && juicefs format --no-agent --storage file --bucket {store}/ "
-        "--compress lz4 sqlite3://{store}/meta.db bench",
-    ),
-    Contender("fuse-zip", "fuse-zip -f {store} {point}", suffix=".zip"),
-]
 
 
 def read_jobs(rig: Rig) -> dict[str, Callable[[Path], object]]:
@@ -68,7 +62,7 @@ def read_jobs(rig: Rig) -> dict[str, Callable[[Path], object]]:
         rng = random.Random(2)
         with open(root / "text/log", "rb", buffering=0) as file:
             last = os.fstat(file.fileno()).st_size - 4096
-            return [os.pread(file.fileno(), 4096, rng.randrange(last)) for _ in range(100)]
+            return [os.pread(file.fileno(), 4096, rng.randrange(last)) for _ in range(SEEKS)]
 
     names = sorted(rig.shell("cd {top} && find small -type f", top=rig.corpus).split())
     random.Random(3).shuffle(names)
@@ -76,8 +70,8 @@ def read_jobs(rig: Rig) -> dict[str, Callable[[Path], object]]:
     order.write_text("\n".join(names))
 
     def shuffled(root: Path) -> str:
-        """Four loaders, as a training job has."""
-        loaders = f"xargs -a {{order}} -P 4 -n {-(-len(names) // 4)} cat"
+        """Several loaders, as a training job has."""
+        loaders = f"xargs -a {{order}} -P {LOADERS} -n {-(-len(names) // LOADERS)} cat"
         return rig.shell(f"cd {{top}} && {loaders} | wc -c", top=root, order=order)
 
     return {
@@ -92,45 +86,66 @@ def read_jobs(rig: Rig) -> dict[str, Callable[[Path], object]]:
     }
 
 
-def race_reads(rig: Rig, table: Table, stores: dict[Contender, Path], *only: str) -> None:
+def race_reads(rig: Rig, table: Table, stores: dict[Contender, Path], *only: str) -> list[Table]:
+    """Gives the table and its costs. Second passes are run if the table has a ratio over `host`."""
     wanted = only or rig.jobs
     jobs = {name: job for name, job in read_jobs(rig).items() if not wanted or name in wanted}
     expected = {name: job(rig.corpus) for name, job in jobs.items()}
+    repeated = [name for name in jobs if name in REPEATED and over("host") in table.ratios]
+    costs = costs_table()
 
-    def run(contender: Contender, name: str, root: Path) -> float:
+    def once(who: str, name: str, root: Path) -> float:
         start = time.perf_counter()
         if jobs[name](root) != expected[name]:
-            raise SystemExit(f"{contender.name} gave a wrong result for {name}")
+            raise SystemExit(f"{who} gave a wrong result for {name}")
         return time.perf_counter() - start
 
+    def again(who: str, name: str, root: Path) -> None:
+        passes: list[float] = []
+        while sum(passes) < AGAIN_SECONDS:
+            passes.append(once(who, name, root))
+        table.add(f"{name}, again", who, mean(passes))
+
+    def takes_part(contender: Contender, name: str, run: int) -> bool:
+        # A shuffled read varies most, so a peer that does it gets every run.
+        return contender.shuffles if name == "read-shuffled" else contender.is_in(run)
+
     os.sync()
-    for _ in range(rig.runs):
+    for run in range(rig.runs):
         for contender, store in stores.items():
+            names = [name for name in jobs if takes_part(contender, name, run)]
             ready, peak = [], 0.0
-            rig.warm(store)
-            for name in (each for each in jobs if contender.shuffles or each != "read-shuffled"):
+            if names:
+                rig.warm(store)
+            for name in names:
                 with rig.mounted(contender, store) as mount:
                     rig.back_memory(name)
-                    table.add(name, contender.name, run(contender, name, mount.root))
-                    if name == "read-shuffled":
-                        table.add("read-again", contender.name, run(contender, name, mount.root))
+                    table.add(name, contender.name, once(contender.name, name, mount.root))
+                    if name in repeated and contender.name in ("fusefs", BASELINE):
+                        again(contender.name, name, mount.root)
                     ready.append(mount.seconds_to_mount)
                     peak = max(peak, mount.memory_mib())
-            table.add("mount", contender.name, sorted(ready)[len(ready) // 2])
-            table.add("peak MiB", contender.name, peak)
+                if name in repeated and contender.name == "fusefs":
+                    # Straight after ours, so that both meet the machine in the same state.
+                    once("host", name, rig.corpus)
+                    again("host", name, rig.corpus)
+            if names and contender.is_in(run):
+                costs.add("seconds to mount", contender.name, median(ready))
+                costs.add("the daemon's peak MiB", contender.name, peak)
+    return [table, costs]
 
 
-def zip_read(rig: Rig) -> None:
+def zip_read(rig: Rig) -> list[Table]:
     archive = rig.corpus.with_suffix(".zip")
     if not archive.exists():
+        draft = rig.fresh("stores") / "draft.zip"
         command = "cd {source} && zip -qr1 {store} small text && zip -qr0 {store} big"
-        rig.shell(command, source=rig.corpus, store=archive)
-    table = Table("Reading a ZIP, in seconds", "Reading a ZIP")
-    stores = dict.fromkeys(rig.present(ZIP_READERS), archive)
-    race_reads(rig, table, stores | dict.fromkeys(rig.present([FLOOR]), rig.corpus))
-    targets = {"walk": 0.5, "read-small": 0.7, "read-big": 1.0, "read-text": 0.8, "seek-text": 0.8}
-    shuffled = {"read-shuffled": Over(("mount-zip",), 0.9)}
-    table.show(["fusefs"], [each.name for each in ZIP_READERS[1:]], targets | shuffled)
+        rig.shell(command, source=rig.corpus, store=draft)
+        draft.rename(archive)
+    ratios = [over("mount-zip", "fuse-zip"), over("host"), over(BASELINE)]
+    ours, *others = ZIP_READERS
+    contenders = rig.present([ours, *rig.as_baseline(ours), *others])
+    return race_reads(rig, Table("Reading a ZIP", ratios), dict.fromkeys(contenders, archive))
 
 
 def filled(rig: Rig, contenders: list[Contender], source: Path) -> dict[Contender, Path]:
@@ -141,62 +156,27 @@ def filled(rig: Rig, contenders: list[Contender], source: Path) -> dict[Contende
     return stores
 
 
-def got_read(rig: Rig) -> None:
-    table = Table("Reading a Got store, in seconds", "Reading a Got store")
-    stores = filled(rig, rig.present([GOT, RESTIC, BORG, SQUASHFUSE]), rig.corpus)
-    race_reads(rig, table, stores | dict.fromkeys(rig.present([FLOOR]), rig.corpus))
-    targets = {
-        "walk": 0.7,
-        "read-small": 0.5,
-        "read-shuffled": Over(("squashfuse",), 0.6),
-        "read-again": Over(("squashfuse",), 1.0),
-        "read-big": (0.5, Over(("squashfuse",), 1.25)),
-        "read-text": 1.0,
-        "seek-text": 0.5,
-    }
-    table.show(["fusefs"], ["restic", "borg"], targets)
+def got_read(rig: Rig) -> list[Table]:
+    ratios = [over("restic", "borg"), over("squashfuse"), over("host"), over(BASELINE)]
+    contenders = rig.present([GOT, *rig.as_baseline(GOT), RESTIC, BORG, SQUASHFUSE])
+    stores = filled(rig, contenders, rig.corpus)
+    return race_reads(rig, Table("Reading a Got store", ratios), stores)
 
 
-def encrypted(rig: Rig) -> None:
-    table = Table("Reading an encrypted Got store, in seconds")
+def encrypted(rig: Rig) -> list[Table]:
+    table = Table("Reading an encrypted Got store", [over("plain", ours="encrypted")])
     password = rig.scratch / "password"
     password.write_text("benchmark")
     given = f" --password-file {shlex.quote(str(password))}"
     sealed = Contender("encrypted", GOT.mount + given, f"{GOT.create} --encrypt{given}")
-    race_reads(rig, table, filled(rig, [sealed, replace(GOT, name="plain")], rig.corpus))
-    table.show(["encrypted"], ["plain"], dict.fromkeys(read_jobs(rig), 1.25))
+    return race_reads(rig, table, filled(rig, [sealed, replace(GOT, name="plain")], rig.corpus))
 
 
-def write(rig: Rig) -> None:
-    table = Table(
-        "Writing, until the daemon has exited and the disk has the data, in seconds", "Writing"
-    )
-
-    def copy_in(contender: Contender, store: Path, part: str) -> float:
-        with rig.mounted(contender, store) as mount:
-            rig.back_memory(f"write-{part}")
-            start = time.perf_counter()
-            rig.shell("cp -r {part} {top}", part=rig.corpus / part, top=mount.root)
-        rig.shell("sync -f {folder}", folder=store.parent)
-        return time.perf_counter() - start
-
-    contenders = rig.present(WRITERS)
-    parts = [part for part in ("small", "big") if not rig.jobs or f"write-{part}" in rig.jobs]
-    for _ in range(rig.runs):
-        for contender in contenders:
-            for part in parts:
-                store = rig.fresh("stores") / f"store{contender.suffix}"
-                rig.shell(contender.create + " && sync", store=store)
-                rig.warm(rig.corpus / part)
-                table.add(f"write-{part}", contender.name, copy_in(contender, store, part))
-    table.show(["fusefs-got", "fusefs-zip"], ["juicefs"], {"write-small": 0.6, "write-big": 0.9})
-
-
-def copy(rig: Rig) -> None:
-    table = Table("Storing the small files without a mount, in seconds", "Copying in")
+def copy(rig: Rig) -> list[Table]:
+    table = Table("Storing the small files without a mount", [over("restic", "borg")])
     ours = replace(GOT, create="fusefs init {store} && fusefs copy {source} {store}")
     contenders = rig.present([ours, RESTIC, BORG])
-    for _ in range(rig.runs):
+    for _ in range(rig.few_runs):
         for contender in contenders:
             paths = {"source": rig.corpus / "small", "store": rig.fresh("stores") / "store"}
             rig.fresh("cache"), rig.fresh("borg")
@@ -205,16 +185,16 @@ def copy(rig: Rig) -> None:
             rig.warm(paths["source"])
             rig.back_memory("copy")
             table.add("copy", contender.name, timed(rig.shell, fill, **paths))
-    table.show(["fusefs"], ["restic", "borg"], {"copy": 1.0})
+    return [table]
 
 
-def zip_open(rig: Rig) -> None:
-    entries, folder = 200_000, rig.fresh("stores")
+def zip_open(rig: Rig) -> list[Table]:
+    entries, folder = 10 * rig.files, rig.fresh("stores")
     for name, count in (("few.zip", 1), ("many.zip", entries)):
         with zipfile.ZipFile(folder / name, "w") as archive:
             for number in range(count):
                 archive.writestr(f"d{number % 20}/e{number // 2000}/f{number}.txt", b"%d" % number)
-    table = Table(f"Mounting a ZIP of {entries:,} entries")
+    table = Table(f"Mounting a ZIP of {entries:,} entries", [over("mount-zip")], unit="")
     for _ in range(rig.runs):
         for contender in rig.present(ZIP_READERS[:2]):
             with rig.mounted(contender, folder / "few.zip") as mount:
@@ -223,4 +203,4 @@ def zip_open(rig: Rig) -> None:
                 table.add("seconds until ready", contender.name, mount.seconds_to_mount)
                 cost = (mount.memory_mib("VmRSS") - floor) * (1 << 20) / entries
                 table.add("bytes an entry", contender.name, cost)
-    table.show(["fusefs"], ["mount-zip"], {"seconds until ready": 1.0})
+    return [table]

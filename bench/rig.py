@@ -9,10 +9,11 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bench.memory import back_memory
+from bench.table import BASELINE
 from fusefs.mount.daemon import control
 
 
@@ -25,11 +26,15 @@ class Contender:
     create: str = "true"
     inside: str = ""  # where in the mount the tree is
     suffix: str = ""
-    shuffles: bool = True  # False for a peer that no target of the shuffled jobs names
+    shuffles: bool = True  # False for a peer that would take minutes over a shuffled read
+    most_runs: int | None = None  # for a slow peer
+
+    def is_in(self, run: int) -> bool:
+        return self.most_runs is None or run < self.most_runs
 
     @property
     def is_installed(self) -> bool:
-        return shutil.which(self.mount.split()[0]) is not None
+        return shutil.which(shlex.split(self.mount)[0]) is not None
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,13 @@ class Rig:
     backs_memory: bool = True
     memory_mib: int | None = None
     files: int = 20_000
+    mib: int = 512
+    baseline: str = ""  # the command of another fusefs
+
+    @property
+    def few_runs(self) -> int:
+        """For the races that tell a user less."""
+        return min(self.runs, 3)
 
     @property
     def env(self) -> dict[str, str]:
@@ -69,10 +81,19 @@ class Rig:
 
     def present(self, contenders: list[Contender]) -> list[Contender]:
         wanted = [each for each in contenders if not self.only or each.name in self.only]
-        for each in wanted:
-            if not each.is_installed:
-                print(f"{each.name} is not on PATH, and is left out.")
         return [each for each in wanted if each.is_installed]
+
+    def as_baseline(self, ours: Contender) -> list[Contender]:
+        """The same commands for the other fusefs, if there is one."""
+        if not self.baseline:
+            return []
+        mount, create = (
+            each.replace("fusefs ", f"{self.baseline} ") for each in (ours.mount, ours.create)
+        )
+        # A version without this flag has no extended attributes unless it is asked for them.
+        if "--no-xattr" not in self.shell(f"{self.baseline} mount --help"):
+            mount = mount.replace(" --no-xattr", "")
+        return [replace(ours, name=BASELINE, mount=mount, create=create)]
 
     def shell(self, command: str, **paths: Path) -> str:
         done = subprocess.run(
@@ -91,7 +112,9 @@ class Rig:
 
     def back_memory(self, job: str) -> None:
         if self.backs_memory:
-            back_memory(is_large=job.endswith(("-big", "read-text")))
+            # More than the job fills, in multiples of the big file.
+            share = {"write-big": 3, "read-big": 1.5, "read-text": 1}.get(job, 0.5)
+            back_memory(int(share * self.mib))
 
     def fresh(self, name: str) -> Path:
         """An empty folder."""

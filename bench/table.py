@@ -1,77 +1,85 @@
-"""Tabulating what each contender took, and remembering the ratios for the chart."""
+"""What each contender took, and the ratios that follow from it."""
 
-import json
-import os
-import statistics
-import tempfile
-from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterator
+from statistics import median, mode
 
-SCRATCH = Path(tempfile.gettempdir(), "fusefs-bench")
-RATIOS = SCRATCH / "ratios.json"  # {heading: {row: [ratio, target]}}, from each last run
+from msgspec import Struct, structs
+
+BASELINE = "baseline"  # another fusefs, which is for developers and stays off the page
 
 
-@dataclass(frozen=True)
-class Over:
-    """A target that is measured against other peers than the rest of its table."""
+class Ratio(Struct, frozen=True):
+    """One of our figures over the least of those peers'."""
 
+    ours: str
     peers: tuple[str, ...]
-    target: float
 
 
-Targets = Mapping[str, float | Over | tuple[float | Over, ...]]
+def over(*peers: str, ours: str = "fusefs") -> Ratio:
+    return Ratio(ours, peers)
 
 
-class Table:
-    """Medians, with a row for each job and a column for each contender."""
+class Table(Struct):
+    """Medians, with a row for each job and a column for each contender and each ratio."""
 
-    def __init__(self, title: str, chart_as: str = "") -> None:
-        """With `chart_as`, its ratios go into the chart under that heading."""
-        self._title, self._chart_as = title, chart_as
-        self._samples: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    title: str
+    ratios: list[Ratio] = []
+    unit: str = "seconds"
+    note: str = ""
+    samples: dict[str, dict[str, list[float]]] = {}  # by job and contender
 
     def add(self, job: str, name: str, value: float) -> None:
-        self._samples[job][name].append(value)
+        self.samples.setdefault(job, {}).setdefault(name, []).append(value)
 
-    def largest(self, job: str, name: str) -> float:
-        return max(self._samples.get(job, {}).get(name, ()), default=0)
+    def without(self, name: str) -> "Table":
+        samples = {
+            job: {each: values for each, values in row.items() if each != name}
+            for job, row in self.samples.items()
+        }
+        return structs.replace(self, samples=samples)
 
-    def show(self, ours: list[str], peers: list[str], targets: Targets) -> None:
-        """With, for each job that has a target, each of `ours` over the best of `peers`."""
-        names = list(dict.fromkeys(name for row in self._samples.values() for name in row))
-        header = ["Job", *names, "Over", "Ratio", "Target"]
-        print(f"\n{self._title}\n\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
-        charted, replaced = {}, set()
-        for job, samples in self._samples.items():
-            row = {name: statistics.median(values) for name, values in samples.items()}
-            figures = [job, *(f"{row[name]:.3g}" if name in row else "" for name in names)]
-            verdicts = []
-            for over in _goals(targets.get(job, ()), peers):
-                best = min(row.keys() & over.peers, key=row.__getitem__, default=None)
-                if best and (ratios := {x: row[x] / row[best] for x in ours if x in row}):
-                    missed = " **missed**" if max(ratios.values()) > over.target else ""
-                    shown = ", ".join(f"{each:.2f}" for each in ratios.values())
-                    verdicts.append([best, shown + missed, str(over.target)])
-                    for name, ratio in ratios.items():
-                        label = f"{job}, {name}" if len(ours) > 1 else job
-                        charted[f"{label} / {best}"] = ratio, over.target
-                        replaced |= {f"{label} / {peer}" for peer in over.peers}
-            for verdict in verdicts or [["", "", ""]]:
-                print(f"| {' | '.join(figures + verdict)} |", flush=True)
-                figures = [""] * len(figures)
-        if self._chart_as and charted and len(os.sched_getaffinity(0)) > 1:
-            # A run of some jobs or contenders leaves the others' rows, in their places.
-            races, dropped = last_ratios(), replaced - charted.keys()
-            kept = {k: v for k, v in races.get(self._chart_as, {}).items() if k not in dropped}
-            RATIOS.write_text(json.dumps(races | {self._chart_as: kept | charted}))
+    def outcomes(self) -> Iterator[tuple[str, Ratio, str, float]]:
+        """The job, the ratio, the best of its peers, and its value as the table shows it."""
+        for job, samples in self.samples.items():
+            row = {name: median(values) for name, values in samples.items()}
+            for ratio in self.ratios:
+                peers = [name for name in ratio.peers if name in row]
+                if peers and ratio.ours in row:
+                    best = min(peers, key=row.__getitem__)
+                    yield job, ratio, best, round(row[ratio.ours] / row[best], 2)
+
+    def markdown(self) -> str:
+        title = f"{self.title}, in {self.unit}" if self.unit else self.title
+        if not self.samples:
+            return f"{self.title}: not measured. {self.note}".strip()
+        names = list(dict.fromkeys(name for row in self.samples.values() for name in row))
+        cells = {
+            (job, ratio): f"**{value:.2f}**" if value > 1 else f"{value:.2f}"
+            for job, ratio, _, value in self.outcomes()
+        }
+        ratios = [each for each in self.ratios if any((job, each) in cells for job in self.samples)]
+        header = ["Job", *names, *(f"{each.ours} / {' or '.join(each.peers)}" for each in ratios)]
+        rows = [header, ["---"] * len(header)]
+        for job, row in self.samples.items():
+            figures = (_figure(median(row[name])) if name in row else "" for name in names)
+            rows.append([job, *figures, *(cells.get((job, each), "") for each in ratios)])
+        notes = [f"Runs: {', '.join(map(self._runs, names))}.", self.note]
+        peers = dict.fromkeys(name for each in self.ratios for name in each.peers)
+        absent = [name for name in peers if name not in (*names, BASELINE)]
+        notes += [f"{name} was not installed, or was left out." for name in absent]
+        lines = "\n".join(f"| {' | '.join(row)} |" for row in rows)
+        return f"{title}\n\n{lines}\n\n{' '.join(filter(None, notes))}"
+
+    def _runs(self, name: str) -> str:
+        counts = {job: len(row[name]) for job, row in self.samples.items() if name in row}
+        usual = mode(counts.values())
+        others = ", ".join(f"{job} {count}" for job, count in counts.items() if count != usual)
+        return f"{name} {usual} ({others})" if others else f"{name} {usual}"
 
 
-def _goals(given: float | Over | tuple[float | Over, ...], peers: list[str]) -> list[Over]:
-    several = given if isinstance(given, tuple) else (given,)
-    return [each if isinstance(each, Over) else Over(tuple(peers), each) for each in several]
+def costs_table() -> Table:
+    return Table("What those took", unit="")
 
 
-def last_ratios() -> dict[str, dict[str, tuple[float, float]]]:
-    return json.loads(RATIOS.read_text()) if RATIOS.exists() else {}
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"

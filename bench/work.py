@@ -1,20 +1,35 @@
-"""What programs that live in a mount do: many small syncs, a database, and small writes."""
+"""Writing through a mount: copying files in, many small syncs, a database, and small writes."""
 
 import os
 import random
 import sqlite3
+import time
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 
-from bench.peers import WRITERS
-from bench.rig import Rig, timed
-from bench.table import Table
+from bench.peers import WRITABLE
+from bench.rig import Contender, Rig, timed
+from bench.table import BASELINE, Table, costs_table, over
 
 FILES = 500
 ROWS, ROW_BYTES, UPDATES = 20_000, 200, 100
 BLOCKS = 16_384
+
+_FORMATS = {".got": "a Got store", ".zip": "a ZIP"}
+_PLAIN = Contender("--no-xattr", WRITABLE, "fusefs init {store}")
+_DEFAULT = replace(_PLAIN, name="fusefs", mount=WRITABLE.replace(" --no-xattr", ""))
+_JUICEFS = Contender(
+    "juicefs",
+    "juicefs mount --no-usage-report --no-agent --no-syslog --no-bgjob --backup-meta 0 "
+    "--metrics 127.0.0.1:0 --cache-size 0 sqlite3://{store}/meta.db {point}",
+    "mkdir {store} && juicefs format --no-agent --storage file --bucket {store}/ "
+    "--compress lz4 sqlite3://{store}/meta.db bench",
+    most_runs=3,
+)
 
 
 def fsync_small(top: Path) -> None:
@@ -44,32 +59,59 @@ def write_4k(rig: Rig, top: Path) -> None:
     rig.shell(command, noise=rig.corpus / "big/noise", copy=top / "copy")
 
 
-def work(rig: Rig) -> None:
+def _race(
+    rig: Rig, title: str, jobs: list[str], measure: Callable[[str, Contender, Path], float]
+) -> list[Table]:
+    """Gives a table for each format, and the costs. Every job begins with an empty store."""
+    ratios = [over("juicefs"), over("juicefs", ours=_PLAIN.name), over(BASELINE, ours=_PLAIN.name)]
+    tables = {suffix: Table(f"{title} {name}", ratios) for suffix, name in _FORMATS.items()}
+    costs = costs_table()
+    ours = [_DEFAULT, _PLAIN, *rig.as_baseline(_PLAIN)]
+    everyone = [*(replace(each, suffix=suffix) for suffix in tables for each in ours), _JUICEFS]
+    wanted = [job for job in jobs if not rig.jobs or job in rig.jobs]
+    for run, job, contender in product(range(rig.runs), wanted, rig.present(everyone)):
+        # JuiceFS takes as long over the small files as all the others together.
+        is_slow = contender is _JUICEFS and job == "write-small"
+        if not contender.is_in(run) or (is_slow and run):
+            continue
+        folder = rig.fresh("stores")
+        store = folder / f"{contender.name.lstrip('-')}{contender.suffix}"
+        rig.shell(contender.create + " && sync", store=store)
+        seconds = measure(job, contender, store)
+        for suffix, table in tables.items():
+            if contender.suffix in (suffix, ""):
+                table.add(job, contender.name, seconds)
+        if contender.name in (_DEFAULT.name, _JUICEFS.name):
+            size = sum(each.stat().st_size for each in folder.rglob("*") if each.is_file())
+            costs.add(f"{job}, MiB stored", store.name, size / (1 << 20))
+    return [*tables.values(), costs]
+
+
+def write(rig: Rig) -> list[Table]:
+    def copy_in(job: str, contender: Contender, store: Path) -> float:
+        part = rig.corpus / job.removeprefix("write-")
+        rig.warm(part)
+        with rig.mounted(contender, store) as mount:
+            rig.back_memory(job)
+            start = time.perf_counter()
+            rig.shell("cp -r {part} {top}", part=part, top=mount.root)
+        rig.shell("sync -f {folder}", folder=store.parent)
+        return time.perf_counter() - start
+
+    return _race(rig, "Writing to", ["write-small", "write-big"], copy_in)
+
+
+def work(rig: Rig) -> list[Table]:
     jobs: dict[str, Callable[[Path], None]] = {
         "fsync-small": fsync_small,
         "sqlite": sqlite,
         "write-4k": partial(write_4k, rig),
     }
-    jobs = {name: job for name, job in jobs.items() if not rig.jobs or name in rig.jobs}
-    title = "Working in a mount of {}, until the last sync has returned, in seconds"
-    got = Table(title.format("a Got store"), chart_as="Working in a Got store")
-    archive = Table(title.format("a ZIP"), chart_as="Working in a ZIP")
-    tables = {"fusefs-got": [got], "fusefs-zip": [archive], "juicefs": [got, archive]}
-    contenders = rig.present([each for each in WRITERS if each.name in tables])
+
+    def work_in(job: str, contender: Contender, store: Path) -> float:
+        with rig.mounted(contender, store) as mount:
+            rig.back_memory(job)
+            return timed(jobs[job], mount.root)
+
     rig.warm(rig.corpus / "big")
-    for _ in range(rig.runs):
-        for name, job in jobs.items():
-            for contender in contenders:
-                folder = rig.fresh("stores")
-                store = folder / f"store{contender.suffix}"
-                rig.shell(contender.create + " && sync", store=store)
-                with rig.mounted(contender, store) as mount:
-                    rig.back_memory(name)
-                    seconds = timed(job, mount.root)
-                size = sum(each.stat().st_size for each in folder.rglob("*") if each.is_file())
-                for table in tables[contender.name]:
-                    table.add(name, contender.name, seconds)
-                    table.add(f"MiB stored by {name}", contender.name, size / (1 << 20))
-    ours = {"fsync-small": 1.2, "write-4k": 1.3}
-    got.show(["fusefs-got"], ["juicefs"], ours | {"sqlite": 0.6})
-    archive.show(["fusefs-zip"], ["juicefs"], ours)
+    return _race(rig, "Working in", list(jobs), work_in)
