@@ -110,6 +110,14 @@ NOTED(open, (file *info), (info))
 NOTED(create, (const char *name, mode_t mode, file *info), (name, mode, info))
 NOTED(write_buf, (struct fuse_bufvec *data, off_t offset, file *info), (data, offset, info))
 NOTED(fsync, (int data_only, file *info), (data_only, info))
+NOTED(setxattr, (const char *name, const char *value, size_t size, int flags),
+      (name, value, size, flags))
+
+static void on_symlink(fuse_req_t request, const char *target, fuse_ino_t inode, const char *name)
+{
+    fusefs_hooks.request = request;
+    theirs.symlink(request, target, inode, name);
+}
 
 static const table *completed(const table *given, size_t *size)
 {
@@ -140,6 +148,8 @@ static const table *completed(const table *given, size_t *size)
     ours.create = on_create;
     ours.write_buf = on_write_buf;
     ours.fsync = on_fsync;
+    ours.setxattr = on_setxattr;
+    ours.symlink = on_symlink;
     fusefs_hooks.is_in_effect = 1;
     return &ours;
 }

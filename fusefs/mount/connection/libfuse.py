@@ -5,8 +5,8 @@ That library takes effect only if it is loaded before pyfuse3 is, which importin
 
 import ctypes
 import os
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from ctypes import PYFUNCTYPE, c_int, c_int64, c_size_t, c_uint32, c_uint64, c_void_p
 from enum import IntFlag
 from importlib import import_module
@@ -63,6 +63,31 @@ def set_hooks(**functions: Callable[..., Any]) -> None:
     kinds: dict[str, Any] = {name: kind for name, kind, *_ in _Hooks._fields_}
     for name, function in functions.items():
         setattr(_hooks, name, kinds[name](function))  # The structure keeps it alive.
+
+
+# The request that pyfuse3 was given last, if it is of a kind that the library notes.
+noted_request = c_void_p.from_buffer(_hooks, _Hooks.request.offset)
+
+_on_interrupt: dict[int, Callable[[], None]] = {}
+_interrupted = PYFUNCTYPE(None, c_void_p, c_void_p)(lambda request, _: _on_interrupt[request]())
+_libfuse.fuse_req_ctx.restype = ctypes.POINTER(c_uint32 * 3)  # a user, a group and a thread
+
+
+@contextmanager
+def on_interrupt(request: int, function: Callable[[], None]) -> Iterator[None]:
+    """It is called at once if the interrupt has come already. The block must not reply."""
+    _on_interrupt[request] = function
+    _libfuse.fuse_req_interrupt_func(c_void_p(request), _interrupted, None)
+    try:
+        yield
+    finally:
+        _libfuse.fuse_req_interrupt_func(c_void_p(request), None, None)
+        del _on_interrupt[request]
+
+
+def caller_of(request: int) -> int:
+    """A thread's id, or 0 for the kernel and for a thread outside our PID namespace."""
+    return int(_libfuse.fuse_req_ctx(c_void_p(request)).contents[2])
 
 
 def reply_error(request: int, code: int) -> None:

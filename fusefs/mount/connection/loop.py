@@ -12,12 +12,14 @@ pyfuse3 reaches its event loop through a module attribute, which is how its own 
 plugged in. We use the same hook, rather than a fork of pyfuse3 or a thread for every request.
 """
 
+import errno
 import logging
 import os
 import select
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
-from contextlib import asynccontextmanager, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, asynccontextmanager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from functools import partial
 from itertools import cycle
 from types import SimpleNamespace
@@ -27,7 +29,9 @@ import pyfuse3
 import trio
 from trio.lowlevel import current_task
 
+from backends.errors import Refused
 from backends.waiting import WouldWait
+from fusefs.mount.connection import callers, libfuse
 from fusefs.mount.connection.worker import Worker
 from fusefs.worktree.waits import waiting_allowed
 
@@ -44,6 +48,11 @@ _WAIT_MILLISECONDS = 20  # for a thread, before trio's scheduler runs
 _REQUESTS_PER_YIELD = 512
 # Each task has a buffer for one request. The second is how many requests may be slow at once.
 _MOST_IDLE, _MOST_TASKS = 8, 1024
+_SIGNAL_SECONDS = 0.1  # between looks at a caller that has had a harmless signal
+
+# What a task that is not the reader is serving, for as long as that may be interrupted. The
+# reader's is `libfuse.noted_request`, as no other request has been read since its own.
+_request = ContextVar[int | None]("request", default=None)
 
 
 def once(work: Callable[[], None]) -> Iterator[None]:
@@ -97,11 +106,12 @@ class Loop:
 
             yield SimpleNamespace(start_soon=start_soon)
 
-    def start(self, handler: Callable[[], Awaitable[None]]) -> None:
+    def start(self, handler: Callable[[], Awaitable[None]], request: int) -> None:
         """Serve a request that pyfuse3 does not know, in a task that never reads requests."""
 
         async def run() -> None:
             self._others -= 1
+            _request.set(request)
             await handler()
 
         self._others += 1
@@ -119,23 +129,64 @@ class Loop:
             self._end()
 
     async def in_thread(self, function: Callable[..., R], *args: object) -> R:
-        """Call `function` on a thread, while other requests are served."""
-        if self._reader is not current_task() or self._others or self._worker.is_busy:
-            with self._reading_left_to_others():
-                return await trio.to_thread.run_sync(function, *args, limiter=self._threads)
+        """Call `function` on a thread, while other requests are served.
+
+        It may change something, so from here on the request cannot be interrupted.
+        """
+        self._forget_request()
+        return await self.interruptibly(function, *args)
+
+    async def interruptibly(self, function: Callable[..., R], *args: object) -> R:
+        """As `in_thread`, but EINTR if the caller is asked to end. The thread then goes on."""
+        if self._reader is not current_task() or self._others or not self._worker.is_free():
+            with self._reading_left_to_others(), self._until_interrupted():
+                return await trio.to_thread.run_sync(
+                    function, *args, limiter=self._threads, abandon_on_cancel=True
+                )
         result, done = self._worker.start(partial(function, *args)), self._worker.done
         self._poll.register(done, select.POLLIN)
         is_done = done in dict(self._poll.poll(_WAIT_MILLISECONDS))
         self._poll.unregister(done)
-        if not is_done:
-            with self._reading_left_to_others(), trio.CancelScope(shield=True):
-                await trio.lowlevel.wait_readable(done)
-        self._worker.finish()
+        try:
+            if not is_done:
+                with self._reading_left_to_others(), self._until_interrupted():
+                    await trio.lowlevel.wait_readable(done)
+        finally:
+            self._worker.leave()
         return result.result()
+
+    def _forget_request(self) -> None:
+        _request.set(None)
+        if self._reader is current_task():
+            libfuse.noted_request.value = None
+
+    @contextmanager
+    def _until_interrupted(self) -> Iterator[None]:
+        """Nothing else cancels the block."""
+        request, is_waiting = _request.get(), True
+
+        async def watch(caller: int) -> None:
+            # The kernel tells of the first signal only, which may be a harmless one.
+            while is_waiting and not callers.is_asked_to_end(caller):
+                await trio.sleep(_SIGNAL_SECONDS)
+            scope.cancel()
+
+        with trio.CancelScope(shield=True) as scope, ExitStack() as stack:
+            if request:
+                start = partial(self._nursery.start_soon, watch, libfuse.caller_of(request))
+                stack.enter_context(libfuse.on_interrupt(request, start))
+            try:
+                yield
+            finally:
+                is_waiting = False
+        if scope.cancelled_caught:
+            self._forget_request()  # What the handler does about the error must run to its end.
+            raise Refused(errno.EINTR)
 
     @contextmanager
     def _reading_left_to_others(self) -> Iterator[None]:
         if self._reader is current_task():
+            _request.set(libfuse.noted_request.value)
             self._reader = None
             self._parked.unpark()
         self._others += 1
@@ -153,6 +204,7 @@ class Loop:
             self._reader = current_task()
             # pyfuse3 reads with the GIL held, so a read that waited would stop every thread.
             os.set_blocking(fd, False)
+        libfuse.noted_request.value = None  # It has been answered, and the next may not be noted.
         if self._others or next(self._must_yield):
             self._poll.register(fd, select.POLLIN)
         else:

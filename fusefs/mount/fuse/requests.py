@@ -47,7 +47,7 @@ class Handlers(pyfuse3.Operations):
             else:
                 reply(request, result)
 
-        return lambda *arguments: self.loop.start(partial(serve, *arguments))
+        return lambda request, *rest: self.loop.start(partial(serve, request, *rest), request)
 
 
 H = TypeVar("H", bound=Handlers)
@@ -65,6 +65,9 @@ def request(
     given on a thread what it could not give at once. One that `adds` data first waits for room,
     and one that `finds` entries for a look at the head, if no view may be stale. One that
     `syncs` is left out if all is durable already.
+
+    Nothing has been changed during any of those waits, so a signal may end them. Of the `slow`
+    handlers, it ends only one that `syncs`, whose commit goes on.
     """
 
     def decorate(method: Method[H, P, R]) -> Method[H, P, Coroutine[Any, Any, R]]:
@@ -77,13 +80,14 @@ def request(
                 log.debug("%s %s", name, " ".join(map(_brief, args)))
             try:
                 if adds and self.committer.is_crowded:
-                    await self.loop.in_thread(self.committer.make_room)
+                    await self.loop.interruptibly(self.committer.make_room)
                 if finds and self.is_strict:
-                    await self.loop.in_thread(self.committer.refresh)
+                    await self.loop.interruptibly(self.committer.refresh)
                 if syncs and self.committer.has_nothing_to_sync:
                     return cast(R, None)
                 if slow:
-                    return await self.loop.in_thread(method, self, *args)
+                    wait = self.loop.interruptibly if syncs else self.loop.in_thread
+                    return await wait(method, self, *args)
                 try:
                     return method(self, *args, **kwargs)
                 except WouldWait:
@@ -111,7 +115,7 @@ async def _with_answers(loop: Loop, handler: Callable[[], R]) -> R:
                 fetch = unanswered.fetch
             except WouldWait:
                 break
-            await loop.in_thread(fetch, answers)
+            await loop.interruptibly(fetch, answers)
         # Better that others wait than that this request is never answered.
         with answered(answers), waiting_allowed():
             return handler()
