@@ -67,7 +67,7 @@ def test_a_request_that_had_to_wait_frees_its_buffers_without_the_collector():
 
     gc.disable()
     try:
-        loop = SimpleNamespace(in_thread=trio.to_thread.run_sync)
+        loop = SimpleNamespace(interruptibly=trio.to_thread.run_sync)
         assert trio.run(_with_answers, loop, handler) == 11
         assert [each() for each in buffers] == [None, None]
     finally:

@@ -1,5 +1,6 @@
 """A program that waits for a silent server can be ended, and a harmless signal fails nothing."""
 
+import errno
 import io
 import mmap
 import os
@@ -27,18 +28,18 @@ for number in (signal.SIGALRM, signal.SIGINT):
     signal.signal(number, lambda *_: None)
 buffer = ctypes.create_string_buffer(4096)
 fd = os.open(path, os.O_RDONLY) if call in (b"read", b"readdir", b"fsync") else None
+more_names = lambda: libc.getdents64(fd, buffer, 4096)
 print(flush=True)
 input()
 result = {
     b"lookup": lambda: libc.access(path, 0),
     b"open": lambda: libc.open(path, os.O_RDONLY),
     b"read": lambda: libc.pread(fd, buffer, 4096, ctypes.c_long(7 << 19)),
-    b"readdir": lambda: libc.getdents64(fd, buffer, 4096),
+    b"readdir": lambda: next(n for n in iter(more_names, None) if n <= 0),
     b"fsync": lambda: libc.fsync(fd),
 }[call]()
 sys.exit(ctypes.get_errno() if result < 0 else 0)
 """
-EINTR = 4
 DATA = random.Random(0).randbytes(4 << 20)
 
 
@@ -117,7 +118,7 @@ def test_a_wait_for_a_bucket_outlasts_a_harmless_signal_but_not_a_kill(call, s3,
 
 @pytest.mark.parametrize(
     ("number", "code"),
-    [(signal.SIGINT, EINTR), (signal.SIGTERM, -signal.SIGTERM), (signal.SIGALRM, 0)],
+    [(signal.SIGINT, errno.EINTR), (signal.SIGTERM, -signal.SIGTERM), (signal.SIGALRM, 0)],
 )
 def test_opening_a_file_of_a_remote_zip_ends_as_the_signal_asks(number, code, s3, cold):
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:

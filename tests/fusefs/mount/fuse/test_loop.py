@@ -6,8 +6,8 @@ import threading
 import pytest
 import trio
 
+from fusefs.mount.connection import loop
 from fusefs.mount.connection.loop import Loop
-from fusefs.mount.fuse import loop
 
 
 class Session:
