@@ -49,6 +49,7 @@ def catch_up(overlay: Overlay, node: Node, fresh: Info | None) -> bool:
         # A hard link's other names may have gone, so it is checked at every lookup.
         node.checked = -1 if node.info.link else overlay.generation
         return True
+    overlay.watcher.on_changed(node)
     state = overlay.ledger.state(node)
     if same_entry(node.stored, fresh):
         assert fresh is not None
@@ -108,11 +109,13 @@ def _make_anew(overlay: Overlay, node: Node) -> None:
 
 def _follow_append(overlay: Overlay, node: Node, fresh: Info | None) -> bool:
     path = node.home_path()
-    if node.reader is None or path is None or fresh is None or not fresh.is_file:
+    if path is None or fresh is None or not (fresh.is_file and node.info.is_file):
         return False
     with suppress(StoreError):
-        if reader := ask(_open_if_appended, overlay.base, path, node.reader):
-            node.reader, node.stored, node.info = reader, fresh, fresh
+        has_grown = fresh.size > node.stored.size
+        older = node.reader or (overlay.watcher.old_version(node) if has_grown else None)
+        if older and (reader := ask(_open_if_appended, overlay.base, path, older)):
+            node.reader, node.stored, node.info = node.reader and reader, fresh, fresh
             return True
     return False
 

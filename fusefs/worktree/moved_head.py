@@ -94,24 +94,29 @@ def follow_purge(tree: WorkTree) -> list[Place]:
     return [place for _, place in lost]
 
 
-def changed_files(tree: WorkTree, moves: Iterable[tuple[Tree, Tree]], most: int) -> list[Node]:
-    """The loaded files that may differ after these moves, hard links apart. Without the lock.
+def changed_places(
+    tree: WorkTree, moves: Iterable[tuple[Tree, Tree]], most: int
+) -> set[Place] | None:
+    """The names in loaded directories that may differ after these moves. Without the lock.
 
-    All of them, if there are over `most` changes or the changes cannot be told.
+    None if there are over `most` changes, or the changes cannot be told.
     """
-    paths = None
     with suppress(StoreError, OSError):
         diffs = [new.changed_since(old, with_hard_links=False) for old, new in moves]
-        if None not in diffs:
-            paths = list(islice(chain.from_iterable(filter(None, diffs)), most + 1))
+        paths = list(islice(chain.from_iterable(filter(None, diffs)), most + 1))
+        if None not in diffs and len(paths) <= most:
+            with tree.lock:
+                return {place for path in paths for place in _place_at(tree, path)}
+    return None
+
+
+def loaded_places(tree: WorkTree, changed: set[Place] | None) -> dict[Place, Node]:
+    """Of those, or else all. With every name of a hard link, since a diff leaves those out."""
     with tree.lock:
         loaded = tree.overlay.loaded
-        if paths is None or len(paths) > most:
-            found = loaded.nodes()
-        else:
-            places = (place for path in paths for place in _place_at(tree, path))
-            found = filter(None, map(loaded.get, places))
-        return [node for node in found if node.info.is_file]
+        nodes = loaded.nodes() if changed is None else list(tree.overlay.linked.values())
+        found = {place: node for node in nodes for place in node.names}
+        return found | {place: node for place in changed or () if (node := loaded.get(place))}
 
 
 def _place_at(tree: WorkTree, path: bytes) -> Iterator[Place]:

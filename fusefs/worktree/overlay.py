@@ -34,8 +34,18 @@ class Watcher:
     def on_move(self, old: Tree, new: Tree) -> None:
         pass
 
+    def on_changed(self, node: Node) -> None:
+        """The head has something else at its home."""
+
+    def on_unnamed(self, place: Place, node: Node) -> None:
+        """That name no longer leads to the node."""
+
     def on_superseded(self, node: Node) -> None:
-        """While it still has its names."""
+        """While it still has its home."""
+
+    def old_version(self, node: Node) -> Reader | None:
+        """The content of a file that has changed in the head, and that we did not know was open."""
+        return None
 
 
 class Overlay:
@@ -124,6 +134,8 @@ class Overlay:
     def _open_home(self, node: Node) -> Reader:
         path = node.home_path()
         if path is None:
+            if old := self.watcher.old_version(node):
+                return old
             raise Refused(errno.ESTALE)
         reader = ask(self.base.open, path)
         # Another writer has been there since we looked.
@@ -196,6 +208,7 @@ class Overlay:
     def unload(self, place: Place) -> None:
         if node := self.loaded.pop(place):
             node.drop_name(place)
+            self.watcher.on_unnamed(place, node)
 
     def drop_link(self, node: Node) -> None:
         """Count one name fewer."""

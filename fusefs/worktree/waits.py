@@ -18,6 +18,8 @@ from backends.waiting import WouldWait, this_thread
 
 T = TypeVar("T")
 
+_MOST_QUESTIONS = 256
+
 # For each question, a function that returns what the store did, or raises what it raised.
 Answers = dict[Hashable, Callable[[], Any]]
 
@@ -60,6 +62,21 @@ def ask(call: Callable[..., T], *arguments: Hashable) -> T:
         return call(*arguments)
     except WouldWait:
         return answer((call, arguments), partial(call, *arguments))
+
+
+def unhurried(operation: Callable[[], T]) -> T:
+    """Run an operation on a thread that may wait, but must not do so while it holds the lock."""
+    answers: Answers = {}
+    for _ in range(_MOST_QUESTIONS):
+        try:
+            with answered(answers), waiting_allowed(False):
+                return operation()
+        except Unanswered as unanswered:
+            unanswered.fetch(answers)
+        except WouldWait:
+            break
+    with answered(answers):
+        return operation()
 
 
 @contextmanager

@@ -110,7 +110,9 @@ class ZipTree(Tree):
             mode = stat.S_IFREG | 0o644
         if not entry.size and self.catalog.links:
             entry = self.with_data(entry)[1]
-        size = entry.size or len(target)
+        # A CRC shows that it is not empty. The kernel asks only for bytes that it is told of, so
+        # with a size of 0 no program would hear of the damage.
+        size = entry.size or len(target) or int(entry.crc != 0)
         if size >> 63:
             size = (1 << 63) - 1
         stamp = None  # an encrypted entry gets none, since AES may leave out the CRC

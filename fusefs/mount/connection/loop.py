@@ -55,7 +55,7 @@ _SIGNAL_SECONDS = 0.1  # between looks at a caller that has had a harmless signa
 _request = ContextVar[int | None]("request", default=None)
 
 
-def once(work: Callable[[], None]) -> Iterator[None]:
+def once(work: Callable[[], object]) -> Iterator[None]:
     """An idle task of one step."""
     work()
     yield from ()

@@ -25,7 +25,8 @@ class HiddenFolder(WorkTree):
     def __init__(self, shown: WorkTree, name: bytes) -> None:
         self._origin, self._derived_from = shown.store, shown.store.head
         view = Pinned(self._origin, Views.of(self._origin).hidden_folders(self._derived_from)[name])
-        staleness = self._origin.traits.staleness or _STALENESS
+        is_fixed = self._origin.traits.staleness is None and not self._origin.writable
+        staleness = None if is_fixed else self._origin.traits.staleness or _STALENESS
         view.traits = replace(view.traits, immutable_roots=False, staleness=staleness)
         super().__init__(view, label=name)
         self.files.before_stat = self._derive

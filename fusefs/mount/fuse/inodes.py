@@ -8,6 +8,7 @@ from pyfuse3 import EntryAttributes
 
 from backends.common.acl import plain_mode
 from backends.tree import Info
+from fusefs.mount.fuse.listing import Listing
 from fusefs.worktree.node import Node
 from fusefs.worktree.numbers import derive, lasting_number
 from fusefs.worktree.tree import WorkTree
@@ -27,6 +28,9 @@ class Inode(Struct, eq=False, gc=False):
     is_prefetched: bool = False  # or that was tried
     was_read_whole: bool = False
     next_file: int = 0  # the number of the file that was listed after this one
+    listing: Listing | None = None  # a directory's latest
+    listed_at: float = 0  # when the kernel was last given a part of it, by the monotonic clock
+    keeps_listing: bool = False  # whether it is true until we say otherwise
 
 
 class Inodes(dict[int, Inode]):
@@ -55,12 +59,15 @@ class Inodes(dict[int, Inode]):
             inode = self[number] = Inode(tree, node)
         return inode
 
-    def forget(self, number: int, lookups: int) -> None:
+    def forget(self, number: int, lookups: int) -> Inode | None:
+        """Returns the inode, if that was the last of it."""
         inode = self[number]
         inode.lookups -= lookups
         if inode.lookups <= 0 and number != pyfuse3.ROOT_INODE:
             del self[number]
             inode.node.number = 0
+            return inode
+        return None
 
 
 def attributes(node: Node, info: Info, timeout: float) -> EntryAttributes:

@@ -1,93 +1,72 @@
-"""Open directories, and getting the next one ready for a program that walks the tree."""
+"""Which listing a request for entries means, and getting the next one ready for a tree walk."""
 
-from collections import deque
-from collections.abc import Iterator
-from itertools import islice
+import errno
+import time
+from collections import Counter, deque
+from weakref import WeakValueDictionary
 
+from backends.common.cache import Cache
+from backends.errors import Refused
 from fusefs.mount.connection.loop import Loop
 from fusefs.mount.fuse.inodes import Inode, Inodes
-from fusefs.worktree.node import Node
+from fusefs.mount.fuse.listing import POSITION_BITS, Listing
 
-_DOTS = 2
-_STEP = 8  # entries between two looks for a request
-_MOST_PREPARED = 512
 _MOST_EXPECTED = 4096
+_OUTDATED_BYTES, _NAME_BYTES = 64 << 20, 64
 
 
-class Listing:
-    """An open directory. A position is an index into the names met so far, so it stays valid."""
+class Listings:
+    """For the loop alone. A handle is that of an open directory, or else an inode's number."""
 
-    def __init__(self, directory: Inode) -> None:
-        self.tree, self.directory = directory.tree, directory.node
-        self.last_file: Inode | None = None  # that the kernel has been given
-        self._start()
+    def __init__(self, inodes: Inodes, loop: Loop) -> None:
+        self._inodes, self.prefetch = inodes, ListingPrefetch(inodes, loop)
+        self._by_id = WeakValueDictionary[int, Listing]()
+        self._open: dict[int, tuple[Inode, Listing | None]] = {}  # with the last that it has read
+        self._opens = Counter[Inode]()
+        # A program may be halfway through the kernel's copy of one of these, unknown to us.
+        self._outdated = Cache[int, Listing](_OUTDATED_BYTES)
+        self._outdated_ids: dict[Inode, list[int]] = {}  # of the directories that are open
 
-    def _start(self) -> None:
-        self._entries = self.tree.entries(self.directory, needs_sizes=False)
-        self._version = self.tree.version(self.directory)
-        self._names = [b".", b".."]
-        self._ready: list[Node] = []  # what `prepare` found under the first names
-        self._failure: Exception | None = None
-        self._last: Node | None = None
-        self._is_complete = False
+    def open(self, handle: int, inode: Inode) -> None:
+        self._open[handle] = inode, inode.listing
+        self._opens[inode] += 1
 
-    @property
-    def _is_ready(self) -> bool:
-        return bool(self._ready) and self._version == self.tree.version(self.directory)
+    def close(self, handle: int) -> None:
+        inode, _ = self._open.pop(handle)
+        self._opens[inode] -= 1
+        if not self._opens[inode]:
+            del self._opens[inode]
+            for each in self._outdated_ids.pop(inode, ()):
+                self._outdated.discard(each)
+            if inode.listing and not (inode.listing.is_complete and inode.keeps_listing):
+                inode.listing = None
 
-    def ends_at(self, position: int) -> bool:
-        return self._is_complete and position >= len(self._names)
+    def inode_of(self, handle: int) -> Inode:
+        return self._open[handle][0] if self._open else self._inodes[handle]
 
-    def rewind(self) -> None:
-        if self._failure or not self._is_ready:
-            self._start()
+    def find(self, handle: int, offset: int) -> Listing:
+        inode = self.inode_of(handle)
+        inode.listed_at = time.monotonic()
+        listing = self._by_id.get(offset >> POSITION_BITS) if offset else self._begin(inode)
+        if listing is None or listing.directory is not inode.node:
+            raise Refused(errno.ESTALE)
+        if self._open:
+            self._open[handle] = inode, listing
+        return listing
 
-    def prepare(self) -> Iterator[None]:
-        """Load the first entries, in short steps. No step may run once `since` has been called."""
-        for count, (_, _, node) in enumerate(islice(self._further(0), _MOST_PREPARED), 1):
-            self._ready.append(node)
-            if count % _STEP == 0:
-                yield
-
-    def since(self, start: int) -> Iterator[tuple[int, bytes, Node]]:
-        """The entries from a position on, each with the position after it."""
-        directory, names = self.directory, self._names
-        for position in range(start, _DOTS):
-            is_parent = position == 1 and directory.names
-            yield position + 1, names[position], directory.names[0][0] if is_parent else directory
-        done = max(start, _DOTS)
-        if self._is_ready and (ready := self._ready[done - _DOTS :]):
-            end = done + len(ready)
-            yield from zip(range(done + 1, end + 1), names[done:end], ready, strict=True)
-            done = end
-        self._ready = []
-        for position in range(done, len(names)):
-            if node := self._again(names[position]):
-                yield position + 1, names[position], node
-        yield from self._further(start)
-
-    def _again(self, name: bytes) -> Node | None:
-        """Each reply ends with an entry that did not fit. A lookup would fetch its size."""
-        last = self._last
-        if last and last.info.size_unknown and (self.directory, name) in last.names:
-            return last
-        return self.tree.lookup(self.directory, name)
-
-    def _further(self, start: int) -> Iterator[tuple[int, bytes, Node]]:
-        # An iterator that has raised is finished, which must not pass for the directory's end.
-        if self._failure:
-            raise self._failure
-        names = self._names
-        try:
-            for name, node in self._entries:
-                names.append(name)
-                self._last = node
-                if len(names) > start:
-                    yield len(names), name, node
-        except Exception as error:
-            self._failure = error
-            raise
-        self._is_complete = True
+    def _begin(self, inode: Inode) -> Listing:
+        old, prepared = inode.listing, self.prefetch.on_begun(inode)
+        if old and inode.keeps_listing and old.is_current:
+            old.rewind()
+            return old
+        if old:
+            cost = min(_NAME_BYTES * old.length + 1024, _OUTDATED_BYTES // 8)
+            self._outdated.put(old.id, old, cost)
+            if inode in self._opens:
+                self._outdated_ids.setdefault(inode, []).append(old.id)
+        new = inode.listing = prepared or Listing(inode.tree, inode.node)
+        self._by_id[new.id] = new
+        return new
 
 
 class ListingPrefetch:
@@ -97,11 +76,15 @@ class ListingPrefetch:
         self._inodes, self._loop = inodes, loop
         self._expected: deque[int] = deque(maxlen=_MOST_EXPECTED)  # the next directory is the last
         self._found: list[int] = []
-        self._is_followed = False
+        self._is_followed, self._last = False, -1
         self._next: Listing | None = None
 
-    def open(self, inode: Inode) -> Listing:
+    def on_begun(self, inode: Inode) -> Listing | None:
+        """Returns its listing, if that has been got ready."""
         directory = inode.node
+        if directory.number == self._last:
+            return None  # Such as a request that starts again, with what it had to wait for.
+        self._last = directory.number
         self._expected.extend(reversed(self._found))
         self._found = []
         self._is_followed = bool(self._expected) and self._expected.pop() == directory.number
@@ -109,7 +92,8 @@ class ListingPrefetch:
             self._expected.clear()
         prepared = self._next
         self.drop_guess()
-        return prepared if prepared and prepared.directory is directory else Listing(inode)
+        is_meant = prepared and prepared.directory is directory and prepared.is_current
+        return prepared if is_meant else None
 
     def drop_guess(self) -> None:
         if self._next:
@@ -121,5 +105,5 @@ class ListingPrefetch:
         if self._is_followed and self._next is None and (self._found or self._expected):
             inode = self._inodes.get(self._found[0] if self._found else self._expected[-1])
             if inode and inode.tree.may_look_ahead:
-                self._next = Listing(inode)
+                self._next = Listing(inode.tree, inode.node)
                 self._loop.idle_task = self._next.prepare()

@@ -26,11 +26,13 @@ from fusefs.mount.connection.loop import once
 from fusefs.mount.fuse import snapshots
 from fusefs.mount.fuse.hidden import hidden_folders
 from fusefs.mount.fuse.inodes import FOREVER, Inodes, attributes, blank, fill
-from fusefs.mount.fuse.invalidation import KEPT_SECONDS, Invalidator, is_reported
-from fusefs.mount.fuse.listings import Listing, ListingPrefetch
+from fusefs.mount.fuse.invalidation import Invalidator
+from fusefs.mount.fuse.listing import DOTS, POSITION_BITS
+from fusefs.mount.fuse.listings import Listings
 from fusefs.mount.fuse.owners import Owners
 from fusefs.mount.fuse.prefetch import FilePrefetch
 from fusefs.mount.fuse.requests import Handlers, request
+from fusefs.mount.fuse.unopened import UnopenedFiles
 from fusefs.mount.fuse.upkeep import MountUpkeep
 from fusefs.mount.fuse.writeback import Writeback
 from fusefs.worktree.commit.committer import Committer
@@ -61,21 +63,18 @@ class Operations(Handlers):
         self._tree = tree = committer.tree
         self._inodes = Inodes(tree, root)
         self._file_prefetch = FilePrefetch(self._inodes, self.loop)
-        self._listing_prefetch = ListingPrefetch(self._inodes, self.loop)
+        self._listings = Listings(self._inodes, self.loop)
+        self._unopened: UnopenedFiles | None = None  # once it is settled that there are no opens
         self._handles = cast(Iterator[FileHandleT], count(1))
         self._files: dict[int, tuple[Files, Node, int]] = {}  # with the access mode
         self._read_write = Counter[Node]()  # how many of those have each node open for both
-        self._listings: dict[int, Listing] = {}
         self._miscached: set[int] = set()  # the inodes whose cached pages may hold a refused write
-        self._timeout = (
-            FOREVER if tree.store.traits.staleness is None else tree.store.traits.staleness
-        )
+        traits = tree.store.traits
+        # Without history, only an open keeps the version that a program has begun to read.
+        self._needs_opens = tree.store.writable or not traits.immutable_roots or self.is_strict
         self.writeback = Writeback(self._mappable, root)
-        self.invalidator = (
-            Invalidator(tree, self._inodes, self.writeback)
-            if Invalidator.can_follow(tree)
-            else None
-        )
+        follows = traits.staleness and not self._needs_opens
+        self.invalidator = Invalidator(tree, self._inodes, self.writeback) if follows else None
         has_history = tree.store.traits.immutable_roots and History.find(tree.store)
         self.snapshots = snapshots.SnapshotFolder(tree.store, root.path()) if has_history else None
         self.upkeep = MountUpkeep(committer, self.writeback, self.snapshots, root.path())
@@ -86,7 +85,7 @@ class Operations(Handlers):
 
     def complete_table(self) -> None:
         """Before the session is made."""
-        libfuse.set_hooks(features=self._choose_features, keeps_listing=lambda inode: False)
+        libfuse.set_hooks(features=self._choose_features, keeps_listing=self._keeps_listing)
         libfuse.set_hooks(
             lseek=self.hook(self.lseek, libfuse.reply_offset),
             fallocate=self.hook(self.fallocate, lambda call, _: libfuse.reply_error(call, 0)),
@@ -95,8 +94,14 @@ class Operations(Handlers):
             libfuse.set_hooks(copy_file_range=self.hook(self.copy_file_range, libfuse.reply_count))
 
     def _choose_features(self, capable: int, wanted: int) -> int:
+        no_opens = Feature.NO_OPEN | Feature.NO_OPENDIR
+        if not self._needs_opens and capable & no_opens == no_opens:
+            self._unopened = UnopenedFiles(self._inodes, self.loop)
         # A symlink that changes becomes another inode.
         return wanted | capable & Feature.CACHE_SYMLINKS
+
+    def _keeps_listing(self, number: int) -> bool:
+        return number in self._inodes and self._timeout_in(self._inodes[number].tree) == FOREVER
 
     def count_inodes(self) -> int:
         return len(self._inodes)
@@ -112,21 +117,28 @@ class Operations(Handlers):
     def _is_snapshot_folder(self, number: int) -> bool:
         return number in self._inodes and self._inodes[number].tree is self.snapshots
 
-    def _timeout_in(self, tree: WorkTree, of_file: bool = False) -> float:
-        """How long the kernel may keep what it is told. `of_file` is for one that `is_reported`."""
-        if tree is self._tree:
-            return KEPT_SECONDS if of_file and self.invalidator else self._timeout
-        # Snapshots come and go without the kernel's knowing.
-        return 0 if tree is self.snapshots else tree.store.traits.staleness or self._timeout
+    def _timeout_in(self, tree: WorkTree, of_missing: bool = False) -> float:
+        """How long the kernel may keep what it is told."""
+        if tree is self.snapshots:
+            return 0  # They come and go without the kernel's knowing.
+        staleness = tree.store.traits.staleness
+        is_reported = tree is self._tree and self.invalidator and not of_missing
+        if staleness is None or is_reported:
+            return FOREVER
+        return staleness
 
     def _entry(self, tree: WorkTree, node: Node) -> EntryAttributes:
         """`tree` is that of the directory in which the node was found."""
-        own, inodes, info = tree.tree_of(node), self._inodes, node.info
-        inodes.count_lookup(inodes.number_for(own, node), own, node)
-        return self._attributes(node, info, self._timeout_in(tree, is_reported(info)))
+        own, inodes = tree.tree_of(node), self._inodes
+        inode = inodes.count_lookup(inodes.number_for(own, node), own, node)
+        if self._unopened:
+            self._unopened.on_lookup(inode)
+        return self._attributes(node, node.info, self._timeout_in(tree))
 
     def _attributes(self, node: Node, info: Info, timeout: float) -> EntryAttributes:
         entry = attributes(node, info, timeout)
+        if timeout != FOREVER and self._unopened and info.is_dir:
+            entry.attr_timeout = 0  # See `getattr`.
         if self.owners:
             self.owners.show(entry)
         return entry
@@ -141,15 +153,16 @@ class Operations(Handlers):
             return self._entry(self.snapshots, self.snapshots.root)
         if node is None and parent == pyfuse3.ROOT_INODE and name in self._hidden:
             return self._entry(self._hidden[name], self._hidden[name].root)
-        return self._entry(tree, node) if node else blank(self._timeout_in(tree))
+        return self._entry(tree, node) if node else blank(self._timeout_in(tree, of_missing=True))
 
     async def forget(self, inode_list: Sequence[tuple[InodeT, int]]) -> None:
         # What was prefetched may be a deleted file. Holding on to it would keep its space in use.
         self._file_prefetch.drop_guess()
-        self._listing_prefetch.drop_guess()
+        self._listings.prefetch.drop_guess()
         for number, lookups in inode_list:
             with suppress(KeyError):
-                self._inodes.forget(number, lookups)
+                if (inode := self._inodes.forget(number, lookups)) and self._unopened:
+                    self._unopened.forget(inode)
 
     def _make(
         self,
@@ -258,20 +271,21 @@ class Operations(Handlers):
 
     @request(finds=True)
     def opendir(self, inode: int, ctx: RequestContext) -> FileHandleT:
-        handle = next(self._handles)
-        self._listings[handle] = self._listing_prefetch.open(self._inodes[inode])
+        if self._unopened:
+            raise Refused(errno.ENOSYS)  # The kernel then sends no more, and keeps every listing.
+        self._listings.open(handle := next(self._handles), self._inodes[inode])
         return handle
 
     @request()
-    def readdir(self, handle: int, start: int, token: pyfuse3.ReaddirToken) -> None:
-        listing = self._listings[handle]
-        if listing.ends_at(start):
+    def readdir(self, handle: int, offset: int, token: pyfuse3.ReaddirToken) -> None:
+        timeout = self._timeout_in((at := self._listings.inode_of(handle)).tree)
+        at.keeps_listing = timeout == FOREVER
+        listing = self._listings.find(handle, offset)
+        first = listing.id << POSITION_BITS
+        if listing.ends_at(start := offset and offset - first):
             return
-        tree = listing.tree
-        usual, passing = blank(self._timeout_in(tree)), blank(0)
-        of_file = blank(self._timeout_in(tree, of_file=True))
-        if start == 0:
-            listing.rewind()
+        tree, usual, passing = listing.tree, blank(timeout), blank(0)
+        must_ask_of_directories = self._unopened and not at.keeps_listing
         inodes, directory, done = self._inodes, listing.directory, start
         seed, subdirectories = seed_of(directory), []
         try:
@@ -282,50 +296,49 @@ class Operations(Handlers):
                 )
                 number = inodes.number_for(own, node, seed if is_named_here else None)
                 info = node.info
-                if info.size_unknown:
-                    entry = passing  # so that the kernel asks again
-                else:
-                    entry = of_file if self.invalidator and is_reported(info) else usual
+                is_passing = info.size_unknown or (must_ask_of_directories and info.is_dir)
+                entry = passing if is_passing else usual  # so that the kernel asks again
                 fill(entry, number, node, info)
                 if self.owners:
                     self.owners.show(entry)
-                if not pyfuse3.readdir_reply(token, name, entry, position):
+                if not pyfuse3.readdir_reply(token, name, entry, first + position):
                     break
                 done = position
-                if position <= 2:
+                if position <= DOTS:
                     continue  # the kernel does not count "." and ".."
-                inode = inodes.count_lookup(number, own, node)
+                inodes.count_lookup(number, own, node)
                 if stat.S_ISDIR(info.mode):
                     subdirectories.append(number)
                 else:
-                    if listing.last_file:
-                        listing.last_file.next_file = number
-                    listing.last_file = inode
+                    if last := inodes.get(listing.last_file):
+                        last.next_file = number
+                    listing.last_file = number
         except (Exception, WouldWait):
             # An error would void the entries so far; the next request meets it again.
             if done == start:
                 raise
-        self._listing_prefetch.on_listed(subdirectories)
+        self._listings.prefetch.on_listed(subdirectories)
 
     @request()
     def releasedir(self, handle: int) -> None:
-        del self._listings[handle]
+        self._listings.close(handle)
 
     @request(slow=True, syncs=True)
     def fsyncdir(self, handle: int, datasync: bool) -> None:
-        listing = self._listings[handle]
-        if listing.tree is self._tree:
-            self.committer.sync(listing.directory)
+        inode = self._listings.inode_of(handle)
+        if inode.tree is self._tree:
+            self.committer.sync(inode.node)
 
     # Metadata.
 
     @request()
     def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
         tree, node = self._find(inode)
-        info = tree.files.stat(node)
-        if self.invalidator and node.is_superseded and info.is_file and not node.opens:
-            raise Refused(errno.ESTALE)  # which has the kernel look its name up again
-        return self._attributes(node, info, self._timeout_in(tree, is_reported(info)))
+        info, timeout = tree.files.stat(node), self._timeout_in(tree)
+        if timeout != FOREVER and self._unopened and self._inodes[inode].listing:
+            # Without opens the kernel keeps every listing, but it asks this before it uses one.
+            pyfuse3.invalidate_inode(InodeT(inode))
+        return self._attributes(node, info, timeout)
 
     async def setattr(
         self,
@@ -360,7 +373,7 @@ class Operations(Handlers):
             if getattr(fields, flag)
         }
         tree.set_info(node, **(self.owners.to_store(node, changed) if self.owners else changed))
-        return self._attributes(node, node.info, self._timeout)
+        return self._attributes(node, node.info, self._timeout_in(tree))
 
     @request()
     def readlink(self, inode: int, ctx: RequestContext) -> bytes:
@@ -381,6 +394,8 @@ class Operations(Handlers):
         if first := self.before_first_open:
             self.before_first_open = None
             first()
+        if self._unopened:
+            raise Refused(errno.ENOSYS)  # The kernel then sends no more, and keeps every page.
         inode = self._inodes[number]
         tree, node = inode.tree, inode.node
         # Not in a snapshot, whose open files are spared by gc only through their readers.
@@ -423,8 +438,11 @@ class Operations(Handlers):
 
     @request()
     def read(self, handle: int, offset: int, size: int) -> bytes:
+        """Any buffer will do for the reply."""
+        if self._unopened:
+            return cast(bytes, self._unopened.read(self._inodes[handle], offset, size))
         files, node, _ = self._files[handle]
-        return cast(bytes, files.read(node, offset, size))  # any buffer will do
+        return cast(bytes, files.read(node, offset, size))
 
     async def write(self, handle: FileHandleT, offset: int, data: bytes) -> int:
         try:
@@ -501,7 +519,8 @@ class Operations(Handlers):
 
     @request(slow=True, syncs=True)
     def fsync(self, handle: int, datasync: bool) -> None:
-        self.committer.sync(self._files[handle][1])
+        if not self._unopened:
+            self.committer.sync(self._files[handle][1])
 
     @request()
     def release(self, handle: int) -> None:

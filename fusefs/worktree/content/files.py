@@ -106,6 +106,15 @@ class Files:
             size = node.info.size
             return self._content(node, 0, size).read(0, size)
 
+    def read_unopened(self, node: Node) -> Bytes:
+        """All of a small file of a read-only tree."""
+        with self._lock:
+            if self._is_shared and node.checked != self._overlay.generation:
+                self.stat(node)
+            reader = self._overlay.reader(node)
+            node.drop_reader()
+        return _read(node, reader, 0, reader.size)
+
     def read(self, node: Node, offset: int, size: int) -> Bytes:
         with self._lock:
             reader = self._content(node, offset, size)

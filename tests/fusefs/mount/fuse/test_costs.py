@@ -81,11 +81,11 @@ def test_shuffled_reads_fetch_little_more_than_each_file_and_a_second_pass_nothi
     with counting(mounted) as spent:
         size = sum(len(path.read_bytes()) for path in paths[20:40])
     assert spent["rchar"] < size + 20 * (20 << 10)
-    assert (spent["open"], spent["read"]) == (20, 0)
+    assert (spent["open"], spent["read"]) == (0, 20)
     with counting(mounted) as spent:
         assert sum(len(path.read_bytes()) for path in paths[20:40]) == size
     assert spent["rchar"] < size / 2
-    assert (spent["open"], spent["read"]) == (20, 0)
+    assert (spent["open"], spent["read"]) == (0, 0)
 
 
 def test_a_large_file_is_fetched_once_and_then_cached(store, mount):

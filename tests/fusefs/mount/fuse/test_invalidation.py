@@ -1,4 +1,4 @@
-"""The kernel keeps the files of a read-only Got mount, and is told when others change them."""
+"""The kernel keeps the entries of a read-only mount, and is told when others change them."""
 
 import os
 import time

@@ -15,6 +15,7 @@ from backends.store import Options
 from backends.tree import Info
 from fusefs.mount.connection.loop import Loop
 from fusefs.mount.fuse.inodes import Inode, Inodes
+from fusefs.mount.fuse.listing import Listing
 from fusefs.mount.fuse.listings import ListingPrefetch
 from fusefs.worktree.commit.committer import Committer
 from fusefs.worktree.tree import WorkTree
@@ -51,8 +52,8 @@ class Kernel:
         return node
 
     def list(self, path):
-        listing = self.walk.open(Inode(self.tree, self.node(path)))
-        listing.rewind()
+        inode = Inode(self.tree, self.node(path))
+        listing = self.walk.on_begun(inode) or Listing(self.tree, inode.node)
         found = {name: node for position, name, node in listing.since(0) if position > 2}
         for node in found.values():
             self.inodes.count_lookup(self.inodes.number_for(self.tree, node), self.tree, node)
