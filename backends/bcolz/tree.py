@@ -114,7 +114,7 @@ class DatasetTree(Tree):
                 file = self.reader(entry)
                 if isinstance(file, BytesReader) or file.size <= MAX_JSON:
                     stamp = hashlib.sha256(file.read(0, file.size)).digest()
-                    return replace(entry.info, size=file.size, stamp=stamp)
+                    return replace(entry.info, size=file.size, stamp=stamp, allocated=None)
         return entry.info
 
     def _describe_array(self, entry: StoredArray) -> Info:
@@ -129,6 +129,7 @@ class DatasetTree(Tree):
             folder,
             mode=stat.S_IFREG | folder.mode & 0o666,
             size=entry.header.file_size,
+            allocated=None,
             mtime_ns=scan.newest_ns if is_newer else folder.mtime_ns,
             stamp=(entry.header.raw, entry.storage.grid, scan.fingerprint),
         )

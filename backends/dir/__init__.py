@@ -22,6 +22,7 @@ class DirStore(FolderStore):
         self.traits = replace(
             self.traits,
             links_afterwards=True,
+            keeps_holes=True,
             # Only root can give a file to any owner.
             keeps_metadata=self.host.is_native and (not self.writable or os.geteuid() == 0),
             keeps_xattrs=_has_xattrs(self.host.fd),

@@ -48,7 +48,7 @@ def describe(fd: int, name: bytes = b"", with_links: bool = False) -> Info:
         link=CityHash64(b"%d %d" % (found.st_dev, found.st_ino)) >> 1 if is_shared else 0,
         nlink=found.st_nlink if is_shared else 1,
         stamp=stamp,
-        allocated=min(size, 512 * found.st_blocks) if with_links else None,
+        allocated=min(size, 512 * found.st_blocks) if stat.S_ISREG(mode) else None,
     )
 
 

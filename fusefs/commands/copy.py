@@ -23,7 +23,6 @@ from fusefs.worktree.node import Node
 
 # Looking for holes costs an open, and in a smaller file could save little.
 _SPARSE_FROM = 1 << 20
-_LEAST_HOLE = 64 << 10
 
 
 class CopyJob(Struct, frozen=True):
@@ -31,7 +30,6 @@ class CopyJob(Struct, frozen=True):
     rules: Rules = field(default_factory=Rules)
     leave_out: Collection[bytes] = ()  # the destination itself, when it lies in the source
     salvages: bool = False  # copy what is left of a damaged file, as a `repaired` problem
-    seeks_zeros: bool = False  # the source is read through a mount, which cannot show its holes
 
 
 def copy_tree(job: CopyJob, store: Store, progress: Progress) -> list[Problem]:
@@ -185,8 +183,6 @@ class TreeCopy:
         self.source.expect(path)
         if not 0 < info.size < _SPARSE_FROM:
             ranges = list(self.open(path).data_ranges())
-            if self._job.seeks_zeros and info.allocated is not None and info.allocated < info.size:
-                ranges = _without_zeros(self.open(path))
         reader = _SourceFile(self, path, info)
         extents = [Extent(start, min(end, info.size), reader, start) for start, end in ranges]
         return Content(info.size, [extent for extent in extents if extent.start < extent.end])
@@ -197,16 +193,6 @@ class TreeCopy:
                 yield start, block
                 start += len(block)
                 self.progress(len(block))
-
-
-def _without_zeros(reader: Reader) -> list[tuple[int, int]]:
-    ranges: list[tuple[int, int]] = []
-    for start in range(0, reader.size, _LEAST_HOLE):
-        block = bytes(reader.read(start, _LEAST_HOLE))
-        if block != bytes(len(block)):
-            low = ranges.pop()[0] if ranges and ranges[-1][1] == start else start
-            ranges.append((low, start + _LEAST_HOLE))
-    return ranges
 
 
 class _SourceFile(Reader):

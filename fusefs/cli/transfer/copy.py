@@ -235,13 +235,12 @@ def _require_kept(target: "Target", message: str) -> None:
 class _FromTree(Struct, frozen=True):
     tree: Tree
     leave_out: Collection[bytes]
-    seeks_zeros: bool
     known: tuple[Problem, ...] = ()  # of files that can be read, but are not whole
 
     def __call__(self, rules: "Rules", store: Store, advance: Progress) -> list[Problem]:
         from fusefs.commands.copy import CopyJob, copy_tree
 
-        job = CopyJob(self.tree, rules, self.leave_out, True, self.seeks_zeros)
+        job = CopyJob(self.tree, rules, self.leave_out, salvages=True)
         return [*copy_tree(job, store, advance), *self.known]
 
 
@@ -289,7 +288,7 @@ def _source(ends: "Ends", rules: "Rules", leave_out: Collection[bytes]) -> Itera
         notes += source.guesses()
         known = tuple(incomplete_files(tree)) if is_rescue else ()
         tree = source_tree(tree, origin.path, ends.name, ends.follows, ends.is_host)
-        yield _FromTree(tree, leave_out, ends.is_read_through_mount, known)
+        yield _FromTree(tree, leave_out, known)
     for note in notes:
         warn(note)
 

@@ -89,7 +89,6 @@ class Ends:
         if is_lone and not unpacks and is_alike and is_free:
             self.target = self.named_target = _as_entry(self.target)
         self.at = self.origin.at if at is None else at
-        self.is_read_through_mount = self.origin is not mount and _lies_in_a_mount(origin.location)
         self._origins = [origin, *filter(None, [mount])]
 
     def within_store(self) -> Target | None:

@@ -179,7 +179,8 @@ def test_every_kind_of_entry_keeps_its_metadata(store):
     commit(store, new_file(b"d/later", b""), retouched(store, b"d/f", xattrs=()))
     wanted[b"d/f"] = replace(wanted[b"d/f"], xattrs=())
     for path, each in wanted.items():
-        assert replace(store.head.stat(path), ctime_ns=TIME, atime_ns=TIME, stamp=None) == each
+        found = replace(store.head.stat(path), stamp=None, allocated=None)
+        assert replace(found, ctime_ns=TIME, atime_ns=TIME) == each
 
 
 def test_holes_stay_holes_through_an_edit(store, top):
