@@ -1,4 +1,6 @@
 import itertools
+import os
+import shutil
 import sys
 import tarfile
 import tomllib
@@ -7,9 +9,10 @@ from pathlib import Path
 
 import pytest
 
-from tests.mounting import FORMATS, SUFFIXES, require_fuse, run
+from tests.mounting import FORMATS, SUFFIXES, fusefs, require_fuse, run
 
 TOP = Path(__file__).parents[1]
+LIBRARY = "libcomplete.so"
 
 
 @pytest.fixture(scope="module")
@@ -52,12 +55,27 @@ def test_using_an_absent_extra_names_it(module, extra, use):
     assert f"needs the '{extra}' extra" in done.stderr.splitlines()[-1]
 
 
+def test_without_the_c_library_a_mount_works_and_status_says_so(mount, tmp_path):
+    ignored = shutil.ignore_patterns(LIBRARY)
+    shutil.copytree(TOP / "fusefs", tmp_path / "bare/fusefs", ignore=ignored)
+    env = os.environ | {"PYTHONPATH": str(tmp_path / "bare")}
+    usual = mount(tmp_path / "usual.got", "--create")
+    assert LIBRARY not in fusefs("status", usual).stdout
+    for flag in ("--create", "--read-only"):
+        bare = mount(tmp_path / "s.got", flag, env=env, fresh=True)
+        if flag == "--create":
+            run("sh", "-ec", "mkdir d; seq 9999 > f; cp f d/g; sync d/g", cwd=bare)
+        assert run("sh", "-ec", "ls d; tail -1 d/g", cwd=bare).stdout == "g\n9999\n"
+        assert f"{LIBRARY} has not taken effect" in fusefs("status", bare).stdout
+        bare.unmount()
+
+
 @pytest.mark.soak
-@pytest.mark.parametrize("source", ["wheel", "git", "lower bounds"])
+@pytest.mark.parametrize("source", ["wheel", "sdist", "git", "lower bounds"])
 def test_an_installed_fusefs_mounts_every_format(source, built, tmp_path):
     require_fuse()
     run(sys.executable, "-m", "venv", tmp_path / "env")
-    wanted = [f"git+file://{TOP}" if source == "git" else built[0]]
+    wanted = [{"git": f"git+file://{TOP}", "sdist": built[1]}.get(source, built[0])]
     if source == "lower bounds":
         project = tomllib.loads((TOP / "pyproject.toml").read_text())["project"]
         extras = [project["optional-dependencies"][name] for name in ("fsspec", "remote", "zarr")]
@@ -69,9 +87,10 @@ def test_an_installed_fusefs_mounts_every_format(source, built, tmp_path):
         script = (
             f"{command} mount --create s{SUFFIXES[format]} mnt; seq 99999 > mnt/f;"
             f"{command} unmount mnt; {command} mount s{SUFFIXES[format]} mnt;"
-            f"tail -1 mnt/f; {command} unmount mnt"
+            f"tail -1 mnt/f; {command} status --json mnt > status; {command} unmount mnt"
         )
         try:
             assert run("sh", "-ec", script, cwd=tmp_path).stdout == "99999\n"
+            assert LIBRARY not in (tmp_path / "status").read_text()
         finally:
             run("fusermount3", "-uz", tmp_path / "mnt", check=False)

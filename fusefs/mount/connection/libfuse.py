@@ -20,6 +20,7 @@ class Feature(IntFlag):
     """libfuse's FUSE_CAP_ flags."""
 
     NO_OPEN = 1 << 17
+    HANDLE_KILLPRIV_V2 = 1 << 21  # from libfuse 3.17 on
     CACHE_SYMLINKS = 1 << 23
     NO_OPENDIR = 1 << 24
 
