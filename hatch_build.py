@@ -25,6 +25,7 @@ class BuildHook(BuildHookInterface[Any]):
             subprocess.check_call(words)
         except (OSError, subprocess.CalledProcessError) as error:
             self.app.display_warning(f"{SOURCE} was not built, so mounts are slower: {error}")
+            (top / LIBRARY).unlink(missing_ok=True)  # An older one may not fit today's hooks.
             return
         draft.replace(top / LIBRARY)
         build_data["artifacts"].append(LIBRARY)
