@@ -9,6 +9,7 @@ import stat
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import count
 from mmap import PAGESIZE
 from typing import cast
@@ -91,7 +92,8 @@ class Operations(Handlers):
             fallocate=self.hook(self.fallocate, lambda call, _: libfuse.reply_error(call, 0)),
         )
         if ranges.can_share(self._tree.store):
-            libfuse.set_hooks(copy_file_range=self.hook(self.copy_file_range, libfuse.reply_count))
+            in_task = self.hook(self.copy_file_range, libfuse.reply_count)
+            libfuse.set_hooks(copy_file_range=partial(self._copy_at_once, in_task))
 
     def _choose_features(self, capable: int, wanted: int) -> int:
         no_opens = Feature.NO_OPEN | Feature.NO_OPENDIR
@@ -499,17 +501,22 @@ class Operations(Handlers):
     def fallocate(self, handle: int, mode: int, offset: int, length: int) -> None:
         ranges.allocate(*self._files[handle][:2], mode, offset, length)
 
-    async def copy_file_range(self, handle: int, start: int, to: int, at: int, length: int) -> int:
-        shares = ranges.is_worth_sharing(self._tree.store, length)
-        source, target = (*self._files[handle][:2], start), (*self._files[to][:2], at)
-        return await (self.share_range if shares else self.copy_range)(source, target, length)
-
-    @request(adds=True)
-    def copy_range(self, source: ranges.Position, target: ranges.Position, length: int) -> int:
-        return ranges.copy(source, target, length)
+    def _copy_at_once(self, in_task: Callable[..., None], call: int, *arguments: int) -> None:
+        """A task costs more than a small file's copy, and so does the kernel's read and write."""
+        handle, start, to, at, length = arguments
+        if ranges.is_worth_sharing(self._tree.store, length):
+            return in_task(call, *arguments)
+        self.requests["copy_file_range"] += 1
+        if length <= ranges.MOST_COPIED and not self.committer.is_crowded:
+            with suppress(Exception, WouldWait):
+                source, target = (*self._files[handle][:2], start), (*self._files[to][:2], at)
+                return libfuse.reply_count(call, ranges.copy(source, target, length))
+        # The kernel now reads and writes, and so meets any wait or error in the usual way.
+        return libfuse.reply_error(call, errno.EOPNOTSUPP)
 
     @request(slow=True)
-    def share_range(self, source: ranges.Position, target: ranges.Position, length: int) -> int:
+    def copy_file_range(self, handle: int, start: int, to: int, at: int, length: int) -> int:
+        source, target = (*self._files[handle][:2], start), (*self._files[to][:2], at)
         with self.committer.turn:
             return ranges.share(self._tree.store, source, target, length, self.committer.sync)
 

@@ -3,7 +3,6 @@
 import errno
 import os
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 
 from backends.changes import Content, Extent
@@ -72,14 +71,10 @@ def is_worth_sharing(store: Store, length: int) -> bool:
 
 
 def copy(source: Position, target: Position, length: int) -> int:
-    """On EOPNOTSUPP the kernel reads and writes, and so meets any error in the usual way."""
     (files, node, start), (target_files, target_node, offset) = source, target
-    if length <= MOST_COPIED:
-        with suppress(OSError):
-            if data := bytes(files.read(node, start, length)):
-                target_files.write(target_node, offset, data)
-            return len(data)
-    raise Refused(errno.EOPNOTSUPP)
+    if data := bytes(files.read(node, start, length)):
+        target_files.write(target_node, offset, data)
+    return len(data)
 
 
 def share(
@@ -89,6 +84,7 @@ def share(
 
     Only a root keeps data from another process's gc, and the source's may go at any time. So the
     copy is committed before it is acknowledged. A file without a name never is, so shares nothing.
+    On EOPNOTSUPP the kernel reads and writes.
     """
     (files, node, start), (target_files, target_node, offset) = source, target
     content = files.part(node, start, start + length)
