@@ -120,19 +120,27 @@ def test_a_wait_for_a_bucket_outlasts_a_harmless_signal_but_not_a_kill(call, s3,
     ("number", "code"),
     [(signal.SIGINT, errno.EINTR), (signal.SIGTERM, -signal.SIGTERM), (signal.SIGALRM, 0)],
 )
-def test_opening_a_file_of_a_remote_zip_ends_as_the_signal_asks(number, code, s3, cold):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
-        for name in "abc":
-            archive.writestr(name, DATA)
-    s3.put("a.zip", buffer.getvalue())
-    mounted = cold(s3.url("a.zip"))
-    with waiting(s3, "open", mounted / "b") as program:
+def test_a_wait_ends_as_the_signal_asks(number, code, s3, bucket):
+    mounted, names = bucket
+    with waiting(s3, "open", path := mounted / f"many/{names[3000]}") as program:
         if code:
             program.send_signal(number)
             program.wait(10)
         else:
             assert survives_a_harmless_signal(program)
     assert program.returncode == code
+    assert path.read_bytes() == b""
+
+
+def test_a_reader_of_a_remote_zip_can_be_ended(s3, cold):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name in "abc":
+            archive.writestr(name, DATA)
+    s3.put("a.zip", buffer.getvalue())
+    mounted = cold(s3.url("a.zip"))
+    with waiting(s3, "read", mounted / "b") as program:
+        program.terminate()
+        assert program.wait(10) == -signal.SIGTERM
     assert (mounted / "b").read_bytes() == DATA
 
 
