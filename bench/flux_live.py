@@ -12,7 +12,6 @@ from pathlib import Path
 from bench.rig import Contender, Rig, timed
 from bench.table import Table, over
 
-JOBS = 300
 _WARM, _COLD = "flux dump --quiet -", "flux content dropcache"
 _OUTER = ("FLUX_", "PMI", "SLURM")  # what would make the broker join an instance that we run in
 
@@ -31,6 +30,10 @@ def instance(state: Path, *attributes: str) -> Iterator[str]:
             yield f"local://{run}/local-0"
 
 
+def _jobs(rig: Rig) -> int:
+    return min(rig.files // 20, 300)
+
+
 def _values(archive: Path) -> dict[str, bytes]:
     """Those of the jobs, since the rest may change between two archives."""
     with tarfile.open(archive) as tar:
@@ -39,7 +42,7 @@ def _values(archive: Path) -> dict[str, bytes]:
 
 
 def tar_of_jobs(rig: Rig) -> list[Table]:
-    title = f"Archiving {JOBS} jobs of a running Flux instance"
+    title = f"Archiving {_jobs(rig)} jobs of a running Flux instance"
     if not shutil.which("flux"):
         return [Table(title, note="Flux was not installed.")]
     note = (
@@ -49,7 +52,7 @@ def tar_of_jobs(rig: Rig) -> list[Table]:
     table = Table(title, [over("flux dump")], note=note)
     state = rig.fresh("flux-jobs")
     with instance(state) as uri:
-        rig.shell(f"FLUX_URI={uri} flux submit --quiet --wait --cc=1-{JOBS} echo hello")
+        rig.shell(f"FLUX_URI={uri} flux submit --quiet --wait --cc=1-{_jobs(rig)} echo hello")
         _race(rig, table, uri, "tar", _WARM)
         _race(rig, table, uri, "tar-cold", _COLD)
     # The mount then takes the broker for another host's, and asks it for every blob.
@@ -72,5 +75,5 @@ def _race(rig: Rig, table: Table, uri: str, job: str, before: str) -> None:
             paths = {"to": out / "ours.tar", "top": mount.root}
             table.add(job, ours.name, timed(rig.shell, "tar cf {to} -C {top} .", **paths))
         expected = _values(out / "dump.tar")
-        if len(expected) < JOBS or _values(out / "ours.tar") != expected:
+        if len(expected) < _jobs(rig) or _values(out / "ours.tar") != expected:
             raise SystemExit("the two archives do not hold the same jobs")

@@ -47,7 +47,7 @@ def zarr(rig: Rig) -> list[Table]:
 
     from fusefs.zarr import ZarrStore
 
-    data = np.random.default_rng(0).random((1000, 1000))
+    data = np.random.default_rng(0).random((rig.files // 200 * 10 or 10, 1000))
 
     def write(store: Store) -> None:
         with store:
@@ -64,7 +64,7 @@ def zarr(rig: Rig) -> list[Table]:
         "LocalStore": lambda path, mode: LocalStore(path, read_only=mode == "r"),
     }
     ratios = [over("LocalStore", ours=name) for name in ("got", "zip")]
-    table = Table("10,000 small Zarr chunks with no mount", ratios)
+    table = Table(f"{data.size // 100:,} small Zarr chunks with no mount", ratios)
     for _ in range(rig.runs):
         for name, opened in stores.items():
             path = rig.fresh("stores") / "store"

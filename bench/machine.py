@@ -50,4 +50,4 @@ def versions() -> str:
 def _output(command: list[str]) -> str:
     """Whatever its status, since some programs give their version only with their usage."""
     done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
-    return done.stdout + done.stderr
+    return done.stderr + done.stdout

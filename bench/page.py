@@ -66,7 +66,7 @@ def _losses(tables: list[Table]) -> str:
     lines = []
     for table in tables:
         lost = [
-            f"{job}, {value:.2f} of {peer}'s time"
+            f"*{job}* takes {value:.2f} of {peer}'s time"
             + ("" if ratio.ours == "fusefs" else f" with `{ratio.ours}`")
             for job, ratio, peer, value in table.outcomes()
             if value > 1

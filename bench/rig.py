@@ -1,5 +1,6 @@
 """Running and timing programs."""
 
+import math
 import os
 import shlex
 import shutil
@@ -113,8 +114,9 @@ class Rig:
     def back_memory(self, job: str) -> None:
         if self.backs_memory:
             # More than the job fills, in multiples of the big file.
-            share = {"write-big": 3, "read-big": 1.5, "read-text": 1}.get(job, 0.5)
-            back_memory(int(share * self.mib))
+            shares = {"write-big": 3, "read-big": 1.5, "read-text": 1}
+            shares |= {"walk": 0.1, "fsync-small": 0.1}
+            back_memory(math.ceil(shares.get(job, 0.5) * self.mib))
 
     def fresh(self, name: str) -> Path:
         """An empty folder."""

@@ -27,7 +27,7 @@ def test_the_page_has_medians_and_lists_the_rows_lost_to_the_faster_peer():
     table = Table("Reading", ratios, samples=samples)
     text = page_of(**{"got-read": [table]})
     assert "| walk | 3 | 6 | 2 | **1.50** |\n| seek | 1 | 4 | 5 | 0.25 |\n" in text
-    assert re.findall(r"^- .*", text, re.M) == ["- Reading: walk, 1.50 of borg's time."]
+    assert re.findall(r"^- .*", text, re.M) == ["- Reading: *walk* takes 1.50 of borg's time."]
     assert "Runs: fusefs 3, restic 1, borg 1. squashfuse was not installed" in text
     assert "0.123" not in text
     assert "| fusefs / baseline |" in table.markdown()
