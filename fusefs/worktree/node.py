@@ -77,6 +77,14 @@ class Node(Struct, eq=False, weakref=True):
     def is_removed(self) -> bool:
         return self.info.nlink == 0
 
+    @property
+    def is_lost(self) -> bool:
+        """Whether another writer has taken it away, or a directory above it."""
+        node = self
+        while node.names:
+            node = node.names[0][0]
+        return node.is_superseded
+
     def add_name(self, place: Place) -> None:
         if isinstance(self.names, ManyNames):
             self.names.add(place)

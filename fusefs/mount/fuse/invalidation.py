@@ -10,7 +10,7 @@ remember where its version is, until the kernel forgets it.
 
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
@@ -20,6 +20,7 @@ from weakref import WeakKeyDictionary
 import pyfuse3
 from msgspec import Struct
 
+from backends.errors import StoreError
 from backends.tree import Reader, Tree, join
 from fusefs.common.failures import describe, is_expected
 from fusefs.mount.fuse.inodes import Inodes
@@ -99,43 +100,61 @@ class Invalidator(Watcher):
     def run(self) -> None:
         """For a thread of its own, since the kernel takes back a name only between requests."""
         while all([self._wake.get(), *(self._wake.get() for _ in range(self._wake.qsize()))]):
-            listings = self._compare()
-            with self._tree.lock:
-                names, nodes, self._names, self._nodes = self._names, self._nodes, {}, set()
-            listings |= {directory for directory, _ in names}
-            self._writeback.while_mounted(self._take_back, names, nodes, listings)
-            del names, nodes, listings
+            self._catch_up()
+
+    def _catch_up(self) -> None:
+        compared, listings = self._compare()
+        with self._tree.lock:
+            names, nodes, self._names, self._nodes = self._names, self._nodes, {}, set()
+        listings |= {directory for directory, _ in names}
+        lost = {node for node in (*compared, *nodes) if node.is_lost}
+        listings |= {node for node in lost if node.info.is_dir}
+        again: list[Callable[[], object]] = []
+        self._writeback.while_mounted(self._take_back, names, nodes, listings, again)
+        if again or lost:
+            time.sleep(_IN_FLIGHT_SECONDS)
+        for notice in again:
+            self._writeback.while_mounted(notice)
+        # The kernel has forgotten the others by now. A reader outlasts a gc of the old head.
+        for node in lost:
+            if node.number and node.info.is_file:
+                with suppress(StoreError, OSError):
+                    unhurried(partial(self._tree.files.hold, node))
 
     def stop(self) -> None:
         self._wake.put(False)
 
-    def _take_back(self, names: dict[Place, Node], nodes: set[Node], listings: set[Node]) -> None:
+    def _take_back(
+        self,
+        names: dict[Place, Node],
+        nodes: set[Node],
+        listings: set[Node],
+        again: list[Callable[[], object]],
+    ) -> None:
+        """Adds to `again` each notice that a reply may have escaped."""
         since = time.monotonic() - _IN_FLIGHT_SECONDS
-        again = [partial(_drop_listing, x.number) for x in listings if self._was_listed(x, since)]
+        again += (partial(_drop_listing, x.number) for x in listings if self._was_listed(x, since))
         notices = [(x, partial(_drop_name, at.number, name)) for (at, name), x in names.items()]
         notices += ((node, partial(_drop_attributes, node.number)) for node in nodes)
         again += (notice for node, notice in notices if not notice() and node.number)
         for directory in listings:
             _drop_listing(directory.number)
-        if again:
-            time.sleep(_IN_FLIGHT_SECONDS)
-            for notice in again:
-                notice()
 
     def _was_listed(self, directory: Node, since: float) -> bool:
         inode = self._inodes.get(directory.number)
         return bool(inode and inode.listed_at > since)
 
-    def _compare(self) -> set[Node]:
-        """Returns the directories whose listings may have changed. At most, it looks at all."""
+    def _compare(self) -> tuple[Collection[Node], set[Node]]:
+        """Returns the nodes it has looked at, and the directories whose listings may differ."""
         tree = self._tree
         with tree.lock:
             heads = list(self._heads)
         if not heads:
-            return set()
+            return (), set()
         changed = moved_head.changed_places(tree, pairwise(heads), most=len(self._inodes) + 100)
         self._try(partial(tree.files.stat, tree.root))
-        for place, node in moved_head.loaded_places(tree, changed).items():
+        loaded = moved_head.loaded_places(tree, changed)
+        for place, node in loaded.items():
             if not self._try(partial(tree.lookup, *place)):
                 with tree.lock:
                     self._names[place] = node  # so that a program hears of the failure itself
@@ -144,9 +163,10 @@ class Invalidator(Watcher):
             later = self._heads[len(heads) - 1 :]
             self._heads = later if len(later) > 1 else []
         if changed is not None:
-            return {directory for directory, _ in changed}
+            return loaded.values(), {directory for directory, _ in changed}
         listings = [x.listing for x in list(self._inodes.values()) if x.tree is tree and x.listing]
-        return {x.directory for x in listings if not self._try(partial(x.is_true_of, heads[-1]))}
+        outdated = (x for x in listings if not self._try(partial(x.is_true_of, heads[-1])))
+        return loaded.values(), {each.directory for each in outdated}
 
     @staticmethod
     def _try(call: Callable[[], object]) -> bool:

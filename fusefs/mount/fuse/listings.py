@@ -47,6 +47,11 @@ class Listings:
     def find(self, handle: int, offset: int) -> Listing:
         inode = self.inode_of(handle)
         inode.listed_at = time.monotonic()
+        if not offset:
+            inode.tree.files.stat(inode.node)
+        # It may only have been renamed, and a program that is in it must not take it for empty.
+        if inode.node.is_lost:
+            raise Refused(errno.ESTALE)
         listing = self._by_id.get(offset >> POSITION_BITS) if offset else self._begin(inode)
         if listing is None or listing.directory is not inode.node:
             raise Refused(errno.ESTALE)

@@ -155,6 +155,8 @@ class Operations(Handlers):
             return self._entry(self.snapshots, self.snapshots.root)
         if node is None and parent == pyfuse3.ROOT_INODE and name in self._hidden:
             return self._entry(self._hidden[name], self._hidden[name].root)
+        if node is None and directory.is_lost:
+            raise Refused(errno.ESTALE)
         return self._entry(tree, node) if node else blank(self._timeout_in(tree, of_missing=True))
 
     async def forget(self, inode_list: Sequence[tuple[InodeT, int]]) -> None:

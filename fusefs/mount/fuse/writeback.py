@@ -41,7 +41,7 @@ class Writeback:
         with self._lock, self._lock_for_one:
             self._point = None
 
-    def while_mounted(self, notify: Callable[..., None], *arguments: object) -> None:
+    def while_mounted(self, notify: Callable[..., object], *arguments: object) -> None:
         """Send the kernel other notices, under the same rules as `run`."""
         with self._lock:
             if self._point:

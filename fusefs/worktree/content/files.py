@@ -106,6 +106,12 @@ class Files:
             size = node.info.size
             return self._content(node, 0, size).read(0, size)
 
+    def hold(self, node: Node) -> None:
+        """Give a file that the head has lost a reader, which it keeps."""
+        with self._lock:
+            self.stat(node)
+            self._overlay.reader(node)
+
     def read_unopened(self, node: Node) -> Bytes:
         """All of a small file of a read-only tree."""
         with self._lock:

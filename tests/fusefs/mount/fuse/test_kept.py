@@ -8,6 +8,7 @@ import time
 import zipfile
 from collections import Counter
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from stat import S_ISDIR, S_ISLNK, S_ISREG
 
@@ -212,6 +213,47 @@ def test_a_mounted_folder_that_others_remove_shows_no_old_files(source, mount, t
     shutil.rmtree(writer / "d0")
     fusefs("commit", writer)
     wait_until(lambda: not os.path.exists(reader / "e0/f0"), 20)
+
+
+@pytest.mark.parametrize("staleness", ["0", str(STALENESS)])
+@pytest.mark.parametrize("name", ["s.got", "s.zip"])
+def test_a_folder_that_others_have_renamed_is_not_taken_for_empty(
+    name, staleness, source, mount, tmp_path
+):
+    fusefs("copy", source / "d0", store := tmp_path / name / "top")
+    writer = mount(store.parent)
+    reader = mount(store.parent, "--read-only", "--staleness", staleness)
+    folders = [os.open(reader / path, os.O_RDONLY) for path in ("top", "top/e0", "top/e1")]
+    assert os.listdir(folders[1])
+    (writer / "top").rename(writer / "other")
+    fusefs("commit", writer)
+    wait_until(lambda: os.listdir(reader) == ["other"] and not (reader / "top").exists())
+    time.sleep(STALENESS)
+    for folder in folders:
+        for call in (partial(os.listdir, folder), partial(os.stat, "f3", dir_fd=folder)):
+            with pytest.raises(OSError, match="Stale"):
+                call()
+        os.close(folder)
+
+
+def test_an_open_file_that_was_renamed_outlasts_a_gc(mount, tmp_path):
+    writer = mount(tmp_path / "s.got", "--create")
+    (writer / "d").mkdir()
+    files = {"small": b"1", "d/large": random.Random(0).randbytes(300_000)}
+    for name, data in files.items():
+        (writer / name).write_bytes(data)
+    fusefs("commit", writer)
+    reader = mount(writer.store, *FOLLOWING)
+    opened = [os.open(reader / name, os.O_RDONLY) for name in files]
+    # The mount takes commits in turn, so it has done with each once it shows the next.
+    for old in ("small", "d", "small2"):
+        (writer / old).rename(writer / f"{old}2")
+        fusefs("commit", writer)
+        wait_until(lambda old=old: old not in os.listdir(reader))
+    fusefs("gc", "--keep", "0", writer)
+    assert [os.read(fd, 1 << 20) for fd in opened] == list(files.values())
+    for fd in opened:
+        os.close(fd)
 
 
 def test_more_large_files_can_be_half_read_than_have_readers(mount, tmp_path):
