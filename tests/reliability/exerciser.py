@@ -87,7 +87,11 @@ class Twins:
         """Filesystems differ in which zeros are holes, but the host must have zeros in each."""
         host, mounted = self.fds
         size = os.fstat(host).st_size
-        hole, data = (seek(mounted, offset, whence) for whence in (os.SEEK_HOLE, os.SEEK_DATA))
+        # A commit between the two calls may store a hole as zeros, or zeros as a hole.
+        for _ in range(3):
+            hole, data = (seek(mounted, offset, whence) for whence in (os.SEEK_HOLE, os.SEEK_DATA))
+            if (hole == offset) != (data == offset):
+                break
         if offset >= size:
             assert hole is data is None
             return
