@@ -119,6 +119,12 @@ def loaded_places(tree: WorkTree, changed: set[Place] | None) -> dict[Place, Nod
         return found | {place: node for place in changed or () if (node := loaded.get(place))}
 
 
+def without_places(tree: WorkTree) -> list[Node]:
+    """The root, and each hard-linked file, which may be open after its known names have gone."""
+    with tree.lock:
+        return [tree.root, *tree.overlay.linked.values()]
+
+
 def _place_at(tree: WorkTree, path: bytes) -> Iterator[Place]:
     """The place of a path, if its directory is loaded. If not, nobody knows of it."""
     *above, name = path.split(b"/")

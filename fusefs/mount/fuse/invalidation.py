@@ -152,7 +152,8 @@ class Invalidator(Watcher):
         if not heads:
             return (), set()
         changed = moved_head.changed_places(tree, pairwise(heads), most=len(self._inodes) + 100)
-        self._try(partial(tree.files.stat, tree.root))
+        for node in moved_head.without_places(tree):
+            self._try(partial(tree.files.stat, node))
         loaded = moved_head.loaded_places(tree, changed)
         for place, node in loaded.items():
             if not self._try(partial(tree.lookup, *place)):
