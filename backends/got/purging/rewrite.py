@@ -35,6 +35,7 @@ class Rewrite:
         self._logs = LogRewriter(blobs, self._entry, self._forget_contested)
         self._copies: Copies | None = None
         self._held: dict[Ref, set[bytes]] = {}
+        self._gone: set[Ref] = set()
         self._found: set[bytes] = set()
         self._freed: set[Ref] = set()  # roots that the logs name, and that gc has freed
         self._last: tuple[Refs, Refs] | None = None
@@ -80,11 +81,12 @@ class Rewrite:
         refs = ancestry.without_bases(replace(refs, branches=branches, retired=retired))
         refs = with_one_more_purge(refs)
         refs = with_successors(blobs, catalog.with_snapshots(blobs, refs, snapshots), successors)
-        return records.with_purge(blobs, refs, self._paths, self._held, copies.freed())
+        return records.with_purge(blobs, refs, self._paths, self._held, self._gone, copies.freed())
 
     def _entry(self, entry: Entry) -> Entry:
         if entry.root not in self._roots.new and not self._repository.has(entry.root):
             self._freed.add(entry.root)
+            self._gone.add(entry.first_root)
             return entry
         root = self._roots.rewrite(entry.root)
         if root == entry.root:

@@ -21,7 +21,7 @@ from backends.got.fs.values import decode_extent, decode_info
 from backends.got.kv.nodes import Node, Nodes
 from backends.got.packs.refs import Branch, Entry
 from backends.got.purging import records
-from backends.got.purging.records import SHORT, Purged, path_hash
+from backends.got.purging.records import Purged, path_hash
 from backends.got.syncing.sides import Side
 from backends.tree import link_path
 
@@ -49,41 +49,39 @@ class _Search:
 
     def __init__(self, purged: Side, keys: set[bytes], other: Side, its_keys: set[bytes]) -> None:
         self._purged, self._other = purged, other
-        self._missed, self._done = Purged(keys - its_keys), Purged(its_keys).paths.keys()
+        self._missed, self._done = Purged(keys - its_keys), Purged(its_keys)
         self._nodes = Nodes(other.repository)
         self._paths: set[bytes] = set()  # that were purged
         self._copies: set[bytes] = set()  # other paths of the same files or bytes
         self._own: set[bytes] = set()  # files at the purged paths that only this store has written
 
     def refuse(self, logs: Iterable[Branch], snapshots: Iterable[Entry]) -> None:
-        entries = [*snapshots, *_entries(self._other, logs)]
+        pages = history.walk(self._other.repository, logs, set())
+        entries = [*snapshots, *(entry for *_, page in pages for entry in page.entries)]
         kept = {entry.root for entry in entries if self._other.repository.has(entry.root)}
-        marked = self._marked(entries)
-        # A commit that both stores have shows whether this one has been purged too.
-        shared = marked.keys() & kept
-        self._paths.update(self._with_hash(shared, set().union(*marked.values())))
-        # If gc has freed that commit's root, any later one may have a version of the same file.
-        if unseen := {x for root in marked.keys() - kept for x in marked[root]} - self._done:
-            later = self._with_hash(kept, unseen)
-            self._paths |= {x for x in later if self._done.isdisjoint(map(path_hash, above(x)))}
+        shared: set[Ref] = set()
+        wanted: set[bytes] = set()
+        unseen: dict[bytes, set[frozenset[bytes]]] = {}  # with what its own purges took of each
+        for entry in entries:
+            if not (paths := self._missed.paths_of(entry.first_root)):
+                continue
+            # A commit that both stores have shows whether this one has been purged too.
+            if entry.root in kept:
+                shared.add(entry.root)
+                wanted |= paths
+                continue
+            # If gc has freed that commit's root, any later one may have a version of the file.
+            for path in paths - (own := self._done.paths_of(entry.first_root)):
+                unseen.setdefault(path, set()).add(own)
+        self._paths.update(self._with_hash(shared, wanted))
+        for path in self._with_hash(kept if unseen else (), set(unseen)):
+            if any(own.isdisjoint(map(path_hash, above(path))) for own in unseen[path_hash(path)]):
+                self._paths.add(path)
         # Its own purge would have named the other paths with those bytes, for the user to judge.
-        if self._paths or self._missed.paths.keys() - self._done:
+        if self._paths or unseen or self._missed.paths - self._done.paths:
             self._look_at_files(shared, kept)
         if self._paths or self._copies:
             raise Refused(errno.EEXIST, self._message())
-
-    def _marked(self, entries: list[Entry]) -> dict[Ref, set[bytes]]:
-        """The roots of those commits that have lost paths in the purged store, or may have."""
-        purged, missed = self._purged, self._missed
-        freed = {x for x in _entries(purged, purged.logs) if not purged.repository.has(x.root)}
-        marked: dict[Ref, set[bytes]] = {}
-        for entry in entries:
-            paths = missed.roots.get(entry.first_root[:SHORT], set())
-            if entry in freed:  # so the purge could not look into it
-                paths = paths | {x for x, until in missed.paths.items() if entry.time_ns <= until}
-            if paths:
-                marked.setdefault(entry.root, set()).update(paths)
-        return marked
 
     def _with_hash(self, roots: Collection[Ref], hashes: set[bytes]) -> Iterator[bytes]:
         paths = (path_of(key) for key, _ in self._pairs(roots) if 0 not in key)
@@ -109,7 +107,7 @@ class _Search:
                     names.setdefault(link_path(info.link), set()).add(path)
                 if info.inode in inodes:
                     found.add(path)
-                if known and (key, value) not in known and self._is_purged(path):
+                if (key, value) not in known and self._is_purged(path):
                     self._own.add(path)
         paths = (name for path in found for name in names.get(path, [path]))
         self._copies = set(filterfalse(self._is_purged, paths))
@@ -146,7 +144,3 @@ class _Search:
                     if child not in seen and not has(child[0]):
                         pending.append(self._nodes.child(node, index))
                     seen.add(child)
-
-
-def _entries(side: Side, logs: Iterable[Branch]) -> Iterator[Entry]:
-    return (x for *_, page in history.walk(side.repository, logs, set()) for x in page.entries)

@@ -355,3 +355,14 @@ def test_a_place_that_is_not_what_it_seems_is_refused(laptop, mount, tmp_path):
     assert not [*tmp_path.glob("*lab.got"), *tmp_path.glob("new.got")]
     fusefs("sync", laptop, "./12:30.got", cwd=tmp_path)
     fusefs("sync", laptop, "12:30.got", cwd=tmp_path)
+
+
+def test_an_earlier_purge_of_the_path_does_not_vouch_for_a_later_version(laptop, team):
+    write(team, {"key": b"an earlier one"})
+    lines("purge", "--yes", team, "key")
+    write(laptop, {"key": SECRET})
+    lines("sync", laptop, team)
+    write(team, {"later": b"1"})
+    lines("gc", "--keep", "0", team)
+    lines("purge", "--yes", laptop, "key")
+    assert advice(refusal("sync", team, laptop))[2:] == ["key"] and not has_secret(laptop)
