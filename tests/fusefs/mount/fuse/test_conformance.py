@@ -29,6 +29,7 @@ def failures(format, groups):
         store = Path(top, f"s{SUFFIXES[format]}")
         mounted = Mount(store, Path(top, "mnt"), "--create", "-o", "allow_other")
         try:
+            os.chmod(mounted, 0o755)  # A Flux store is shown as private.
             total, failed = 0, Counter()
             for script in sorted(each for group in groups for each in suite.glob(f"{group}/*.t")):
                 lines = run("sh", script, cwd=mounted, check=False).stdout.splitlines()
