@@ -6,7 +6,7 @@ import stat
 import pytest
 
 from backends.got.naming import catalog
-from tests.mounting import run
+from tests.mounting import refusal, run
 from tests.reliability import specimen
 from tests.reliability.forking import fusefs
 from tests.reliability.kinds import KINDS, open_store
@@ -88,3 +88,17 @@ def test_a_store_of_version_3_keeps_what_that_version_added(name, head, left, tm
         assert all(
             each.stat().st_size % 128 == 0 for each in [store / "refs", *store.glob("recent/*")]
         )
+
+
+def test_a_purged_store_keeps_its_history_and_its_guard_against_a_copy(tmp_path):
+    archive = specimen.STORED / "got-version-3-purged/stores.tgz"
+    run("tar", "-xf", archive, "--no-same-owner", "-C", tmp_path)
+    purged, copy = tmp_path / "purged.got", tmp_path / "copy.got"
+    fusefs("check", purged)
+    assert "fusefs purge" in refusal("sync", copy, purged)
+    fusefs("purge", "--yes", copy, "secret")
+    fusefs("sync", purged, copy)
+    for store in (purged, copy):
+        with open_store(store) as opened:
+            assert contents(opened.head) == {b"doc": b"2"}
+            assert contents(opened.tree(opened.snapshots()["first"].id)) == {b"doc": b"1"}
