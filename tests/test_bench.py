@@ -42,6 +42,7 @@ def test_the_page_keeps_the_headings_that_others_link_to_whatever_was_run():
     assert linked <= {each.lower().replace(" ", "-") for each in headings}
 
 
+@pytest.mark.soak
 def test_a_run_whose_race_failed_is_resumed_without_running_the_finished_ones(tmp_path):
     require_fuse()
     pytest.importorskip("matplotlib")

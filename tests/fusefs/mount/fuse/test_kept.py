@@ -265,6 +265,7 @@ def test_an_open_file_that_was_renamed_outlasts_a_gc(mount, tmp_path):
         os.close(fd)
 
 
+@pytest.mark.soak
 def test_more_large_files_can_be_half_read_than_have_readers(mount, tmp_path):
     data = random.Random(0).randbytes(1000) * 600
     with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
