@@ -429,11 +429,11 @@ class GotStore(Accounting, Jobs, Keys, Staging):
         return pulled
 
     def take_in(self, branch: str, incoming: str, dry_run: bool = False) -> Merged:
-        from backends.got.syncing.take_in import TakeIn, gone
+        from backends.got.syncing.take_in import TakeIn
 
         home, name = os.fsencode(branch), os.fsencode(incoming)
         if (tip := self.repository.reload().refs.branches.get(name)) is None:
-            raise gone(name)
+            raise names.gone(name)
         step = TakeIn(self.fs, home, name, tip, self._open.note)
         if dry_run:
             return step.rehearse(self.repository)

@@ -18,7 +18,7 @@ from backends.waiting import WouldWait, this_thread
 
 T = TypeVar("T")
 
-_MOST_QUESTIONS = 256
+MOST_QUESTIONS = 256
 
 # For each question, a function that returns what the store did, or raises what it raised.
 Answers = dict[Hashable, Callable[[], Any]]
@@ -67,7 +67,7 @@ def ask(call: Callable[..., T], *arguments: Hashable) -> T:
 def unhurried(operation: Callable[[], T]) -> T:
     """Run an operation on a thread that may wait, but must not do so while it holds the lock."""
     answers: Answers = {}
-    for _ in range(_MOST_QUESTIONS):
+    for _ in range(MOST_QUESTIONS):
         try:
             with answered(answers), waiting_allowed(False):
                 return operation()

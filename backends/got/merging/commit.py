@@ -16,7 +16,7 @@ from backends.got.fs.values import decode_info
 from backends.got.kv import GotKV
 from backends.got.merging import conflict_branches
 from backends.got.merging.ancestry import Ancestry
-from backends.got.naming import catalog
+from backends.got.naming import catalog, names
 from backends.got.packs.refs import Branch, Entry, Refs
 from backends.got.packs.repository import Repository
 from backends.got.packs.transaction import GotTransaction
@@ -74,7 +74,7 @@ class BranchMerge:
 
     def _head(self, refs: Refs) -> Branch:
         if self._name not in refs.branches:
-            raise Refused(errno.ENOENT, f"branch '{os.fsdecode(self._name)}' has been deleted")
+            raise names.gone(self._name)
         return refs.branches[self._name]
 
     def _work_out(

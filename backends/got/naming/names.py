@@ -31,6 +31,10 @@ def taken(location: str, kind: str, name: bytes) -> Refused:
     return Refused(errno.EEXIST, f"{location} already has a {kind} '{os.fsdecode(name)}'")
 
 
+def gone(name: bytes) -> Refused:
+    return Refused(errno.ENOENT, f"branch '{os.fsdecode(name)}' has been deleted")
+
+
 def require_root(repository: Repository, root: Ref) -> None:
     """gc may have freed it since the caller looked."""
     if not repository.has(root):

@@ -1,9 +1,7 @@
 """A sync's second step: moving an incoming branch's work to the branch that it was meant for."""
 
-import errno
 import os
 
-from backends.errors import Refused
 from backends.got import history
 from backends.got.fs import GotFS
 from backends.got.merging import conflict_branches
@@ -53,17 +51,13 @@ class TakeIn:
         side, old = Side(repository, refs), refs.branches.get(self._home)
         new = refs.branches.get(self._incoming, self._tip)
         if old is None:
-            raise gone(self._home)
+            raise names.gone(self._home)
         stands = standing(side, old, side, new)
         # It may have gone since we took it in and the reply was lost, or since another sync did.
         if self._incoming not in refs.branches and stands != Standing.HAS_IT:
-            raise gone(self._incoming)
+            raise names.gone(self._incoming)
         after = new if stands == Standing.BEHIND else old
         self.result = Merged(
             GotTree(self._fs, old.head.root), GotTree(self._fs, after.head.root), None
         )
         return stands
-
-
-def gone(name: bytes) -> Refused:
-    return Refused(errno.ENOENT, f"branch '{os.fsdecode(name)}' has been deleted")

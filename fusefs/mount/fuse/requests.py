@@ -17,11 +17,9 @@ from fusefs.common.failures import describe, errno_of, is_expected
 from fusefs.mount.connection import libfuse
 from fusefs.mount.connection.loop import Loop
 from fusefs.worktree.commit.committer import Committer
-from fusefs.worktree.waits import Answers, Unanswered, answered, waiting_allowed
+from fusefs.worktree.waits import MOST_QUESTIONS, Answers, Unanswered, answered, waiting_allowed
 
 log = logging.getLogger(__name__)
-
-_MOST_QUESTIONS = 256
 
 
 class Handlers(pyfuse3.Operations):
@@ -107,7 +105,7 @@ async def _with_answers(loop: Loop, handler: Callable[[], R]) -> R:
     answers: Answers = {}
     fetch: Callable[[Answers], None] | None
     try:
-        for _ in range(_MOST_QUESTIONS):
+        for _ in range(MOST_QUESTIONS):
             try:
                 with answered(answers):
                     return handler()
