@@ -455,8 +455,7 @@ class Operations(Handlers):
             except pyfuse3.FUSEError as error:
                 if error.errno not in NO_ROOM:
                     raise
-            await self.empty_spool()
-            return await self.write_data(handle, offset, data)
+            return await self.write_into_room(handle, offset, data)
         except pyfuse3.FUSEError as error:
             return await self.write_if_mapped(handle, offset, data, error.errno)
 
@@ -486,6 +485,12 @@ class Operations(Handlers):
         if len(data) > HELD:
             # After the reply, while the program fetches its next block on another core.
             self.loop.idle_task = once(files.flush_spool)
+        return len(data)
+
+    @request(slow=True)
+    def write_into_room(self, handle: int, offset: int, data: bytes) -> int:
+        files, node, _ = self._files[handle]
+        self.committer.write_into_room(partial(files.write, node, offset, data))
         return len(data)
 
     async def lseek(self, inode: InodeT, offset: int, whence: int) -> int:
@@ -521,10 +526,6 @@ class Operations(Handlers):
         source, target = (*self._files[handle][:2], start), (*self._files[to][:2], at)
         with self.committer.turn:
             return ranges.share(self._tree.store, source, target, length, self.committer.sync)
-
-    @request(slow=True)
-    def empty_spool(self) -> None:
-        self.committer.empty_spool()
 
     @request(slow=True, syncs=True)
     def fsync(self, handle: int, datasync: bool) -> None:

@@ -5,7 +5,7 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import ExitStack, suppress
 from functools import partial
 from math import inf
@@ -244,16 +244,25 @@ class Committer:
                     self.commit_as_timer()
 
     def _compact_spool(self) -> None:
-        # On a full disk the write that follows fails too, and `empty_spool` is called.
+        # On a full disk the write that follows fails too, and `write_into_room` is called.
         with suppress(OSError, StoreError):
             self.tree.files.compaction.run()
 
-    def empty_spool(self) -> None:
-        """The spool's disk is full. The store may be on another, so move open files there too."""
+    def write_into_room(self, write: Callable[[], None]) -> None:
+        """The spool's disk was full. The store may be on another, so move open files there too.
+
+        The write is part of this, or other writers would take the room first.
+        """
+        uploads = self.tree.files.uploads
         with self.turn:
             if self._is_out_of_room:
                 raise Refused(errno.ENOSPC)
+            uploads.let_go()
+            with suppress(OSError):  # The commit that it has waited for may have made room.
+                return write()
             self.commit_what_can_be()
+            uploads.let_go()
+            return write()
 
     # For `status`.
 

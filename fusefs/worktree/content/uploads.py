@@ -28,6 +28,7 @@ class Uploads:
         self._offered: Node | None = None
         self._current: tuple[Node, Draft, Upload] | None = None
         self._position = 0  # where the current one goes on
+        self._stepping = threading.RLock()  # a step holds on to the slots that it reads
         self._has_work = threading.Event()
         self._is_running = self._is_stopping = False
 
@@ -54,27 +55,40 @@ class Uploads:
         self._is_stopping = True
         self._has_work.set()
 
+    def let_go(self) -> None:
+        """Wait until no upload keeps bytes in the spool that their file no longer needs."""
+        with self._stepping:
+            with self._lock:
+                if self._current is None:
+                    return
+                node, draft, upload = self._current
+                is_committing = self._overlay.ledger.state(node) is State.COMMITTING
+                if is_committing or (
+                    self._is_pending(node, draft) and draft.size >= self._position
+                ):
+                    return
+                self._current = None
+            upload.close()
+
     def _step(self) -> bool:
         """False if there is nothing to do for now."""
+        with self._stepping:
+            self.let_go()
+            return self._add_next_part()
+
+    def _add_next_part(self) -> bool:
         with self._lock:
             offered, self._offered = self._offered, None
             if self._current is None and not (offered and self._begin(offered)):
                 return False
             assert self._current
             node, draft, upload = self._current
-            if self._overlay.ledger.state(node) is State.COMMITTING:
-                return False
             start = max(self._position, draft.row_start)
-            end, content = start + STEP, None
-            if not self._is_pending(node, draft) or draft.size < self._position:
-                self._current, self._offered = None, offered
-            elif end > draft.row_end:
+            end = start + STEP
+            if not self._is_pending(node, draft) or end > draft.row_end:
                 return False
-            else:
-                content, self._position = _part(draft, start, end), end
-        if content is None:
-            upload.close()
-        elif extents := upload.add(content, start, end, is_last=False):
+            content, self._position = _part(draft, start, end), end
+        if extents := upload.add(content, start, end, is_last=False):
             with self._lock:
                 self._position = extents[-1].end
                 is_same = _part(draft, start, end).extents == content.extents

@@ -166,3 +166,16 @@ def test_a_mount_stores_a_file_that_is_still_open(mount, tmp_path):
     mounted.remount()
     assert (mounted / "f").read_bytes() == data + b"end"
     assert stored_size(mounted.store) < 1.02 * len(data)
+
+
+def test_a_write_that_waits_for_room_finds_the_spool_empty(writer):
+    writer.write(0, DATA)
+    files, found = writer.tree.files, []
+
+    def write():
+        found.append(files.spool_bytes())
+        if len(found) == 1:
+            raise OSError(errno.ENOSPC, "full")
+
+    writer.committer.write_into_room(write)
+    assert found[0] >= 11 * MIB and found[1] == 0

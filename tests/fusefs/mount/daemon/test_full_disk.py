@@ -6,6 +6,7 @@ import mmap
 import os
 import re
 import signal
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -131,12 +132,14 @@ def test_a_large_write_is_refused_while_the_spool_has_no_room_at_all(disk, mount
     assert folder_contents(mounted) == {b"big": b"", b"small": b"1"}
 
 
-def test_a_file_may_be_larger_than_the_disk_of_the_spool(disk, mount, tmp_path):
+@pytest.mark.parametrize("writers", [1, 4])
+def test_files_may_be_larger_than_the_disk_of_the_spool(writers, disk, mount, tmp_path):
     mounted = mount(tmp_path / "s.got", "--create", env=os.environ | {"XDG_CACHE_HOME": str(disk)})
-    data = os.urandom(50 * MIB)
-    save(mounted / "big", data)
+    files = {b"big%d" % each: os.urandom(40 * MIB) for each in range(writers)}
+    with ThreadPoolExecutor(writers) as pool:
+        list(pool.map(lambda name: save(mounted / name.decode(), files[name]), files))
     mounted.remount()
-    assert (mounted / "big").read_bytes() == data
+    assert folder_contents(mounted) == files
 
 
 @pytest.mark.parametrize("stuck", ["got"], indirect=True)
