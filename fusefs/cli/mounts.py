@@ -59,7 +59,7 @@ _PARAMETERS = (
         "--gc",
         metavar="AGE",
         callback=arguments.parse_age,
-        help="Free space when there is much to free, keeping the roots younger than AGE.",
+        help="Free space when there is much to free, as gc --keep AGE does.",
     ),
     click.option(
         "--snapshot-every",

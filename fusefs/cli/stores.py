@@ -84,7 +84,7 @@ def check(store: str, repair: bool, as_json: bool, **flags: Any) -> int:
     show_default=True,
     metavar="AGE",
     callback=arguments.parse_age,
-    help="Also keep the roots younger than this.",
+    help="Also keep the roots that were a head within this time.",
 )
 @click.option("--drop-lost", is_flag=True, help="Also free the roots that 'log --lost' lists.")
 @arguments.dry_run_option

@@ -15,7 +15,7 @@ from backends import formats, places
 from backends.common.mounts import mounts
 from backends.common.urls import public_name
 from backends.errors import Refused, StoreError
-from backends.facets import branch_of
+from backends.facets import History, branch_of
 from backends.store import Options, Store
 from fusefs.cli.output import warn
 from fusefs.commands.paths import inside
@@ -217,8 +217,18 @@ class Target:
             yield cast(Upkeep, _Remote(daemon))
         else:
             with self.open(writable=not dry_run, latest=latest) as store:
+                self._refuse_folder_of_mount(store)
                 yield Upkeep(store)
                 store.require_in_place()
+
+    def _refuse_folder_of_mount(self, store: Store) -> None:
+        """What was deleted there is in the history of the mount's store, which we would miss."""
+        is_guessed = self.format is None and History.find(store) is None
+        if is_guessed and (found := _in_a_mount(self._text, unless_store=False)):
+            raise Refused(
+                errno.EINVAL,
+                f"{self._text} has no snapshots or history of its own; name its mount, {found[0]}",
+            )
 
     def mounted_branches(self) -> dict[str, Upkeep]:
         """For each branch that one of our mounts writes to, its upkeep."""

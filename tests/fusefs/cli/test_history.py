@@ -156,6 +156,15 @@ def test_a_path_in_a_mount_stands_for_the_mount_and_for_that_path(got, mount, mo
     monkeypatch.chdir("/")
 
 
+def test_a_folder_in_a_mount_is_not_taken_for_a_store_with_nothing_to_free(got, mount):
+    mounted = mount(got)
+    for folder in ("d", "era.zarr", "table.bcolz"):
+        (mounted / folder).mkdir(exist_ok=True)
+        for option in ("--keep=0", "--dry-run"):
+            with pytest.raises(StoreError, match=f"name its mount, {os.fspath(mounted)}$"):
+                lines("gc", option, mounted / folder)
+
+
 def test_restore_in_a_mount_touches_only_what_is_named_and_can_be_undone(store, mount):
     mounted = mount(store)
     (mounted / "b").write_bytes(b"late")
