@@ -7,8 +7,10 @@ from collections import Counter
 
 import pytest
 
+from backends.bcolz.attrs import UNCHANGED
 from tests.backends.bcolz.commit.test_any_changes import NAMES, maker, start
 from tests.backends.bcolz.test_mount import sync
+from tests.mounting import fusefs
 from tests.trees import folder_contents
 
 
@@ -75,7 +77,11 @@ def test_a_mount_behaves_like_a_folder(mount, tmp_path, kind, steps):
             done["sync"] += 1
         if step % 60 == 0 or step == steps:
             assert folder_contents(mounted) == folder_contents(host)
-            mounted.remount()
+            unmounted = fusefs("unmount", mounted, check=False)
+            # Some steps leave an attributes file that is no JSON. Its bytes are kept all the same.
+            assert unmounted.returncode == (UNCHANGED in unmounted.stderr), unmounted.stderr
+            mounted.wait()
+            mounted.mount()
             assert folder_contents(mounted) == folder_contents(host)
     # Calls that fail on both sides agree too, and prove little.
     assert done["refused"] < steps / 2
