@@ -4,8 +4,6 @@ import logging
 import os
 import signal
 import sys
-import time
-from types import SimpleNamespace
 
 import dask.array
 import numpy as np
@@ -16,7 +14,7 @@ from distributed import Client, LocalCluster, WorkerPlugin
 
 import fusefs
 from backends import formats
-from backends.got.packs import bucket
+from backends.got.packs.bucket import BucketWriters
 from backends.got.packs.writers import STAGED
 from backends.store import Options
 from fusefs.zarr import ZarrStore
@@ -121,8 +119,8 @@ def test_an_opener_that_is_killed_leaves_the_old_data_and_gc_frees_the_new(
     with formats.open_store(location, Options(writable=True)) as store:
         if store.traits.remote:
             assert store.gc(0, lambda _: None) < 100_000
-            later = {**vars(time), "time": lambda: time.time() + 700}
-            monkeypatch.setattr(bucket, "time", SimpleNamespace(**later))
+            now = BucketWriters.now_ns
+            monkeypatch.setattr(BucketWriters, "now_ns", lambda self: now(self) + 700 * 10**9)
         assert store.gc(0, lambda _: None) > 800_000
         assert store.repository.files.writers.list_pending(STAGED) == {}
     assert_holds(location, OLD)
