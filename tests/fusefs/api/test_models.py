@@ -39,6 +39,14 @@ class Local(LocalFileSystem):
         self.makedirs(self._parent(dst), exist_ok=True)
         os.symlink(os.path.relpath(src, os.path.realpath(self._parent(dst))), dst)
 
+    def mv(self, path1, path2):
+        """shutil refuses to move an entry into its own folder, but overlooks a dangling symlink."""
+        if os.path.islink(path1) and os.path.realpath(path2) == os.path.realpath(
+            self._parent(path1)
+        ):
+            raise FileExistsError(path1)
+        super().mv(path1, path2)
+
 
 def host_tree(top, has_modes):
     found = {}
