@@ -73,9 +73,9 @@ def remove(records: Records, path: bytes, depth: int | None) -> None:
 def destination(records: Records, path: bytes, target: bytes, into: bool) -> bytes:
     """Where `shutil.move` would put the entry: into `target`, if that is a directory."""
     source, info = existing(records, path, follows_last=False)
-    directory, found = find(records, target)
-    if found and found.is_dir and directory == source:
+    if info.is_dir and locate(records, target, follows_last=False)[0] == source:
         return source
+    _, found = find(records, target)
     into |= bool(found and found.is_dir)
     wanted = join(target, split(path)[1]) if into else target
     place, old = locate(records, wanted, follows_last=False)

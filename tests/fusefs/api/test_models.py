@@ -25,8 +25,9 @@ from tests.mounting import fusefs as command
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 
 
-def seeds(quick, long):
-    return [*range(quick), *(pytest.param(n, marks=pytest.mark.soak) for n in range(quick, long))]
+def seeds(quick, long, also_quick=()):
+    soaked = (n for n in range(quick, long) if n not in also_quick)
+    return [*range(quick), *also_quick, *(pytest.param(n, marks=pytest.mark.soak) for n in soaked)]
 
 
 class GiveUp(Exception):
@@ -117,7 +118,7 @@ def outcome(call, fs, at):
 
 
 @pytest.mark.parametrize("suffix", ["got", "zip", "zarr"])
-@pytest.mark.parametrize("seed", seeds(8, 150))
+@pytest.mark.parametrize("seed", seeds(8, 150, also_quick=[107]))
 def test_fsspec_makes_the_tree_that_the_local_file_system_does(tmp_path, suffix, seed):
     rng, top, location = random.Random(seed), tmp_path / "host", str(tmp_path / f"s.{suffix}")
     (top / "a").mkdir(parents=True)
