@@ -41,11 +41,10 @@ class Local(LocalFileSystem):
         os.symlink(os.path.relpath(src, os.path.realpath(self._parent(dst))), dst)
 
     def mv(self, path1, path2):
-        """shutil refuses to move an entry into its own folder, but overlooks a dangling symlink."""
-        if os.path.islink(path1) and os.path.realpath(path2) == os.path.realpath(
-            self._parent(path1)
-        ):
-            raise FileExistsError(path1)
+        """shutil refuses to move onto a name in a folder, but overlooks a dangling symlink."""
+        place = os.path.join(path2, os.path.basename(path1))
+        if path1 != path2 and os.path.islink(place) and not os.path.exists(place):
+            raise FileExistsError(place)
         super().mv(path1, path2)
 
 
